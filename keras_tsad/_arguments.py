@@ -1,0 +1,57 @@
+"""Checks of arguments, with errors that name the argument and the value received."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(
+            f"`{name}` must be an integer of at least {minimum}. Received: {name}={value!r}"
+        )
+    return int(value)
+
+
+def integer_or(name: str, value: Any, *others: str | None, minimum: int = 1) -> Any:
+    """An integer, or one of a few special values such as "auto"."""
+    if value is None or isinstance(value, str):
+        if value in others:
+            return value
+        listed = " or ".join(map(repr, others))
+        raise ValueError(f"`{name}` must be an integer or {listed}. Received: {name}={value!r}")
+    return integer(name, value, minimum)
+
+
+def integers(name: str, values: Any, minimum: int = 1) -> tuple[int, ...]:
+    if isinstance(values, str) or not isinstance(values, Iterable) or not (items := list(values)):
+        raise ValueError(f"`{name}` must be a list of integers. Received: {name}={values!r}")
+    return tuple(integer(name, item, minimum) for item in items)
+
+
+def number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, ends: str = "[)"
+) -> float:
+    """Check that `value` lies in an interval, whose `ends` are written as in mathematics."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        real = float(value)
+        above = real >= low if ends[0] == "[" else real > low
+        below = real <= high if ends[1] == "]" else real < high
+        if above and below:
+            return real
+    raise ValueError(
+        f"`{name}` must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}. "
+        f"Received: {name}={value!r}"
+    )
+
+
+def choice(name: str, value: T, options: Collection[Any]) -> T:
+    if value not in list(options):
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"`{name}` must be one of {listed}. Received: {name}={value!r}")
+    return next(option for option in options if option == value)

@@ -1,0 +1,25 @@
+"""Layers written with `keras.ops` alone, for use in any Keras model."""
+
+from keras_tsad.layers._causal_smoothing import CausalSmoothing
+from keras_tsad.layers._detrend import Detrend
+from keras_tsad.layers._dilated_rnn import DilatedRNN
+from keras_tsad.layers._dilated_rnn_cell import DilatedRNNCell
+from keras_tsad.layers._gaussian_scorer import GaussianScorer
+from keras_tsad.layers._hierarchical_soft_clustering import HierarchicalSoftClustering
+from keras_tsad.layers._scaler import Scaler
+from keras_tsad.layers._sparse_dense import SparseDense
+from keras_tsad.layers._tcn_block import TCNBlock
+from keras_tsad.layers._window_memory import WindowMemory
+
+__all__ = [
+    "CausalSmoothing",
+    "Detrend",
+    "DilatedRNN",
+    "DilatedRNNCell",
+    "GaussianScorer",
+    "HierarchicalSoftClustering",
+    "Scaler",
+    "SparseDense",
+    "TCNBlock",
+    "WindowMemory",
+]

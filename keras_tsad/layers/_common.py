@@ -1,0 +1,102 @@
+"""Tensor helpers and types that the layers share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+Tensor = Any
+Shape = tuple[Any, ...]
+
+register = keras.saving.register_keras_serializable(package="keras_tsad")
+
+
+def shortened(shape: Shape, rows: int) -> Shape:
+    """A (batch, time, ...) shape with `rows` fewer time steps."""
+    return (shape[0], None if shape[1] is None else shape[1] - rows, *shape[2:])
+
+
+def trimmed(x: Tensor, front: int = 0, back: int = 0) -> Tensor:
+    """(batch, time, ...) without some rows."""
+    if not front and not back:
+        return x
+    if keras.backend.backend() != "tensorflow":
+        return x[:, front : -back or None]
+    # On TensorFlow this is several times faster than indexing.
+    batch, time, *rest = ops.shape(x)
+    return ops.slice(x, [0, front, *[0] * len(rest)], [batch, time - front - back, *rest])
+
+
+def lagged(x: Tensor, count: int, spacing: int = 1) -> list[Tensor]:
+    """`count` copies of (batch, time, ...), `spacing` rows apart, oldest first, ending aligned."""
+    reach = (count - 1) * spacing
+    return [trimmed(x, start, reach - start) for start in range(0, reach + 1, spacing)]
+
+
+def unfold(x: Tensor, length: int, spacing: int = 1) -> Tensor:
+    """(batch, time, features) -> (batch, windows, length, features): every full window."""
+    reach = (length - 1) * spacing
+    if spacing == 1 and x.shape[1] == length:
+        return ops.expand_dims(x, 1)
+    starts = ops.arange(ops.shape(x)[1] - reach, dtype="int32")
+    return ops.take(x, starts[:, None] + ops.arange(0, reach + 1, spacing, dtype="int32"), axis=1)
+
+
+def trailing_mean(x: Tensor, length: int, decay: float = 1.0) -> Tensor:
+    """The mean of each `length` rows, a row `k` steps back weighing `decay**k`.
+
+    Built by doubling: it takes log(length) additions, and unlike a cumulative sum it loses no
+    precision after a huge value, nor depends on where the series was cut.
+    """
+    total, covered = x, 1
+    for bit in bin(length)[3:]:
+        older = trimmed(total, 0, covered)
+        total = trimmed(total, covered) + (older if decay == 1 else decay**covered * older)
+        covered *= 2
+        if bit == "1":
+            total = trimmed(x, covered) + decay * trimmed(total, 0, 1)
+            covered += 1
+    return total / sum(decay**lag for lag in range(length))
+
+
+def rescaled(parts: Tensor, total: Tensor) -> Tensor:
+    """Non-negative `parts` scaled to sum to `total` over the last axis; evenly if all are 0."""
+    parts = parts + 1e-20
+    return parts / ops.sum(parts, axis=-1, keepdims=True) * ops.expand_dims(total, -1)
+
+
+def square_rooted(parts: Tensor) -> Tensor:
+    """`parts` scaled to sum to the square root of their sum."""
+    return rescaled(parts, ops.sqrt(ops.sum(parts, axis=-1)))
+
+
+def combined(parts: Tensor, how: str) -> Tensor:
+    """(batch, time, sources, sensors) -> parts of the sources' "mean", "max" or "rms"."""
+    if how == "mean":
+        return ops.mean(parts, axis=2)
+    totals = ops.sum(parts, axis=-1, keepdims=True)
+    # Relative to the highest, so that squaring cannot overflow.
+    weights = (totals + 1e-20) / ops.max(totals + 1e-20, axis=2, keepdims=True)
+    if how == "max":
+        weights = ops.cast(totals >= ops.max(totals, axis=2, keepdims=True), "float32")
+        return ops.sum(parts * weights, axis=2) / ops.sum(weights, axis=2)
+    return ops.mean(parts * weights, axis=2) / ops.sqrt(ops.mean(ops.square(weights), axis=2))
+
+
+def add_state(layer: keras.layers.Layer, name: str, shape: Shape, value: float = 0.0) -> Any:
+    """A float32 weight that is computed from data, not trained."""
+    return layer.add_weight(
+        name=name,
+        shape=shape,
+        initializer=keras.initializers.Constant(value),
+        dtype="float32",
+        trainable=False,
+        autocast=False,
+    )
+
+
+def to_numpy(variable: Any) -> Any:
+    return np.asarray(variable.numpy())

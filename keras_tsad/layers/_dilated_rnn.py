@@ -1,0 +1,98 @@
+"""A stack of dilated recurrent layers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tsad import _arguments
+from keras_tsad.layers._common import Shape, Tensor, register
+
+_LAYERS = {"gru": keras.layers.GRU, "lstm": keras.layers.LSTM, "simple": keras.layers.SimpleRNN}
+
+
+@register
+class DilatedRNN(keras.layers.Layer):
+    """Recurrent layers with growing skip lengths, returning every scale (THOC, equation 4).
+
+    A layer of dilation `s` is `s` independent interleaved sequences. They are folded into the
+    batch axis and given to a stock Keras layer, so fused and cuDNN kernels stay usable.
+    After Chang et al. (2017), "Dilated Recurrent Neural Networks".
+
+    Args:
+        units: The width of every layer.
+        dilations: One skip length a layer, lowest first.
+        cell: "gru", "lstm" or "simple".
+
+    Shape: `(batch, time, features)` -> a list with one `(batch, time, units)` a layer.
+
+    >>> import numpy as np
+    >>> [tuple(scale.shape) for scale in DilatedRNN(4, [1, 2])(np.ones((1, 7, 3)))]
+    [(1, 7, 4), (1, 7, 4)]
+    """
+
+    def __init__(
+        self,
+        units: int = 32,
+        dilations: Sequence[int] = (1, 2, 4),
+        cell: str = "gru",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.units = _arguments.integer("units", units)
+        self.dilations = _arguments.integers("dilations", dilations)
+        self.cell = _arguments.choice("cell", cell, _LAYERS)
+        self.rnns = [
+            _LAYERS[cell](self.units, return_sequences=True, dtype=self.dtype_policy)
+            for _ in self.dilations
+        ]
+
+    def build(self, input_shape: Shape) -> None:
+        for level, rnn in enumerate(self.rnns):
+            rnn.build((None, None, self.units if level else input_shape[-1]))
+
+    def _run_folded(self, level: int, x: Tensor, dilation: int, training: bool) -> Tensor:
+        if dilation == 1:
+            return self.rnns[level](x, training=training)
+        time, width = ops.shape(x)[1], x.shape[-1]
+        steps = (time + dilation - 1) // dilation
+        # Padding goes at the end, where it cannot reach an earlier output.
+        x = ops.pad(x, [[0, 0], [0, steps * dilation - time], [0, 0]])
+        x = ops.transpose(ops.reshape(x, (-1, steps, dilation, width)), (0, 2, 1, 3))
+        x = self.rnns[level](ops.reshape(x, (-1, steps, width)), training=training)
+        x = ops.transpose(ops.reshape(x, (-1, dilation, steps, self.units)), (0, 2, 1, 3))
+        x = ops.reshape(x, (-1, steps * dilation, self.units))
+        return ops.slice(x, [0, 0, 0], [ops.shape(x)[0], time, self.units])
+
+    def call(self, inputs: Tensor, training: bool = False) -> list[Tensor]:
+        scales = [inputs]
+        for level, dilation in enumerate(self.dilations):
+            scales.append(self._run_folded(level, scales[-1], dilation, training))
+        return scales[1:]
+
+    def _last_two(self, inputs: Tensor) -> list[list[Tensor]]:
+        """Each scale one skip before the last row, and at the last row.
+
+        Runs only those steps of the upper layers that the last row depends on.
+        """
+        x, spacing, pairs = ops.cast(inputs, self.compute_dtype), 1, []
+        for level, dilation in enumerate(self.dilations):
+            needed = math.gcd(*self.dilations[level:])
+            step, spacing = needed // spacing, needed
+            if step > 1:
+                x = ops.take(x, list(range((x.shape[1] - 1) % step, x.shape[1], step)), axis=1)
+            skip = dilation // spacing
+            x = self._run_folded(level, x, skip, training=False)
+            pairs.append([ops.take(x, x.shape[1] - back, axis=1) for back in (1 + skip, 1)])
+        return pairs
+
+    def compute_output_shape(self, input_shape: Shape) -> list[Shape]:
+        return [(*input_shape[:2], self.units) for _ in self.dilations]
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"units": self.units, "dilations": list(self.dilations), "cell": self.cell}
+        return {**super().get_config(), **own}

@@ -1,0 +1,85 @@
+"""The Mahalanobis distance of error vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_tsad import _arguments
+from keras_tsad.layers._common import Shape, Tensor, add_state, register
+
+
+@register
+class GaussianScorer(keras.layers.Layer):
+    """Splits the squared Mahalanobis distance of each vector among its features.
+
+    The outputs are the squares of the symmetrically whitened input. They are non-negative, stay
+    with their own feature, and sum to `(e - mean)' inverse(covariance) (e - mean)`. Call `adapt`
+    first.
+
+    Args:
+        floor: A standard deviation added to every feature, which keeps a singular covariance
+            (constant or duplicated features) invertible.
+        shrinkage: How far the covariance is moved towards its diagonal, from 0 to 1.
+
+    Shape: `(..., features)` in and out.
+
+    >>> scorer = GaussianScorer(floor=1e-6)
+    >>> scorer.adapt(np.array([[-2.0], [2.0]]))
+    >>> round(float(scorer(np.array([[6.0]]))[0, 0]), 3)
+    9.0
+    """
+
+    def __init__(self, floor: float = 1e-4, shrinkage: float = 0.0, **kwargs: Any) -> None:
+        super().__init__(**{"dtype": "float32", **kwargs})
+        self.floor = _arguments.number("floor", floor, ends="()")
+        self.shrinkage = _arguments.number("shrinkage", shrinkage, 0, 1, ends="[]")
+
+    def build(self, input_shape: Shape) -> None:
+        features = input_shape[-1]
+        self.mean = add_state(self, "mean", (features,))
+        self.whitening = add_state(self, "whitening", (features, features))
+        self.whitening.assign(np.eye(features, dtype=np.float32))
+
+    def adapt(self, data: Any) -> None:
+        """Fit by maximum likelihood to `(..., features)` vectors, or to an iterator of arrays."""
+        count, origin = 0, None
+        first_moment: Any = 0.0
+        second_moment: Any = 0.0
+        for block in data if isinstance(data, Iterator) else [data]:
+            vectors = np.array(block, np.float64).reshape(-1, np.shape(block)[-1])
+            if not len(vectors):
+                continue
+            origin = vectors.mean(axis=0) if origin is None else origin
+            vectors -= origin
+            count += len(vectors)
+            first_moment += vectors.sum(axis=0)
+            second_moment += vectors.T @ vectors
+        if origin is None or not np.isfinite(second_moment).all():
+            raise ValueError("`data` must hold at least one vector, and only finite values.")
+        if not self.built:
+            self.build(origin.shape)
+        mean = first_moment / count
+        covariance = second_moment / count - np.outer(mean, mean)
+        variance = np.maximum(np.diag(covariance), 0)
+        covariance *= 1 - self.shrinkage
+        covariance += np.diag(self.shrinkage * variance + self.floor**2)
+        # Whitening the correlations keeps the split fair between large and small features.
+        deviation = np.sqrt(variance + self.floor**2)
+        strengths, axes = np.linalg.eigh(covariance / np.outer(deviation, deviation))
+        whitening = (axes / np.sqrt(np.maximum(strengths, 1e-8))) @ axes.T
+        self.mean.assign(origin + mean)
+        self.whitening.assign(whitening / deviation[:, None])
+
+    def call(self, inputs: Tensor) -> Tensor:
+        return ops.square(ops.matmul(inputs - self.mean, self.whitening))
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return input_shape
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "floor": self.floor, "shrinkage": self.shrinkage}

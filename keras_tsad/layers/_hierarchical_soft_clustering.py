@@ -1,0 +1,104 @@
+"""THOC's fusion of multi-scale features."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tsad import _arguments
+from keras_tsad.layers._common import Shape, Tensor, register
+
+
+def _unit(x: Tensor) -> Tensor:
+    x = ops.cast(x, "float32")
+    return x * ops.rsqrt(ops.sum(ops.square(x), axis=-1, keepdims=True) + 1e-12)
+
+
+def _softmax(x: Tensor) -> Tensor:
+    # Keras warns of a softmax over one value, which is what a single hypersphere has.
+    return ops.softmax(x, axis=-1) if x.shape[-1] > 1 else 0 * x + 1
+
+
+@register
+class HierarchicalSoftClustering(keras.layers.Layer):
+    """Assigns features softly to cluster centres, level by level, fusing one scale at each.
+
+    Equations 5-8, 10 and 11 of Shen, Li and Kwok (2020), "Timeseries Anomaly Detection using
+    Temporal Hierarchical One-Class Network". At the first level the relevance is the assignment
+    itself, as in the paper's text; its equation 10 would apply a second softmax there.
+
+    Args:
+        clusters: The number of centres at each level, lowest first.
+        temperature: Divides the cosine similarities; a low one makes assignments hard.
+
+    Shape: a list with one `(..., units)` a level -> `(distances, relevance)`, both
+    `(..., clusters[-1])`: the cosine distance of each fused feature to its top-level centre, and
+    that centre's relevance. The sum of their products is THOC's anomaly score.
+
+    >>> import numpy as np
+    >>> distances, relevance = HierarchicalSoftClustering([3, 2])([np.ones((5, 4))] * 2)
+    >>> relevance.shape == (5, 2)
+    True
+    """
+
+    def __init__(
+        self, clusters: Sequence[int] = (6, 6, 6), temperature: float = 1.0, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.clusters = _arguments.integers("clusters", clusters)
+        self.temperature = _arguments.number("temperature", temperature, ends="()")
+
+    def build(self, input_shape: list[Shape]) -> None:
+        if len(input_shape) != len(self.clusters) or len({s[-1] for s in input_shape}) != 1:
+            raise ValueError(
+                f"`clusters` has {len(self.clusters)} levels, so the input must be a list of as "
+                f"many tensors of one width. Received shapes {input_shape}."
+            )
+        units = input_shape[0][-1]
+        self.centers = [
+            self.add_weight((count, units), "glorot_uniform", name=f"centers_{n}", autocast=False)
+            for n, count in enumerate(self.clusters)
+        ]
+        self.updates = [self._dense(units, units, "relu") for _ in self.clusters]
+        self.fusions = [self._dense(2 * units, units, None) for _ in self.clusters[1:]]
+
+    def _dense(self, width: int, units: int, activation: str | None) -> keras.layers.Dense:
+        layer = keras.layers.Dense(units, activation, dtype=self.dtype_policy)
+        layer.build((None, width))
+        return layer
+
+    def call(self, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
+        features, relevance = inputs[0][..., None, :], None
+        for level, centers in enumerate(self.centers):
+            similarity = ops.matmul(_unit(features), ops.transpose(_unit(centers)))
+            assignment = _softmax(similarity / self.temperature)
+            if relevance is None:
+                relevance = assignment[..., 0, :]
+            else:
+                relevance = _softmax(ops.sum(assignment * relevance[..., None], axis=-2))
+            shares = ops.cast(ops.swapaxes(assignment, -1, -2), self.compute_dtype)
+            features = ops.matmul(shares, self.updates[level](features))
+            if level < len(self.fusions):
+                scale = ops.repeat(inputs[level + 1][..., None, :], self.clusters[level], axis=-2)
+                features = self.fusions[level](ops.concatenate([features, scale], axis=-1))
+        similarity = ops.sum(_unit(features) * _unit(self.centers[-1]), axis=-1)
+        return ops.relu(1 - similarity), relevance
+
+    def orthogonality_loss(self) -> Tensor:
+        """Equation 11: how far each level's centres are from orthonormal, averaged over levels."""
+        gaps = [
+            ops.matmul(centers, ops.transpose(centers)) - ops.eye(centers.shape[0])
+            for centers in self.centers
+        ]
+        return sum(ops.sum(ops.square(gap)) for gap in gaps) / len(gaps)
+
+    def compute_output_spec(self, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
+        shape = (*inputs[0].shape[:-1], self.clusters[-1])
+        return keras.KerasTensor(shape, "float32"), keras.KerasTensor(shape, "float32")
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"clusters": list(self.clusters), "temperature": self.temperature}
+        return {**super().get_config(), **own}

@@ -1,0 +1,108 @@
+"""Raw sensor units to numbers that a network can learn from."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_tsad import _arguments
+from keras_tsad.layers._common import Shape, Tensor, add_state, register, to_numpy
+
+_LIMIT = 1e4
+_CONSTANT_JUMP = 0.25
+_LONGEST_PULSE = 4
+
+
+def _pulsing(values: np.ndarray) -> np.ndarray:
+    """Which sensors have two values, and leave the rarer one within a few rows."""
+    high = values == values.max(axis=0)
+    two_valued = (high | (values == values.min(axis=0))).all(axis=0)
+    rare_rows = np.minimum(high.sum(axis=0), (~high).sum(axis=0))
+    visits = (high[1:] != high[:-1]).sum(axis=0) / 2
+    return two_valued & (rare_rows < _LONGEST_PULSE * visits)
+
+
+@register
+class Scaler(keras.layers.Layer):
+    """Scales each sensor by statistics of normal rows. Call `adapt` first.
+
+    A sensor that was constant jumps by a quarter of a unit as soon as it moves, whatever its
+    units. Outputs are clipped to ±10,000, so that what follows stays finite.
+
+    Args:
+        method: "range" subtracts the mean and divides by the range; "minmax" maps the range to
+            [0, 1]; "standard" subtracts the mean and divides by the standard deviation.
+        pulse_weight: A factor for two-valued sensors that only pulse, such as commands. Their
+            timing cannot be predicted, and at full size they drown the other sensors.
+
+    Shape: `(..., sensors)` in and out.
+
+    >>> scaler = Scaler("minmax")
+    >>> scaler.adapt(np.array([[10.0], [20.0], [30.0]]))
+    >>> ops.convert_to_numpy(scaler(np.array([[25.0]]))).tolist()
+    [[0.75]]
+    """
+
+    def __init__(self, method: str = "range", pulse_weight: float = 1.0, **kwargs: Any) -> None:
+        super().__init__(**{"dtype": "float32", **kwargs})
+        self.method = _arguments.choice("method", method, ["range", "minmax", "standard"])
+        self.pulse_weight = _arguments.number("pulse_weight", pulse_weight, 0, 1, ends="(]")
+
+    def build(self, input_shape: Shape) -> None:
+        sensors = input_shape[-1]
+        # Two float32 terms hold the mean to 14 digits: not every back end has float64 weights.
+        self.origin = add_state(self, "origin", (2, sensors))
+        self.scale = add_state(self, "scale", (sensors,), 1.0)
+        self.shift = add_state(self, "shift", (sensors,))
+        self.jump = add_state(self, "jump", (sensors,))
+        self.tolerance = add_state(self, "tolerance", (sensors,))
+
+    def adapt(self, data: Any) -> None:
+        """Measure `(..., sensors)` normal rows."""
+        values = np.asarray(data, np.float64)
+        values = values.reshape(-1, values.shape[-1])
+        if not self.built:
+            self.build(values.shape)
+        self._adapt_origin(values)
+        self._adapt_scale(values - self._mean())
+
+    def _adapt_origin(self, values: np.ndarray) -> None:
+        mean = values[0] + (values - values[0]).mean(axis=0)
+        coarse = mean.astype(np.float32)
+        self.origin.assign(np.stack([coarse, (mean - coarse).astype(np.float32)]))
+
+    def _adapt_scale(self, centered: np.ndarray) -> None:
+        size, span = np.abs(self._mean()), np.ptp(centered, axis=0)
+        constant = span <= np.maximum(size * 1e-14, 1e-30)
+        scale = centered.std(axis=0) if self.method == "standard" else span
+        scale = np.where(_pulsing(centered), scale / self.pulse_weight, scale)
+        scale = np.where(constant, np.maximum(size, 1), scale)
+        base = centered.min(axis=0) if self.method == "minmax" else centered.mean(axis=0)
+        self.scale.assign(scale)
+        self.shift.assign(-base / scale)
+        self.jump.assign(constant * _CONSTANT_JUMP)
+        # Rounding a constant to float32 is not a move.
+        rounding = 2 * np.abs(to_numpy(self.origin)[1])
+        self.tolerance.assign(np.maximum(np.clip(size * 2e-7, 1e-12, 0.25), rounding))
+
+    def _mean(self) -> np.ndarray:
+        return to_numpy(self.origin).sum(axis=0, dtype=np.float64)
+
+    def _center(self, inputs: Tensor) -> Tensor:
+        return inputs - self.origin[0] - self.origin[1]
+
+    def _rescale(self, centered: Tensor) -> Tensor:
+        moved = ops.cast(ops.abs(centered) > self.tolerance, "float32") * ops.sign(centered)
+        return ops.clip(centered / self.scale + self.shift + moved * self.jump, -_LIMIT, _LIMIT)
+
+    def call(self, inputs: Tensor) -> Tensor:
+        return self._rescale(self._center(ops.cast(inputs, "float32")))
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return input_shape
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "method": self.method, "pulse_weight": self.pulse_weight}

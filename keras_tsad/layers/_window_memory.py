@@ -1,0 +1,115 @@
+"""A bounded memory of normal windows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_tsad import _arguments
+from keras_tsad.layers._common import (
+    Shape,
+    Tensor,
+    add_state,
+    register,
+    shortened,
+    trailing_mean,
+    unfold,
+)
+
+_CANDIDATES_PER_SLOT = 4
+
+
+def _spread_out(vectors: np.ndarray, count: int) -> np.ndarray:
+    """Positions of `count` vectors that cover the rest, by farthest-point sampling."""
+    if len(vectors) <= count:
+        return np.resize(np.arange(len(vectors)), count)
+    norms = np.square(vectors).sum(axis=1)
+    products = vectors @ vectors.T if len(vectors) <= 4096 else None
+    chosen, gaps = [0], np.full(len(vectors), np.inf, np.float32)
+    while len(chosen) < count:
+        last = chosen[-1]
+        product = vectors @ vectors[last] if products is None else products[last]
+        gaps = np.minimum(gaps, norms + norms[last] - 2 * product)
+        chosen.append(int(np.argmax(gaps)))
+    return np.array(chosen)
+
+
+@register
+class WindowMemory(keras.layers.Layer):
+    """Each sensor's mean squared difference between a window and the nearest remembered one.
+
+    A window is `segments` means of `pool` rows each, so a long one costs no more than a short
+    one. Call `adapt` first.
+
+    Args:
+        segments: The points in a window.
+        pool: The rows averaged into each point.
+        size: The windows remembered. They are picked to cover the data, rare shapes included.
+
+    Shape: `(batch, time, sensors)` -> `(batch, time - segments * pool + 1, sensors)`.
+
+    >>> memory = WindowMemory(segments=2, size=4)
+    >>> memory.adapt(np.array([[[0.0], [1.0], [0.0]]]))
+    >>> ops.convert_to_numpy(memory(np.array([[[0.0], [1.0], [4.0]]]))).ravel().tolist()
+    [0.0, 5.0]
+    """
+
+    def __init__(self, segments: int = 16, pool: int = 1, size: int = 512, **kwargs: Any) -> None:
+        super().__init__(**{"dtype": "float32", **kwargs})
+        self.segments = _arguments.integer("segments", segments)
+        self.pool = _arguments.integer("pool", pool)
+        self.size = _arguments.integer("size", size)
+
+    @property
+    def length(self) -> int:
+        """The rows in a window."""
+        return self.segments * self.pool
+
+    def build(self, input_shape: Shape) -> None:
+        self.memory = add_state(self, "memory", (self.size, self.segments * input_shape[-1]))
+
+    def adapt(self, data: Any) -> None:
+        """Remember windows of `(batch, time, sensors)` normal rows."""
+        runs = np.asarray(data, np.float32)
+        if runs.ndim != 3 or runs.shape[1] < self.length:
+            raise ValueError(
+                f"`data` must be (batch, time, sensors) with at least {self.length} rows. "
+                f"Received shape {runs.shape}."
+            )
+        if not self.built:
+            self.build(runs.shape)
+        rows = runs.reshape(-1, runs.shape[-1])
+        self._remember(
+            rows, np.flatnonzero(np.arange(len(rows)) % runs.shape[1] >= self.length - 1)
+        )
+
+    def _remember(self, rows: np.ndarray, ends: np.ndarray) -> None:
+        most = _CANDIDATES_PER_SLOT * self.size
+        if len(ends) > most:
+            # Random, since an even spacing could keep hitting one phase of a cycle.
+            ends = np.sort(np.random.default_rng(0).choice(ends, most, replace=False))
+        running = np.vstack([np.zeros(rows.shape[1]), np.cumsum(rows, axis=0, dtype=np.float64)])
+        borders = running[ends[:, None] + 1 + np.arange(-self.length, 1, self.pool)]
+        windows = (np.diff(borders, axis=1) / self.pool).astype(np.float32).reshape(len(ends), -1)
+        self.memory.assign(windows[_spread_out(windows, self.size)])
+
+    def call(self, inputs: Tensor) -> Tensor:
+        sensors = inputs.shape[-1]
+        windows = unfold(trailing_mean(inputs, self.pool), self.segments, self.pool)
+        flat = ops.reshape(windows, (-1, self.segments * sensors))
+        closeness = ops.matmul(flat, ops.transpose(self.memory))
+        closeness = closeness - 0.5 * ops.sum(ops.square(self.memory), axis=1)
+        # The product only finds the neighbour; subtracting it gives distances that do not cancel.
+        gaps = ops.square(flat - ops.take(self.memory, ops.argmax(closeness, axis=1), axis=0))
+        gaps = ops.reshape(gaps, (ops.shape(inputs)[0], -1, self.segments, sensors))
+        return ops.mean(gaps, axis=2)
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return shortened(input_shape, self.length - 1)
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"segments": self.segments, "pool": self.pool, "size": self.size}
+        return {**super().get_config(), **own}

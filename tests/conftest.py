@@ -1,0 +1,34 @@
+import os
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ["MPLBACKEND"] = "Agg"
+
+import pytest
+from hypothesis import settings
+
+from keras_tsad import models
+from tests.support import fit_small, waves
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    """Each detector, small, fitted once on `waves()`. Tests must leave it as they found it."""
+    cache = {}
+
+    def get(name):
+        if name not in cache:
+            cache[name] = fit_small(name)
+        return cache[name]
+
+    return get
+
+
+@pytest.fixture
+def baseline():
+    """A detector that is quick to fit, for tests of what all detectors share."""
+    model = models.Mahalanobis(smoothing=4)
+    model.fit(waves(), verbose=0)
+    return model

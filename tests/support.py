@@ -1,0 +1,87 @@
+"""Data and small models that the tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import keras
+import numpy as np
+import pandas as pd
+
+from keras_tsad import models
+
+ROOT = Path(__file__).parent.parent
+DETECTORS = [name for name in models.__all__ if name != "Detector"]
+BACKENDS = ["tensorflow", "jax", "torch"]
+_QUICK = {"steps_per_epoch": 12, "batch_size": 16, "learning_rate": 1e-2}
+_SMALL = {
+    "TCN": {"window": 8, "filters": 8, "dropout": 0.05, **_QUICK},
+    "THOC": {"window": 6, "units": 8, "dilations": (1, 2), "clusters": 2, **_QUICK},
+    "USAD": {"window": 4, "hidden_units": 16, "latent_units": 6, **_QUICK, "steps_per_epoch": 40},
+    "SPREAD": {"window": 4, "units": 8, "dropout": 0.05, **_QUICK},
+    "EncDecAD": {"window": 4, "units": 8, **_QUICK},
+    "NearestWindow": {"window": 8, "memory_size": 64},
+    "Mahalanobis": {},
+    "Ensemble": {"window": 8, **_QUICK},
+}
+
+
+def waves(rows=600, seed=0, start="2025-01-01"):
+    """Three related sensors on a 20-row cycle."""
+    rng, phase = np.random.default_rng(seed), 2 * np.pi * np.arange(rows) / 20
+    clean = np.column_stack([np.sin(phase), 5 * np.cos(phase) + 50, 100 * np.sin(phase + 0.5)])
+    noisy = clean + rng.normal(0, 0.03, clean.shape) * [1, 5, 100]
+    return pd.DataFrame(noisy, pd.date_range(start, periods=rows, freq="min"), ["a", "b", "c"])
+
+
+def faulty(rows=300, seed=1):
+    """Later rows of `waves`, with `b` far off in rows 150 to 159; and their labels."""
+    series, labels = waves(rows, seed, "2025-02-01"), np.zeros(rows, int)
+    series.iloc[150:160, 1] += 30
+    labels[150:160] = 1
+    return series, labels
+
+
+def small(name, **overrides):
+    return getattr(models, name)(**{"seed": 0, "smoothing": 4, **_SMALL[name], **overrides})
+
+
+def fit_small(name, **overrides):
+    model = small(name, **overrides)
+    model.fit(waves(), epochs=3, verbose=0)
+    return model
+
+
+def numpy(tensor):
+    return np.asarray(
+        tensor.numpy()
+        if isinstance(tensor, keras.Variable)
+        else keras.ops.convert_to_numpy(tensor),
+        np.float64,
+    )
+
+
+def assert_same(actual, expected, tolerance=1e-4):
+    expected = np.asarray(expected)
+    np.testing.assert_allclose(
+        actual, expected, tolerance, tolerance * np.abs(expected).mean() / 10
+    )
+
+
+def environment(backend=None, **more):
+    backend = backend or keras.backend.backend()
+    return {**os.environ, "KERAS_BACKEND": backend, "PYTHONPATH": str(ROOT), **more}
+
+
+def run_python(code, *arguments, backend=None, **variables):
+    """Run code in a fresh process, and return what it printed."""
+    result = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        env=environment(backend, **variables),
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result.stdout
