@@ -1,0 +1,83 @@
+"""Metrics that treat a stretch of anomalous rows as one event."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from keras_tsad.metrics._inputs import labels_and_flags, labels_and_scores, stretches
+from keras_tsad.metrics._pointwise import f_beta, harmonic, precision
+
+_EXISTENCE_WEIGHT = 0.2
+
+
+def _count_within(mask: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    running = np.append(0, np.cumsum(mask))
+    return running[stops] - running[starts]
+
+
+def point_adjust(labels: ArrayLike, scores: ArrayLike) -> np.ndarray:
+    """Give every row of a true event the event's highest score (or flag).
+
+    Many papers do this before counting. It makes even random scores look good, so always show
+    random scores beside a figure that uses it.
+    """
+    truth, adjusted = labels_and_scores(labels, scores)
+    starts, stops = stretches(truth)
+    lengths = stops - starts
+    adjusted = adjusted.copy()
+    peaks = np.maximum.reduceat(adjusted[truth], np.cumsum(lengths) - lengths)
+    adjusted[truth] = np.repeat(peaks, lengths)
+    return adjusted
+
+
+def point_adjusted_f1(labels: ArrayLike, flags: ArrayLike) -> float:
+    """F1 after `point_adjust`: one flagged row counts for its whole event."""
+    truth, flagged = labels_and_flags(labels, flags)
+    return f_beta(truth, point_adjust(truth, flagged))
+
+
+def event_recall(labels: ArrayLike, flags: ArrayLike) -> float:
+    """The share of true events with at least one flagged row."""
+    truth, flagged = labels_and_flags(labels, flags)
+    return float(np.mean(_count_within(flagged, *stretches(truth)) > 0))
+
+
+def event_f1(labels: ArrayLike, flags: ArrayLike) -> float:
+    """The harmonic mean of `event_recall` and row-wise precision."""
+    return float(harmonic(precision(labels, flags), event_recall(labels, flags)))
+
+
+def _range_recall(wanted: np.ndarray, found: np.ndarray, existence_weight: float) -> float:
+    starts, stops = stretches(wanted)
+    if not len(starts):
+        return 0.0
+    found_starts, found_stops = stretches(found)
+    pieces = np.searchsorted(found_starts, stops) - np.searchsorted(found_stops, starts, "right")
+    overlap = _count_within(found, starts, stops) / (stops - starts) / np.maximum(pieces, 1)
+    return float(np.mean(existence_weight * (pieces > 0) + (1 - existence_weight) * overlap))
+
+
+def range_f1(labels: ArrayLike, flags: ArrayLike) -> float:
+    """Range-based F1 (Tatbul et al. 2018), with TSB-AD's settings.
+
+    Those are: existence weight 0.2 for recall and 0 for precision, flat position bias, and
+    reciprocal cardinality.
+    """
+    truth, flagged = labels_and_flags(labels, flags)
+    return float(
+        harmonic(_range_recall(flagged, truth, 0), _range_recall(truth, flagged, _EXISTENCE_WEIGHT))
+    )
+
+
+def detection_delay(labels: ArrayLike, flags: ArrayLike) -> float:
+    """The mean number of rows from an event's start to its first flag.
+
+    Missed events are left out (see `event_recall`); NaN if all are missed.
+    """
+    truth, flagged = labels_and_flags(labels, flags)
+    starts, stops = stretches(truth)
+    flagged_rows = np.append(np.flatnonzero(flagged), len(flagged))
+    first = flagged_rows[np.searchsorted(flagged_rows, starts)]
+    caught = first < stops
+    return float(np.mean((first - starts)[caught])) if caught.any() else float("nan")
