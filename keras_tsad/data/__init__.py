@@ -1,0 +1,1 @@
+"""Reading files, checking series and cutting windows. Internal, but for `read_series`."""

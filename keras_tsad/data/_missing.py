@@ -1,0 +1,32 @@
+"""Filling missing values without looking ahead."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from keras_tsad._warnings import warn
+
+
+def fill_forward(values: np.ndarray, before: np.ndarray) -> int:
+    """Replace each NaN, in place, by its sensor's last value. Returns how many there were.
+
+    `before` stands in for the row before the first.
+    """
+    missing = np.isnan(values)
+    for sensor in np.flatnonzero(missing.any(axis=0)):
+        known = np.where(missing[:, sensor], 0, np.arange(1, len(values) + 1))
+        column = np.append(before[sensor], values[:, sensor])
+        values[:, sensor] = column[np.maximum.accumulate(known)]
+    return int(missing.sum())
+
+
+def warn_of_filling(count: int) -> None:
+    if count:
+        warn(
+            f"Filled {count} missing value(s) (NaN) from earlier rows, or with the training "
+            "mean where there was none."
+        )
+
+
+def all_missing_error(argument: str) -> ValueError:
+    return ValueError(f"`{argument}` is all NaN. Pass rows that hold sensor values.")

@@ -1,0 +1,89 @@
+"""What normal rows reveal about their sensors: spikes, wandering and period."""
+
+from __future__ import annotations
+
+import numpy as np
+
+_SPIKE_MARGIN = 1.0
+_WANDER_BLOCKS = 10
+_PERIOD_ROWS = 50_000
+
+
+def without_spikes(values: np.ndarray) -> np.ndarray:
+    """Replace brief, large excursions by the local median.
+
+    A spike lasts one or two rows, and overshoots the sensor's usual range by that range again.
+    """
+    from scipy.ndimage import median_filter
+
+    local = np.column_stack([median_filter(column, 5, mode="mirror") for column in values.T])
+    low, high = np.quantile(values, [0.02, 0.98], axis=0)
+    low, high = np.minimum(low, local.min(axis=0)), np.maximum(high, local.max(axis=0))
+    margin = _SPIKE_MARGIN * (high - low)
+    spikes = ((values < low - margin) | (values > high + margin)) & (margin > 0)
+    dirty = spikes.any(axis=1)
+    if not dirty.any() or dirty.all():
+        return values
+    # Mostly flat sensors have no usual range, so only a spike elsewhere in the row convicts them.
+    clean = values[~dirty]
+    spikes |= (margin == 0) & ((values < clean.min(axis=0)) | (values > clean.max(axis=0)))
+    return np.where(spikes, local, values)
+
+
+def _autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
+    """(lags, sensors), of what is left when each sensor's straight-line trend is removed."""
+    from scipy.fft import irfft, next_fast_len, rfft
+
+    rows, time = len(values), np.linspace(-1, 1, len(values))
+    residual = values - values.mean(axis=0)
+    residual = residual - np.outer(time, time @ residual / (time @ time))
+    residual = residual / (residual.std(axis=0) + 1e-30)
+    size = next_fast_len(rows + lags, real=True)
+    return irfft(np.abs(rfft(residual, size, axis=0)) ** 2, size, axis=0)[:lags] / rows
+
+
+def _cyclic(correlation: np.ndarray) -> np.ndarray:
+    """Which sensors' autocorrelation comes back up after it has fallen."""
+    rebound = (correlation - np.minimum.accumulate(correlation)).clip(max=correlation)
+    return rebound.max(axis=0) > 0.4
+
+
+def wandering(values: np.ndarray) -> np.ndarray:
+    """Which sensors move so slowly that the run cannot have shown all their normal levels.
+
+    The run is cut into ten blocks. Either the blocks' means form a smooth path (a low von Neumann
+    ratio), as under drift; or they hold most of the variance, and no cycle explains that.
+    """
+    if len(values) < 10 * _WANDER_BLOCKS:
+        return np.zeros(values.shape[1], bool)
+    means = np.array([block.mean(axis=0) for block in np.array_split(values, _WANDER_BLOCKS)])
+    spread, variance = means.var(axis=0), values.var(axis=0)
+    smooth = np.mean(np.diff(means, axis=0) ** 2, axis=0) < 0.6 * spread
+    slow = spread > 0.5 * variance
+    if slow.any():
+        slow[slow] = ~_cyclic(_autocorrelation(values[:, slow], len(values) // 2))
+    # A switch or a set point that changed a few times has stepped, not wandered.
+    restless = np.mean(np.diff(values, axis=0) != 0, axis=0) > 0.5
+    return restless & (slow | (smooth & (spread > 0.3 * variance)))
+
+
+def dominant_period(values: np.ndarray) -> int | None:
+    """The lag of the strongest peak in the sensors' autocorrelation, if there is a clear one."""
+    from scipy.signal import find_peaks
+
+    values = values[:_PERIOD_ROWS]
+    rows = len(values)
+    values = values[:, np.ptp(values, axis=0) > 0]
+    if rows < 12 or not values.size:
+        return None
+    correlation = _autocorrelation(values, rows // 3)
+    # Sensors without a cycle would only dilute those that have one.
+    cyclic = _cyclic(correlation)
+    if not cyclic.any():
+        return None
+    mean = correlation[:, cyclic].mean(axis=1)
+    peaks, _ = find_peaks(mean, height=0.25, prominence=0.15)
+    if not len(peaks):
+        return None
+    # Multiples of the period are nearly as strong as the period itself.
+    return int(peaks[np.argmax(mean[peaks] >= 0.92 * mean[peaks].max())])

@@ -1,0 +1,63 @@
+"""JAX's side of compiled inference and of USAD's training step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import jax
+import keras
+
+FIXED_SHAPES = True
+
+
+def scope(model: Any) -> AbstractContextManager[Any]:
+    return nullcontext()
+
+
+def compile_inference(model: Any, function: Callable[..., Any], sensors: int) -> Callable[..., Any]:
+    weights = model.weights
+
+    # The weights are arguments: as constants they would go stale when the model changes.
+    @jax.jit
+    def pure(values: list[Any], chunk: Any) -> Any:
+        with keras.StatelessScope(list(zip(weights, values, strict=True))):
+            return function(chunk)
+
+    return lambda chunk: pure([weight.value for weight in weights], chunk)
+
+
+def is_usable(variable: Any) -> bool:
+    """An interrupted step leaves variables whose buffers it had taken over."""
+    return variable._value is not None and not variable._value.is_deleted()
+
+
+def two_player_step(model: Any, state: tuple[list[Any], ...], data: Any) -> Any:
+    groups = (
+        model.trainable_variables,
+        model.non_trainable_variables,
+        model.optimizer.variables,
+        model.metrics_variables,
+    )
+    mapping = [pair for both in zip(groups, state, strict=True) for pair in zip(*both, strict=True)]
+    frozen = mapping[len(state[0]) :]
+
+    def losses(trainable: list[Any]) -> Any:
+        with keras.StatelessScope([*zip(groups[0], trainable, strict=True), *frozen]):
+            terms = model(data[0], training=True)
+            return model._player_losses(terms), terms
+
+    _, pull_back, terms = jax.vjp(losses, list(state[0]), has_aux=True)
+    gradients = []
+    for seed, weights in zip(([1.0, 0.0], [0.0, 1.0]), model._player_weights(), strict=True):
+        by_weight = dict(zip(map(id, groups[0]), pull_back(seed)[0], strict=True))
+        gradients.append([by_weight[id(weight)] for weight in weights])
+    with keras.StatelessScope(mapping) as updated:
+        logs = model._finish_step(gradients, terms)
+    return logs, tuple([updated.get_current_value(v) for v in group] for group in groups)
+
+
+def forget_compiled() -> None:
+    """JAX keeps what it compiled for models that are long gone."""
+    jax.clear_caches()

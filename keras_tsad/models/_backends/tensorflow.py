@@ -1,0 +1,42 @@
+"""TensorFlow's side of compiled inference and of USAD's training step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import tensorflow as tf
+
+FIXED_SHAPES = False
+
+
+def scope(model: Any) -> AbstractContextManager[Any]:
+    """Detectors build in `fit`, by when the strategy they were made under may have been left."""
+    strategy = model.distribute_strategy
+    return nullcontext() if strategy is tf.distribute.get_strategy() else strategy.scope()
+
+
+def compile_inference(model: Any, function: Callable[..., Any], sensors: int) -> Callable[..., Any]:
+    signature = [tf.TensorSpec((1, None, sensors), tf.float32)]
+    return tf.function(function, input_signature=signature, autograph=False).get_concrete_function()
+
+
+def is_usable(variable: Any) -> bool:
+    return True
+
+
+def two_player_step(model: Any, data: Any) -> Any:
+    replicas = tf.distribute.get_strategy().num_replicas_in_sync
+    with tf.GradientTape(persistent=True) as tape:
+        terms = model(data[0], training=True)
+        losses = [loss / replicas for loss in model._player_losses(terms)]
+    gradients = [
+        tape.gradient(loss, weights, unconnected_gradients="zero")
+        for loss, weights in zip(losses, model._player_weights(), strict=True)
+    ]
+    return model._finish_step(gradients, terms)
+
+
+def forget_compiled() -> None:
+    pass

@@ -1,0 +1,108 @@
+"""The distance to remembered normal windows."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from keras import ops
+
+from keras_tsad import _arguments
+from keras_tsad.layers import WindowMemory
+from keras_tsad.layers._common import Tensor, add_state, combined, register, trimmed
+from keras_tsad.models._detector import Detector
+from keras_tsad.models._training import Training
+
+_SHORTER_WINDOWS = (4, 16, 64)
+_TAME_LIMITS = {"range": 2.0, "minmax": 2.5, "standard": 12.0}
+_SEGMENTS = 16
+_LONGEST_PERIOD = 2048
+_MOST_LEVEL_ROWS = 16_384
+
+
+def _segments_and_pool(length: int) -> tuple[int, int]:
+    pool = math.ceil(length / _SEGMENTS)
+    return math.ceil(length / pool), pool
+
+
+@register
+class NearestWindow(Detector):
+    """The distance from the latest rows to the nearest normal window, at several lengths.
+
+    It finds odd shapes and broken slow cycles that a forecaster would simply follow. Nothing is
+    trained: the normal windows are kept as weights.
+
+    Args:
+        window: The longest window; those of 4, 16 and 64 rows below it are used too. "auto"
+            covers the dominant period, and at least 64 rows.
+        memory_size: The windows remembered at each length.
+        **kwargs: See `Detector`.
+
+    >>> from keras_tsad.datasets import make_plant
+    >>> model = NearestWindow()
+    >>> history = model.fit(make_plant().train, verbose=0)
+    >>> [memory.length for memory in model.memories]
+    [4, 16, 64]
+    """
+
+    def __init__(
+        self,
+        window: int | str = "auto",
+        *,
+        memory_size: int = 512,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(window=window, seed=seed, **kwargs)
+        self.memory_size = _arguments.integer("memory_size", memory_size)
+
+    def _auto_window(self, period: int | None) -> int:
+        usual = _SHORTER_WINDOWS[-1]
+        if period is None or period > _LONGEST_PERIOD:
+            return usual
+        return self.rows_per_error(max(period, usual))
+
+    def rows_per_error(self, window: int) -> int:
+        return math.prod(_segments_and_pool(window))
+
+    def build_network(self, sensors: int) -> None:
+        lengths = [*(length for length in _SHORTER_WINDOWS if length < self.window), self.window]
+        self.memories = [WindowMemory(*_segments_and_pool(n), self.memory_size) for n in lengths]
+        for memory in self.memories:
+            memory.build((None, None, sensors))
+        self.levels = add_state(self, "levels", (len(lengths), 1), 1.0)
+
+    def _error_width(self) -> int:
+        return 0
+
+    def _floats_per_row(self) -> int:
+        return self.memory_size + 3 * _SEGMENTS * self._layout.sensors
+
+    def _tamed(self, scaled: Tensor) -> Tensor:
+        """Compress wild values: one would hold the alarm for as long as it is in any window."""
+        limit = _TAME_LIMITS[self._settings.scaling]
+        scaled = ops.convert_to_tensor(scaled)
+        excess = ops.relu(ops.abs(scaled) - limit)
+        return ops.clip(scaled, -limit, limit) + ops.sign(scaled) * ops.log1p(excess) / 8
+
+    def _adapt(self, training: Training) -> None:
+        scaled, lead = ops.convert_to_numpy(self._tamed(training.scaled)), self._layout.baseline - 1
+        for memory in self.memories:
+            memory._remember(scaled, training.rows.ends(memory.length + lead, held_out=False))
+
+    def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
+        """`(batch, time, lengths, sensors)` mean squared differences."""
+        longest, scaled = self.rows_per_error(self.window), self._tamed(scaled)
+        return ops.stack([m(trimmed(scaled, longest - m.length)) for m in self.memories], axis=2)
+
+    def _attribute(self, outputs: dict[str, Tensor]) -> Tensor:
+        return combined(outputs["errors"] / self.levels, "rms")
+
+    def _fit_scorer(self, training: Training) -> None:
+        # On held-out rows, because training rows find themselves in the memory.
+        chunks = training.measure("errors", held_out=True, most=_MOST_LEVEL_ROWS)
+        distances = np.concatenate([chunk.sum(axis=-1) for chunk in chunks])
+        self.levels.assign(
+            np.quantile(distances, 0.99, axis=0)[:, None] + self._settings.error_floor**2
+        )

@@ -1,0 +1,148 @@
+"""The temporal convolutional forecaster."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar, Self
+
+import keras
+import pandas as pd
+from keras import ops
+
+from keras_tsad import _arguments
+from keras_tsad.layers import TCNBlock
+from keras_tsad.layers._common import Tensor, register, to_numpy, trimmed
+from keras_tsad.models import _inference
+from keras_tsad.models._detector import Detector
+from keras_tsad.models._settings import AS_PUBLISHED
+
+_PAPER_WINDOWS = {"ecg": 300, "space_shuttle": 500, "gesture": 150}
+_HEAD_SCALES = 3
+
+
+@register
+class TCN(Detector):
+    """Forecasts several rows ahead, and scores each row by its errors under a Gaussian.
+
+    He and Zhao (2019), "Temporal Convolutional Networks for Anomaly Detection in Time Series".
+    The network runs once along the series, so it is the fastest of the deep detectors.
+
+    Args:
+        window: The rows that a forecast sees. Blocks are stacked until they cover it.
+        horizon: Each row is forecast from 1 to this many rows before it.
+        filters: The width of the blocks.
+        kernel_size: The taps of each convolution.
+        multi_scale: Forecast from the last three blocks (TCN-ms), not from the last alone.
+        persistence: Add a learned multiple of each sensor's last value to its forecast.
+        dropout: The rate inside the blocks.
+        weight_norm: Use weight normalisation in the blocks.
+        **kwargs: See `Detector`.
+
+    >>> from keras_tsad.datasets import make_plant
+    >>> plant, model = make_plant(), TCN(seed=0)
+    >>> history = model.fit(plant.train, epochs=1, verbose=0)
+    >>> model.score(plant.test).shape
+    (2000,)
+    """
+
+    _WINDOWS: ClassVar[tuple[int, int]] = (28, 64)
+    _BATCH_SIZE: ClassVar[int] = 8
+    _TARGETS_PER_CROP: ClassVar[int] = 64
+
+    def __init__(
+        self,
+        window: int | str = "auto",
+        *,
+        horizon: int = 4,
+        filters: int = 32,
+        kernel_size: int = 3,
+        multi_scale: bool = True,
+        persistence: bool = True,
+        dropout: float = 0.0,
+        weight_norm: bool = False,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(window=window, seed=seed, **kwargs)
+        self.horizon = _arguments.integer("horizon", horizon)
+        self.filters = _arguments.integer("filters", filters)
+        self.kernel_size = _arguments.integer("kernel_size", kernel_size, 2)
+        self.dropout = _arguments.number("dropout", dropout, 0, 1)
+        self.multi_scale = bool(multi_scale)
+        self.persistence = bool(persistence)
+        self.weight_norm = bool(weight_norm)
+
+    @classmethod
+    def from_paper(cls, name: str = "ecg", **overrides: Any) -> Self:
+        """TCN-ms for "ecg", "space_shuttle" or "gesture"; pass `multi_scale=False` for TCN."""
+        window = _PAPER_WINDOWS[_arguments.choice("name", str(name).lower(), _PAPER_WINDOWS)]
+        paper = {"window": window, "horizon": 10, "persistence": False, "scaling": "standard"}
+        budget = {"max_epochs": 60, "patience": 8, "steps_per_epoch": "auto", "batch_size": 8}
+        return cls(**{**AS_PUBLISHED, **paper, **budget, **overrides})
+
+    def _dilations(self, window: int) -> list[int]:
+        """Doubling, with the last one sized so that the stack just covers the window."""
+        left, dilations = max(math.ceil((window - 1) / (2 * self.kernel_size - 2)), 1), []
+        while left >= 2 * (dilation := 2 ** len(dilations)):
+            dilations.append(dilation)
+            left -= dilation
+        return [*dilations, left]
+
+    def rows_per_error(self, window: int) -> int:
+        return 1 + (2 * self.kernel_size - 2) * sum(self._dilations(window)) + self.horizon
+
+    def build_network(self, sensors: int) -> None:
+        self.stem = keras.layers.Dense(self.filters, name="stem")
+        self.stem.build((None, None, sensors))
+        self.blocks = [
+            TCNBlock(
+                self.filters, self.kernel_size, dilation, self.dropout, self.weight_norm, "valid"
+            )
+            for dilation in self._dilations(self.window)
+        ]
+        for block in self.blocks:
+            block.build((None, None, self.filters))
+        # Starting from zero, the head adds no noise that training would first have to remove.
+        self.head = keras.layers.Dense(self.horizon * sensors, None, True, "zeros", name="head")
+        self.head.build((None, None, self.filters * len(self.blocks[-self._scales :])))
+        if self.persistence:
+            half = keras.initializers.Constant(0.5)
+            self.carry = self.add_weight((self.horizon * sensors,), half, name="carry")
+
+    @property
+    def _scales(self) -> int:
+        return _HEAD_SCALES if self.multi_scale else 1
+
+    def _error_width(self) -> int:
+        return self.horizon * self._layout.sensors
+
+    def _floats_per_row(self) -> int:
+        return 4 * (self._error_width() + self.filters)
+
+    def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
+        horizon = self.horizon
+        x, scales = self.stem(scaled), []
+        for block in self.blocks:
+            x = block(x, training=training)
+            scales = [*(trimmed(scale, block.receptive_field - 1) for scale in scales), x]
+            scales = scales[-self._scales :]
+        forecasts = ops.cast(self.head(ops.concatenate(scales, axis=-1)), "float32")
+        rows = trimmed(scaled, self.rows_per_error(self.window) - horizon - 1)
+        if self.persistence:
+            last = ops.concatenate([rows] * horizon, axis=-1)
+            forecasts = forecasts + ops.cast(self.carry, "float32") * last
+        by_step = ops.split(forecasts, horizon, axis=-1) if horizon > 1 else [forecasts]
+        target = trimmed(rows, horizon)
+        errors = [
+            target - trimmed(forecast, horizon - step, step)
+            for step, forecast in enumerate(by_step, start=1)
+        ]
+        return ops.concatenate(errors, axis=-1)
+
+    def forecast(self, x: Any, steps_ahead: int = 1) -> Any:
+        """Each row of a series as it was forecast `steps_ahead` rows earlier, in raw units."""
+        _arguments.choice("steps_ahead", steps_ahead, range(1, self.horizon + 1))
+        run, values, errors = _inference.inner_output(self, x, "errors")
+        errors = errors.reshape(len(run), self.horizon, -1)[:, steps_ahead - 1]
+        expected = values - errors * to_numpy(self.scaler.scale)
+        return expected if run.index is None else pd.DataFrame(expected, run.index, run.columns)

@@ -1,0 +1,183 @@
+"""The temporal hierarchical one-class network."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import keras
+import pandas as pd
+from keras import ops
+
+from keras_tsad import _arguments
+from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering
+from keras_tsad.layers._common import Tensor, register, rescaled, trimmed, unfold
+from keras_tsad.models import _inference
+from keras_tsad.models._detector import Detector
+from keras_tsad.models._settings import AS_PUBLISHED
+
+# Window and stride, from the paper's section 4.1.
+_PAPER = {
+    "gesture": (80, 1),
+    "power_demand": (80, 1),
+    "kdd_cup99": (100, 1),
+    "swat": (100, 1),
+    "msl": (100, 100),
+    "smap": (100, 100),
+}
+
+
+@register
+class THOC(Detector):
+    """A dilated RNN whose scales are fused by hierarchical clustering, trained as one class.
+
+    Shen, Li and Kwok (2020), "Timeseries Anomaly Detection using Temporal Hierarchical One-Class
+    Network". `fit` logs its losses apart, as `thoc_loss`, `orthogonality_loss` and `tss_loss`.
+
+    Args:
+        window: The rows that the RNN reads for one score.
+        units: The width of the RNN and of the cluster centres.
+        dilations: The skip length of each RNN layer.
+        clusters: The centres at each level, or one number for all; 1 is "one hypersphere".
+        cell: "gru", "lstm" or "simple".
+        temperature: Of the soft assignment.
+        hierarchical: False clusters the top scale only: the paper's flat "RNN-top".
+        thoc_weight, orthogonality_weight, tss_weight: Of the three losses; 0 turns one off.
+        l2: The weight of the squared norm of all trainable weights.
+        scoring: "cluster" is the paper's distance to the centres. "forecast" scores the errors
+            of the self-supervised forecasts under a Gaussian, which detects better.
+        **kwargs: See `Detector`.
+
+    >>> THOC.from_paper("gesture").window
+    80
+    """
+
+    _DEFAULTS: ClassVar[dict[str, Any]] = {"learning_rate": 1e-2, "max_epochs": 10}
+    _LOGGED: ClassVar[tuple[str, ...]] = ("thoc_loss", "orthogonality_loss", "tss_loss")
+    _BATCH_SIZE: ClassVar[int] = 32
+
+    def __init__(
+        self,
+        window: int | str = "auto",
+        *,
+        units: int = 32,
+        dilations: Sequence[int] = (1, 2, 4),
+        clusters: int | Sequence[int] = 4,
+        cell: str = "gru",
+        temperature: float = 1.0,
+        hierarchical: bool = True,
+        thoc_weight: float = 1.0,
+        orthogonality_weight: float = 1.0,
+        tss_weight: float = 10.0,
+        l2: float = 1e-6,
+        scoring: str = "forecast",
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(window=window, seed=seed, **kwargs)
+        self.units = _arguments.integer("units", units)
+        self.dilations = _arguments.integers("dilations", dilations)
+        levels = len(self.dilations)
+        self.clusters = _arguments.integers(
+            "clusters", clusters if isinstance(clusters, Sequence) else [clusters] * levels
+        )
+        if len(self.clusters) != levels:
+            raise ValueError(
+                f"`clusters` needs one number for each of the {levels} `dilations`. "
+                f"Received: clusters={clusters!r}"
+            )
+        _arguments.integer_or("window", window, "auto", minimum=self._shortest_window())
+        self.cell = _arguments.choice("cell", cell, ["gru", "lstm", "simple"])
+        self.temperature = _arguments.number("temperature", temperature, ends="()")
+        self.hierarchical = bool(hierarchical)
+        self.thoc_weight = _arguments.number("thoc_weight", thoc_weight)
+        self.orthogonality_weight = _arguments.number("orthogonality_weight", orthogonality_weight)
+        self.tss_weight = _arguments.number("tss_weight", tss_weight)
+        self.l2 = _arguments.number("l2", l2)
+        self.scoring = _arguments.choice("scoring", scoring, ["forecast", "cluster"])
+
+    @classmethod
+    def from_paper(cls, name: str = "gesture", **overrides: Any) -> Self:
+        """For "gesture", "power_demand", "kdd_cup99", "swat", "msl" or "smap"."""
+        window, stride = _PAPER[_arguments.choice("name", str(name).lower(), _PAPER)]
+        paper = {"window": window, "stride": stride, "scoring": "cluster", "scaling": "standard"}
+        unstated = {"clusters": 6, "tss_weight": 1.0, "batch_size": 64, "max_epochs": 10}
+        return cls(**{**AS_PUBLISHED, **paper, **unstated, **overrides})
+
+    def _shortest_window(self) -> int:
+        return max(self.dilations) + 1
+
+    def _auto_window(self, period: int | None) -> int:
+        return max(super()._auto_window(period), 2 * max(self.dilations))
+
+    def build_network(self, sensors: int) -> None:
+        self.rnn = DilatedRNN(self.units, self.dilations, self.cell, name="rnn")
+        self.rnn.build((None, None, sensors))
+        clusters = self._clustered(self.clusters)
+        self.clustering = HierarchicalSoftClustering(clusters, self.temperature, name="clustering")
+        self.clustering.build([(None, self.units)] * len(clusters))
+        self.predictors = [keras.layers.Dense(sensors, use_bias=False) for _ in self.dilations]
+        for predictor in self.predictors:
+            predictor.build((None, self.units))
+
+    def _clustered(self, levels: Sequence[Any]) -> list[Any]:
+        return list(levels) if self.hierarchical else [levels[-1]]
+
+    def _error_width(self) -> int:
+        return len(self.dilations) * self._layout.sensors
+
+    def _floats_per_row(self) -> int:
+        return self.window * (self._layout.sensors + 2 * self.units)
+
+    def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
+        scales = self.rnn(scaled, training=training)
+        distances, relevance = self.clustering(self._clustered(scales))
+        thoc = ops.mean(distances * relevance)
+        if self.l2:
+            squares = [ops.sum(ops.square(ops.cast(w, "float32"))) for w in self.trainable_weights]
+            thoc = thoc + self.l2 * sum(squares)
+        misses = [
+            ops.cast(predictor(trimmed(scale, 0, skip)), "float32") - trimmed(scaled, skip)
+            for predictor, scale, skip in zip(self.predictors, scales, self.dilations, strict=True)
+        ]
+        tss = sum(ops.mean(ops.sum(ops.square(miss), axis=-1)) for miss in misses) / len(misses)
+        orthogonality = self.clustering.orthogonality_loss()
+        return {
+            "loss": self.thoc_weight * thoc
+            + self.orthogonality_weight * orthogonality
+            + self.tss_weight * tss,
+            "thoc_loss": thoc,
+            "orthogonality_loss": orthogonality,
+            "tss_loss": tss,
+        }
+
+    def _inspect(self, scaled: Tensor) -> dict[str, Tensor]:
+        windows = ops.reshape(unfold(scaled, self.window), (-1, self.window, scaled.shape[-1]))
+        pairs = self.rnn._last_two(windows)
+        errors = [
+            ops.take(windows, self.window - 1, axis=1) - ops.cast(predictor(pair[0]), "float32")
+            for predictor, pair in zip(self.predictors, pairs, strict=True)
+        ]
+        distances, relevance = self.clustering(self._clustered([pair[1] for pair in pairs]))
+        outputs = {
+            "errors": ops.concatenate(errors, axis=-1),
+            "distances": distances,
+            "relevance": relevance,
+        }
+        batch = ops.shape(scaled)[0]
+        return {name: ops.reshape(x, (batch, -1, x.shape[-1])) for name, x in outputs.items()}
+
+    def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
+        return self._inspect(scaled)["errors"]
+
+    def _attribute(self, outputs: dict[str, Tensor]) -> Tensor:
+        shares = super()._attribute(outputs)
+        if self.scoring == "forecast":
+            return shares
+        # The cluster distance knows no sensors, so the forecast errors say how to split it.
+        return rescaled(shares, ops.sum(outputs["distances"] * outputs["relevance"], axis=-1))
+
+    def cluster_relevance(self, x: Any) -> Any:
+        """`(time, clusters)`: how much each row of a series belongs to each top-level centre."""
+        run, _, relevance = _inference.inner_output(self, x, "relevance")
+        return relevance if run.index is None else pd.DataFrame(relevance, run.index)

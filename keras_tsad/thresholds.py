@@ -1,0 +1,121 @@
+"""From scores to alarms: choosing a threshold, and the causal rules that apply it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from keras_tsad import _arguments
+from keras_tsad.metrics._inputs import finite_vector, labels_and_scores
+from keras_tsad.metrics._pointwise import harmonic, sweep
+
+__all__ = ["AlarmRules", "f_beta_threshold", "false_alarm_threshold"]
+
+# Counts are of independent rows: correlated neighbours count as one.
+_ENOUGH_FOR_A_QUANTILE = 20
+_PEAKS = 30
+_CONFIDENCE = 0.95
+_HEAVIEST_TAIL = 0.3
+# Scores of the same rows differ in their last digits between back ends.
+_ROUNDING_MARGIN = 1e-4
+
+
+def _correlation_length(values: np.ndarray) -> float:
+    """How many neighbouring rows carry the information of one: the integrated autocorrelation."""
+    ranks = np.searchsorted(np.sort(values), values).astype(float)
+    spectrum = np.fft.rfft(ranks - ranks.mean(), 2 * len(ranks))
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2)[: len(ranks)]
+    if covariance[0] <= 0:
+        return 1.0
+    correlation = covariance / covariance[0]
+    return float(1 + 2 * correlation[1 : np.argmax(correlation < 0.05)].sum())
+
+
+def _tail_shape(excesses: np.ndarray, peaks: float) -> float:
+    """The generalised Pareto shape by L-moments, drawn to 0 (exponential) if peaks are few."""
+    ordered = np.sort(excesses)
+    dispersion = ordered @ np.linspace(-1, 1, len(ordered)) / len(ordered)
+    if len(ordered) < 3 or dispersion <= 0:
+        return 0.0
+    shape = (2 - ordered.mean() / dispersion) * peaks / (peaks + _PEAKS)
+    return float(np.clip(shape, 0, _HEAVIEST_TAIL))
+
+
+def false_alarm_threshold(scores: ArrayLike, false_alarm_rate: float = 1e-3) -> float:
+    """A threshold that at most about `false_alarm_rate` of such normal scores will exceed.
+
+    With enough rows it is their quantile. Otherwise a generalised Pareto tail is fitted to the
+    peaks over a lower level. Neighbouring scores are correlated, so the tail's scale is raised to
+    its 95% upper bound for the number of independent peaks: with few rows, the threshold errs
+    towards silence.
+
+    Args:
+        scores: Of normal rows, in time order.
+        false_alarm_rate: The share of normal rows that may be flagged.
+
+    >>> scores = np.random.default_rng(0).exponential(size=100_000)
+    >>> round(false_alarm_threshold(scores, 0.01), 1)  # -log(0.01)
+    4.6
+    """
+    from scipy.special import exprel, gammaincinv
+
+    rate = _arguments.number("false_alarm_rate", false_alarm_rate, 0, 1, ends="()")
+    values = finite_vector("scores", scores)
+    independent = len(values) / _correlation_length(values)
+    share = max(float(np.clip(_PEAKS / independent, 0.01, 0.5)), rate)
+    if independent * rate >= _ENOUGH_FOR_A_QUANTILE:
+        share = rate
+    level = float(np.quantile(values, 1 - share))
+    if len(excesses := values[values > level] - level):
+        peaks = max(independent * share, 1)
+        shape, rarity = _tail_shape(excesses, peaks), np.log(share / rate)
+        scale = excesses.mean() * (1 - shape) * peaks / gammaincinv(peaks, 1 - _CONFIDENCE)
+        level += float(scale * rarity * exprel(shape * rarity))
+    return level + _ROUNDING_MARGIN * abs(level) + 1e-6
+
+
+def f_beta_threshold(labels: ArrayLike, scores: ArrayLike, beta: float = 1.0) -> float:
+    """The threshold with the best F-beta: midway between two neighbouring scores.
+
+    >>> f_beta_threshold([0, 0, 1, 1], [1.0, 2.0, 4.0, 5.0])
+    3.0
+    """
+    levels, hits, false = sweep(*labels_and_scores(labels, scores))
+    best = int(np.argmax(harmonic(hits / (hits + false), hits / hits[-1], beta)))
+    below = levels[best + 1] if best + 1 < len(levels) else levels[best] - abs(levels[best])
+    middle = float(np.float32((levels[best] + below) / 2))
+    return middle if below <= middle < levels[best] else float(below)
+
+
+@dataclass(frozen=True)
+class AlarmRules:
+    """How scores above the threshold become alarms. No rule looks ahead.
+
+    Attributes:
+        min_duration: The alarm starts at this many consecutive rows above the threshold.
+        hysteresis: Once on, it stays on until the score falls to `threshold * (1 - hysteresis)`.
+        merge_gap: Alarms with at most this many quiet rows between them are one event. The
+            quiet rows stay unflagged, because that is not known until later.
+        accept_after: A score that has stayed high for this many rows becomes the new normal: the
+            threshold is then three times its lowest value in those rows. This ends the alarm that
+            a lasting change or unforeseen drift would hold for good. None never accepts one.
+    """
+
+    min_duration: int = 1
+    hysteresis: float = 0.0
+    merge_gap: int = 0
+    accept_after: int | None = None
+
+    def __post_init__(self) -> None:
+        checked = {
+            "min_duration": _arguments.integer("min_duration", self.min_duration),
+            "hysteresis": _arguments.number("hysteresis", self.hysteresis, 0, 1),
+            "merge_gap": _arguments.integer("merge_gap", self.merge_gap, 0),
+            "accept_after": _arguments.integer_or(
+                "accept_after", self.accept_after, None, minimum=2
+            ),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)

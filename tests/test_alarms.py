@@ -1,0 +1,158 @@
+"""Thresholds, alarm rules, drift and dirty training data."""
+
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from keras_tsad import datasets, metrics, models
+from keras_tsad._alarms import AlarmState, raise_alarms
+from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
+from tests.support import DETECTORS, faulty, waves
+
+
+@pytest.mark.parametrize(("rows", "smoothing"), [(300, 1), (300, 32), (3000, 32)])
+def test_few_correlated_scores_rarely_give_too_low_a_threshold(rows, smoothing):
+    rng = np.random.default_rng(0)
+
+    def scores(count):
+        return np.convolve(rng.chisquare(2, count), np.ones(smoothing), "valid")
+
+    future = scores(300_000)
+    thresholds = np.array([false_alarm_threshold(scores(rows), 1e-3) for _ in range(60)])
+    assert np.mean([(future > level).mean() > 3e-3 for level in thresholds]) <= 0.05
+    assert np.median(thresholds) < 2 * np.quantile(future, 0.999)
+
+
+def test_a_heavy_tail_is_followed():
+    rng = np.random.default_rng(0)
+    assert (rng.pareto(4, 10**6) > false_alarm_threshold(rng.pareto(4, 5000), 1e-4)).mean() < 3e-4
+
+
+@given(st.lists(st.floats(0, 1e6), min_size=1, max_size=60))
+def test_a_lower_rate_never_lowers_the_threshold(scores):
+    loose, tight = (false_alarm_threshold(scores, rate) for rate in (0.05, 1e-4))
+    assert np.median(scores) < loose <= tight < np.inf
+
+
+@pytest.mark.parametrize("name", DETECTORS)
+def test_fresh_normal_rows_are_rarely_flagged(fitted, name):
+    assert fitted(name).detect(waves(20_000, seed=7)).flags.mean() <= 3e-3
+
+
+def test_calibrate(baseline):
+    normal, (series, labels) = waves(20_000, seed=3), faulty()
+    assert baseline.calibrate(normal, false_alarm_rate=0.05) == baseline.threshold
+    assert baseline.detect(waves(20_000, seed=4)).flags.mean() == pytest.approx(0.05, abs=0.01)
+    baseline.calibrate(series, labels=labels, beta=0.1)
+    report = baseline.detect(series)
+    best = metrics.best_f1(labels, report.scores, 0.1)
+    assert metrics.f_beta(labels, report.flags, 0.1) == pytest.approx(best)
+    with pytest.raises(ValueError, match="either"):
+        baseline.calibrate(series, labels=labels, false_alarm_rate=0.1)
+    with pytest.raises(ValueError, match="`labels` has 2 rows"):
+        baseline.calibrate(series, labels=[0, 1])
+
+
+def row_by_row(scores, threshold, rules):
+    flags, events, streak, on = [], [], 0, False
+    for row, score in enumerate(scores):
+        limit = threshold
+        if rules.accept_after and row + 1 >= rules.accept_after:
+            limit = max(threshold, 3 * min(scores[row + 1 - rules.accept_after : row + 1]))
+        streak = streak + 1 if score > limit else 0
+        on = streak >= rules.min_duration or (on and score > limit * (1 - rules.hysteresis))
+        flags.append(on)
+        if on and events and row - events[-1][1] - 1 <= rules.merge_gap:
+            events[-1][1] = row
+        elif on:
+            events.append([row, row])
+    return flags, events
+
+
+@given(
+    st.lists(st.integers(0, 4), min_size=1, max_size=40),
+    st.builds(
+        AlarmRules,
+        st.integers(1, 3),
+        st.sampled_from([0, 0.6]),
+        st.integers(0, 3),
+        st.sampled_from([None, 2, 3]),
+    ),
+    st.integers(1, 40),
+)
+def test_rules_equal_a_plain_loop_however_the_rows_are_cut(scores, rules, piece):
+    state, flags, events = AlarmState(), [], {}
+    for start in range(0, len(scores), piece):
+        part = np.array(scores[start : start + piece], float)
+        state, new, touched = raise_alarms(state, part, part[:, None], range(start, 99), 2, rules)
+        flags += new.tolist()
+        events |= {event.start: event for event in touched}
+    assert (flags, [[e.start, e.end] for e in events.values()]) == row_by_row(scores, 2, rules)
+    assert all(e.peak == e.start + np.argmax(scores[e.start : e.end + 1]) for e in events.values())
+
+
+def test_rules_and_threshold_are_saved(baseline, tmp_path):
+    baseline.alarm_rules, baseline.threshold = AlarmRules(3, 0.5, 7), 50
+    baseline.save(tmp_path / "model.keras")
+    loaded = keras.saving.load_model(tmp_path / "model.keras")
+    assert (loaded.alarm_rules, loaded.threshold) == (AlarmRules(3, 0.5, 7), 50)
+    assert loaded.detect(faulty()[0].to_numpy()).events["start"].tolist() == [152]
+
+
+@pytest.fixture(scope="module")
+def plant_like():
+    """A default ensemble on a warming sensor, two that agree, and one that is only noise."""
+    rng = np.random.default_rng(0)
+    shared = np.convolve(rng.normal(size=6004), np.ones(5), "valid")
+    series = pd.DataFrame(
+        rng.normal(0, 0.1, (6000, 4)), columns=["warming", "left", "right", "hum"]
+    )
+    series += np.column_stack([np.arange(6000) / 500, shared, shared, 0 * shared])
+    model = models.Ensemble(seed=0)
+    model.fit(series[:2000], verbose=0)
+    return model, series[2000:]
+
+
+def test_drift_is_quiet_but_a_level_shift_is_reported(plant_like):
+    model, later = plant_like
+    assert model.detect(later).flags.mean() < 0.005
+    shifted = later.copy()
+    shifted.loc[4000:, "warming"] += 1.5
+    report = model.detect(shifted)
+    assert report.flags.loc[4000:4010].any()
+    assert report.flags.loc[4300:].mean() < 0.01
+    assert report.events.sort_values("peak_score")["sensors"].iloc[-1][0] == "warming"
+
+
+def test_drift_that_training_never_showed_is_reported_and_then_accepted(plant_like):
+    model, later = plant_like
+    flags = model.detect(later.assign(hum=later["hum"] + np.arange(4000) / 500)).flags
+    assert flags[:800].any()
+    assert flags[-1500:].mean() < 0.05
+
+
+def test_a_broken_correlation_puts_both_sensors_on_top(plant_like):
+    model, later = plant_like
+    broken = later.copy()
+    broken.loc[4000:4060, "right"] = later.loc[3000:3060, "right"].to_numpy()
+    event = model.detect(broken).events.sort_values("peak_score").iloc[-1]
+    assert 4000 <= event["start"] <= 4010
+    assert set(event["sensors"][:2]) == {"left", "right"}
+
+
+def test_spikes_in_the_training_rows_cost_little():
+    plant, rng = datasets.make_plant(), np.random.default_rng(0)
+    dirty = plant.train.copy()
+    dirty.iloc[rng.choice(4000, 40, replace=False)] += (
+        30 * rng.choice([-1, 1], (40, 6)) * dirty.std().to_numpy()
+    )
+
+    def quality(train, **settings):
+        model = models.Mahalanobis(**settings)
+        model.fit(train, verbose=0)
+        return metrics.vus_pr(plant.labels, model.score(plant.test))
+
+    assert quality(dirty, despike=False) < 0.9 * quality(plant.train) < quality(dirty)
