@@ -1,0 +1,1 @@
+"""Rerunnable measurements. See docs/results.md and docs/speed.md for the commands."""

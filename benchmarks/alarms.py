@@ -1,0 +1,120 @@
+"""How far `Ensemble()`'s label-free alarms and explanations can be trusted."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import _runner
+from benchmarks._shared import SMD, fit, load, random_scores
+from keras_tsad import datasets, metrics, models
+from keras_tsad.metrics._inputs import stretches
+
+DETECTORS = [name for name in models.__all__ if name != "Detector"]
+VARIANTS = {
+    "Ensemble": lambda: models.Ensemble(seed=0),
+    "TCN(smoothing=1)": lambda: models.TCN(smoothing=1, seed=0),
+}
+CONTAMINATED = [
+    *("gesture", "ecg", "space_shuttle:tek16", "smd:machine-1-7", "smd:machine-3-4", "smap:P-1"),
+    *("smap:E-13", "msl:C-1", "msl:T-13", "skab:valve1/3", "nab:nyc_taxi", "nab:TravelTime_387"),
+]
+
+
+def _counts(labels: np.ndarray, flags: np.ndarray) -> dict[str, int]:
+    events = len(stretches(labels)[0])
+    return {
+        "hits": int(np.sum(flags & labels)),
+        "false": int(np.sum(flags & ~labels)),
+        "anomalous": int(labels.sum()),
+        "normal": int(np.sum(~labels)),
+        "events": events,
+        "caught": round(metrics.event_recall(labels, flags) * events),
+    }
+
+
+def operate(detector: str, series: str) -> dict[str, Any]:
+    """The test rows follow the training rows, which are therefore their history."""
+    data = load(series)
+    report = fit(VARIANTS[detector](), data.train).detect(data.test, history=data.train)
+    found: dict[str, Any] = _counts(data.labels.to_numpy() == 1, report.flags.to_numpy())
+    if data.causes is not None:
+        shares, chance = [], []
+        for cause in data.causes.itertuples():
+            blame = report.contributions.loc[cause.start : cause.end].sum()
+            true = set(cause.sensors)
+            shares.append(len(true & set(blame.nlargest(len(true)).index)) / len(true))
+            chance.append(len(true) / len(blame))
+        found |= {"causes": len(shares), "found": float(sum(shares)), "chance": float(sum(chance))}
+    return found
+
+
+def shapes(detector: str, series: str) -> dict[str, Any]:
+    data = load(series)
+    model = fit(VARIANTS[detector](), data.train)
+    scorers = {"best_f1": model, **{f"only_{type(m).__name__}": m for m in model.members}}
+    found = {name: metrics.best_f1(data.labels, m.score(data.test)) for name, m in scorers.items()}
+    return {**found, "random": metrics.best_f1(data.labels, random_scores(len(data.test)))}
+
+
+def stationary(detector: str, series: str) -> dict[str, Any]:
+    """Three sensors; a fault is 30 rows of one sensor, five of its standard deviations off."""
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(103_000, 3))
+    if series == "sine":
+        rows = 0.1 * rows + np.sin(2 * np.pi * np.arange(len(rows))[:, None] / 50 + [0, 1, 2])
+    model, later = fit(getattr(models, detector)(seed=0), rows[:3000]), rows[3000:]
+    flagged = model.detect(later).flags.mean()
+    later[1000:1030, 0] += 5 * rows[:, 0].std()
+    return {
+        "flagged": float(flagged),
+        "caught": bool(model.detect(later[:2000]).flags[1000:1030].any()),
+    }
+
+
+def contaminated(detector: str, series: str) -> dict[str, Any]:
+    """In 1% of the training rows, every sensor is 20 of its standard deviations off."""
+    data, rng = load(series), np.random.default_rng(0)
+    clean = data.train.to_numpy(float)
+    dirty, rows = clean.copy(), rng.choice(len(clean), len(clean) // 100, replace=False)
+    dirty[rows] += 20 * clean.std(axis=0) * rng.choice([-1, 1], dirty[rows].shape)
+    return {
+        name: metrics.vus_pr(data.labels, fit(VARIANTS[detector](), train).score(data.test))
+        for name, train in (("clean", clean), ("dirty", dirty))
+    }
+
+
+def correlation(detector: str, series: str) -> dict[str, Any]:
+    """For 60 rows, one of two twin sensors replays its own past. Six others carry on."""
+    rng = np.random.default_rng(int(series))
+    sources = pd.DataFrame(rng.normal(size=(5000, 7))).ewm(span=8).mean().to_numpy()
+    rows = sources[:, [0, *range(7)]] + rng.normal(0, 0.03, (5000, 8))
+    rows[4000:4060, 1] = rows[1000:1060, 1]
+    events = fit(VARIANTS[detector](), rows[:3000]).detect(rows[3000:]).events
+    during = events[(events["end"] >= 1000) & (events["start"] < 1060)].sort_values("peak_score")
+    return {"caught": bool(len(during) and set(during["sensors"].iloc[-1][:2]) == {0, 1})}
+
+
+def work(check: str, **job: Any) -> dict[str, Any]:
+    checks = (operate, shapes, stationary, contaminated, correlation)
+    return {one.__name__: one for one in checks}[check](**job)
+
+
+if __name__ == "__main__":
+    skab = [f"skab:{run}" for run in datasets.entities("skab")]
+    plan = [
+        ("shapes", ["Ensemble"], ["gesture", "power_demand"]),
+        ("operate", VARIANTS, [*SMD, *skab]),
+        ("contaminated", ["Ensemble"], CONTAMINATED),
+        ("correlation", ["Ensemble"], list("01234")),
+        ("stationary", DETECTORS, ["noise", "sine"]),
+    ]
+    jobs = [
+        {"check": check, "detector": detector, "series": series}
+        for check, detectors, names in plan
+        for detector in detectors
+        for series in names
+    ]
+    _runner.run("alarms", jobs, work, _runner.parser(__doc__).parse_args())

@@ -1,0 +1,173 @@
+"""One function for each command."""
+
+from __future__ import annotations
+
+import sys
+import tempfile
+import zipfile
+from argparse import Namespace
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import pandas as pd
+
+from keras_tsad import _arguments, datasets, metrics, models
+from keras_tsad._files import check_writable
+from keras_tsad.cli import _output, _watch
+from keras_tsad.cli._parser import MODELS, READ_OPTIONS
+from keras_tsad.data._reading import read_table
+from keras_tsad.models._storage import check_model_file
+from keras_tsad.report import Report
+
+
+def _load(path: str) -> models.Detector:
+    check_model_file(path)
+    try:
+        model = keras.saving.load_model(path, compile=False)
+    except (TypeError, ValueError, KeyError, OSError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is damaged, or needs a class that is not installed.") from error
+    model._require_fitted()
+    return model  # type: ignore[no-any-return]
+
+
+def _read(path: str, arguments: Namespace, **more: Any) -> Any:
+    options = {name: getattr(arguments, name) for name in READ_OPTIONS}
+    given = {name: value for name, value in options.items() if value is not None}
+    return read_table(path, **{**given, **more})
+
+
+def _check_outputs(inputs: list[str], *outputs: str | None) -> None:
+    """Refuse before the work is done, not after."""
+    for output in filter(None, outputs):
+        check_writable(output)
+        if Path(output).resolve() in [Path(name).resolve() for name in inputs]:
+            raise ValueError(f"{output} is also an input, and would be lost. Give another name.")
+
+
+def _training_runs(arguments: Namespace) -> list[pd.DataFrame]:
+    if not arguments.output.endswith(".keras"):
+        raise ValueError(f"The model's name must end in .keras. Received: -o {arguments.output}")
+    _check_outputs(arguments.file, arguments.output)
+    return [_read(path, arguments)[0] for path in arguments.file]
+
+
+def _settings(arguments: Namespace) -> dict[str, Any]:
+    names = ("seed", "false_alarm_rate", "window")
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def _save(model: models.Detector, path: str | Path) -> None:
+    model.save(path)
+    print(
+        f"Saved {type(model).__name__} to {path}: {model._layout.sensors} sensor(s), "
+        f"context {model.context} rows, threshold {model.threshold:.4g}",
+        file=sys.stderr,
+    )
+
+
+def _print_events(report: Report) -> None:
+    print(report._headline())
+    if len(report.events):
+        print(report._table(None).to_string(index=False))
+
+
+def demo(arguments: Namespace) -> None:
+    folder = Path(arguments.output)
+    folder.mkdir(parents=True, exist_ok=True)
+    plant, model = datasets.make_plant(), models.Ensemble(seed=0)
+    with redirect_stdout(sys.stderr):
+        print(f"Fitting on {len(plant.train)} rows of a synthetic plant...")
+        model.fit(plant.train, verbose=0)
+    report = model.detect(plant.test, history=plant.train)
+    print(f"True events (synthetic):\n{pd.DataFrame(plant.causes).to_string(index=False)}\n")
+    _print_events(report)
+    report.plot(plant.labels, path=folder / "plant.png")
+    _save(model, folder / "plant.keras")
+    print(f"Saved the plot to {folder / 'plant.png'}", file=sys.stderr)
+
+
+def fit(arguments: Namespace) -> None:
+    model = getattr(models, MODELS[arguments.model])(**_settings(arguments))
+    runs = _training_runs(arguments)
+    with redirect_stdout(sys.stderr):
+        rows = runs if len(runs) > 1 else runs[0]
+        model.fit(rows, epochs=arguments.epochs, verbose=0 if arguments.quiet else 2)
+    _save(model, arguments.output)
+
+
+def _sensors_for(model: models.Detector, arguments: Namespace, **more: Any) -> Any:
+    return _read(arguments.file, arguments, known_sensors=model.columns or (), **more)
+
+
+def detect(arguments: Namespace) -> None:
+    _check_outputs([arguments.saved, arguments.file], arguments.output, arguments.plot)
+    model = _load(arguments.saved)
+    report = model.detect(_sensors_for(model, arguments)[0])
+    if arguments.output:
+        _output.write_scores(report, arguments.output)
+    if arguments.plot:
+        report.plot(path=arguments.plot)
+    if arguments.json:
+        _output.print_json(report.events.to_dict("records"))
+    elif arguments.output:
+        print(report._headline(), file=sys.stderr)
+    else:
+        _print_events(report)
+
+
+def evaluate(arguments: Namespace) -> None:
+    model, source = _load(arguments.saved), arguments.labels
+    in_file = source is not None and Path(source).is_file()
+    named = {"keep": [*(arguments.keep or []), source]} if source and not in_file else {}
+    rows, found = _sensors_for(model, arguments, **named)
+    if in_file:
+        found = pd.concat(read_table(source, need_sensors=False)[::-1], axis=1)
+    elif source:
+        found = rows.pop(next(name for name in rows if str(name) == source.strip())).to_frame()
+    if not found.shape[1]:
+        raise ValueError(
+            f"{arguments.file} has no label column. Name a column or file with --labels."
+        )
+    # SKAB has `changepoint` beside `anomaly`.
+    labels = found.iloc[:, int(np.argmin([name == "changepoint" for name in found]))]
+    results = model.evaluate(rows, labels, window=arguments.window)
+    if arguments.json:
+        _output.print_json(results)
+        return
+    chance = np.random.default_rng(0).random(len(rows))
+    flagged = chance > 1 - model.detect(rows).flags.mean()
+    random = metrics.evaluate(labels, chance, flagged, arguments.window)
+    print(pd.DataFrame({"model": results, "random": random}).round(4).to_string())
+    print("best_f1 picks its threshold with the labels; point_adjusted_f1 uses point adjustment.")
+
+
+def tune(arguments: Namespace) -> None:
+    import keras_tuner
+
+    from keras_tsad import tuning
+
+    trials, runs = _arguments.integer("--trials", arguments.trials), _training_runs(arguments)
+    family = "Detector" if arguments.model == "all" else MODELS[arguments.model]
+    with tempfile.TemporaryDirectory() as scratch, redirect_stdout(sys.stderr):
+        tuner = keras_tuner.RandomSearch(
+            getattr(tuning, f"Hyper{family}")(**_settings(arguments)),
+            tuning.objective(),
+            trials,
+            seed=arguments.seed + 1,
+            directory=arguments.directory or scratch,
+            project_name=arguments.model,
+        )
+        tuner.search(runs, epochs=arguments.epochs, verbose=0 if arguments.quiet else 2)
+        best = tuner.oracle.get_best_trials()[0]
+        if best.status != "COMPLETED":
+            raise ValueError(f"Every trial failed. {best.message.strip().splitlines()[-1]}")
+        _save(tuner.get_best_models()[0], arguments.output)
+    _output.print_json({"synthetic_vus_pr": best.score, **best.hyperparameters.values})
+
+
+def watch(arguments: Namespace) -> int:
+    _check_outputs([arguments.saved], arguments.state)
+    return _watch.watch(_load(arguments.saved), sys.stdin.buffer, arguments.state)

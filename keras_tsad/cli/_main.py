@@ -1,0 +1,61 @@
+"""Starting quietly, and turning a user's mistake into one line."""
+
+from __future__ import annotations
+
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+from keras_tsad.cli._parser import build_parser
+
+
+def say(kind: str, message: object) -> None:
+    print(f"keras-tsad: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
+
+
+def _import_commands() -> ModuleType:
+    """TensorFlow's start-up messages bypass Python, so the file descriptor is redirected."""
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    sys.stderr.flush()
+    real = os.dup(2)
+    with tempfile.TemporaryFile() as noise:
+        os.dup2(noise.fileno(), 2)
+        try:
+            commands = import_module("keras_tsad.cli._commands")
+            commands.keras.ops.zeros(1)  # The first operation looks for GPUs, and says so.
+        finally:
+            sys.stderr.flush()
+            os.dup2(real, 2)
+            os.close(real)
+    if "tensorflow" in sys.modules:
+        sys.modules["tensorflow"].get_logger().setLevel("ERROR")
+    return commands
+
+
+def _show_warning(message: Any, category: type, *rest: Any, **more: Any) -> None:
+    if category is UserWarning:
+        say("warning", message)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return getattr(_import_commands(), arguments.command)(arguments) or 0
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, ImportError) as error:
+        named = isinstance(error, OSError) and error.filename
+        say("error", f"{error.filename}: {error.strerror}" if named else error)  # type: ignore[union-attr]
+        return 1

@@ -1,0 +1,106 @@
+"""The command's arguments. Imports nothing heavy, so that `--help` is instant."""
+
+from __future__ import annotations
+
+import argparse
+from typing import NoReturn
+
+from keras_tsad import __version__
+
+MODELS = {
+    "ensemble": "Ensemble",
+    "tcn": "TCN",
+    "thoc": "THOC",
+    "usad": "USAD",
+    "spread": "SPREAD",
+    "encdecad": "EncDecAD",
+    "nearestwindow": "NearestWindow",
+    "mahalanobis": "Mahalanobis",
+}
+READ_OPTIONS = (
+    *("time_column", "dayfirst", "timezone", "keep", "drop", "missing"),
+    *("separator", "decimal", "encoding", "sheet"),
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _model_name(text: str) -> str:
+    return text.lower().replace("-", "").replace("_", "")
+
+
+def _reading() -> argparse.ArgumentParser:
+    parser = _Parser(add_help=False)
+    add = parser.add_argument_group(
+        "reading the data (needed only where it is ambiguous)"
+    ).add_argument
+    add("--time-column", metavar="NAME")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2025 is in February")
+    add("--timezone", metavar="ZONE", help="of local times, such as Europe/Paris")
+    add(
+        "--keep",
+        action="append",
+        metavar="NAME",
+        help="a sensor that looks like a label or counter",
+    )
+    add("--drop", action="append", metavar="NAME", help="a column to leave out")
+    add("--missing", action="append", metavar="TEXT", help="another spelling of a missing value")
+    add("--separator", metavar="CHAR")
+    add("--decimal", choices=[".", ","], metavar="CHAR")
+    add("--encoding", metavar="NAME")
+    add("--sheet", metavar="NAME")
+    return parser
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="keras-tsad", description="Find anomalies in time series.")
+    parser.add_argument("--version", action="version", version=f"keras-tsad {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, purpose: str, *parents: argparse.ArgumentParser
+    ) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, parents=parents)
+
+    training = _Parser(add_help=False)
+    training.add_argument("file", metavar="FILE", nargs="+", help="normal rows; each file is a run")
+    training.add_argument("-o", "--output", required=True, metavar="MODEL.keras")
+    training.add_argument("--epochs", type=int, help="default: the model's own budget")
+    training.add_argument("--false-alarm-rate", type=float, metavar="SHARE", help="default: 0.001")
+    training.add_argument("--seed", type=int, default=0)
+    training.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    saved = _Parser(add_help=False)
+    saved.add_argument("saved", metavar="MODEL.keras")
+    using = _Parser(add_help=False, parents=[saved, _reading()])
+    using.add_argument("file", metavar="FILE")
+    using.add_argument("--json", action="store_true", help="print JSON, not a table")
+
+    demo = command("demo", "fit and detect on a built-in synthetic plant")
+    demo.add_argument("-o", "--output", default="demo", metavar="FOLDER", help="default: demo")
+
+    fit = command("fit", "fit a detector to normal rows", training, _reading())
+    fit.add_argument("--model", type=_model_name, choices=MODELS, default="ensemble")
+    fit.add_argument("--window", type=int, metavar="ROWS", help="default: chosen from the data")
+
+    detect = command("detect", "print a file's events, or write its scores", using)
+    detect.add_argument("-o", "--output", metavar="SCORES.csv", help="scores, flags, contributions")
+    detect.add_argument("--plot", metavar="PNG")
+
+    evaluate = command("evaluate", "measure a detector against labels", using)
+    evaluate.add_argument("--labels", metavar="COLUMN|FILE", help="default: FILE's label column")
+    evaluate.add_argument("--window", type=int, default=100, metavar="ROWS", help="VUS's buffer")
+
+    tune = command("tune", "search for the best settings, without labels", training, _reading())
+    families = ["all", "tcn", "thoc", "usad", "spread"]
+    tune.add_argument("--model", type=_model_name, choices=families, default="all")
+    tune.add_argument("--trials", type=int, default=10, help="default: 10")
+    tune.add_argument("--directory", metavar="FOLDER", help="keep the search here, to resume it")
+
+    watch = command("watch", "read rows on standard input; print events as JSON lines", saved)
+    watch.add_argument(
+        "--state", metavar="FILE", help="resume from this file, and save to it on exit"
+    )
+    return parser

@@ -1,0 +1,174 @@
+"""The detectors as `keras_tuner.HyperModel`s."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import keras_tuner
+from keras_tuner.errors import FailedTrialError, FatalValueError
+
+from keras_tsad import _arguments
+from keras_tsad.data._rows import Rows, gather_rows
+from keras_tsad.models import Detector, _backends
+from keras_tsad.tuning._objective import METRICS, Exam, LogGrade, metric_of
+from keras_tsad.tuning._spaces import FAMILIES, SMOOTHINGS, as_argument
+
+
+def _make_default(hp: keras_tuner.HyperParameters) -> None:
+    """Set every value to its default, which for a fixed hyperparameter is its value."""
+    for entry in hp.space:
+        hp.values.pop(entry.name, None)
+    for entry in hp.space:
+        if hp.is_active(entry):
+            hp.values[entry.name] = entry.default
+
+
+class _HyperFamily(keras_tuner.HyperModel):
+    _FAMILY: str
+
+    def __init__(
+        self, *, seed: int | None = 0, name: str | None = None, tunable: bool = True, **fixed: Any
+    ) -> None:
+        super().__init__(name=name, tunable=tunable)
+        self._seed, self._fixed = seed, fixed
+
+    def _choose(self, hp: Any, space: dict[str, list[Any]], prefix: str = "") -> dict[str, Any]:
+        chosen = {}
+        for name, (default, *others) in space.items():
+            if name in self._fixed:
+                continue
+            if isinstance(default, bool):
+                value = bool(hp.Boolean(prefix + name, default=default))
+            else:
+                value = hp.Choice(prefix + name, sorted([default, *others]), default=default)
+            chosen[name] = as_argument(name, value)
+        return chosen
+
+    def _detector(self, family: str, arguments: dict[str, Any]) -> Detector:
+        model = FAMILIES[family][0](seed=self._seed, **arguments, **self._fixed)
+        # Compiled here, so that Hyperband's rounds also continue from their optimizer's state.
+        model.compile()
+        return model
+
+    def build(self, hp: keras_tuner.HyperParameters) -> Detector:
+        space = {**FAMILIES[self._FAMILY][1], "smoothing": SMOOTHINGS}
+        return self._detector(self._FAMILY, self._choose(hp, space))
+
+    def _prepare(
+        self, x: Any, validation_data: Any, validation_labels: Any, validation_split: float
+    ) -> tuple[Rows, Exam]:
+        if isinstance(validation_data, tuple) and validation_labels is None:
+            validation_data, validation_labels = (*validation_data, None)[:2]
+        if validation_labels is None:
+            rows = gather_rows(x, validation_data, validation_split)
+            return rows, Exam.synthetic(rows, self._seed or 0)
+        if validation_data is None:
+            raise ValueError("`validation_labels` needs the `validation_data` that they belong to.")
+        # Labelled rows hold anomalies, so they grade the trial and take no part in its fit.
+        rows = gather_rows(x, None, validation_split)
+        return rows, Exam.labelled(validation_data, validation_labels)
+
+    def evaluate(
+        self,
+        model: Detector,
+        x: Any,
+        *,
+        validation_data: Any = None,
+        validation_labels: Any = None,
+        validation_split: float = 0.2,
+        metric: str = "vus_pr",
+    ) -> float:
+        """A fitted model's objective, given what `tuner.search` was given."""
+        _, exam = self._prepare(x, validation_data, validation_labels, validation_split)
+        return exam.grade(model, _arguments.choice("metric", metric, METRICS))
+
+    def fit(
+        self,
+        hp: keras_tuner.HyperParameters,
+        model: Detector,
+        x: Any,
+        *,
+        validation_data: Any = None,
+        validation_labels: Any = None,
+        validation_split: float = 0.2,
+        callbacks: Sequence[Any] | None = None,
+        **fit_options: Any,
+    ) -> keras.callbacks.History:
+        """Run one trial. These are the arguments of `tuner.search`; the rest go to `fit`."""
+        try:
+            rows, exam = self._prepare(x, validation_data, validation_labels, validation_split)
+        except ValueError as error:
+            raise FatalValueError(str(error)) from error
+        callbacks, metric = list(callbacks or []), "vus_pr"
+        # Stock tuners tell a HyperModel nothing of the search, but for this callback of theirs.
+        link = next((c for c in callbacks if hasattr(c, "tuner") and hasattr(c, "trial")), None)
+        if link is not None:
+            metric = metric_of(link.tuner.oracle.objective.name)
+            if not link.trial.trial_id.strip("0"):
+                _make_default(hp)
+                model = link.tuner._try_build(hp)
+        try:
+            return model.fit(
+                rows,
+                validation_split=validation_split,
+                callbacks=[LogGrade(exam, metric), *callbacks],
+                **fit_options,
+            )
+        except ValueError as error:
+            # Such a failure says nothing of the next trial, so it must not end the search.
+            if link is not None and hasattr(link.tuner.oracle, "max_consecutive_failed_trials"):
+                link.tuner.oracle.max_consecutive_failed_trials += 1
+            raise FailedTrialError(str(error)) from error
+        finally:
+            _backends.active().forget_compiled()
+
+
+class HyperTCN(_HyperFamily):
+    """Searches `TCN`. Keyword arguments are passed to it, and so leave the search."""
+
+    _FAMILY = "tcn"
+
+
+class HyperTHOC(_HyperFamily):
+    """Searches `THOC`. Keyword arguments are passed to it, and so leave the search."""
+
+    _FAMILY = "thoc"
+
+
+class HyperUSAD(_HyperFamily):
+    """Searches `USAD`. Keyword arguments are passed to it, and so leave the search."""
+
+    _FAMILY = "usad"
+
+
+class HyperSPREAD(_HyperFamily):
+    """Searches `SPREAD`. Keyword arguments are passed to it, and so leave the search."""
+
+    _FAMILY = "spread"
+
+
+class HyperDetector(_HyperFamily):
+    """Searches across the families: `model` picks one, and `<family>_<name>` its settings.
+
+    Args:
+        families: Those to try, the default first.
+        **fixed: Arguments of `Detector` to pass to every trial, and so leave the search.
+    """
+
+    def __init__(self, families: Sequence[str] = tuple(FAMILIES), **fixed: Any) -> None:
+        super().__init__(**fixed)
+        names = [families] if isinstance(families, str) else list(families) or [""]
+        self._families = [_arguments.choice("families", name.lower(), FAMILIES) for name in names]
+
+    def build(self, hp: keras_tuner.HyperParameters) -> Detector:
+        chosen = hp.Choice("model", self._families)
+        arguments = self._choose(hp, {"smoothing": SMOOTHINGS})
+        for family in self._families:
+            # Inside the scope of another family, declaring is all that happens.
+            with hp.conditional_scope("model", [family]):
+                own = self._choose(hp, FAMILIES[family][1], f"{family}_")
+            if family == chosen:
+                arguments |= own
+        return self._detector(chosen, arguments)
