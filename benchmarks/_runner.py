@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import keras
 import pandas as pd
 
 RESULTS = Path(__file__).parent / "results"
@@ -51,7 +52,7 @@ def run(
         start = time.perf_counter()
         found = work(**job)
         found = {k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in found.items()}
-        line = json.dumps({**job, **found})
+        line = json.dumps({**job, "backend": keras.backend.backend(), **found})
         with open(RESULTS / f"{table}.jsonl", "a") as file:
             file.write(line + "\n")
         print(f"{time.perf_counter() - start:5.1f} s {line}", file=sys.stderr, flush=True)

@@ -19,6 +19,11 @@ THOC_VARIANTS: dict[str, dict[str, Any]] = {
     "no orthogonality loss": {"orthogonality_weight": 0.0},
     "no TSS loss": {"tss_weight": 0.0},
     "neither loss": {"orthogonality_weight": 0.0, "tss_weight": 0.0},
+    # Not in the paper: attempts to keep the cluster score from collapsing, or to do without it.
+    "one epoch": {"max_epochs": 1},
+    "TSS weight 100": {"tss_weight": 100.0},
+    "temperature 0.1": {"temperature": 0.1},
+    "forecast score, smoothed": {"scoring": "forecast", "smoothing": 48},
 }
 TCN_BETAS = {"ecg": 0.1, "space_shuttle": 0.05, "gesture": 0.05}
 SPREAD_VARIANTS: dict[str, tuple[Any, dict[str, Any]]] = {
@@ -28,7 +33,7 @@ SPREAD_VARIANTS: dict[str, tuple[Any, dict[str, Any]]] = {
     "FF-AD": (models.SPREAD, {"l1": 0.0}),
     "SPREAD": (models.SPREAD, {}),
 }
-SPREAD_EPOCHS = 15
+SPREAD_EPOCHS = 10
 ALPHAS = (0.0, 0.1, 0.2, 0.5, 0.7, 0.9)
 
 

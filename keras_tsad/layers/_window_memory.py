@@ -103,7 +103,8 @@ class WindowMemory(keras.layers.Layer):
         closeness = ops.matmul(flat, ops.transpose(self.memory))
         closeness = closeness - 0.5 * ops.sum(ops.square(self.memory), axis=1)
         # The product only finds the neighbour; subtracting it gives distances that do not cancel.
-        gaps = ops.square(flat - ops.take(self.memory, ops.argmax(closeness, axis=1), axis=0))
+        nearest = ops.reshape(ops.top_k(closeness, 1)[1], (-1,))  # `argmax` has no ONNX export.
+        gaps = ops.square(flat - ops.take(self.memory, nearest, axis=0))
         gaps = ops.reshape(gaps, (ops.shape(inputs)[0], -1, self.segments, sensors))
         return ops.mean(gaps, axis=2)
 

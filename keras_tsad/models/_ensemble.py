@@ -189,7 +189,7 @@ class Ensemble(Detector):
         self._build_optimizers()
 
     def _learning_rate(self) -> float:
-        return float(self.optimizer.learning_rate)
+        return float(ops.convert_to_numpy(self.optimizer.learning_rate))
 
     def _share_learning_rate(self, member: Detector) -> None:
         """Pass on what a callback such as `ReduceLROnPlateau` did to this model's optimizer."""

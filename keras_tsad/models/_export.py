@@ -39,10 +39,12 @@ def _metadata(model: Detector) -> dict[str, Any]:
 def _traced(model: Detector, dtype: str) -> Any:
     import tensorflow as tf
 
+    mean = model._mean()
+
     def serve(rows: Tensor) -> Tensor:
         if dtype == "float32":
             return model(rows)
-        return model({"centered": ops.cast(rows - tf.constant(model._mean()), "float32")})
+        return model({"centered": ops.cast(rows - tf.constant(mean), "float32")})
 
     signature = [tf.TensorSpec((None, None, model._layout.sensors), dtype, name="rows")]
     return tf.function(serve, input_signature=signature, autograph=False)
@@ -83,6 +85,7 @@ def _write_onnx(model: Detector, path: PathLike, dtype: str) -> None:
     graph.output[0].name = "scores"
     properties = {key: json.dumps(value) for key, value in _metadata(model).items()}
     onnx.helper.set_model_props(proto, properties)
+    onnx.checker.check_model(proto)  # tf2onnx only logs the operations that it cannot convert.
     with atomic_path(path) as scratch:
         scratch.write_bytes(proto.SerializeToString())
 

@@ -84,7 +84,7 @@ class NearestWindow(Detector):
         limit = _TAME_LIMITS[self._settings.scaling]
         scaled = ops.convert_to_tensor(scaled)
         excess = ops.relu(ops.abs(scaled) - limit)
-        return ops.clip(scaled, -limit, limit) + ops.sign(scaled) * ops.log1p(excess) / 8
+        return ops.clip(scaled, -limit, limit) + ops.sign(scaled) * ops.log(1 + excess) / 8
 
     def _adapt(self, training: Training) -> None:
         scaled, lead = ops.convert_to_numpy(self._tamed(training.scaled)), self._layout.baseline - 1

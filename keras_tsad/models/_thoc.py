@@ -101,7 +101,7 @@ class THOC(Detector):
         """For "gesture", "power_demand", "kdd_cup99", "swat", "msl" or "smap"."""
         window, stride = _PAPER[_arguments.choice("name", str(name).lower(), _PAPER)]
         paper = {"window": window, "stride": stride, "scoring": "cluster", "scaling": "standard"}
-        unstated = {"clusters": 6, "tss_weight": 1.0, "batch_size": 64, "max_epochs": 10}
+        unstated = {"clusters": 6, "tss_weight": 1.0, "batch_size": 64, "max_epochs": 4}
         return cls(**{**AS_PUBLISHED, **paper, **unstated, **overrides})
 
     def _shortest_window(self) -> int:

@@ -59,7 +59,7 @@ class USAD(Detector):
 
     _DEFAULTS: ClassVar[dict[str, Any]] = {"scaling": "minmax", "max_epochs": 4, "patience": 2}
     _LOGGED: ClassVar[tuple[str, ...]] = ("ae1_loss", "ae2_loss")
-    _WINDOWS: ClassVar[tuple[int, int]] = (8, 32)
+    _WINDOWS: ClassVar[tuple[int, int]] = (24, 48)
     # The 1/n schedule leaves only the first epochs for reconstruction, so they must be long.
     _STEPS: ClassVar[int] = 150
 
@@ -240,8 +240,8 @@ class USAD(Detector):
     def _begin_epoch(self) -> None:
         # Callbacks that change the learning rate know of one optimizer only.
         first = getattr(self.optimizer, "inner_optimizer", self.optimizer)
-        if isinstance(first.get_config()["learning_rate"], float):
-            self.adversary_optimizer.learning_rate = float(first.learning_rate)
+        if isinstance(rate := first.get_config()["learning_rate"], float):
+            self.adversary_optimizer.learning_rate = rate
 
     def _player_weights(self) -> list[list[keras.Variable]]:
         return [

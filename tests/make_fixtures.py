@@ -1,0 +1,25 @@
+"""Write the saved models of the current format: `python -m tests.make_fixtures`.
+
+Run it once for each new format version. Older folders are never rewritten.
+"""
+
+import json
+
+import numpy as np
+
+from keras_tsad.models._storage import FORMAT_VERSION
+from tests.support import DETECTORS, ROOT, faulty, small, waves
+
+if __name__ == "__main__":
+    folder = ROOT / f"tests/fixtures/format_{FORMAT_VERSION}"
+    folder.mkdir()
+    # One sensor drifts, so that the files hold every optional layer.
+    train = waves().assign(c=lambda frame: frame["c"] / 100 + np.arange(600) / 50)
+    rows = faulty()[0].assign(c=lambda frame: frame["c"] / 100)[90:170].round(3)
+    expected = {"rows": rows.to_dict("list")}
+    for name in DETECTORS:
+        model = small(name)
+        model.fit(train, epochs=2, verbose=0)
+        model.save(folder / f"{name}.keras")
+        expected[name] = {"threshold": model.threshold, "scores": model.score(rows).tolist()}
+    (folder / "expected.json").write_text(json.dumps(expected))

@@ -1,0 +1,151 @@
+import io
+import json
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import keras
+import pandas as pd
+import pytest
+
+from keras_tsad.cli import main
+from tests.support import assert_same, environment, faulty, waves
+
+pytestmark = pytest.mark.filterwarnings("default::UserWarning")
+COMMAND = str(Path(sys.executable).with_name("keras-tsad"))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, baseline):
+    monkeypatch.chdir(tmp_path)
+    series, labels = faulty()
+    waves().to_csv("train.csv")
+    series.assign(anomaly=labels).to_csv("test.csv", sep=";")
+    baseline.save("model.keras")
+
+    def run(line, stdin=""):
+        monkeypatch.setattr(
+            "sys.stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(stdin.encode())))
+        )
+        status = main(line.split())
+        return SimpleNamespace(status=status, **capsys.readouterr()._asdict())
+
+    return run
+
+
+@pytest.mark.parametrize("start", [[COMMAND], ["-m", "keras_tsad"]])
+def test_help_does_not_import_keras(start):
+    command = [sys.executable, "-X", "importtime", *start, "fit", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, env=environment())
+    assert "--model" in result.stdout
+    assert "keras_tsad.cli" in result.stderr and "keras.src" not in result.stderr
+
+
+def test_the_demo_finds_every_fault_and_starts_quietly(tmp_path):
+    variables = environment()
+    del variables["TF_CPP_MIN_LOG_LEVEL"]
+    result = subprocess.run(
+        [COMMAND, "demo"], cwd=tmp_path, capture_output=True, text=True, env=variables
+    )
+    assert [line.split()[0] for line in result.stderr.splitlines()] == ["Fitting", "Saved", "Saved"]
+    found = result.stdout.split("Report:")[1]
+    assert all(name in found for name in ("pressure", "temperature", "flow", "vibration"))
+    assert sorted(path.name for path in (tmp_path / "demo").iterdir()) == [
+        "plant.keras",
+        "plant.png",
+    ]
+
+
+def test_fit_then_detect(run):
+    fitted = run("fit train.csv -o new.keras --model nearest-window --window 8")
+    assert (fitted.status, fitted.out) == (0, "")
+    assert "val_loss" in fitted.err
+    (event,) = json.loads(run("detect new.keras test.csv --json").out)
+    assert (event["start"], event["sensors"][0]) == ("2025-02-01T02:30:00", "b")
+    assert "02:30:00" in run("detect new.keras test.csv").out
+    assert run("detect new.keras test.csv -o scores.csv --plot plot.png").out == ""
+    assert_same(
+        pd.read_csv("scores.csv")["score"], keras.saving.load_model("new.keras").score(faulty()[0])
+    )
+    assert Path("plot.png").stat().st_size > 10_000
+
+
+def test_evaluate(run):
+    assert json.loads(run("evaluate model.keras test.csv --json").out)["recall"] == 1
+    Path("labels.txt").write_text("\n".join(map(str, faulty()[1])))
+    for source in ("labels.txt", "anomaly"):
+        assert "random" in run(f"evaluate model.keras test.csv --labels {source}").out
+
+
+def test_tune(run):
+    result = run("tune train.csv -o best.keras --model tcn --trials 1 --epochs 1 -q")
+    assert 0 < json.loads(result.out)["synthetic_vus_pr"] <= 1
+    assert keras.saving.load_model("best.keras").columns == ["a", "b", "c"]
+
+
+def test_names_like_formulas_stay_text(run):
+    waves().rename(columns={"a": "=1+1"}).to_csv("odd.csv", index_label="@SUM(A1)")
+    run("fit odd.csv -o odd.keras --model mahalanobis")
+    run("detect odd.keras odd.csv -o scores.csv")
+    assert list(pd.read_csv("scores.csv"))[:4] == [
+        "'@SUM(A1)",
+        "score",
+        "flag",
+        "contribution_=1+1",
+    ]
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda rows: rows[["c", "a", "b"]].assign(note="x").to_csv(sep=";", decimal=","),
+        lambda rows: rows.to_csv(header=False),
+        lambda rows: rows.reset_index().to_json(orient="records", lines=True, date_format="iso"),
+    ],
+)
+def test_watch_prints_a_line_as_an_event_opens_and_closes(run, write):
+    result = run("watch model.keras", write(faulty()[0]))
+    opened, closed = map(json.loads, result.out.splitlines())
+    assert (result.status, opened["event"], closed["event"]) == (0, "open", "close")
+    assert "02:30:00" in closed["start"] and "02:42:00" in closed["end"]
+
+
+def test_watch_skips_a_bad_line_and_resumes_from_its_state(run):
+    lines = faulty()[0].to_csv(index=False, header=False).splitlines(keepends=True)
+    first = run(
+        "watch model.keras --state state.json", "".join([*lines[:9], "1,x,3\n", *lines[9:155]])
+    )
+    assert first.status == 1 and "skipped line 10: Column 'b' holds 'x'" in first.err
+    closed = json.loads(run("watch model.keras --state state.json", "".join(lines[155:])).out)
+    assert (closed["event"], closed["start"], closed["end"]) == ("close", 150, 162)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("detect model.keras absent.csv", "absent.csv: No such file"),
+        ("detect train.csv test.csv", "not a .keras model"),
+        ("detect cut.keras test.csv", "truncated"),
+        ("detect foreign.keras test.csv", "foreign Keras model"),
+        ("detect newer.keras test.csv", "newer format"),
+        ("detect model.keras train.csv --drop b", "lacks the column(s) 'b'"),
+        ("detect model.keras train.csv -o train.csv", "also an input"),
+        ("fit train.csv -o model.h5", "must end in .keras"),
+        ("fit train.csv -o absent/model.keras", "does not exist"),
+        ("fit train.csv -o model.keras --window 5000", "Too few rows"),
+        ("evaluate model.keras train.csv", "no label column"),
+        ("watch model.keras", "no rows"),
+    ],
+)
+def test_a_mistake_gives_one_line(run, line, message):
+    whole = Path("model.keras").read_bytes()
+    Path("cut.keras").write_bytes(whole[:500])
+    keras.Sequential([keras.Input((1,)), keras.layers.Dense(1)]).save("foreign.keras")
+    with zipfile.ZipFile("newer.keras", "w") as archive:
+        archive.writestr("config.json", json.dumps({"config": {"format_version": 99}}))
+    result = run(line)
+    assert (result.status, result.out, result.err.count("\n")) == (1, "", 1)
+    assert message in result.err
+    assert Path("model.keras").read_bytes() == whole

@@ -1,0 +1,47 @@
+"""Two logical CPU devices against one. Each run needs a process, since devices are set at start."""
+
+import json
+
+import keras
+import pytest
+
+from tests.support import assert_same, faulty, run_python, small, waves
+
+TWO_DEVICES = """
+import contextlib, json
+import keras
+if keras.backend.backend() == "tensorflow":
+    import tensorflow as tf
+    (cpu,) = tf.config.list_physical_devices("CPU")
+    tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+    strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+    scope, devices = strategy.scope, lambda weight: len(weight.value.values)
+else:
+    keras.distribution.set_distribution(keras.distribution.DataParallel())
+    scope, devices = contextlib.nullcontext, lambda weight: len(weight.value.devices())
+from tests.support import faulty, small, waves
+found = {}
+for name, settings in (("TCN", {"dropout": 0.0}), ("USAD", {})):
+    with scope():
+        model = small(name, steps_per_epoch=4, **settings)
+        model.compile(keras.optimizers.SGD(0.1))
+    history = model.fit(waves(), epochs=3, verbose=0).history
+    assert devices(model.trainable_weights[0]) == 2
+    found[name] = [model.score(faulty()[0]).tolist(), history["loss"]]
+print(json.dumps(found))
+"""
+
+
+@pytest.mark.every_backend
+@pytest.mark.skipif(keras.backend.backend() == "torch", reason="torch has one CPU device")
+def test_two_devices_give_the_single_device_result():
+    found = json.loads(
+        run_python(TWO_DEVICES, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    )
+    for name, settings in (("TCN", {"dropout": 0.0}), ("USAD", {})):
+        # Plain SGD, because Adam would hide a wrongly scaled gradient.
+        model = small(name, steps_per_epoch=4, **settings)
+        model.compile(keras.optimizers.SGD(0.1))
+        history = model.fit(waves(), epochs=3, verbose=0).history
+        assert_same(found[name][0], model.score(faulty()[0]), 1e-3)
+        assert_same(found[name][1], history["loss"], 1e-3)

@@ -1,0 +1,69 @@
+import json
+
+import numpy as np
+import pytest
+
+from keras_tsad import models
+from tests.support import DETECTORS, assert_same, faulty, run_python, waves
+
+SERVE = """
+import json, sys
+from pathlib import Path
+import numpy as np
+folder, suffix, found = Path(sys.argv[1]), sys.argv[2], {}
+rows = np.load(folder / "rows.npy")
+for path in folder.glob("*" + suffix):
+    if suffix == ".onnx":
+        import onnxruntime
+        session = onnxruntime.InferenceSession(path)
+        serve = lambda x: session.run(["scores"], {"rows": x})[0]
+        notes = {k: json.loads(v) for k, v in session.get_modelmeta().custom_metadata_map.items()}
+    else:
+        import tensorflow as tf
+        model = tf.saved_model.load(str(path))
+        serve = lambda x: model.signatures["serving_default"](rows=tf.constant(x))["scores"].numpy()
+        notes = json.loads(model.metadata().numpy())
+    found[path.stem] = [serve(rows).tolist(), serve(rows[:1, : notes["context"]]).tolist(), notes]
+assert "keras_tsad" not in sys.modules
+print(json.dumps(found))
+"""
+FORMATS = {"tf_saved_model": ".tf", "onnx": ".onnx"}
+
+
+def check(detectors, rows, folder, format):
+    np.save(folder / "rows.npy", rows)
+    for name, model in detectors.items():
+        model.export(folder / f"{name}{FORMATS[format]}", format, dtype=rows.dtype.name)
+    found = json.loads(run_python(SERVE, folder, FORMATS[format]))
+    for name, model in detectors.items():
+        scores, single, notes = found[name]
+        expected = np.array(model.score(list(rows)))[:, model.context - 1 :]
+        assert_same(scores, expected)
+        assert_same(single, expected[:1, :1])
+        assert notes["columns"] == ["a", "b", "c"]
+        assert (notes["context"], notes["threshold"]) == (model.context, model.threshold)
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_every_detector_runs_without_this_package(fitted, tmp_path, format):
+    rows = faulty()[0].to_numpy(np.float32)[60:180].reshape(2, 60, 3)
+    check({name: fitted(name) for name in DETECTORS}, rows, tmp_path, format)
+
+
+@pytest.mark.every_backend
+def test_float64_input_keeps_a_large_offset_with_a_drifting_sensor(tmp_path):
+    model, rows = models.Mahalanobis(), waves() + 1e9
+    rows["a"] += np.arange(600) / 20
+    model.fit(rows, verbose=0)
+    assert model.detrender is not None
+    check({"offset": model}, rows.to_numpy()[None, :120], tmp_path, "onnx")
+
+
+def test_an_export_replaces_an_export_but_no_other_folder(baseline, tmp_path):
+    for _ in range(2):
+        baseline.export(tmp_path / "served")
+    assert [path.name for path in tmp_path.iterdir()] == ["served"]
+    with pytest.raises(FileExistsError, match="not a SavedModel"):
+        baseline.export(tmp_path)
+    with pytest.raises(ValueError, match="`format` must be one of"):
+        baseline.export(tmp_path / "x", "tflite")

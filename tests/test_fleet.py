@@ -1,0 +1,89 @@
+import os
+import signal
+
+import keras
+import pytest
+
+from keras_tsad import fleet, models
+from keras_tsad.models._pool import Pool
+from tests.support import ROOT, assert_same, faulty, small, waves
+
+
+class Fatal:
+    """Rows that kill the worker that reads them: once if there is a marker file, else always."""
+
+    def __init__(self, marker=None):
+        self.marker = marker
+
+    def __array__(self, dtype=None, copy=None):
+        if self.marker is None or not self.marker.exists():
+            if self.marker:
+                self.marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return waves().to_numpy()
+
+
+def test_local_fleet(tmp_path, baseline):
+    waves().to_csv(tmp_path / "file.csv")
+    series = {
+        "../pump/1": waves(),
+        "short": waves(5),
+        "fatal": Fatal(),
+        "file": tmp_path / "file.csv",
+    }
+    folder, options = tmp_path / "models", {"workers": 2, "verbose": False}
+    with pytest.warns(UserWarning, match="2 of 4 series failed"):
+        done = fleet.fit(series, folder, models.Mahalanobis(smoothing=4), **options)
+    assert "Too few rows" in done.failed["short"] and "worker died" in done.failed["fatal"]
+    assert sorted(folder.iterdir()) == sorted(done.values())
+
+    before = done["file"].stat().st_mtime_ns
+    again = fleet.fit({"file": None, "short": waves()}, folder, models.Mahalanobis(), **options)
+    assert (again.skipped, again.failed) == (["file"], {})
+    assert again["file"].stat().st_mtime_ns == before
+
+    later = dict.fromkeys(["../pump/1", "file"], faulty()[0])
+    assert_same(fleet.score(later, folder, **options)["file"], baseline.score(faulty()[0]))
+    with pytest.warns(UserWarning, match="no model"):
+        reports = fleet.detect({**later, "unknown": waves()}, folder, **options)
+    assert reports["../pump/1"].events["sensors"][0][0] == "b"
+
+
+def test_ray_fleet_survives_a_killed_worker(tmp_path, monkeypatch, baseline):
+    monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # Keeps Ray on loopback.
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    # Without this file Ray asks cloud metadata services where it is, even with statistics off.
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("max_workers: 0")
+    import ray
+
+    context = ray.init("local", num_cpus=1, include_dashboard=False, _node_ip_address="127.0.0.1")
+    try:
+        address = context.address_info["address"]
+        assert address.startswith("127.0.0.1:")
+        series = {"killed once": Fatal(tmp_path / "killed"), "short": waves(5)}
+        with pytest.warns(UserWarning, match="1 of 2 series failed"):
+            done = fleet.fit(series, tmp_path, models.Mahalanobis(smoothing=4), address=address)
+        scores = fleet.score({"killed once": faulty()[0]}, tmp_path, address=address)
+    finally:
+        ray.shutdown()
+    assert (tmp_path / "killed").exists() and list(done.failed) == ["short"]
+    assert_same(scores["killed once"], baseline.score(faulty()[0]))
+
+
+@pytest.mark.parametrize("name", ["Ensemble", "USAD"])
+def test_a_reused_model_equals_a_new_one(fitted, name):
+    pool, recipe = Pool(), keras.saving.serialize_keras_object(small(name))
+    first = pool.fit(recipe, waves(seed=3).set_axis(list("xyz"), axis=1), epochs=1, verbose=0)
+    second = pool.fit(recipe, waves(), epochs=3, verbose=0)
+    assert second is first
+    assert second.columns == ["a", "b", "c"]
+    assert_same(second.score(faulty()[0]), fitted(name).score(faulty()[0]))
+
+
+def test_bad_arguments(tmp_path, baseline):
+    with pytest.raises(ValueError, match="unfitted"):
+        fleet.fit({"a": waves()}, tmp_path, baseline)
+    with pytest.raises(ValueError, match="share a file"):
+        fleet.fit({"a": waves(), "A": waves()}, tmp_path)

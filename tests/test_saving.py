@@ -1,0 +1,96 @@
+import json
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import keras
+import pandas as pd
+import pytest
+
+from keras_tsad import models
+from keras_tsad.models._storage import FORMAT_VERSION
+from tests.support import BACKENDS, DETECTORS, ROOT, assert_same, faulty, run_python, waves
+
+LOAD = """
+import json, sys, warnings
+backend, folder = sys.argv[1:]
+if backend != "tensorflow":
+    sys.modules["tensorflow"] = None  # As if it were not installed.
+import keras, keras_tsad, pandas as pd
+from pathlib import Path
+warnings.simplefilter("error")
+rows, found = pd.read_json(Path(folder, "rows.json"), precise_float=True), {}
+for path in Path(folder).glob("*.keras"):
+    model = keras.saving.load_model(path, safe_mode=True)
+    found[path.stem] = [model.score(rows[["c", "b", "a"]]).tolist(), model.threshold, model.columns]
+if backend != "tensorflow":
+    keras_tsad.models.USAD(2).fit(rows, epochs=1, steps_per_epoch=1, verbose=0)
+print(json.dumps(found))
+"""
+
+
+@pytest.mark.every_backend
+@pytest.mark.parametrize("other", [name for name in BACKENDS if name != keras.backend.backend()])
+def test_files_load_in_a_fresh_process_on_another_back_end(fitted, tmp_path, other):
+    rows = faulty()[0][130:170].reset_index(drop=True)
+    rows.to_json(tmp_path / "rows.json", double_precision=15)
+    for name in DETECTORS:
+        fitted(name).save(tmp_path / f"{name}.keras")
+    found = json.loads(run_python(LOAD, other, tmp_path, backend=other))
+    for name in DETECTORS:
+        scores, threshold, columns = found[name]
+        assert_same(scores, fitted(name).score(rows), 1e-3)
+        assert (threshold, columns) == (fitted(name).threshold, ["a", "b", "c"])
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", DETECTORS)
+def test_files_of_every_released_format_still_open(version, name):
+    folder = ROOT / f"tests/fixtures/format_{version}"
+    expected = json.loads((folder / "expected.json").read_text())
+    model = keras.saving.load_model(folder / f"{name}.keras")
+    assert_same(model.score(pd.DataFrame(expected["rows"])), expected[name]["scores"], 1e-3)
+    assert (model.threshold, model.epochs_trained) == (expected[name]["threshold"], 2)
+
+
+def test_a_newer_format_is_refused(baseline):
+    with pytest.raises(ValueError, match="newer format.*Upgrade"):
+        models.Mahalanobis.from_config({**baseline.get_config(), "format_version": 99})
+
+
+def test_a_failed_save_leaves_the_old_file_whole(baseline, tmp_path, monkeypatch):
+    path = tmp_path / "model.keras"
+    baseline.save(path)
+    before = path.read_bytes()
+
+    def full_disk(self, store):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(type(baseline.scorer), "save_own_variables", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        baseline.save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_detector_nests_in_another_model(baseline):
+    inputs = keras.Input((30, 3))
+    outer = keras.Model(inputs, keras.ops.max(baseline(inputs), axis=1))
+    rows = waves(30).to_numpy()
+    assert_same(outer.predict(rows[None], verbose=0), [baseline.score(rows).max()])
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", str(tmp_path)]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    (wheel,) = tmp_path.glob("*.whl")
+    assert any(name.endswith("LICENSE") for name in zipfile.ZipFile(wheel).namelist())
+    shutil.unpack_archive(wheel, tmp_path / "site", "zip")
+    code = (
+        "import sys; sys.path[0] = sys.argv[1]; import keras_tsad as tsad, pathlib;"
+        "from keras_tsad.datasets._download import checksums; assert checksums();"
+        "tsad.models.Mahalanobis().fit(tsad.datasets.make_plant().train, verbose=0);"
+        "print(pathlib.Path(tsad.__file__).with_name('py.typed').resolve(strict=True))"
+    )
+    assert run_python(code, tmp_path / "site", backend="torch").startswith(str(tmp_path.resolve()))
