@@ -52,7 +52,7 @@ def run(
         start = time.perf_counter()
         found = work(**job)
         found = {k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in found.items()}
-        line = json.dumps({**job, "backend": keras.backend.backend(), **found})
+        line = json.dumps({**job, "backend": job.get("backend", keras.backend.backend()), **found})
         with open(RESULTS / f"{table}.jsonl", "a") as file:
             file.write(line + "\n")
         print(f"{time.perf_counter() - start:5.1f} s {line}", file=sys.stderr, flush=True)

@@ -117,7 +117,7 @@ def _on_processes(tasks: _Tasks, workers: int) -> Iterator[tuple[str, Any, str |
 def _outcome(future: Any) -> tuple[Any, str | None]:
     if (error := future.exception()) is not None:
         return None, f"Its worker died or could not run it: {type(error).__name__}: {error}"
-    return future.result()  # type: ignore[no-any-return]
+    return future.result()
 
 
 def _on_ray(tasks: _Tasks, address: str) -> Iterator[tuple[str, Any, str | None]]:

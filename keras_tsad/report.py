@@ -26,7 +26,7 @@ _SHOWN_SENSORS = 3
 
 def _describe(event: Event, run: Run) -> dict[str, Any]:
     ranked = [run.name_of(int(sensor)) for sensor in np.argsort(-event.blame, kind="stable")]
-    values = (event.start, event.end, event.peak, event.peak_score, ranked)
+    values: tuple[Any, ...] = (event.start, event.end, event.peak, event.peak_score, ranked)
     return dict(zip(_EVENT_COLUMNS, values, strict=True))
 
 

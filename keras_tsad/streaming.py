@@ -79,7 +79,7 @@ class Stream:
     def open_event(self) -> dict[str, Any] | None:
         """The event that later rows may still extend, with the fields of `Report.events`."""
         event, named = self._state.alarm.event, Run(self._state.recent, self._model._known[0], "")
-        return event and _describe(event, named)
+        return None if event is None else _describe(event, named)
 
     def _from_mapping(self, rows: Mapping[Hashable, Any]) -> Run:
         columns = self._model._known[0]

@@ -46,6 +46,8 @@ SAME = {
     "titles": "Pump 3 export\nCreated,2025-04-01\n\n" + TEXT,
     "padded titles": "Pump 3 export,,\n,,\n" + TEXT,
     "units": f"{HEADER}\n,l/s,°C\n{BODY}",
+    "units as dashes": f"{HEADER}\n,-,-\n{BODY}",
+    "negatives in brackets": TEXT.replace("-0.5", "(0.5)"),
     "blank rows": TEXT.replace("\n", "\n\n,,\n"),
     "padding": TEXT.replace(",", " , "),
     "final separators": TEXT.replace("\n", ",\n"),

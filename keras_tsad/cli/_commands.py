@@ -30,7 +30,7 @@ def _load(path: str) -> models.Detector:
     except (TypeError, ValueError, KeyError, OSError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is damaged, or needs a class that is not installed.") from error
     model._require_fitted()
-    return model  # type: ignore[no-any-return]
+    return model
 
 
 def _read(path: str, arguments: Namespace, **more: Any) -> Any:

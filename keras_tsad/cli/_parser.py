@@ -32,7 +32,7 @@ def _model_name(text: str) -> str:
     return text.lower().replace("-", "").replace("_", "")
 
 
-def _reading() -> argparse.ArgumentParser:
+def _reading() -> _Parser:
     parser = _Parser(add_help=False)
     add = parser.add_argument_group(
         "reading the data (needed only where it is ambiguous)"
@@ -60,9 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"keras-tsad {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(
-        name: str, purpose: str, *parents: argparse.ArgumentParser
-    ) -> argparse.ArgumentParser:
+    def command(name: str, purpose: str, *parents: _Parser) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, parents=parents)
 
     training = _Parser(add_help=False)

@@ -82,7 +82,10 @@ def as_numbers(column: pd.Series, decimal: str) -> pd.Series | None:
     # A spreadsheet's true numbers are not subject to its decimal mark.
     native = column.astype(object).map(lambda cell: isinstance(cell, int | float)).to_numpy(bool)
     written = as_text(column.mask(native))
-    text = written.str.lower().replace(SWITCHES).str.replace("−", "-").str.removesuffix("%")
+    text = written.str.normalize("NFKC").str.lower().replace(SWITCHES).str.replace("−", "-")
+    # Accountants write a negative number in brackets, or with the sign last.
+    text = text.str.removesuffix("%").str.replace(r"^\((.+)\)$", r"-\1", regex=True)
+    text = text.str.replace(r"^(.+)-$", r"-\1", regex=True)
     text = text.str.replace(_SPACES + r"(?=\d{3})", "", regex=True).str.strip()
     thousands = "," if decimal == "." else "."
     grouped = text.str.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(?:\{thousands}\d{{3}})+(?:\{decimal}\d*)?")

@@ -46,6 +46,9 @@ def _first_data_row(kinds: list[list[str]], expected: dict[int, str]) -> int:
         if clashes(row) and not (timed or mostly):
             break
         start -= 1
+    # With a time column, a row of nothing but dashes is a row of units.
+    while "time" in expected.values() and start + 1 < len(kinds) and not matches(kinds[start]):
+        start += 1
     return start
 
 

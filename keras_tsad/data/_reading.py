@@ -164,10 +164,11 @@ def read_table(
     try:
         raw = _raw_table(path, **format_options)
         frame, names = raw.frame, list(raw.frame.columns)
+        named = [frame.iloc[:, at].rename(name) for at, name in enumerate(names)]
         dropped = {_position(name, names, "drop") for name in _listed(drop)}
         kept = {_position(name, names, "keep") for name in _listed(keep)}
         kept |= {at for at, name in enumerate(names) if name in known_sensors} - dropped
-        columns = {at: frame.iloc[:, at] for at in range(len(names)) if at not in dropped | kept}
+        columns = {at: named[at] for at in range(len(names)) if at not in dropped | kept}
         index, order = None, np.arange(len(frame))
         if time_column is not False:
             chosen = None if time_column is None else _position(time_column, names, "time_column")
@@ -176,7 +177,7 @@ def read_table(
             index, order = _in_time_order(
                 index.rename((raw.named and index.name) or None), timezone
             )
-        columns = dict(sorted({**columns, **{at: frame.iloc[:, at] for at in kept}}.items()))
+        columns = dict(sorted({**columns, **{at: named[at] for at in kept}}.items()))
         groups = _sort_out(columns, raw.decimal, kept, need_sensors)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"Cannot read {path}: {error}") from None

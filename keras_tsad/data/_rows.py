@@ -138,7 +138,7 @@ def gather_rows(
     runs, windows = _runs_of(x, "x", most_batches)
     columns, sensors = known or (None, runs[0].sensors)
     columns = columns or runs[0].columns
-    extra = []
+    extra: list[Run] = []
     if validation_data is not None:
         extra, _ = _runs_of(validation_data, "validation_data", most_batches)
     matched = [run.matched(columns, sensors) for run in runs + extra]

@@ -175,7 +175,7 @@ def _check_time_order(index: pd.Index, argument: str) -> None:
 def as_array(x: Any) -> np.ndarray:
     """An array from a sequence or from any back end's tensor."""
     if isinstance(x, np.ma.MaskedArray):
-        return x.astype(np.float64).filled(np.nan)
+        return np.ma.filled(x.astype(np.float64), np.nan)
     return np.asarray(x.detach().cpu() if hasattr(x, "detach") else x)
 
 

@@ -98,6 +98,6 @@ def from_numbers(column: pd.Series) -> pd.Index:
             micros = (column * (1e6 / per_second)).round().astype(np.int64)
             return pd.Index(pd.to_datetime(micros, unit="us"))
     # A spreadsheet's day numbers, which lie in this range from 1982 to 2064.
-    if "date" in str(column.name).lower() and low > 30_000 and high < 60_000:
-        return pd.Index(pd.to_datetime(column, unit="D", origin="1899-12-30").dt.round("ms"))
+    if re.search("date|stamp", str(column.name).lower()) and low > 30_000 and high < 60_000:
+        return pd.Index(pd.to_datetime(column, unit="D", origin="1899-12-30").dt.round("10ms"))
     return pd.Index(column.astype(np.int64) if whole else column)

@@ -28,7 +28,7 @@ def _normal_operation(rows: int, rng: np.random.Generator) -> pd.DataFrame:
             "motor_current": 31 + 5 * demand + 0.8 * demand**2 + noise(0.2),
             "temperature": 62 + 3 * warmth + noise(0.1),
             "vibration": 1.5 + 0.2 * np.abs(demand) + noise(0.03),
-            "valve_open": (np.sin(phase) > 0).astype(float),
+            "valve_open": (np.sin(phase + 0.05) > 0).astype(float),
         },
         index=pd.date_range("2025-01-01", periods=rows, freq="min", name="time"),
     )

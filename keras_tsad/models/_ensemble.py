@@ -92,14 +92,15 @@ class Ensemble(Detector):
         members: Detectors, which `fit` fits. By default a `TCN` and a `NearestWindow`.
         combine: The "rms", "mean" or "max" of the members' scaled scores.
         **kwargs: `false_alarm_rate` and `alarm_rules` are the ensemble's own; its default
-            rules accept a lasting change after 500 rows. The other
+            rules merge across 10 rows and accept a lasting change after 500.
+            The other
             arguments of `Detector` go to the default members.
 
     >>> [type(member).__name__ for member in Ensemble().members]
     ['TCN', 'NearestWindow']
     """
 
-    _ALARM_RULES: ClassVar[AlarmRules] = AlarmRules(accept_after=500)
+    _ALARM_RULES: ClassVar[AlarmRules] = AlarmRules(merge_gap=10, accept_after=500)
 
     def __init__(
         self,

@@ -82,7 +82,8 @@ class TCN(Detector):
 
     def _dilations(self, window: int) -> list[int]:
         """Doubling, with the last one sized so that the stack just covers the window."""
-        left, dilations = max(math.ceil((window - 1) / (2 * self.kernel_size - 2)), 1), []
+        dilations: list[int] = []
+        left = max(math.ceil((window - 1) / (2 * self.kernel_size - 2)), 1)
         while left >= 2 * (dilation := 2 ** len(dilations)):
             dilations.append(dilation)
             left -= dilation
@@ -121,7 +122,8 @@ class TCN(Detector):
 
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
         horizon = self.horizon
-        x, scales = self.stem(scaled), []
+        x = self.stem(scaled)
+        scales: list[Tensor] = []
         for block in self.blocks:
             x = block(x, training=training)
             scales = [*(trimmed(scale, block.receptive_field - 1) for scale in scales), x]

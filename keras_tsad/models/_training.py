@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _SAMPLE_BLOCK = 512
 _MOST_CALIBRATION_ROWS = 200_000
 _MOST_SCORER_ROWS = 32_768
+_LOWEST_LEVEL = 1e-2
 _MOST_STEPS = 200
 _MOST_VALIDATION_STEPS = 8
 # Scaled rows are of order 1, so no healthy loss comes near this.
@@ -144,8 +145,11 @@ class Training:
         return self.measure(output, held_out=False, most=_MOST_SCORER_ROWS)
 
     def held_out_level(self) -> float:
-        """The usual score of rows that the model was not trained on."""
-        return float(self.held_out_scores.mean()) + 1e-2
+        """The usual score of rows that the model was not trained on, leaving out their spikes."""
+        scores = self.held_out_scores
+        if self.model._settings.despike and (self.rows.despiked != self.rows.values).any():
+            scores = self.scores(held_out=True, most=_MOST_CALIBRATION_ROWS)
+        return float(scores.mean()) + _LOWEST_LEVEL
 
     def scores(
         self, *, held_out: bool, most: int, centered: np.ndarray | None = None

@@ -239,7 +239,7 @@ class USAD(Detector):
 
     def _begin_epoch(self) -> None:
         # Callbacks that change the learning rate know of one optimizer only.
-        first = getattr(self.optimizer, "inner_optimizer", self.optimizer)
+        first: Any = getattr(self.optimizer, "inner_optimizer", self.optimizer)
         if isinstance(rate := first.get_config()["learning_rate"], float):
             self.adversary_optimizer.learning_rate = rate
 

@@ -70,8 +70,8 @@ class Exam:
                 f"A search without labels needs at least {_FEWEST_HELD_OUT_ROWS} held-out rows in "
                 "one run. Pass more rows, or a larger `validation_split`."
             )
-        runs, histories, labels = [], [], []
-        placed = 0
+        runs: list[np.ndarray] = []
+        histories, labels, placed = [], [], 0
         while placed < _SYNTHETIC_ANOMALIES and len(runs) < _MOST_COPIES:
             start, stop = spans[len(runs) % len(spans)]
             start = max(start, stop - _SYNTHETIC_ANOMALIES * _ROWS_PER_ANOMALY)

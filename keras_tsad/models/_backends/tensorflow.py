@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
+import os
+import platform
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -9,6 +12,22 @@ from typing import Any
 import tensorflow as tf
 
 FIXED_SHAPES = False
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse freed memory, unless the user has tuned it.
+
+    TensorFlow allocates every tensor anew. By default glibc hands the memory back to the kernel in
+    between, and the page faults cost about a third of a fit on a CPU.
+    """
+    tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
+    if platform.libc_ver()[0] == "glibc" and not tuned:
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        for option, megabytes in ((trim_threshold, 128), (top_pad, 64), (mmap_threshold, 32)):
+            ctypes.CDLL(None).mallopt(option, megabytes << 20)
+
+
+_keep_freed_memory()
 
 
 def scope(model: Any) -> AbstractContextManager[Any]:

@@ -1,0 +1,41 @@
+"""Running one case in this process. Imports nothing of keras_tsad, so that peers can use it."""
+
+from __future__ import annotations
+
+import json
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+THOC_WINDOWS = 2048
+THOC_SCORED_ROWS = 4096
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def warm(work: Callable[[], Any], repeats: int = 3) -> float:
+    """The median time of `work`, after one untimed call."""
+    work()
+    return statistics.median(timed(work)[0] for _ in range(repeats))
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def main(cases: dict[str, Callable[..., dict[str, Any]]]) -> None:
+    case, folder = sys.argv[1], Path(sys.argv[2])
+    found = cases[case](dict(np.load(folder / "data.npz")))
+    if "scores" in found:
+        np.save(folder / "scores.npy", found.pop("scores"))
+    (folder / "found.json").write_text(json.dumps({**found, "peak_mb": peak_megabytes()}))

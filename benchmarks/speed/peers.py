@@ -1,0 +1,79 @@
+"""The other side of each case. Runs in the peers' own environment."""
+
+from __future__ import annotations
+
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from benchmarks.speed._case import main, timed, warm
+
+# The settings that TSB-AD tuned for its multivariate benchmark.
+TSB_AD = {
+    "CNN": {"window_size": 50, "num_channel": [32, 32, 40], "lr": 8e-4, "batch_size": 128},
+    "LSTMAD": {"window_size": 150, "lr": 8e-4, "pred_len": 1, "batch_size": 128},
+    "USAD": {"win_size": 100, "lr": 1e-3},
+}
+
+
+def _whole_job(make: Any, data: dict[str, Any]) -> dict[str, Any]:
+    import torch
+
+    torch.manual_seed(0)
+
+    def job() -> Any:
+        model = make()
+        model.fit(data["start"])
+        return model.decision_function(data["test"]).ravel()
+
+    seconds, scores = timed(job)
+    return {"seconds": seconds, "scores": scores}
+
+
+def tsb_ad(name: str, data: dict[str, Any]) -> dict[str, Any]:
+    kind = getattr(import_module(f"TSB_AD.models.{name}"), name)
+    return _whole_job(partial(kind, feats=38, **TSB_AD[name]), data)
+
+
+def deepod_usad(data: dict[str, Any]) -> dict[str, Any]:
+    from deepod.models.time_series.usad import USAD
+
+    return _whole_job(partial(USAD, device="cpu", verbose=0), data)
+
+
+def keras_tcn(data: dict[str, Any]) -> dict[str, Any]:
+    import keras
+    from tcn import TCN
+
+    stack = TCN(32, 3, dilations=(1, 2, 4, 8))
+    model = keras.Sequential([keras.Input((61, 38)), stack, keras.layers.Dense(4 * 38)])
+    test = data["test"].astype(np.float32)
+    windows = np.lib.stride_tricks.sliding_window_view(test, (61, 38))[:, 0].copy()
+    model.predict(windows[:600], batch_size=256, verbose=0)
+    return {"seconds": timed(lambda: model.predict(windows, batch_size=256, verbose=0))[0]}
+
+
+def vus(data: dict[str, Any]) -> dict[str, Any]:
+    from TSB_AD.evaluation.basic_metrics import generate_curve
+
+    scores = np.random.default_rng(0).random(len(data["labels"]))
+    return {"seconds": warm(lambda: generate_curve(data["labels"], scores, 100), 1)}
+
+
+def plain_torch(name: str, data: dict[str, Any]) -> dict[str, Any]:
+    return getattr(import_module("benchmarks.speed.plain_torch"), name)(data)
+
+
+if __name__ == "__main__":
+    main(
+        {
+            **{f"TSB-AD {name}": partial(tsb_ad, name) for name in TSB_AD},
+            "DeepOD USAD": deepod_usad,
+            "keras-tcn": keras_tcn,
+            "TSB-AD VUS": vus,
+            "PyTorch USAD": partial(plain_torch, "usad_epoch"),
+            "PyTorch THOC": partial(plain_torch, "thoc"),
+        }
+    )
