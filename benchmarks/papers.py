@@ -104,7 +104,7 @@ def jobs(seeds: int) -> Iterator[_runner.Job]:
         ("usad", ["both"], [*nasa, *SMD]),
         ("spread", list(SPREAD_VARIANTS), SMD),
         ("thoc", list(THOC_VARIANTS)[1:], ["gesture"]),
-        ("usad", ["autoencoder", "adversarial"], [*SMD, *nasa]),
+        ("usad", ["autoencoder", "adversarial"], [s for s in nasa if s.startswith("msl")]),
     ]
     for seed in range(seeds):
         for paper, variants, names in plan:

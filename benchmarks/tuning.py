@@ -11,7 +11,7 @@ from benchmarks import _runner
 from benchmarks._shared import load
 from keras_tsad import metrics, tuning
 
-TRIALS = 8
+TRIALS = 6
 SERIES = [
     *("gesture", "ecg", "power_demand", "space_shuttle:tek16", "smap:P-1", "smap:E-13"),
     *("msl:C-1", "msl:T-13", "nab:nyc_taxi", "nab:ambient_temperature_system_failure"),

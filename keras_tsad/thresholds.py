@@ -16,7 +16,7 @@ __all__ = ["AlarmRules", "f_beta_threshold", "false_alarm_threshold"]
 # Counts are of independent rows: correlated neighbours count as one.
 _ENOUGH_FOR_A_QUANTILE = 20
 _PEAKS = 30
-_CONFIDENCE = 0.95
+_CONFIDENCE = 0.8
 _HEAVIEST_TAIL = 0.3
 # Scores of the same rows differ in their last digits between back ends.
 _ROUNDING_MARGIN = 1e-4
@@ -48,7 +48,7 @@ def false_alarm_threshold(scores: ArrayLike, false_alarm_rate: float = 1e-3) -> 
 
     With enough rows it is their quantile. Otherwise a generalised Pareto tail is fitted to the
     peaks over a lower level. Neighbouring scores are correlated, so the tail's scale is raised to
-    its 95% upper bound for the number of independent peaks: with few rows, the threshold errs
+    its 80% upper bound for the number of independent peaks: with few rows, the threshold errs
     towards silence.
 
     Args:

@@ -79,7 +79,14 @@ def test_300_rows_are_enough_for_every_default(name):
     assert model.score(waves(300, seed=1)).iloc[150:].gt(0).all()
 
 
-@pytest.mark.parametrize("make", [lambda: models.NearestWindow(100), models.NearestWindow])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: models.NearestWindow(100),
+        lambda: models.NearestWindow(smoothing=60),
+        models.NearestWindow,
+    ],
+)
 def test_the_stated_minimum_of_rows_is_the_true_one(make):
     with pytest.raises(ValueError, match=r"needs at least \d+ rows") as caught:
         make().fit(waves(10))
@@ -124,6 +131,7 @@ def test_an_interruption_inside_the_first_step_leaves_a_usable_model():
     model.train_function = interrupted
     with pytest.raises(KeyboardInterrupt):
         model.fit(waves(), epochs=1, verbose=0)
+    assert model.threshold is None
     model.train_function = None
     assert np.isfinite(model.fit(waves(), epochs=1, verbose=0).history["loss"][0])
 

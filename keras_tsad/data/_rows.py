@@ -135,6 +135,8 @@ def gather_rows(
 
     `known` is the columns and the number of sensors of a model that is already built.
     """
+    if isinstance(x, Rows):
+        return x
     runs, windows = _runs_of(x, "x", most_batches)
     columns, sensors = known or (None, runs[0].sensors)
     columns = columns or runs[0].columns

@@ -14,7 +14,7 @@ import numpy as np
 from keras import ops
 from numpy.typing import ArrayLike
 
-from keras_tsad import _arguments, metrics
+from keras_tsad import _arguments
 from keras_tsad._warnings import warn
 from keras_tsad.data._crops import Crops
 from keras_tsad.data._rows import Rows, gather_rows
@@ -25,16 +25,11 @@ from keras_tsad.layers._common import Shape, Tensor, add_state, shortened, to_nu
 from keras_tsad.models import _backends, _export, _inference, _planning, _storage
 from keras_tsad.models._building import building
 from keras_tsad.models._engine import Engine
+from keras_tsad.models._gradient_training import GradientTraining, covering_crops
 from keras_tsad.models._settings import Layout, Settings
-from keras_tsad.models._training import (
-    GradientTraining,
-    Training,
-    crops_of,
-    recoverable,
-    scaled_rows,
-)
+from keras_tsad.models._training import Training, recoverable
 from keras_tsad.streaming import Stream
-from keras_tsad.thresholds import AlarmRules, f_beta_threshold, false_alarm_threshold
+from keras_tsad.thresholds import AlarmRules
 
 _UNFITTED = -1.0
 _CROP_ROWS_PER_BATCH = 4096
@@ -401,17 +396,9 @@ class Detector(keras.Model):
         options = {name: _arguments.integer_or(name, options[name], None) for name in options}
         if isinstance(validation_data, tuple):
             validation_data = validation_data[0]
-        rows = (
-            x
-            if isinstance(x, Rows)
-            else gather_rows(
-                x,
-                validation_data,
-                validation_split,
-                known=self._known if self.built else None,
-                most_batches=steps_per_epoch and steps_per_epoch * (epochs or 1),
-            )
-        )
+        known = self._known if self.built else None
+        batches = steps_per_epoch and steps_per_epoch * (epochs or 1)
+        rows = gather_rows(x, validation_data, validation_split, known=known, most_batches=batches)
         self._get_ready(rows, validation_split)
         if not rows.held_out.any():
             warn("No rows are held out, so the threshold comes from training rows and may be low.")
@@ -460,17 +447,7 @@ class Detector(keras.Model):
             beta: With labels, the weight of recall against precision; 1 if left out.
         """
         self._require_fitted()
-        if (beta if labels is None else false_alarm_rate) is not None:
-            raise ValueError("Pass either `false_alarm_rate`, or `labels` with an optional `beta`.")
-        rule: Callable[[np.ndarray], float]
-        runs = _inference.checked_runs(self, x)
-        if labels is None:
-            rate = self._settings.false_alarm_rate if false_alarm_rate is None else false_alarm_rate
-            rule = partial(false_alarm_threshold, false_alarm_rate=rate)
-        else:
-            truth = _inference.settled_labels(self, runs, labels)
-            rule = partial(f_beta_threshold, truth, beta=1.0 if beta is None else beta)
-        self._choose_threshold(_inference.settled_scorer(self, runs), rule)
+        self._choose_threshold(*_inference.calibration(self, x, labels, false_alarm_rate, beta))
         return self._require_fitted()
 
     # Using.
@@ -513,28 +490,16 @@ class Detector(keras.Model):
             rows = gather_rows(x, known=self._known)
             _inference.check_length(self, rows.room, "x")
             return self._evaluate_losses(rows, **kwargs)
-        reports = self.detect(x) if is_list_of_runs(x) else [self.detect(x)]
-        truth = np.concatenate(_inference.labels_by_run([r._run for r in reports], y))
-        scores, flags = ([getattr(r, name) for r in reports] for name in ("scores", "flags"))
-        return metrics.evaluate(truth, np.concatenate(scores), np.concatenate(flags), window)
+        return _inference.grade(self, x, y, window)
 
     def _evaluate_losses(self, rows: Rows, batch_size: int | None = None, **kwargs: Any) -> Any:
-        centered = self._center(rows.values)
         if not self.trainable_weights:
-            scores = self._engine.run(self, centered, "contributions").sum(axis=1)
+            scores = self._explain(rows.values, None).sum(axis=1)
             loss = float(scores[rows.ends(self.context, held_out=False) - self.context + 1].mean())
             return {"loss": loss} if kwargs.get("return_dict") else loss
         if not self.compiled:
             self.compile()
-        crops = crops_of(
-            self,
-            dataclasses.replace(rows, held_out=~rows.held_out),
-            scaled_rows(self, centered),
-            held_out=True,
-            batch_size=batch_size,
-            steps=lambda count, batch: math.ceil(count / batch),
-        )
-        return super().evaluate(crops, **kwargs)
+        return super().evaluate(covering_crops(self, rows, batch_size), **kwargs)
 
     def stream(self) -> Stream:
         """A new `Stream`, which scores rows as they arrive."""
@@ -577,29 +542,12 @@ class Detector(keras.Model):
         super().load_weights(filepath, skip_mismatch, **kwargs)
 
     def save_own_variables(self, store: Any) -> None:
-        if not self.built:
-            return
-        # Keras saves this model before its layers, so a mid-fit checkpoint comes out calibrated.
-        if self._pending is not None:
-            self._pending.calibrate()
-        notes = {"layout": self._layout.to_dict(), "alarm_rules": vars(self.alarm_rules)}
-        store[_storage.NOTES] = _storage.encode_notes(notes)
-        for variable in self._trainable_variables + self._non_trainable_variables:
-            store[variable.name] = to_numpy(variable)
+        if self.built:
+            _storage.write_own_state(self, store)
 
     def load_own_variables(self, store: Any) -> None:
-        if not self.built:
-            return
-        notes = _storage.decode_notes(store[_storage.NOTES])
-        layout = Layout.from_dict(notes["layout"])
-        if self._context_of(layout) != self.context or layout.sensors != self._layout.sensors:
-            raise ValueError(
-                f"These weights are for {layout}, but this model was built for {self._layout}. "
-                "Load them into a new, unbuilt model."
-            )
-        self._layout, self.alarm_rules = layout, AlarmRules(**notes["alarm_rules"])
-        for variable in self._trainable_variables + self._non_trainable_variables:
-            variable.assign(np.asarray(store[variable.name]))
+        if self.built:
+            _storage.read_own_state(self, store)
 
     def get_config(self) -> dict[str, Any]:
         config = {

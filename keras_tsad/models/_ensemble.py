@@ -13,73 +13,15 @@ from keras import ops
 from keras_tsad import _arguments
 from keras_tsad.data._rows import Rows
 from keras_tsad.layers import Scaler
-from keras_tsad.layers._common import Tensor, add_state, combined, register, to_numpy, trimmed
+from keras_tsad.layers._common import Tensor, add_state, combined, register, trimmed
 from keras_tsad.models import _storage
 from keras_tsad.models._detector import Detector
+from keras_tsad.models._joint_training import JointTraining
 from keras_tsad.models._nearest_window import NearestWindow
 from keras_tsad.models._settings import Layout, Settings
 from keras_tsad.models._tcn import TCN
 from keras_tsad.models._training import Training
 from keras_tsad.thresholds import AlarmRules
-
-
-class _JointTraining(Training):
-    """An epoch of the ensemble is one epoch of each member that is still learning."""
-
-    model: Ensemble
-
-    def _prepare(self, **options: Any) -> None:
-        members = self.model.members
-        self.members = [member._start_training(self.rows, **options) for member in members]
-        self.model.scaler.origin.assign(to_numpy(members[0].scaler.origin))
-        self._stoppers: list[list[keras.callbacks.Callback]] = [[] for _ in members]
-        self._budgets = [np.inf] * len(members)
-        self._latest: list[dict[str, float]] = [{} for _ in members]
-        self._epochs = 0
-
-    def default_epochs(self) -> int:
-        return max(training.default_epochs() for training in self.members)
-
-    def early_stopping(self) -> list[keras.callbacks.Callback]:
-        """Each member keeps its own budget and stops by itself."""
-        self._budgets = [training.default_epochs() for training in self.members]
-        self._stoppers = [training.early_stopping() for training in self.members]
-        for training, stoppers in zip(self.members, self._stoppers, strict=True):
-            for stopper in stoppers:
-                stopper.set_model(training.model)
-                stopper.on_train_begin()
-        return []
-
-    def run_epoch(self, epoch: int) -> dict[str, float]:
-        logs = {}
-        for number, training in enumerate(self.members):
-            member = training.model
-            if self._epochs < self._budgets[number]:
-                self.model._share_learning_rate(member)
-                self._latest[number] = training.run_epoch(epoch)
-                for stopper in self._stoppers[number]:
-                    stopper.on_epoch_end(epoch, self._latest[number])
-                    if member.stop_training:
-                        self._budgets[number] = 0
-            for name in ("loss", "val_loss")[: 1 + self.held_out]:
-                label = f"{type(member).__name__.lower()}_{number}_loss"
-                logs[name.replace("loss", label)] = self._latest[number][name]
-        self._epochs += 1
-        if self._epochs >= max(self._budgets):
-            self.model.stop_training = True
-        pairs = zip(self.model.members, self._latest, strict=True)
-        # The constant losses of members that learn nothing would drown the others.
-        counted = [own for member, own in pairs if member.trainable_weights] or self._latest
-        names = ("loss", "val_loss")[: 1 + self.held_out]
-        return {**{name: sum(own[name] for own in counted) for name in names}, **logs}
-
-    def finish(self) -> None:
-        for training, stoppers in zip(self.members, self._stoppers, strict=True):
-            for stopper in stoppers:
-                stopper.on_train_end()
-            training.finish()
-        self.calibrated = False
-        self.calibrate()
 
 
 @register
@@ -164,7 +106,7 @@ class Ensemble(Detector):
         return {"contributions": combined(ops.stack(parts, axis=2) / self.levels, self.combine)}
 
     def _fit_scorer(self, training: Training) -> None:
-        assert isinstance(training, _JointTraining)
+        assert isinstance(training, JointTraining)
         for member in training.members:
             member.calibrate()
         levels = [member.held_out_level() for member in training.members]
@@ -209,9 +151,11 @@ class Ensemble(Detector):
         super()._get_ready(rows, validation_split)
         for member in self.members:
             member._get_ready(rows, validation_split)
+        layouts = tuple(member._layout for member in self.members)
+        self._layout = dataclasses.replace(self._layout, members=layouts)
 
     def _start_training(self, rows: Rows, **options: Any) -> Training:
-        return _JointTraining(self, rows, **options)
+        return JointTraining(self, rows, **options)
 
     def _evaluate_losses(self, rows: Rows, batch_size: int | None = None, **kwargs: Any) -> Any:
         counted = [member for member in self.members if member.trainable_weights] or self.members

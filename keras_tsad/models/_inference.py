@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from keras_tsad import _arguments
+from keras_tsad import _arguments, metrics
 from keras_tsad._alarms import AlarmState, raise_alarms
 from keras_tsad._scoring import Scored, remember, score_run
 from keras_tsad.data._missing import all_missing_error, fill_forward, warn_of_filling
 from keras_tsad.data._series import TIME_INDEXES, Run, as_array, as_run, as_runs, is_list_of_runs
 from keras_tsad.metrics._inputs import binary
 from keras_tsad.report import Report
+from keras_tsad.thresholds import f_beta_threshold, false_alarm_threshold
 
 if TYPE_CHECKING:
     from keras_tsad.models._detector import Detector
@@ -146,18 +148,28 @@ def labels_by_run(runs: list[Run], labels: Any) -> list[np.ndarray]:
     return truths
 
 
-def settled_labels(model: Detector, runs: list[Run], labels: Any) -> np.ndarray:
-    """The labels of the rows after warm-up."""
-    return np.concatenate([truth[model.context - 1 :] for truth in labels_by_run(runs, labels)])
+def grade(model: Detector, x: Any, labels: Any, window: int) -> dict[str, float]:
+    reports = model.detect(x) if is_list_of_runs(x) else [model.detect(x)]
+    truth = np.concatenate(labels_by_run([report._run for report in reports], labels))
+    scores = np.concatenate([report.scores for report in reports])
+    return metrics.evaluate(truth, scores, np.concatenate([r.flags for r in reports]), window)
 
 
-def settled_scorer(model: Detector, runs: list[Run]) -> Callable[[], np.ndarray]:
-    """A function that scores the rows after warm-up, and warns of NaN the first time only."""
-    called = False
+def calibration(
+    model: Detector, x: Any, labels: Any, rate: float | None, beta: float | None
+) -> tuple[Callable[[], np.ndarray], Callable[[np.ndarray], float]]:
+    """A function that scores the rows after warm-up, and one from those scores to a threshold."""
+    if (beta if labels is None else rate) is not None:
+        raise ValueError("Pass either `false_alarm_rate`, or `labels` with an optional `beta`.")
+    runs, settled, warned = checked_runs(model, x), slice(model.context - 1, None), False
 
-    def settled_scores() -> np.ndarray:
-        nonlocal called
-        scored, called = _score_runs(model, runs, quiet=called), True
-        return np.concatenate([one.scores[model.context - 1 :] for one in scored])
+    def scores() -> np.ndarray:
+        nonlocal warned
+        scored, warned = _score_runs(model, runs, quiet=warned), True
+        return np.concatenate([one.scores[settled] for one in scored])
 
-    return settled_scores
+    if labels is None:
+        rate = model._settings.false_alarm_rate if rate is None else rate
+        return scores, partial(false_alarm_threshold, false_alarm_rate=rate)
+    truth = np.concatenate([part[settled] for part in labels_by_run(runs, labels)])
+    return scores, partial(f_beta_threshold, truth, beta=1.0 if beta is None else beta)

@@ -10,7 +10,7 @@ from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad.layers import WindowMemory
-from keras_tsad.layers._common import Tensor, add_state, combined, register, trimmed
+from keras_tsad.layers._common import Tensor, add_state, combined, register, rescaled, trimmed
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._training import Training
 
@@ -72,6 +72,7 @@ class NearestWindow(Detector):
         for memory in self.memories:
             memory.build((None, None, sensors))
         self.levels = add_state(self, "levels", (len(lengths), 1), 1.0)
+        self.usual = add_state(self, "usual", (len(lengths), sensors), 1.0)
 
     def _error_width(self) -> int:
         return 0
@@ -97,12 +98,14 @@ class NearestWindow(Detector):
         return ops.stack([m(trimmed(scaled, longest - m.length)) for m in self.memories], axis=2)
 
     def _attribute(self, outputs: dict[str, Tensor]) -> Tensor:
-        return combined(outputs["errors"] / self.levels, "rms")
+        # A noisy sensor is always far from its neighbour, so blame goes to the unusually far.
+        distances = outputs["errors"]
+        shares = rescaled(distances / self.usual, ops.sum(distances / self.levels, axis=-1))
+        return combined(shares, "rms")
 
     def _fit_scorer(self, training: Training) -> None:
         # On held-out rows, because training rows find themselves in the memory.
         chunks = training.measure("errors", held_out=True, most=_MOST_LEVEL_ROWS)
-        distances = np.concatenate([chunk.sum(axis=-1) for chunk in chunks])
-        self.levels.assign(
-            np.quantile(distances, 0.99, axis=0)[:, None] + self._settings.error_floor**2
-        )
+        distances, floor = np.concatenate(list(chunks)), self._settings.error_floor**2
+        self.levels.assign(np.quantile(distances.sum(axis=-1), 0.99, axis=0)[:, None] + floor)
+        self.usual.assign(distances.mean(axis=0) + floor)

@@ -26,7 +26,8 @@ def plan(model: Detector, sensors: int, rows: Rows | None) -> Layout:
     window = settings.window
     if isinstance(window, str):
         wanted = model._auto_window(rows.period if rows and model._USES_PERIOD else None)
-        window = min(wanted, max(room // (2 if ready_made else 4), model._shortest_window()))
+        free = room - (0 if isinstance(settings.smoothing, str) else settings.smoothing - 1)
+        window = min(wanted, max(free // (2 if ready_made else 4), model._shortest_window()))
     spare = max(room - model.rows_per_error(window), 0)
     smoothing = settings.smoothing
     if isinstance(smoothing, str):

@@ -6,16 +6,22 @@ import json
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
 
 from keras_tsad._files import atomic_path
+from keras_tsad.layers._common import to_numpy
+from keras_tsad.models._settings import Layout
+from keras_tsad.thresholds import AlarmRules
+
+if TYPE_CHECKING:
+    from keras_tsad.models._detector import Detector
 
 FORMAT_VERSION = 1
 # The entry of a weights file that makes it a whole detector: its layout and its alarm rules.
-NOTES = "notes"
+_NOTES = "notes"
 
 
 def migrated(config: dict[str, Any]) -> dict[str, Any]:
@@ -29,12 +35,37 @@ def migrated(config: dict[str, Any]) -> dict[str, Any]:
     return config
 
 
-def encode_notes(notes: dict[str, Any]) -> np.ndarray:
-    return np.frombuffer(json.dumps({"format_version": FORMAT_VERSION, **notes}).encode(), np.uint8)
-
-
-def decode_notes(entry: Any) -> dict[str, Any]:
+def _decode_notes(entry: Any) -> dict[str, Any]:
     return migrated(json.loads(np.asarray(entry, np.uint8).tobytes()))
+
+
+def write_own_state(model: Detector, store: Any) -> None:
+    # Keras saves a model before its layers, so a checkpoint in mid-fit comes out calibrated.
+    if model._pending is not None:
+        model._pending.calibrate()
+    notes = {
+        "format_version": FORMAT_VERSION,
+        "layout": model._layout.to_dict(),
+        "alarm_rules": vars(model.alarm_rules),
+    }
+    store[_NOTES] = np.frombuffer(json.dumps(notes).encode(), np.uint8)
+    for variable in model._trainable_variables + model._non_trainable_variables:
+        store[variable.name] = to_numpy(variable)
+
+
+def read_own_state(model: Detector, store: Any) -> None:
+    notes = _decode_notes(store[_NOTES])
+    layout = Layout.from_dict(notes["layout"])
+    if model._context_of(layout) != model.context or layout.sensors != model._layout.sensors:
+        raise ValueError(
+            f"These weights are for {layout}, but this model was built for {model._layout}. "
+            "Load them into a new, unbuilt model."
+        )
+    model._layout, model.alarm_rules = layout, AlarmRules(**notes["alarm_rules"])
+    if model._pending is not None:
+        model._pending.calibrated = True  # The file brings its own calibration.
+    for variable in model._trainable_variables + model._non_trainable_variables:
+        variable.assign(np.asarray(store[variable.name]))
 
 
 def read_notes(path: Any) -> dict[str, Any] | None:
@@ -42,7 +73,7 @@ def read_notes(path: Any) -> dict[str, Any] | None:
     if not str(path).endswith(".weights.h5"):
         return None
     with h5py.File(path, "r") as file:
-        return decode_notes(file["vars"][NOTES]) if f"vars/{NOTES}" in file else None
+        return _decode_notes(file["vars"][_NOTES]) if f"vars/{_NOTES}" in file else None
 
 
 def check_model_file(path: str) -> None:

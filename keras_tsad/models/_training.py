@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-import random
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -13,7 +12,7 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_tsad.data._crops import Crops, evenly
+from keras_tsad.data._crops import evenly
 from keras_tsad.data._rows import Rows
 from keras_tsad.errors import DivergedError
 from keras_tsad.layers._common import to_numpy
@@ -27,8 +26,6 @@ _SAMPLE_BLOCK = 512
 _MOST_CALIBRATION_ROWS = 200_000
 _MOST_SCORER_ROWS = 32_768
 _LOWEST_LEVEL = 1e-2
-_MOST_STEPS = 200
-_MOST_VALIDATION_STEPS = 8
 # Scaled rows are of order 1, so no healthy loss comes near this.
 _DIVERGED_LOSS = 1e8
 
@@ -42,13 +39,19 @@ def diverged(model: Detector, evidence: str) -> DivergedError:
 
 @contextmanager
 def recoverable(model: Detector) -> Iterator[None]:
-    """Undo a fit that diverges, or that is interrupted while a step holds the variables."""
+    """Undo a fit that diverges, fails in its first epoch, or stops inside a JAX step."""
+    if model._pending is not None:
+        model._pending.calibrate()
+        model._pending = None
     before = [(variable, to_numpy(variable).copy()) for variable in model._state()]
     try:
         yield
     except BaseException as error:
         usable = _backends.active().is_usable
-        if isinstance(error, DivergedError) or not all(usable(v) for v, _ in before):
+        worth_keeping = model._pending is not None and model._pending.epochs_run > 0
+        if isinstance(error, DivergedError) or not (
+            worth_keeping and all(usable(v) for v, _ in before)
+        ):
             model._pending = None
             for variable, value in before:
                 variable.assign(value)
@@ -70,7 +73,7 @@ def scaled_rows(model: Detector, centered: np.ndarray) -> np.ndarray:
     return keras.ops.convert_to_numpy(model.scaler._rescale(tensor))
 
 
-class _Progress(keras.callbacks.Callback):
+class Progress(keras.callbacks.Callback):
     """Goes before the user's callbacks, so that what they save is current and sound."""
 
     def __init__(self, training: Training) -> None:
@@ -85,6 +88,7 @@ class _Progress(keras.callbacks.Callback):
         if not abs(logs["loss"]) < _DIVERGED_LOSS or not math.isfinite(logs.get("val_loss", 0)):
             raise diverged(model, f"the loss was {logs['loss']:g} in epoch {epoch + 1}")
         model._epochs_done.assign_add(1)
+        self._training.epochs_run += 1
 
 
 class Training:
@@ -97,6 +101,7 @@ class Training:
     def __init__(self, model: Detector, rows: Rows, **options: Any) -> None:
         self.model, self.rows = model, rows
         self.calibrated = False
+        self.epochs_run = 0
         self.held_out = bool(rows.held_out.any())
         self.held_out_scores = np.empty(0)
         self._logs: dict[str, float] = {}
@@ -194,7 +199,7 @@ class Training:
         """Keras's loop, with one step an epoch."""
         model = self.model
         hooks = keras.callbacks.CallbackList(
-            [_Progress(self), *callbacks],
+            [Progress(self), *callbacks],
             add_history=True,
             add_progbar=verbose != 0,
             model=model,
@@ -215,103 +220,3 @@ class Training:
                 break
         hooks.on_train_end(logs)
         return model.history
-
-
-def crops_of(
-    model: Detector,
-    rows: Rows,
-    scaled: np.ndarray,
-    *,
-    held_out: bool,
-    batch_size: int | None,
-    steps: Callable[[int, int], int],
-) -> Crops:
-    """Crops whose targets are all training rows, or all held-out ones.
-
-    `steps` gives the number of batches from the numbers of crops and of crops in a batch.
-    """
-    reach = model._reach("errors")
-    ends = rows.ends(reach, held_out=held_out)
-    longest = np.diff(np.flatnonzero(np.diff(ends, prepend=-2, append=-2) != 1)).max()
-    longest = min(longest, rows.age[ends].max() - reach + 2)
-    targets = int(min(model._TARGETS_PER_CROP, max(longest // 2, 1)))
-    ends = ends[np.isin(ends - targets + 1, ends) & (rows.age[ends] >= reach + targets - 2)]
-    batch_size = batch_size or model._batch_size()
-    if held_out:
-        ends = ends[::targets]
-        ends = evenly(ends, steps(len(ends), batch_size) * batch_size)
-    else:
-        ends = ends[(rows.age[ends] - reach - targets + 2) % model._settings.stride == 0]
-    length = model.rows_per_error(model.window) + targets - 1
-    return Crops(scaled, ends, length, batch_size, steps(len(ends), batch_size))
-
-
-class GradientTraining(Training):
-    """Fits a network with Keras's own `fit`."""
-
-    def _prepare(
-        self, batch_size: int | None = None, steps_per_epoch: int | None = None, **options: Any
-    ) -> None:
-        super()._prepare()
-        model = self.model
-        cut = partial(crops_of, model, self.rows, self.scaled)
-        steps = partial(self._steps, steps_per_epoch or model._settings.steps_per_epoch)
-        self._crops = cut(held_out=False, batch_size=batch_size, steps=steps)
-        self._validation = None
-        if self.held_out:
-            most = options.get("validation_steps") or _MOST_VALIDATION_STEPS
-            self._validation = cut(
-                held_out=True,
-                batch_size=options.get("validation_batch_size") or batch_size,
-                steps=lambda crops, batch: min(math.ceil(crops / batch), most),
-            )
-        seed = model._settings.seed
-        self._seed = random.getrandbits(32) if seed is None else seed
-
-    def _steps(self, wanted: int | str, crops: int, batch_size: int) -> int:
-        if isinstance(wanted, int):
-            return wanted
-        one_pass = math.ceil(crops / batch_size / self.model._TARGETS_PER_CROP)
-        if wanted == "all":
-            return one_pass
-        return int(np.clip(one_pass // self.model._layout.window, self.model._STEPS, _MOST_STEPS))
-
-    def finish(self) -> None:
-        # EarlyStopping may have put back older weights.
-        self.calibrated = False
-        self.calibrate()
-
-    def default_epochs(self) -> int:
-        return self.model._settings.max_epochs
-
-    def early_stopping(self) -> list[keras.callbacks.Callback]:
-        patience = self.model._settings.patience
-        if patience is None:
-            return []
-        monitor = "val_loss" if self.held_out else "loss"
-        return [keras.callbacks.EarlyStopping(monitor, 0, patience, restore_best_weights=True)]
-
-    def run_epoch(self, epoch: int) -> dict[str, float]:
-        history = self.run_epochs(epoch, epoch + 1, [], 0)
-        return {name: values[0] for name, values in history.history.items()}
-
-    def run_epochs(
-        self, initial_epoch: int, epochs: int, callbacks: list[Any], verbose: Any, **options: Any
-    ) -> keras.callbacks.History:
-        def begin_epoch(epoch: int, logs: Any) -> None:
-            self.model._begin_epoch()
-            if options.get("shuffle", True):
-                self._crops.shuffle(self._seed, self.model.epochs_trained)
-
-        last = keras.callbacks.LambdaCallback(on_epoch_begin=begin_epoch)
-        return keras.Model.fit(
-            self.model,
-            self._crops,
-            epochs=epochs,
-            initial_epoch=initial_epoch,
-            callbacks=[_Progress(self), *callbacks, last],
-            verbose=verbose,
-            validation_data=self._validation,
-            validation_freq=options.get("validation_freq", 1),
-            shuffle=False,
-        )

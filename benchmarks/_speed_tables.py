@@ -1,0 +1,122 @@
+"""The tables of docs/speed.md."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from benchmarks import _runner
+from benchmarks._markdown import table, verdict
+
+BACKENDS = ["tensorflow", "jax", "torch"]
+
+
+def _rounds() -> pd.DataFrame:
+    return _runner.load("speed").set_index(["case", "backend", "round"]).sort_index()
+
+
+def _medians() -> pd.DataFrame:
+    return _rounds().groupby(["case", "backend"]).median()
+
+
+def whole_jobs() -> str:
+    found, counts = _medians(), _rounds().groupby(["case", "backend"]).size()
+    rows = [
+        [
+            case,
+            "torch" if backend == "peer" else backend,
+            f"{row['seconds']:.1f}",
+            f"{row['peak_mb']:.0f}",
+            row["vus_pr"],
+            counts[case, backend],
+        ]
+        for (case, backend), row in found.dropna(subset="vus_pr").iterrows()
+    ]
+    return table(["detector", "back end", "seconds", "peak MB", "VUS-PR", "runs"], rows)
+
+
+def ratios() -> str:
+    rounds, found = _rounds(), _medians()
+    usad = min(
+        ("TSB-AD USAD", "DeepOD USAD"), key=lambda name: found.loc[(name, "peer"), "seconds"]
+    )
+    comparisons = [
+        ("Whole job, `TCN()`", "TCN", "TSB-AD CNN", "seconds", 3),
+        ("Whole job, `Ensemble()`", "Ensemble", "TSB-AD CNN", "seconds", 1),
+        ("Whole job, `USAD()`", "USAD", usad, "seconds", 3),
+        ("Whole job, `SPREAD()`", "SPREAD", "TSB-AD LSTMAD", "seconds", 3),
+        ("One USAD epoch", "USAD epoch", "PyTorch USAD", "seconds", 1.5),
+        ("One THOC epoch", "THOC", "PyTorch THOC", "seconds", 1.5),
+        ("THOC scoring", "THOC", "PyTorch THOC", "scoring", 3),
+        ("TCN scoring", "TCN inference", "keras-tcn", "seconds", 20),
+    ]
+    rows = []
+
+    def add(work: str, against: str, target: float | None, gains: list[pd.Series]) -> None:
+        medians = [gain.median() for gain in gains]
+        marked = [f"{m:.1f}×" + (f" {verdict(m >= target)}" if target else "") for m in medians]
+        rows.append([work, against, f"{target:g}×" if target else None, *marked])
+
+    for work, ours, theirs, column, target in comparisons:
+        peer = rounds.loc[(theirs, "peer"), column]
+        add(work, theirs, target, [peer / rounds.loc[(ours, b), column] for b in BACKENDS])
+    for work, against, target, case, slow, fast in [
+        (
+            "`stream.update`, one row",
+            "`predict`, one window",
+            20,
+            "TCN inference",
+            "predict",
+            "update",
+        ),
+        ("Later models of a fleet", "the first", None, "fleet", "first", "seconds"),
+    ]:
+        add(
+            work,
+            against,
+            target,
+            [rounds.loc[(case, b), slow] / rounds.loc[(case, b), fast] for b in BACKENDS],
+        )
+    return table(["work", "against", "target", *BACKENDS], rows)
+
+
+def scaling() -> str:
+    found = _medians()
+    rows = [
+        [
+            label,
+            *("{seconds:.1f} s, {peak_mb:.0f} MB".format(**found.loc[case, b]) for b in BACKENDS),
+        ]
+        for label, case in [
+            ("Whole job, `TCN()`", "TCN"),
+            ("Ten times the rows", "TCN, 10x rows"),
+            ("Ten times the sensors", "TCN, 10x sensors"),
+        ]
+    ]
+    tcn = found.loc["TCN inference"].loc[BACKENDS]
+    rate = tcn["flops"] / tcn["seconds"]
+    best = tcn["machine_flops"].max()
+    rows.append(["TCN scoring, 23,694 rows", *(f"{s * 1e3:.0f} ms" for s in tcn["seconds"])])
+    rows.append(
+        [
+            f"Share of the best matrix-multiply rate ({best / 1e9:.0f} GFLOP/s)",
+            *(f"{r / best:.0%}" for r in rate),
+        ]
+    )
+    rows.append(["`stream.update`, one row", *(f"{s * 1e3:.2f} ms" for s in tcn["update"])])
+    long, vus, trials, short, wide = (
+        found.loc[case, "tensorflow"]
+        for case in ("10M rows", "VUS", "30 trials", "window 16", "window 512")
+    )
+    notes = [
+        f"The TCN scores 1 million rows of 38 sensors in {long['tenth']:.1f} s and 10 million in "
+        f"{long['seconds']:.1f} s. Peak memory is {long['peak_mb'] - long['data_mb']:.0f} MB beyond "
+        f"the input and output, TensorFlow included; the long run added {long['growth_mb']:.0f} MB.",
+        f"`SPREAD` peaks at {short['peak_mb']:.0f} MB with a window of 16 and at "
+        f"{wide['peak_mb']:.0f} MB with 512, over `fit` and `score`.",
+        f"A search holds {trials['fifth_mb']:.0f} MB at its 5th trial and {trials['last_mb']:.0f} MB at its 30th.",
+        f"`vus_pr` on 23,694 rows takes {vus['seconds'] * 1e3:.0f} ms, "
+        f"{found.loc[('TSB-AD VUS', 'peer'), 'seconds'] / vus['seconds']:.0f} times faster than "
+        f"TSB-AD's, and {vus['million']:.2f} s on a million.",
+    ]
+    listed = "\n".join(f"- {note}" for note in notes)
+    return f"{table(['', *BACKENDS], rows)}\n\nOn TensorFlow:\n\n{listed}"
