@@ -5,16 +5,19 @@ BIN := $(VENV)/bin
 TORCH ?= torch==2.13.0
 BACKEND_TESTS := $(BIN)/pytest -q -m every_backend -p no:cacheprovider
 
-.PHONY: demo test lint test-tensorflow test-jax test-torch notebooks peers
+.PHONY: demo test lint test-tensorflow test-jax test-torch test-notebooks notebooks peers
 
 demo: $(VENV)/.installed
 	$(BIN)/keras-tsad demo
 
 test: $(VENV)/.installed-dev
-	$(MAKE) -j2 test-tensorflow test-jax test-torch
+	$(MAKE) -j2 test-tensorflow test-jax test-torch test-notebooks
 
 test-tensorflow:
-	KERAS_BACKEND=tensorflow $(BIN)/pytest -q
+	KERAS_BACKEND=tensorflow $(BIN)/pytest -q --ignore=tests/test_notebooks.py
+
+test-notebooks:
+	KERAS_BACKEND=tensorflow $(BIN)/pytest -q tests/test_notebooks.py
 
 test-jax test-torch: test-%:
 	KERAS_BACKEND=$* $(BACKEND_TESTS)

@@ -108,12 +108,13 @@ def scaling() -> str:
         for case in ("10M rows", "VUS", "30 trials", "window 16", "window 512")
     )
     notes = [
-        f"The TCN scores 1 million rows of 38 sensors in {long['tenth']:.1f} s and 10 million in "
-        f"{long['seconds']:.1f} s. Peak memory is {long['peak_mb'] - long['data_mb']:.0f} MB beyond "
-        f"the input and output, TensorFlow included; the long run added {long['growth_mb']:.0f} MB.",
+        f"The TCN scores 1 million 38-sensor rows in {long['tenth']:.1f} s and 10 million in "
+        f"{long['seconds']:.1f} s. Its peak is {long['peak_mb'] - long['data_mb']:.0f} MB beyond "
+        f"input and output, TensorFlow included; the long run added {long['growth_mb']:.0f} MB.",
         f"`SPREAD` peaks at {short['peak_mb']:.0f} MB with a window of 16 and at "
         f"{wide['peak_mb']:.0f} MB with 512, over `fit` and `score`.",
-        f"A search holds {trials['fifth_mb']:.0f} MB at its 5th trial and {trials['last_mb']:.0f} MB at its 30th.",
+        f"A search holds {trials['fifth_mb']:.0f} MB at its 5th trial and "
+        f"{trials['last_mb']:.0f} MB at its 30th.",
         f"`vus_pr` on 23,694 rows takes {vus['seconds'] * 1e3:.0f} ms, "
         f"{found.loc[('TSB-AD VUS', 'peer'), 'seconds'] / vus['seconds']:.0f} times faster than "
         f"TSB-AD's, and {vus['million']:.2f} s on a million.",

@@ -22,7 +22,6 @@ THOC_VARIANTS: dict[str, dict[str, Any]] = {
     # Not in the paper: attempts to keep the cluster score from collapsing, or to do without it.
     "one epoch": {"max_epochs": 1},
     "TSS weight 100": {"tss_weight": 100.0},
-    "temperature 0.1": {"temperature": 0.1},
     "forecast score, smoothed": {"scoring": "forecast", "smoothing": 48},
 }
 TCN_BETAS = {"ecg": 0.1, "space_shuttle": 0.05, "gesture": 0.05}

@@ -235,9 +235,10 @@ def tuning() -> str:
         rows.append([found["series"], test[0], test[1:].mean(), chosen, test.max()])
     default, random, chosen, best = np.mean([row[1:] for row in rows], axis=0)
     rows.append(["**mean**", default, random, chosen, best])
+    header = ["series", "default", "random", "label-free choice", "best in hindsight"]
     closed = (chosen - random) / (best - random)
     return (
-        f"{table(['series', 'default', 'random', 'label-free choice', 'best in hindsight'], rows)}\n\n"
+        f"{table(header, rows)}\n\n"
         f"Beats the default on average: {verdict(chosen > default)}. Closes {closed:.0%} of the "
         f"distance from random to best, against a target of half: {verdict(closed >= 0.5)}."
     )

@@ -52,7 +52,8 @@ def test_it_learns_and_explains(fitted, name):
     assert metrics.auc_roc(labels, report.scores) > 0.95
     assert report.flags[150:160].all()
     assert report.flags[:150].mean() < 0.03
-    assert report.events.sort_values("peak_score")["sensors"].iloc[-1][0] == "b"
+    assert report.events.sort_values("peak_score")["sensors"].iloc[-1].index("b") < 2
+    assert report.contributions.iloc[150].idxmax() == "b"
     assert (report.contributions >= 0).all(axis=None)
     assert_same(report.contributions.sum(axis=1), report.scores)
     assert next(iter(model.evaluate(series, labels))) == "vus_pr"

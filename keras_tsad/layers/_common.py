@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from typing import Any
 
 import keras
@@ -86,6 +87,11 @@ def combined(parts: Tensor, how: str) -> Tensor:
     return ops.mean(parts * weights, axis=2) / ops.sqrt(ops.mean(ops.square(weights), axis=2))
 
 
+def seeded_dropout(rate: float, **kwargs: Any) -> keras.layers.Dropout:
+    """Without a seed of its own, dropout on torch draws from torch's global generator."""
+    return keras.layers.Dropout(rate, seed=random.randint(1, 10**9), **kwargs)
+
+
 def add_state(layer: keras.layers.Layer, name: str, shape: Shape, value: float = 0.0) -> Any:
     """A float32 weight that is computed from data, not trained."""
     return layer.add_weight(
@@ -98,5 +104,8 @@ def add_state(layer: keras.layers.Layer, name: str, shape: Shape, value: float =
     )
 
 
-def to_numpy(variable: Any) -> Any:
-    return np.asarray(variable.numpy())
+def to_numpy(x: Any) -> Any:
+    """A variable's or tensor's values. Keras's own conversion makes NumPy 2 warn."""
+    x = x.value if isinstance(x, keras.Variable) else x
+    x = x.detach().cpu() if hasattr(x, "detach") else x
+    return np.array(x.numpy() if hasattr(x, "numpy") else x)

@@ -8,7 +8,15 @@ import keras
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad.layers._common import Shape, Tensor, lagged, register, shortened, trimmed
+from keras_tsad.layers._common import (
+    Shape,
+    Tensor,
+    lagged,
+    register,
+    seeded_dropout,
+    shortened,
+    trimmed,
+)
 
 
 @register
@@ -51,7 +59,7 @@ class TCNBlock(keras.layers.Layer):
         self.dropout = _arguments.number("dropout", dropout, 0, 1)
         self.weight_norm = weight_norm
         self.padding = _arguments.choice("padding", padding, ["causal", "valid"])
-        self.drop = keras.layers.Dropout(dropout, dtype=self.dtype_policy) if dropout else None
+        self.drop = seeded_dropout(dropout, dtype=self.dtype_policy) if dropout else None
 
     @property
     def receptive_field(self) -> int:

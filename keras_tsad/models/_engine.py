@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from keras import ops
 
+from keras_tsad.layers._common import to_numpy
 from keras_tsad.models import _backends
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class Engine:
             # Padding goes at the end, where no earlier row can see it.
             if missing := padded + context - 1 - len(chunk):
                 chunk = np.pad(chunk, [(0, missing), (0, 0)])
-            yield ops.convert_to_numpy(function(chunk[None])[output])[0, :count]
+            yield to_numpy(function(chunk[None])[output])[0, :count]
 
     def run(
         self, model: Detector, centered: np.ndarray, output: str, batch_size: int | None = None

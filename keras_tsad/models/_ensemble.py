@@ -13,7 +13,7 @@ from keras import ops
 from keras_tsad import _arguments
 from keras_tsad.data._rows import Rows
 from keras_tsad.layers import Scaler
-from keras_tsad.layers._common import Tensor, add_state, combined, register, trimmed
+from keras_tsad.layers._common import Tensor, add_state, combined, register, to_numpy, trimmed
 from keras_tsad.models import _storage
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._joint_training import JointTraining
@@ -132,7 +132,7 @@ class Ensemble(Detector):
         self._build_optimizers()
 
     def _learning_rate(self) -> float:
-        return float(ops.convert_to_numpy(self.optimizer.learning_rate))
+        return float(to_numpy(self.optimizer.learning_rate))
 
     def _share_learning_rate(self, member: Detector) -> None:
         """Pass on what a callback such as `ReduceLROnPlateau` did to this model's optimizer."""

@@ -10,7 +10,15 @@ from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad.layers import WindowMemory
-from keras_tsad.layers._common import Tensor, add_state, combined, register, rescaled, trimmed
+from keras_tsad.layers._common import (
+    Tensor,
+    add_state,
+    combined,
+    register,
+    rescaled,
+    to_numpy,
+    trimmed,
+)
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._training import Training
 
@@ -88,7 +96,7 @@ class NearestWindow(Detector):
         return ops.clip(scaled, -limit, limit) + ops.sign(scaled) * ops.log(1 + excess) / 8
 
     def _adapt(self, training: Training) -> None:
-        scaled, lead = ops.convert_to_numpy(self._tamed(training.scaled)), self._layout.baseline - 1
+        scaled, lead = to_numpy(self._tamed(training.scaled)), self._layout.baseline - 1
         for memory in self.memories:
             memory._remember(scaled, training.rows.ends(memory.length + lead, held_out=False))
 

@@ -43,7 +43,7 @@ class Pool:
                 variable.assign(value)
         else:
             model._get_ready(rows, validation_split)
-            initial = [to_numpy(variable).copy() for variable in model._state()]
+            initial = [to_numpy(variable) for variable in model._state()]
         self._kept[key] = model, initial
         if len(self._kept) > _MOST_MODELS:
             del self._kept[next(iter(self._kept))]

@@ -11,7 +11,15 @@ from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad.layers import SparseDense
-from keras_tsad.layers._common import Tensor, add_state, register, square_rooted, trimmed, unfold
+from keras_tsad.layers._common import (
+    Tensor,
+    add_state,
+    register,
+    seeded_dropout,
+    square_rooted,
+    trimmed,
+    unfold,
+)
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._settings import AS_PUBLISHED
 from keras_tsad.models._training import Training
@@ -66,7 +74,7 @@ class _EncoderDecoder(Detector):
         self.readout = keras.layers.Dense(sensors, name="readout")
         self.readout.build((None, None, self.units))
         # A layer of its own: the LSTM's argument would reuse one mask for all steps.
-        self.drop = keras.layers.Dropout(self.dropout, name="drop")
+        self.drop = seeded_dropout(self.dropout, name="drop")
 
     def _error_width(self) -> int:
         return self._layout.sensors

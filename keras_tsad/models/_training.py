@@ -43,7 +43,7 @@ def recoverable(model: Detector) -> Iterator[None]:
     if model._pending is not None:
         model._pending.calibrate()
         model._pending = None
-    before = [(variable, to_numpy(variable).copy()) for variable in model._state()]
+    before = [(variable, to_numpy(variable)) for variable in model._state()]
     try:
         yield
     except BaseException as error:
@@ -70,7 +70,7 @@ def _detrended(model: Detector, centered: np.ndarray) -> np.ndarray:
 def scaled_rows(model: Detector, centered: np.ndarray) -> np.ndarray:
     """Every row as the network sees it, computed once and not for each crop."""
     tensor = keras.ops.convert_to_tensor(_detrended(model, centered))
-    return keras.ops.convert_to_numpy(model.scaler._rescale(tensor))
+    return to_numpy(model.scaler._rescale(tensor))
 
 
 class Progress(keras.callbacks.Callback):

@@ -158,6 +158,10 @@ class USAD(Detector):
             mean = np.clip(to_numpy(self.scaler.shift), 0.005, 0.995)
             for decoder in (self.decoder_1, self.decoder_2):
                 decoder[-1].bias.assign(np.tile(np.log(mean / (1 - mean)), self.window))
+            # Inputs that are all positive would switch off many of the encoder's ReLUs for good.
+            entry = self.encoder[0]
+            entry.bias.assign(-np.tile(mean, self.window) @ to_numpy(entry.kernel))
+            self.encoder[-1].bias.assign(np.full(self.latent_units, 0.5, np.float32))
 
     def _error_width(self) -> int:
         return self._layout.sensors if self.scoring == "gaussian" else 0
@@ -223,6 +227,9 @@ class USAD(Detector):
 
     def compile(self, optimizer: Any = None, loss: Any = None, **kwargs: Any) -> None:
         """`optimizer` trains the first autoencoder, and a copy of it the second."""
+        if keras.backend.backend() == "jax":
+            # Keras's dynamic loss scaling cannot run twice inside one JAX step.
+            kwargs["auto_scale_loss"] = False
         super().compile(optimizer, loss, **kwargs)
         with _backends.active().scope(self):
             self.adversary_optimizer = type(self.optimizer).from_config(self.optimizer.get_config())
