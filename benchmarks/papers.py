@@ -103,7 +103,7 @@ def jobs(seeds: int) -> Iterator[_runner.Job]:
         ("usad", ["both"], [*nasa, *SMD]),
         ("spread", list(SPREAD_VARIANTS), SMD),
         ("thoc", list(THOC_VARIANTS)[1:], ["gesture"]),
-        ("usad", ["autoencoder", "adversarial"], [s for s in nasa if s.startswith("msl")]),
+        ("usad", ["autoencoder", "adversarial"], nasa[::5]),
     ]
     for seed in range(seeds):
         for paper, variants, names in plan:

@@ -174,13 +174,21 @@ def thoc() -> str:
 
 def usad() -> str:
     rows = []
-    for (source, phases), mean in _means("usad", ["source", "variant"]).iterrows():
-        theirs = USAD_PUBLISHED[source] if phases == "both" else (None, None)
+    for source, theirs in USAD_PUBLISHED.items():
+        mean = _means("usad", ["source", "variant"]).loc[source, "both"]
         star = metrics.f1_star([mean["adjusted_precision"]], [mean["adjusted_recall"]])
         adjusted = [mean["adjusted_f1"], theirs[0], mean["random_adjusted_f1"], star, theirs[1]]
-        rows.append([source.upper(), phases, *adjusted, mean["f1"], mean["random_f1"]])
+        rows.append([source.upper(), *adjusted, mean["f1"], mean["random_f1"]])
     adjusted_names = ["point-adjusted best F1", "published", "random", "adjusted F1*", "published"]
-    return table(["data", "phases", *adjusted_names, "unadjusted best F1", "random"], rows)
+    return table(["data", *adjusted_names, "unadjusted best F1", "random"], rows)
+
+
+def phases() -> str:
+    found = _results("papers", paper="usad")
+    found = found[found.groupby("series")["variant"].transform("nunique") == 3]
+    columns = ["adjusted_f1", "random_adjusted_f1", "f1", "random_f1"]
+    rows = found.groupby("variant")[columns].mean().itertuples()
+    return table(["phases", "point-adjusted best F1", "random", "unadjusted best F1", "random"], rows)
 
 
 def alpha() -> str:
@@ -252,7 +260,7 @@ def headline() -> str:
 
 
 TABLES = [
-    *(tsb_ad, ablation, alarms, stationary, thoc, usad, alpha, tcn, spread, tuning, headline),
+    *(tsb_ad, ablation, alarms, stationary, thoc, usad, phases, alpha, tcn, spread, tuning, headline),
     *(_speed_tables.whole_jobs, _speed_tables.ratios, _speed_tables.scaling),
 ]
 

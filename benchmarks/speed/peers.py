@@ -10,11 +10,13 @@ import numpy as np
 
 from benchmarks.speed._case import main, timed, warm
 
-# The settings that TSB-AD tuned for its multivariate benchmark.
+# Ours. The peers' own 100 makes their networks many times larger, and slower.
+USAD_WINDOW = 24
+# Otherwise, the settings that TSB-AD tuned for its multivariate benchmark.
 TSB_AD = {
     "CNN": {"window_size": 50, "num_channel": [32, 32, 40], "lr": 8e-4, "batch_size": 128},
     "LSTMAD": {"window_size": 150, "lr": 8e-4, "pred_len": 1, "batch_size": 128},
-    "USAD": {"win_size": 100, "lr": 1e-3},
+    "USAD": {"win_size": USAD_WINDOW, "lr": 1e-3},
 }
 
 
@@ -40,7 +42,7 @@ def tsb_ad(name: str, data: dict[str, Any]) -> dict[str, Any]:
 def deepod_usad(data: dict[str, Any]) -> dict[str, Any]:
     from deepod.models.time_series.usad import USAD
 
-    return _whole_job(partial(USAD, device="cpu", verbose=0), data)
+    return _whole_job(partial(USAD, USAD_WINDOW, device="cpu", verbose=0), data)
 
 
 def keras_tcn(data: dict[str, Any]) -> dict[str, Any]:

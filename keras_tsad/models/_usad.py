@@ -11,7 +11,15 @@ from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad.layers import GaussianScorer
-from keras_tsad.layers._common import Tensor, add_state, register, square_rooted, to_numpy, unfold
+from keras_tsad.layers._common import (
+    Tensor,
+    add_state,
+    lagged,
+    register,
+    square_rooted,
+    to_numpy,
+    unfold,
+)
 from keras_tsad.models import _backends
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._settings import AS_PUBLISHED
@@ -31,6 +39,17 @@ _ALPHAS = np.linspace(0, 1, 21)
 def _mean_norm(errors: Tensor) -> Tensor:
     # The epsilon keeps the gradient finite at a perfect reconstruction.
     return ops.mean(ops.sqrt(ops.sum(ops.square(errors), axis=-1) + 1e-12))
+
+
+def _median(values: list[Tensor]) -> Tensor:
+    """Element by element, with a sorting network: `ops.sort` is very slow on short axes."""
+    count = len(values)
+    for turn in range(count):
+        for at in range(turn % 2, count - 1, 2):
+            pair = values[at : at + 2]
+            values[at : at + 2] = ops.minimum(*pair), ops.maximum(*pair)
+    middle = count // 2
+    return values[middle] if count % 2 else (values[middle - 1] + values[middle]) / 2
 
 
 @register
@@ -170,18 +189,16 @@ class USAD(Detector):
         return 4 * self.window * self.downsample * self._layout.sensors
 
     def _flat_windows(self, scaled: Tensor) -> Tensor:
-        sensors = self._layout.sensors
-        if self.downsample > 1:
-            ranked = ops.sort(unfold(scaled, self.downsample), axis=2)
-            scaled = (
-                ranked[:, :, (self.downsample - 1) // 2] + ranked[:, :, self.downsample // 2]
-            ) / 2
-        return ops.reshape(
-            unfold(scaled, self.window, self.downsample), (-1, self.window * sensors)
-        )
+        size = self.window * self._layout.sensors
+        # One set of windows for each offset within a down-sampled point.
+        shifted = [
+            ops.reshape(unfold(rows, self.window, self.downsample), (-1, size))
+            for rows in lagged(scaled, self.downsample)
+        ]
+        return _median(shifted)
 
-    def _misses(self, scaled: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The windows minus AE1(W), minus AE2(AE1(W)), and their code."""
+    def _misses(self, scaled: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
+        """W - AE1(W), W - AE2(AE1(W)), and the windows W with their code."""
         windows = self._flat_windows(scaled)
         code = _through(self.encoder, windows)
         first = _through(self.decoder_1, code)
