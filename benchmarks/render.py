@@ -188,7 +188,9 @@ def phases() -> str:
     found = found[found.groupby("series")["variant"].transform("nunique") == 3]
     columns = ["adjusted_f1", "random_adjusted_f1", "f1", "random_f1"]
     rows = found.groupby("variant")[columns].mean().itertuples()
-    return table(["phases", "point-adjusted best F1", "random", "unadjusted best F1", "random"], rows)
+    return table(
+        ["phases", "point-adjusted best F1", "random", "unadjusted best F1", "random"], rows
+    )
 
 
 def alpha() -> str:
@@ -260,7 +262,20 @@ def headline() -> str:
 
 
 TABLES = [
-    *(tsb_ad, ablation, alarms, stationary, thoc, usad, phases, alpha, tcn, spread, tuning, headline),
+    *(
+        tsb_ad,
+        ablation,
+        alarms,
+        stationary,
+        thoc,
+        usad,
+        phases,
+        alpha,
+        tcn,
+        spread,
+        tuning,
+        headline,
+    ),
     *(_speed_tables.whole_jobs, _speed_tables.ratios, _speed_tables.scaling),
 ]
 
