@@ -25,9 +25,10 @@ TCN_PUBLISHED = {"ecg": (0.901, 0.908), "space_shuttle": (0.846, 0.874), "gestur
 
 def _results(name: str, **wanted: Any) -> pd.DataFrame:
     found = _runner.load(name)
+    found = found.assign(source=found["series"].str.split(":").str[0])
     for column, value in wanted.items():
         found = found[found[column] == value]
-    return found.assign(source=found["series"].str.split(":").str[0])
+    return found
 
 
 def _complete_seeds() -> pd.DataFrame:

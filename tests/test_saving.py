@@ -24,6 +24,7 @@ rows, found = pd.read_json(Path(folder, "rows.json"), precise_float=True), {}
 for path in Path(folder).glob("*.keras"):
     model = keras.saving.load_model(path, safe_mode=True)
     found[path.stem] = [model.score(rows[["c", "b", "a"]]).tolist(), model.threshold, model.columns]
+warnings.resetwarnings()
 if backend != "tensorflow":
     keras_tsad.models.USAD(2).fit(rows, epochs=1, steps_per_epoch=1, verbose=0)
 print(json.dumps(found))

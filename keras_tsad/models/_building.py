@@ -1,9 +1,10 @@
-"""The seed and the precision under which a detector's layers are made."""
+"""Making a detector's layers and optimizers."""
 
 from __future__ import annotations
 
 import random
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -29,3 +30,11 @@ def building(seed: int | None, policy: keras.DTypePolicy) -> Iterator[None]:
             keras.config.set_dtype_policy(outer_policy)
             if seed is not None:
                 random.setstate(outer_state)
+
+
+def cloned(optimizer: keras.optimizers.Optimizer) -> keras.optimizers.Optimizer:
+    """A new optimizer with the same settings."""
+    with warnings.catch_warnings():
+        # On torch, Keras reads the learning rate in a way that NumPy 2 warns of.
+        warnings.filterwarnings("ignore", "__array__", DeprecationWarning)
+        return type(optimizer).from_config(optimizer.get_config())

@@ -15,6 +15,7 @@ from keras_tsad.data._rows import Rows
 from keras_tsad.layers import Scaler
 from keras_tsad.layers._common import Tensor, add_state, combined, register, to_numpy, trimmed
 from keras_tsad.models import _storage
+from keras_tsad.models._building import cloned
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._joint_training import JointTraining
 from keras_tsad.models._nearest_window import NearestWindow
@@ -118,9 +119,7 @@ class Ensemble(Detector):
         kwargs = {k: v for k, v in kwargs.items() if k not in ("metrics", "weighted_metrics")}
         for member in self.members:
             if optimizer is not None:
-                member.compile(
-                    type(self.optimizer).from_config(self.optimizer.get_config()), **kwargs
-                )
+                member.compile(cloned(self.optimizer), **kwargs)
             elif kwargs or not member.compiled:
                 member.compile(**kwargs)
         self._shared_rate = self._learning_rate()

@@ -21,6 +21,7 @@ from keras_tsad.layers._common import (
     unfold,
 )
 from keras_tsad.models import _backends
+from keras_tsad.models._building import cloned
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._settings import AS_PUBLISHED
 from keras_tsad.models._training import Training
@@ -249,7 +250,7 @@ class USAD(Detector):
             kwargs["auto_scale_loss"] = False
         super().compile(optimizer, loss, **kwargs)
         with _backends.active().scope(self):
-            self.adversary_optimizer = type(self.optimizer).from_config(self.optimizer.get_config())
+            self.adversary_optimizer = cloned(self.optimizer)
 
     def _optimizers(self) -> list[keras.optimizers.Optimizer]:
         first = super()._optimizers()
