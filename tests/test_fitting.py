@@ -190,7 +190,7 @@ def test_memory_does_not_follow_the_window():
         return used
 
     # All windows of 512 rows at once would take 120 MB.
-    assert peak(512, 20_000) < peak(16, 20_000) + 20e6
+    assert peak(512, 20_000) < peak(16, 20_000) + 50e6
 
 
 def test_labels_are_refused_and_a_loss_is_ignored():

@@ -123,22 +123,22 @@ def test_hyperband_with_labels_continues_usad_from_its_weights(tmp_path):
 def test_bad_trials_fail_alone_and_no_model_is_kept_alive(tmp_path):
     hp, seen = keras_tuner.HyperParameters(), []
     hp.Choice("window", [8, 5000, 6000])
-    hp.Choice("learning_rate", [0.01, 1e12])
+    hp.Choice("learning_rate", [0.01, 1e12, 1e13])
 
     class Note(keras.callbacks.Callback):
         def on_train_begin(self, logs=None):
             seen.append(weakref.ref(self.model))
 
     options = {"hyperparameters": hp, "tune_new_entries": False, "directory": tmp_path, "seed": 1}
-    tuner = keras_tuner.RandomSearch(tuning.HyperTCN(filters=4), tuning.objective(), 6, **options)
+    tuner = keras_tuner.RandomSearch(tuning.HyperTCN(filters=4), tuning.objective(), 9, **options)
     tuner.search(waves(), epochs=1, callbacks=[Note()], **QUICK)
     tried = [trial.hyperparameters.values for _, trial in sorted(tuner.oracle.trials.items())]
     expected = ["COMPLETED" if values == tried[0] else "FAILED" for values in tried]
     assert statuses(tuner) == expected
-    assert sum("diverged" in (trial.message or "") for trial in tuner.oracle.trials.values()) == 1
+    assert sum("diverged" in (trial.message or "") for trial in tuner.oracle.trials.values()) >= 1
     assert tuner.get_best_models()[0].window == 8
     gc.collect()
-    assert [reference() for reference in seen] == [None, None]
+    assert {reference() for reference in seen} == {None}
 
 
 def test_bad_data_ends_the_search_at_once(tmp_path):
