@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from keras_tsad.metrics._inputs import stretches
 from keras_tsad.thresholds import AlarmRules
 
 _ACCEPTED_MARGIN = 3
+_FADE_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class AlarmState:
         on: Whether the last row was flagged.
         quiet: The rows since the last flag.
         event: The last event, while it can still grow.
-        scores: The last `accept_after - 1` scores.
+        scores: The recent scores that `accept_after` and `fade` look back on.
     """
 
     streak: int = 0
@@ -52,11 +53,17 @@ def _latest(mask: np.ndarray, before: int) -> np.ndarray:
     return np.maximum.accumulate(np.where(mask, np.arange(len(mask)), before))
 
 
-def _raised_limits(scores: np.ndarray, threshold: float, rows: int) -> np.ndarray:
-    from scipy.ndimage import minimum_filter1d
+def _raised_limits(scores: np.ndarray, threshold: float, rules: AlarmRules) -> np.ndarray:
+    """Each row's threshold, given the scores up to it."""
+    from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-    lowest = minimum_filter1d(scores, rows, mode="constant", origin=(rows - 1) // 2)
-    return np.maximum(threshold, _ACCEPTED_MARGIN * lowest)
+    def trailing(extreme: Callable[..., np.ndarray], rows: int) -> np.ndarray:
+        return extreme(scores, rows, mode="constant", origin=(rows - 1) // 2)
+
+    limits = np.maximum(threshold, rules.fade * trailing(maximum_filter1d, _FADE_ROWS))
+    if rules.accept_after:
+        return np.maximum(limits, _ACCEPTED_MARGIN * trailing(minimum_filter1d, rules.accept_after))
+    return limits
 
 
 def raise_alarms(
@@ -70,10 +77,10 @@ def raise_alarms(
     """The new state, the rows' flags, and every event that was open during these rows."""
     limit: float | np.ndarray = threshold
     remembered = state.scores[:0]
-    if rules.accept_after:
+    if rules.accept_after or rules.fade:
         remembered = np.concatenate([state.scores, scores])
-        limit = _raised_limits(remembered, threshold, rules.accept_after)[-len(scores) :]
-        remembered = remembered[1 - rules.accept_after :].copy()
+        limit = _raised_limits(remembered, threshold, rules)[-len(scores) :]
+        remembered = remembered[1 - max(rules.accept_after or 0, _FADE_ROWS) :].copy()
     streaks = np.arange(len(scores)) - _latest(scores <= limit, -1 - state.streak)
     triggered = _latest(streaks >= rules.min_duration, -1 if state.on else -3)
     flags = triggered > _latest(scores <= limit * (1 - rules.hysteresis), -2)

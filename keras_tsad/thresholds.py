@@ -101,12 +101,16 @@ class AlarmRules:
         accept_after: A score that has stayed high for this many rows becomes the new normal: the
             threshold is then three times its lowest value in those rows. This ends the alarm that
             a lasting change or unforeseen drift would hold for good. None never accepts one.
+        fade: No row is flagged whose score is below this share of the highest in the last 100
+            rows. This cuts the tail that smoothing leaves behind a large spike, and with it any
+            much smaller fault in those rows.
     """
 
     min_duration: int = 1
     hysteresis: float = 0.0
     merge_gap: int = 0
     accept_after: int | None = None
+    fade: float = 0.0
 
     def __post_init__(self) -> None:
         checked = {
@@ -116,6 +120,7 @@ class AlarmRules:
             "accept_after": _arguments.integer_or(
                 "accept_after", self.accept_after, None, minimum=2
             ),
+            "fade": _arguments.number("fade", self.fade, 0, 1),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)

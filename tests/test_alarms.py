@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from keras_tsad import datasets, metrics, models
 from keras_tsad._alarms import AlarmState, raise_alarms
+from keras_tsad.data._traits import without_spikes
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
 from tests.support import DETECTORS, faulty, waves
 
@@ -59,9 +60,9 @@ def test_calibrate(baseline):
 def row_by_row(scores, threshold, rules):
     flags, events, streak, on = [], [], 0, False
     for row, score in enumerate(scores):
-        limit = threshold
+        limit = max(threshold, rules.fade * max(scores[max(row - 99, 0) : row + 1]))
         if rules.accept_after and row + 1 >= rules.accept_after:
-            limit = max(threshold, 3 * min(scores[row + 1 - rules.accept_after : row + 1]))
+            limit = max(limit, 3 * min(scores[row + 1 - rules.accept_after : row + 1]))
         streak = streak + 1 if score > limit else 0
         on = streak >= rules.min_duration or (on and score > limit * (1 - rules.hysteresis))
         flags.append(on)
@@ -80,6 +81,7 @@ def row_by_row(scores, threshold, rules):
         st.sampled_from([0, 0.6]),
         st.integers(0, 3),
         st.sampled_from([None, 2, 3]),
+        st.sampled_from([0, 0.8]),
     ),
     st.integers(1, 40),
 )
@@ -92,6 +94,16 @@ def test_rules_equal_a_plain_loop_however_the_rows_are_cut(scores, rules, piece)
         events |= {event.start: event for event in touched}
     assert (flags, [[e.start, e.end] for e in events.values()]) == row_by_row(scores, 2, rules)
     assert all(e.peak == e.start + np.argmax(scores[e.start : e.end + 1]) for e in events.values())
+
+
+@pytest.mark.parametrize("piece", [1, 7, 150])
+def test_fade_looks_back_a_hundred_rows(piece):
+    scores, state, flags = np.r_[100.0, np.full(149, 5.0)], AlarmState(), []
+    for start in range(0, 150, piece):
+        part, labels = scores[start : start + piece], range(start, 150)
+        state, new, _ = raise_alarms(state, part, part[:, None], labels, 2, AlarmRules(fade=0.1))
+        flags += new.tolist()
+    assert flags == [True] + [False] * 99 + [True] * 50
 
 
 def test_rules_and_threshold_are_saved(baseline, tmp_path):
@@ -156,3 +168,31 @@ def test_spikes_in_the_training_rows_cost_little():
         return metrics.vus_pr(plant.labels, model.score(plant.test))
 
     assert quality(dirty, despike=False) < 0.9 * quality(plant.train) < quality(dirty)
+
+
+def test_a_sensors_habitual_bursts_are_learned_and_glitches_are_not():
+    rng = np.random.default_rng(0)
+    rows, bursts = rng.normal(size=(4000, 9)), np.arange(50, 4000, 100)
+    rows[bursts, 0] += np.geomspace(15, 300, len(bursts))
+    rows[777, 1] += 80
+    rows[1234] += 80
+    cleaned = without_spikes(rows)
+    assert np.flatnonzero((cleaned != rows).any(axis=1)).tolist() == [777, 1234]
+    assert np.abs(cleaned[[777, 1234]]).max() < 4
+
+
+def test_the_ensemble_does_not_blame_a_sensor_for_its_usual_noise():
+    rng = np.random.default_rng(0)
+    rows = np.sin(np.arange(1500)[:, None] / 3 + [0, 1, 2]) + rng.normal(0, 0.01, (1500, 3))
+    rows[:, 0] = rng.normal(size=1500)
+    member = models.NearestWindow(8, memory_size=64)
+    model = models.Ensemble([member])
+    model.fit(rows[:1000], verbose=0)
+
+    def share_of_noise(detector):
+        blame = detector.detect(rows[1000:]).contributions.sum(axis=0)
+        return blame[0] / blame.sum()
+
+    assert share_of_noise(model) < 0.8 * share_of_noise(member)
+    ratios = (model.score(rows)[200:] / member.score(rows)[200:]).astype(float)
+    assert ratios.std() < 1e-4 * ratios.mean()

@@ -4,13 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-_SPIKE_MARGIN = 1.0
+_FEWEST_BURSTS = 10
+_BURST_SPREAD = 3
 _WANDER_BLOCKS = 10
 _PERIOD_ROWS = 50_000
 
 
+def _is_bursty(overshoots: np.ndarray) -> bool:
+    """Bursts, such as those of a disk or a network, are many, go one way and come in all sizes."""
+    if len(overshoots) < _FEWEST_BURSTS or abs(np.sign(overshoots).mean()) < 0.9:
+        return False
+    small, large = np.quantile(np.abs(overshoots), [0.1, 0.9])
+    return bool(large > _BURST_SPREAD * small)
+
+
 def without_spikes(values: np.ndarray) -> np.ndarray:
-    """Replace brief, large excursions by the local median.
+    """Replace brief, large excursions by the local median, unless they are a sensor's habit.
 
     A spike lasts one or two rows, and overshoots the sensor's usual range by that range again.
     """
@@ -19,14 +28,21 @@ def without_spikes(values: np.ndarray) -> np.ndarray:
     local = np.column_stack([median_filter(column, 5, mode="mirror") for column in values.T])
     low, high = np.quantile(values, [0.02, 0.98], axis=0)
     low, high = np.minimum(low, local.min(axis=0)), np.maximum(high, local.max(axis=0))
-    margin = _SPIKE_MARGIN * (high - low)
-    spikes = ((values < low - margin) | (values > high + margin)) & (margin > 0)
+    overshoots, varies = values - np.clip(values, low, high), high > low
+    spikes = (np.abs(overshoots) > high - low) & varies
+    # Where most sensors leave their range at once, the whole row is a glitch.
+    outside = np.count_nonzero(overshoots[:, varies], axis=1)
+    glitches = spikes.any(axis=1) & (outside > max(varies.sum() / 2, 2))
+    for sensor in np.flatnonzero(spikes.any(axis=0)):
+        if _is_bursty(overshoots[spikes[:, sensor] & ~glitches, sensor]):
+            spikes[:, sensor] = False
+    spikes[glitches] = True
     dirty = spikes.any(axis=1)
     if not dirty.any() or dirty.all():
         return values
     # Mostly flat sensors have no usual range, so only a spike elsewhere in the row convicts them.
     clean = values[~dirty]
-    spikes |= (margin == 0) & ((values < clean.min(axis=0)) | (values > clean.max(axis=0)))
+    spikes |= ~varies & ((values < clean.min(axis=0)) | (values > clean.max(axis=0)))
     return np.where(spikes, local, values)
 
 

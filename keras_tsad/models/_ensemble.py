@@ -13,7 +13,15 @@ from keras import ops
 from keras_tsad import _arguments
 from keras_tsad.data._rows import Rows
 from keras_tsad.layers import Scaler
-from keras_tsad.layers._common import Tensor, add_state, combined, register, to_numpy, trimmed
+from keras_tsad.layers._common import (
+    Tensor,
+    add_state,
+    combined,
+    register,
+    rescaled,
+    to_numpy,
+    trimmed,
+)
 from keras_tsad.models import _storage
 from keras_tsad.models._building import cloned
 from keras_tsad.models._detector import Detector
@@ -23,6 +31,10 @@ from keras_tsad.models._settings import Layout, Settings
 from keras_tsad.models._tcn import TCN
 from keras_tsad.models._training import Training
 from keras_tsad.thresholds import AlarmRules
+
+_LOWEST_LEVEL = 1e-2
+# Relative to the average sensor. Without it, a constant sensor would take all the blame.
+_QUIET_SENSOR_SHARE = 0.3
 
 
 @register
@@ -35,15 +47,14 @@ class Ensemble(Detector):
         members: Detectors, which `fit` fits. By default a `TCN` and a `NearestWindow`.
         combine: The "rms", "mean" or "max" of the members' scaled scores.
         **kwargs: `false_alarm_rate` and `alarm_rules` are the ensemble's own; its default
-            rules merge across 10 rows and accept a lasting change after 500.
-            The other
-            arguments of `Detector` go to the default members.
+            rules merge across 10 rows, cut fading tails and accept a lasting change after
+            500 rows. The other arguments of `Detector` go to the default members.
 
     >>> [type(member).__name__ for member in Ensemble().members]
     ['TCN', 'NearestWindow']
     """
 
-    _ALARM_RULES: ClassVar[AlarmRules] = AlarmRules(merge_gap=10, accept_after=500)
+    _ALARM_RULES: ClassVar[AlarmRules] = AlarmRules(merge_gap=10, accept_after=500, fade=0.15)
 
     def __init__(
         self,
@@ -94,6 +105,7 @@ class Ensemble(Detector):
         for member, own in zip(self.members, layout.members, strict=True):
             member._build_as(own)
         self.levels = add_state(self, "levels", (len(self.members), 1), 1.0)
+        self.usual = add_state(self, "usual", (len(self.members), layout.sensors), 1.0)
 
     def _floats_per_row(self) -> int:
         return max(member._floats_per_row() for member in self.members)
@@ -104,14 +116,19 @@ class Ensemble(Detector):
             offset = ops.sum(self.scaler.origin - member.scaler.origin, axis=0)
             own = trimmed(centered, self.context - member.context) + offset
             parts.append(member._measure(own)["contributions"])
-        return {"contributions": combined(ops.stack(parts, axis=2) / self.levels, self.combine)}
+        stacked = ops.stack(parts, axis=2) / self.levels
+        # Blame goes to the sensors that add more than they usually do.
+        blamed = rescaled(stacked / self.usual, ops.sum(stacked, axis=-1))
+        return {"contributions": combined(blamed, self.combine)}
 
     def _fit_scorer(self, training: Training) -> None:
         assert isinstance(training, JointTraining)
         for member in training.members:
             member.calibrate()
-        levels = [member.held_out_level() for member in training.members]
-        self.levels.assign(np.array(levels)[:, None])
+        shares = np.array([member.usual_contributions() for member in training.members])
+        levels = shares.sum(axis=1, keepdims=True) + _LOWEST_LEVEL
+        self.levels.assign(levels)
+        self.usual.assign(shares / levels * shares.shape[1] + _QUIET_SENSOR_SHARE)
 
     def compile(self, optimizer: Any = None, loss: Any = None, **kwargs: Any) -> None:
         """Optional: each member gets a copy of `optimizer`, and the other arguments."""

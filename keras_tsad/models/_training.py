@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 _SAMPLE_BLOCK = 512
 _MOST_CALIBRATION_ROWS = 200_000
 _MOST_SCORER_ROWS = 32_768
-_LOWEST_LEVEL = 1e-2
 # Scaled rows are of order 1, so no healthy loss comes near this.
 _DIVERGED_LOSS = 1e8
 
@@ -149,12 +148,10 @@ class Training:
     def training_errors(self, output: str) -> Iterator[np.ndarray]:
         return self.measure(output, held_out=False, most=_MOST_SCORER_ROWS)
 
-    def held_out_level(self) -> float:
-        """The usual score of rows that the model was not trained on, leaving out their spikes."""
-        scores = self.held_out_scores
-        if self.model._settings.despike and (self.rows.despiked != self.rows.values).any():
-            scores = self.scores(held_out=True, most=_MOST_CALIBRATION_ROWS)
-        return float(scores.mean()) + _LOWEST_LEVEL
+    def usual_contributions(self) -> np.ndarray:
+        """Each sensor's mean part of the score of held-out rows, leaving out their spikes."""
+        chunks = self.measure("contributions", held_out=True, most=_MOST_SCORER_ROWS)
+        return np.concatenate(list(chunks)).mean(axis=0, dtype=np.float64)
 
     def scores(
         self, *, held_out: bool, most: int, centered: np.ndarray | None = None
