@@ -23,6 +23,7 @@ BACKENDS = ["tensorflow", "jax", "torch"]
 # Our cases, and the peers' that they are compared with.
 PAIRS = [
     (["TCN", "Ensemble"], ["TSB-AD CNN"]),
+    (["TCN, short"], ["TSB-AD CNN, short"]),
     (["USAD"], ["TSB-AD USAD", "DeepOD USAD"]),
     (["SPREAD"], ["TSB-AD LSTMAD"]),
     (["USAD epoch"], ["PyTorch USAD"]),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-import resource
+import re
 import statistics
 import sys
 import time
@@ -30,7 +30,8 @@ def warm(work: Callable[[], Any], repeats: int = 3) -> float:
 
 
 def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """Linux only. `getrusage` would count the parent's peak too."""
+    return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
 def main(cases: dict[str, Callable[..., dict[str, Any]]]) -> None:

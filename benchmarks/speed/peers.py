@@ -20,29 +20,31 @@ TSB_AD = {
 }
 
 
-def _whole_job(make: Any, data: dict[str, Any]) -> dict[str, Any]:
+def _whole_job(make: Any, train: np.ndarray, test: np.ndarray) -> dict[str, Any]:
     import torch
 
     torch.manual_seed(0)
 
     def job() -> Any:
         model = make()
-        model.fit(data["start"])
-        return model.decision_function(data["test"]).ravel()
+        model.fit(train)
+        return model.decision_function(test).ravel()
 
     seconds, scores = timed(job)
     return {"seconds": seconds, "scores": scores}
 
 
-def tsb_ad(name: str, data: dict[str, Any]) -> dict[str, Any]:
+def tsb_ad(name: str, data: dict[str, Any], train: str = "train") -> dict[str, Any]:
     kind = getattr(import_module(f"TSB_AD.models.{name}"), name)
-    return _whole_job(partial(kind, feats=38, **TSB_AD[name]), data)
+    return _whole_job(partial(kind, feats=38, **TSB_AD[name]), data[train], data["test"])
 
 
 def deepod_usad(data: dict[str, Any]) -> dict[str, Any]:
     from deepod.models.time_series.usad import USAD
 
-    return _whole_job(partial(USAD, USAD_WINDOW, device="cpu", verbose=0), data)
+    return _whole_job(
+        partial(USAD, USAD_WINDOW, device="cpu", verbose=0), data["train"], data["test"]
+    )
 
 
 def keras_tcn(data: dict[str, Any]) -> dict[str, Any]:
@@ -72,6 +74,7 @@ if __name__ == "__main__":
     main(
         {
             **{f"TSB-AD {name}": partial(tsb_ad, name) for name in TSB_AD},
+            "TSB-AD CNN, short": partial(tsb_ad, "CNN", train="start"),
             "DeepOD USAD": deepod_usad,
             "keras-tcn": keras_tcn,
             "TSB-AD VUS": vus,
