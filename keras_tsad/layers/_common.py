@@ -27,8 +27,8 @@ def trimmed(x: Tensor, front: int = 0, back: int = 0) -> Tensor:
     if keras.backend.backend() != "tensorflow":
         return x[:, front : -back or None]
     # On TensorFlow this is several times faster than indexing.
-    batch, time, *rest = ops.shape(x)
-    return ops.slice(x, [0, front, *[0] * len(rest)], [batch, time - front - back, *rest])
+    rest, rows = len(x.shape) - 2, (x.shape[1] or ops.shape(x)[1]) - front - back if back else -1
+    return ops.slice(x, [0, front, *[0] * rest], [-1, rows, *[-1] * rest])
 
 
 def lagged(x: Tensor, count: int, spacing: int = 1) -> list[Tensor]:
@@ -97,7 +97,8 @@ def add_state(layer: keras.layers.Layer, name: str, shape: Shape, value: float =
     return layer.add_weight(
         name=name,
         shape=shape,
-        initializer=keras.initializers.Constant(value),
+        # From NumPy, because JAX would compile a fill for each shape.
+        initializer=lambda shape, dtype: np.full(shape, value, dtype),
         dtype="float32",
         trainable=False,
         autocast=False,

@@ -1,10 +1,9 @@
-"""Making a detector's layers and optimizers."""
+"""Making a detector's layers."""
 
 from __future__ import annotations
 
 import random
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -30,11 +29,3 @@ def building(seed: int | None, policy: keras.DTypePolicy) -> Iterator[None]:
             keras.config.set_dtype_policy(outer_policy)
             if seed is not None:
                 random.setstate(outer_state)
-
-
-def cloned(optimizer: keras.optimizers.Optimizer) -> keras.optimizers.Optimizer:
-    """A new optimizer with the same settings."""
-    with warnings.catch_warnings():
-        # On torch, Keras reads the learning rate in a way that NumPy 2 warns of.
-        warnings.filterwarnings("ignore", "__array__", DeprecationWarning)
-        return type(optimizer).from_config(optimizer.get_config())

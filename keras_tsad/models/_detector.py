@@ -26,6 +26,7 @@ from keras_tsad.models import _backends, _export, _inference, _planning, _storag
 from keras_tsad.models._building import building
 from keras_tsad.models._engine import Engine
 from keras_tsad.models._gradient_training import GradientTraining, covering_crops
+from keras_tsad.models._optimizers import fuse
 from keras_tsad.models._settings import Layout, Settings
 from keras_tsad.models._training import Training, recoverable
 from keras_tsad.streaming import Stream
@@ -204,6 +205,7 @@ class Detector(keras.Model):
             for optimizer in self._optimizers():
                 if not optimizer.built:
                     optimizer.build(self.trainable_variables)
+                fuse(optimizer)
 
     def _state(self) -> list[keras.Variable]:
         of_optimizers = [v for optimizer in self._optimizers() for v in optimizer.variables]

@@ -23,10 +23,10 @@ from keras_tsad.layers._common import (
     trimmed,
 )
 from keras_tsad.models import _storage
-from keras_tsad.models._building import cloned
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._joint_training import JointTraining
 from keras_tsad.models._nearest_window import NearestWindow
+from keras_tsad.models._optimizers import cloned
 from keras_tsad.models._settings import Layout, Settings
 from keras_tsad.models._tcn import TCN
 from keras_tsad.models._training import Training

@@ -19,6 +19,7 @@ from keras_tsad.layers._common import (
     to_numpy,
     trimmed,
 )
+from keras_tsad.models import _backends
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._training import Training
 
@@ -91,12 +92,12 @@ class NearestWindow(Detector):
     def _tamed(self, scaled: Tensor) -> Tensor:
         """Compress wild values: one would hold the alarm for as long as it is in any window."""
         limit = _TAME_LIMITS[self._settings.scaling]
-        scaled = ops.convert_to_tensor(scaled)
         excess = ops.relu(ops.abs(scaled) - limit)
         return ops.clip(scaled, -limit, limit) + ops.sign(scaled) * ops.log(1 + excess) / 8
 
     def _adapt(self, training: Training) -> None:
-        scaled, lead = to_numpy(self._tamed(training.scaled)), self._layout.baseline - 1
+        scaled = to_numpy(_backends.active().run_once(self._tamed, training.scaled))
+        lead = self._layout.baseline - 1
         for memory in self.memories:
             memory._remember(scaled, training.rows.ends(memory.length + lead, held_out=False))
 

@@ -68,8 +68,7 @@ def _detrended(model: Detector, centered: np.ndarray) -> np.ndarray:
 
 def scaled_rows(model: Detector, centered: np.ndarray) -> np.ndarray:
     """Every row as the network sees it, computed once and not for each crop."""
-    tensor = keras.ops.convert_to_tensor(_detrended(model, centered))
-    return to_numpy(model.scaler._rescale(tensor))
+    return to_numpy(_backends.active().run_once(model.scaler._rescale, _detrended(model, centered)))
 
 
 class Progress(keras.callbacks.Callback):

@@ -21,8 +21,8 @@ from keras_tsad.layers._common import (
     unfold,
 )
 from keras_tsad.models import _backends
-from keras_tsad.models._building import cloned
 from keras_tsad.models._detector import Detector
+from keras_tsad.models._optimizers import cloned
 from keras_tsad.models._settings import AS_PUBLISHED
 from keras_tsad.models._training import Training
 

@@ -1,4 +1,4 @@
-"""JAX's side of compiled inference and of USAD's training step."""
+"""JAX's side of compiled inference and of training steps."""
 
 from __future__ import annotations
 
@@ -26,6 +26,16 @@ def compile_inference(model: Any, function: Callable[..., Any], sensors: int) ->
             return function(chunk)
 
     return lambda chunk: pure([weight.value for weight in weights], chunk)
+
+
+def run_once(function: Callable[[Any], Any], rows: Any) -> Any:
+    """Compiled as a whole: left to itself, JAX would compile each operation apart."""
+    return jax.jit(lambda x: function(x))(rows)
+
+
+def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], rate: Any) -> bool:
+    """XLA fuses Keras's own."""
+    return False
 
 
 def is_usable(variable: Any) -> bool:

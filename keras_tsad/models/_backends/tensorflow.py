@@ -1,4 +1,4 @@
-"""TensorFlow's side of compiled inference and of USAD's training step."""
+"""TensorFlow's side of compiled inference and of training steps."""
 
 from __future__ import annotations
 
@@ -39,6 +39,26 @@ def scope(model: Any) -> AbstractContextManager[Any]:
 def compile_inference(model: Any, function: Callable[..., Any], sensors: int) -> Callable[..., Any]:
     signature = [tf.TensorSpec((1, None, sensors), tf.float32)]
     return tf.function(function, input_signature=signature, autograph=False).get_concrete_function()
+
+
+def run_once(function: Callable[[Any], Any], rows: Any) -> Any:
+    return function(tf.convert_to_tensor(rows))
+
+
+def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], rate: Any) -> bool:
+    """One kernel for each weight, in place of some 25 operations. False if that cannot be done."""
+    if tf.distribute.has_strategy():
+        return False
+    step = tf.cast(optimizer.iterations + 1, tf.float32)
+    beta1, beta2 = tf.constant(float(optimizer.beta_1)), tf.constant(float(optimizer.beta_2))
+    shared = {
+        **{"beta1": beta1, "beta1_power": beta1**step, "beta2": beta2, "beta2_power": beta2**step},
+        **{"lr": tf.cast(rate, tf.float32), "epsilon": tf.constant(float(optimizer.epsilon))},
+    }
+    for variables, gradient in zip(moments, gradients, strict=True):
+        var, m, v = (variable.value.handle for variable in variables)
+        tf.raw_ops.ResourceApplyAdam(var=var, m=m, v=v, grad=gradient, **shared)
+    return True
 
 
 def is_usable(variable: Any) -> bool:

@@ -1,4 +1,4 @@
-"""PyTorch's side of inference and of USAD's training step."""
+"""PyTorch's side of inference and of training steps."""
 
 from __future__ import annotations
 
@@ -22,6 +22,37 @@ def compile_inference(model: Any, function: Callable[..., Any], sensors: int) ->
             return function(keras.ops.convert_to_tensor(chunk))
 
     return run
+
+
+def run_once(function: Callable[[Any], Any], rows: Any) -> Any:
+    return function(keras.ops.convert_to_tensor(rows))
+
+
+def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], rate: Any) -> bool:
+    """One pass over each weight, in place of ten. False if that cannot be done."""
+    # The step count is read on the host, which would stall a GPU.
+    if not hasattr(torch, "_fused_adam_") or not gradients[0].is_cpu:
+        return False
+    step = float(optimizer.iterations.numpy()) + 1
+    weights, first, second = ([v.value for v in group] for group in zip(*moments, strict=True))
+    with torch.no_grad():
+        torch._fused_adam_(
+            weights,
+            [gradient.contiguous() for gradient in gradients],
+            first,
+            second,
+            [],
+            [torch.tensor(step)] * len(weights),
+            lr=float(getattr(rate, "value", rate)),
+            beta1=optimizer.beta_1,
+            beta2=optimizer.beta_2,
+            # Keras adds its epsilon before the bias correction, and PyTorch after it.
+            eps=optimizer.epsilon / (1 - optimizer.beta_2**step) ** 0.5,
+            weight_decay=0.0,
+            amsgrad=False,
+            maximize=False,
+        )
+    return True
 
 
 def is_usable(variable: Any) -> bool:
