@@ -55,6 +55,15 @@ def test_files_of_every_released_format_still_open(version, name):
     assert (model.threshold, model.epochs_trained) == (expected[name]["threshold"], 2)
 
 
+def test_options_of_one_machine_are_not_restored(tmp_path):
+    """torch refuses `steps_per_execution`, and XLA is slower on a CPU."""
+    model = models.Mahalanobis()
+    model.compile(steps_per_execution=8, jit_compile=True)
+    model.fit(waves(), verbose=0)
+    model.save(tmp_path / "model.keras")
+    assert keras.saving.load_model(tmp_path / "model.keras").steps_per_execution == 1
+
+
 def test_a_newer_format_is_refused(baseline):
     with pytest.raises(ValueError, match="newer format.*Upgrade"):
         models.Mahalanobis.from_config({**baseline.get_config(), "format_version": 99})

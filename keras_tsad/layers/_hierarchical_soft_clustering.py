@@ -12,9 +12,14 @@ from keras_tsad import _arguments
 from keras_tsad.layers._common import Shape, Tensor, register
 
 
-def _unit(x: Tensor) -> Tensor:
-    x = ops.cast(x, "float32")
-    return x * ops.rsqrt(ops.sum(ops.square(x), axis=-1, keepdims=True) + 1e-12)
+def _inverse_length(x: Tensor) -> Tensor:
+    return ops.rsqrt(ops.sum(ops.square(x), axis=-1, keepdims=True) + 1e-12)
+
+
+def _cosines(features: Tensor, centers: Tensor) -> Tensor:
+    """`(..., units)` -> `(..., centres)`. Scaling the products is cheaper than the features."""
+    features, directions = ops.cast(features, "float32"), centers * _inverse_length(centers)
+    return ops.matmul(features, ops.transpose(directions)) * _inverse_length(features)
 
 
 def _softmax(x: Tensor) -> Tensor:
@@ -71,21 +76,28 @@ class HierarchicalSoftClustering(keras.layers.Layer):
         return layer
 
     def call(self, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
-        features, relevance = inputs[0][..., None, :], None
+        features, relevance = ops.expand_dims(inputs[0], -2), None
         for level, centers in enumerate(self.centers):
-            similarity = ops.matmul(_unit(features), ops.transpose(_unit(centers)))
-            assignment = _softmax(similarity / self.temperature)
+            assignment = _softmax(_cosines(features, centers) / self.temperature)
             if relevance is None:
-                relevance = assignment[..., 0, :]
+                relevance = ops.squeeze(assignment, -2)
             else:
-                relevance = _softmax(ops.sum(assignment * relevance[..., None], axis=-2))
+                relevance = _softmax(ops.sum(assignment * ops.expand_dims(relevance, -1), axis=-2))
             shares = ops.cast(ops.swapaxes(assignment, -1, -2), self.compute_dtype)
-            features = ops.matmul(shares, self.updates[level](features))
+            updated = self.updates[level](features)
             if level < len(self.fusions):
-                scale = ops.repeat(inputs[level + 1][..., None, :], self.clusters[level], axis=-2)
-                features = self.fusions[level](ops.concatenate([features, scale], axis=-1))
-        similarity = ops.sum(_unit(features) * _unit(self.centers[-1]), axis=-1)
-        return ops.relu(1 - similarity), relevance
+                features = self._fused(self.fusions[level], shares, updated, inputs[level + 1])
+            else:
+                features = ops.matmul(shares, updated)
+        own = ops.sum(_cosines(features, self.centers[-1]) * ops.eye(self.clusters[-1]), axis=-1)
+        return ops.relu(1 - own), relevance
+
+    @staticmethod
+    def _fused(fusion: Any, shares: Tensor, updated: Tensor, scale: Tensor) -> Tensor:
+        """`fusion([shares @ updated, scale])`. It is linear, so each half is projected once."""
+        below, beside = ops.split(ops.convert_to_tensor(fusion.kernel), 2, axis=0)
+        common = ops.expand_dims(ops.matmul(scale, beside) + fusion.bias, -2)
+        return ops.matmul(shares, ops.matmul(updated, below)) + common
 
     def orthogonality_loss(self) -> Tensor:
         """Equation 11: how far each level's centres are from orthonormal, averaged over levels."""

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _SAMPLE_BLOCK = 512
 _MOST_CALIBRATION_ROWS = 200_000
 _MOST_SCORER_ROWS = 32_768
+_ENOUGH_SCORER_VECTORS = 100_000
 # Scaled rows are of order 1, so no healthy loss comes near this.
 _DIVERGED_LOSS = 1e8
 
@@ -145,7 +146,11 @@ class Training:
                 wanted = wanted[len(chunk) :]
 
     def training_errors(self, output: str) -> Iterator[np.ndarray]:
-        return self.measure(output, held_out=False, most=_MOST_SCORER_ROWS)
+        """Errors to fit a Gaussian to. Overlapping windows repeat rows, so some may be skipped."""
+        rows = min(np.count_nonzero(~self.rows.held_out), _MOST_SCORER_ROWS)
+        for chunk in self.measure(output, held_out=False, most=_MOST_SCORER_ROWS):
+            per_row = math.prod(chunk.shape[1:-1])
+            yield chunk[:: max(rows * per_row // _ENOUGH_SCORER_VECTORS, 1)]
 
     def usual_contributions(self) -> np.ndarray:
         """Each sensor's mean part of the score of held-out rows, leaving out their spikes."""

@@ -35,6 +35,7 @@ _PAPER = {
     "msl": (5, 250, 33),
 }
 _ALPHAS = np.linspace(0, 1, 21)
+_STEPS_PER_EXECUTION = 25
 
 
 def _mean_norm(errors: Tensor) -> Tensor:
@@ -245,6 +246,9 @@ class USAD(Detector):
 
     def compile(self, optimizer: Any = None, loss: Any = None, **kwargs: Any) -> None:
         """`optimizer` trains the first autoencoder, and a copy of it the second."""
+        if keras.backend.backend() == "tensorflow":
+            # Its steps are so short that returning to Python would take a third of each.
+            kwargs.setdefault("steps_per_execution", _STEPS_PER_EXECUTION)
         if keras.backend.backend() == "jax":
             # Keras's dynamic loss scaling cannot run twice inside one JAX step.
             kwargs["auto_scale_loss"] = False

@@ -18,7 +18,7 @@ def _keep_freed_memory() -> None:
     """Have glibc reuse freed memory, unless the user has tuned it.
 
     TensorFlow allocates every tensor anew. By default glibc hands the memory back to the kernel in
-    between, and the page faults cost about a third of a fit on a CPU.
+    between, and the page faults cost about a fifth of a large THOC step on a CPU.
     """
     tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
     if platform.libc_ver()[0] == "glibc" and not tuned:
