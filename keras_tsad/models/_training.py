@@ -147,7 +147,7 @@ class Training:
 
     def training_errors(self, output: str) -> Iterator[np.ndarray]:
         """Errors to fit a Gaussian to. Overlapping windows repeat rows, so some may be skipped."""
-        rows = min(np.count_nonzero(~self.rows.held_out), _MOST_SCORER_ROWS)
+        rows = min(int(np.sum(~self.rows.held_out)), _MOST_SCORER_ROWS)
         for chunk in self.measure(output, held_out=False, most=_MOST_SCORER_ROWS):
             per_row = math.prod(chunk.shape[1:-1])
             yield chunk[:: max(rows * per_row // _ENOUGH_SCORER_VECTORS, 1)]

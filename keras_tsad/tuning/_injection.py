@@ -17,7 +17,7 @@ _LONGEST_ANOMALY = 64
 _TRIES = 20
 
 # Each takes a sensor's whole column, the rows to change, its spread and a generator.
-_Distortion = Callable[[np.ndarray, np.ndarray, float, np.random.Generator], Any]
+_Distortion = Callable[[np.ndarray, np.ndarray, Any, np.random.Generator], Any]
 
 
 def _offset(low: float, high: float) -> _Distortion:
