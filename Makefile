@@ -3,7 +3,18 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Tests use this release. Where a CPU-only build of it is on offer, pip takes that.
 TORCH ?= torch==2.13.0
-BACKEND_TESTS := $(BIN)/pytest -q -m every_backend -p no:cacheprovider
+PYTEST := $(BIN)/pytest -q -p no:cacheprovider
+# Modules are compiled when first imported: most of what is installed never is.
+INSTALL := $(BIN)/pip install -q --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+
+# The test models are tiny: threads and optimising compilers cost more than they save.
+test-%: export OMP_NUM_THREADS = 1
+test-%: export OPENBLAS_NUM_THREADS = 1
+test-%: export TF_NUM_INTRAOP_THREADS = 1
+test-%: export JAX_DISABLE_MOST_OPTIMIZATIONS = 1
+test-%: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/jax-cache
+test-%: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
 
 .PHONY: demo test lint test-tensorflow test-jax test-torch test-notebooks notebooks peers
 
@@ -11,16 +22,19 @@ demo: $(VENV)/.installed
 	$(BIN)/keras-tsad demo
 
 test: $(VENV)/.installed-dev
-	$(MAKE) -j2 test-tensorflow test-jax test-torch test-notebooks
+	$(MAKE) -j2 test-tensorflow test-jax test-notebooks test-torch
 
 test-tensorflow:
-	KERAS_BACKEND=tensorflow $(BIN)/pytest -q --ignore=tests/test_notebooks.py
+	KERAS_BACKEND=tensorflow $(PYTEST) -m "not many_processes" --ignore=tests/test_notebooks.py
 
 test-notebooks:
-	KERAS_BACKEND=tensorflow $(BIN)/pytest -q tests/test_notebooks.py
+	KERAS_BACKEND=tensorflow $(PYTEST) tests/test_notebooks.py
 
-test-jax test-torch: test-%:
-	KERAS_BACKEND=$* $(BACKEND_TESTS)
+test-jax:
+	KERAS_BACKEND=jax $(PYTEST) -m "every_backend or many_processes"
+
+test-torch:
+	KERAS_BACKEND=torch $(PYTEST) -m every_backend
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -39,9 +53,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q -e .
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q "$(TORCH)" -e ".[dev]"
+	$(INSTALL) "$(TORCH)" -e ".[dev]"
 	touch $@ $(VENV)/.installed

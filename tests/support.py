@@ -14,6 +14,8 @@ from keras_tsad import models
 ROOT = Path(__file__).parent.parent
 DETECTORS = [name for name in models.__all__ if name != "Detector"]
 BACKENDS = ["tensorflow", "jax", "torch"]
+# A short-lived process would spend much of its imports collecting garbage.
+WITHOUT_GC = "import gc; gc.disable()\n"
 _QUICK = {"steps_per_epoch": 12, "batch_size": 16, "learning_rate": 1e-2}
 _SMALL = {
     "TCN": {"window": 8, "filters": 8, "dropout": 0.05, **_QUICK},
@@ -77,7 +79,7 @@ def environment(backend=None, **more):
 def run_python(code, *arguments, backend=None, **variables):
     """Run code in a fresh process, and return what it printed."""
     result = subprocess.run(
-        [sys.executable, "-c", code, *map(str, arguments)],
+        [sys.executable, "-c", WITHOUT_GC + code, *map(str, arguments)],
         env=environment(backend, **variables),
         capture_output=True,
         text=True,

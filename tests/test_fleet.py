@@ -23,6 +23,7 @@ class Fatal:
         return waves().to_numpy()
 
 
+@pytest.mark.many_processes
 def test_local_fleet(tmp_path, baseline):
     waves().to_csv(tmp_path / "file.csv")
     series = {
@@ -49,6 +50,7 @@ def test_local_fleet(tmp_path, baseline):
     assert reports["../pump/1"].events["sensors"][0][0] == "b"
 
 
+@pytest.mark.many_processes
 def test_ray_fleet_survives_a_killed_worker(tmp_path, monkeypatch, baseline):
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # Keeps Ray on loopback.

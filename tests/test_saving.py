@@ -103,4 +103,4 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
         "tsad.models.Mahalanobis().fit(tsad.datasets.make_plant().train, verbose=0);"
         "print(pathlib.Path(tsad.__file__).with_name('py.typed').resolve(strict=True))"
     )
-    assert run_python(code, tmp_path / "site", backend="torch").startswith(str(tmp_path.resolve()))
+    assert run_python(code, tmp_path / "site", backend="jax").startswith(str(tmp_path.resolve()))

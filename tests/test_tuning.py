@@ -15,7 +15,7 @@ from keras_tuner.errors import FatalValueError
 
 from keras_tsad import tuning
 from keras_tsad.tuning._spaces import FAMILIES
-from tests.support import environment, faulty, run_python, waves
+from tests.support import WITHOUT_GC, environment, faulty, run_python, waves
 
 QUICK = {"steps_per_epoch": 3, "verbose": 0}
 SEARCH = """
@@ -122,20 +122,18 @@ def test_hyperband_with_labels_continues_usad_from_its_weights(tmp_path):
 
 def test_bad_trials_fail_alone_and_no_model_is_kept_alive(tmp_path):
     hp, seen = keras_tuner.HyperParameters(), []
-    hp.Choice("window", [8, 5000, 6000])
-    hp.Choice("learning_rate", [0.01, 1e12, 1e13])
+    hp.Choice("window", [8, 5000])
+    hp.Choice("learning_rate", [0.01, 1e12])
 
     class Note(keras.callbacks.Callback):
         def on_train_begin(self, logs=None):
             seen.append(weakref.ref(self.model))
 
     options = {"hyperparameters": hp, "tune_new_entries": False, "directory": tmp_path, "seed": 1}
-    tuner = keras_tuner.RandomSearch(tuning.HyperTCN(filters=4), tuning.objective(), 9, **options)
+    tuner = keras_tuner.GridSearch(tuning.HyperTCN(filters=4), tuning.objective(), 4, **options)
     tuner.search(waves(), epochs=1, callbacks=[Note()], **QUICK)
-    tried = [trial.hyperparameters.values for _, trial in sorted(tuner.oracle.trials.items())]
-    expected = ["COMPLETED" if values == tried[0] else "FAILED" for values in tried]
-    assert statuses(tuner) == expected
-    assert sum("diverged" in (trial.message or "") for trial in tuner.oracle.trials.values()) >= 1
+    assert statuses(tuner) == ["COMPLETED", "FAILED", "FAILED", "FAILED"]
+    assert sum("diverged" in (trial.message or "") for trial in tuner.oracle.trials.values()) == 1
     assert tuner.get_best_models()[0].window == 8
     gc.collect()
     assert {reference() for reference in seen} == {None}
@@ -147,7 +145,7 @@ def test_bad_data_ends_the_search_at_once(tmp_path):
 
 
 def test_a_killed_search_resumes_and_reloads_in_a_new_process(tmp_path):
-    assert run_python(SEARCH, tmp_path, 3, backend="torch") == ""
+    assert run_python(SEARCH, tmp_path, 3, backend="jax") == ""
     tuner = reloaded(tmp_path)
     first = tuner.oracle.get_trial("0")
     assert tuner.hypermodel.evaluate(tuner.load_model(first), waves()) == pytest.approx(
@@ -158,6 +156,7 @@ def test_a_killed_search_resumes_and_reloads_in_a_new_process(tmp_path):
     assert tuner.oracle.get_trial("0") is first
 
 
+@pytest.mark.many_processes
 def test_a_chief_and_two_workers_on_loopback(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -172,7 +171,7 @@ def test_a_chief_and_two_workers_on_loopback(tmp_path):
     code = SEARCH.replace("        Kill.trials += 1\n", meeting + "        Kill.trials += 1\n")
     processes = [
         subprocess.Popen(
-            [sys.executable, "-c", code, str(tmp_path), "0"],
+            [sys.executable, "-c", WITHOUT_GC + code, str(tmp_path), "0"],
             env=environment(KERASTUNER_TUNER_ID=name, **oracle),
             stdout=subprocess.PIPE,
             text=True,

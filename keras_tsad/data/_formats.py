@@ -33,6 +33,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# From 3.1 on, pandas always reads floats exactly, and deprecates the option.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 @dataclass(frozen=True)
@@ -177,8 +180,8 @@ def _read_text(data: bytes, separator: str | None, decimal: str | None) -> RawTa
                 names=range(width + 1),
                 decimal=mark,
                 skipinitialspace=True,
-                float_precision="round_trip",
                 low_memory=False,
+                **_EXACT_FLOATS,
             )
         except pd.errors.ParserError as error:
             raise ValueError(f"Its rows differ in length ({str(error).strip()}).") from None

@@ -246,7 +246,7 @@ class USAD(Detector):
 
     def compile(self, optimizer: Any = None, loss: Any = None, **kwargs: Any) -> None:
         """`optimizer` trains the first autoencoder, and a copy of it the second."""
-        if keras.backend.backend() == "tensorflow":
+        if _backends.active().loops_in_graph(self):
             # Its steps are so short that returning to Python would take a third of each.
             kwargs.setdefault("steps_per_execution", _STEPS_PER_EXECUTION)
         if keras.backend.backend() == "jax":

@@ -16,6 +16,10 @@ def scope(model: Any) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+def loops_in_graph(model: Any) -> bool:
+    return False
+
+
 def compile_inference(model: Any, function: Callable[..., Any], sensors: int) -> Callable[..., Any]:
     weights = model.weights
 

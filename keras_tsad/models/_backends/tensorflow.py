@@ -36,6 +36,12 @@ def scope(model: Any) -> AbstractContextManager[Any]:
     return nullcontext() if strategy is tf.distribute.get_strategy() else strategy.scope()
 
 
+def loops_in_graph(model: Any) -> bool:
+    """Whether `steps_per_execution` helps. Under a strategy, Keras's loop fails on USAD's step."""
+    with scope(model):
+        return not tf.distribute.has_strategy()
+
+
 def compile_inference(model: Any, function: Callable[..., Any], sensors: int) -> Callable[..., Any]:
     signature = [tf.TensorSpec((1, None, sensors), tf.float32)]
     return tf.function(function, input_signature=signature, autograph=False).get_concrete_function()
