@@ -28,7 +28,7 @@ def _results(name: str, **wanted: Any) -> pd.DataFrame:
     found = found.assign(source=found["series"].str.split(":").str[0])
     for column, value in wanted.items():
         found = found[found[column] == value]
-    return found
+    return found.dropna(axis=1, how="all").infer_objects()
 
 
 def _complete_seeds() -> pd.DataFrame:

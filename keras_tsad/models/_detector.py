@@ -75,6 +75,7 @@ class Detector(keras.Model):
     _STEPS: ClassVar[int] = 25
     _BATCH_SIZE: ClassVar[int] = 64
     _TARGETS_PER_CROP: ClassVar[int] = 1
+    _SAY_IN_BLAME: ClassVar[float] = 1.0
 
     def __init__(self, *, alarm_rules: AlarmRules | None = None, **kwargs: Any) -> None:
         names = [field.name for field in dataclasses.fields(Settings)]

@@ -34,7 +34,7 @@ from keras_tsad.thresholds import AlarmRules
 
 _LOWEST_LEVEL = 1e-2
 # Relative to the average sensor. Without it, a constant sensor would take all the blame.
-_QUIET_SENSOR_SHARE = 0.3
+_QUIET_SENSOR_SHARE = 1.0
 
 
 @register
@@ -117,9 +117,12 @@ class Ensemble(Detector):
             own = trimmed(centered, self.context - member.context) + offset
             parts.append(member._measure(own)["contributions"])
         stacked = ops.stack(parts, axis=2) / self.levels
+        totals = ops.sum(stacked, axis=-1)
+        score = ops.sum(combined(ops.expand_dims(totals, -1), self.combine), axis=-1)
         # Blame goes to the sensors that add more than they usually do.
-        blamed = rescaled(stacked / self.usual, ops.sum(stacked, axis=-1))
-        return {"contributions": combined(blamed, self.combine)}
+        say = np.array([member._SAY_IN_BLAME for member in self.members], np.float32)
+        blamed = rescaled(stacked / self.usual, totals * say)
+        return {"contributions": rescaled(combined(blamed, self.combine), score)}
 
     def _fit_scorer(self, training: Training) -> None:
         assert isinstance(training, JointTraining)

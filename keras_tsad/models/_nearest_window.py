@@ -55,6 +55,9 @@ class NearestWindow(Detector):
     [4, 16, 64]
     """
 
+    # Its blame is vague: every sensor differs a little from the nearest window, and for long.
+    _SAY_IN_BLAME: ClassVar[float] = 0.3
+
     def __init__(
         self,
         window: int | str = "auto",
