@@ -58,6 +58,14 @@ def test_injected_anomalies_are_where_their_labels_are(kind, rows, seed):
     assert changed.equals(tuning.inject_anomalies(normal, 2, [kind], seed)[0])
 
 
+def test_longest_sets_the_length_of_injected_anomalies():
+    short, long = (
+        tuning.inject_anomalies(waves(2000), 1, ["level_shift"], 0, longest=rows)[1].sum()
+        for rows in (12, 300)
+    )
+    assert 4 <= short <= 13 and 100 <= long <= 301
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_spaces_start_from_the_default_and_every_value_builds(family):
     space, hp = tuning.HyperDetector([family]), keras_tuner.HyperParameters()

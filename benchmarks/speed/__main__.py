@@ -23,15 +23,18 @@ BACKENDS = ["tensorflow", "jax", "torch"]
 # Our cases, and the peers' that they are compared with.
 PAIRS = [
     (["TCN", "Ensemble"], ["TSB-AD CNN"]),
-    (["TCN, short"], ["TSB-AD CNN, short"]),
-    (["USAD"], ["TSB-AD USAD", "DeepOD USAD"]),
-    (["SPREAD"], ["TSB-AD LSTMAD"]),
+    (["USAD"], ["TSB-AD USAD"]),
     (["USAD epoch"], ["PyTorch USAD"]),
     (["THOC"], ["PyTorch THOC"]),
     (["TCN inference"], ["keras-tcn"]),
+]
+# These take minutes, or are not close to a target.
+SLOW_PAIRS = [
+    (["SPREAD"], ["TSB-AD LSTMAD"]),
     (["fleet", "TCN, 10x rows", "TCN, 10x sensors"], []),
 ]
 ONCE = [
+    ("DeepOD USAD", "peer"),
     *[(case, "tensorflow") for case in ("VUS", "10M rows", "window 16", "window 512", "30 trials")],
     ("TSB-AD VUS", "peer"),
 ]
@@ -58,19 +61,23 @@ def work(peers: str, case: str, backend: str, round: int) -> dict[str, Any]:
     return found
 
 
+def _in_turn(pairs: list[tuple[list[str], list[str]]]) -> list[tuple[str, str]]:
+    return [
+        side
+        for ours, theirs in pairs
+        for side in [*((c, b) for c in ours for b in BACKENDS), *((c, "peer") for c in theirs)]
+    ]
+
+
 if __name__ == "__main__":
     parser = _runner.parser(__doc__)
     parser.add_argument("--peers", default=".venv-peers/bin/python", help="the peers' Python")
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
-    cases = [
-        side
-        for ours, theirs in PAIRS
-        for side in [*((c, b) for c in ours for b in BACKENDS), *((c, "peer") for c in theirs)]
-    ]
+    cases, once = _in_turn(PAIRS), _in_turn(SLOW_PAIRS) + ONCE
     jobs = [
         {"case": case, "backend": backend, "round": round}
         for round in range(arguments.rounds)
-        for case, backend in (cases if round else cases + ONCE)
+        for case, backend in (cases if round else cases + once)
     ]
     _runner.run("speed", jobs, partial(work, arguments.peers), arguments)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-THOC_WINDOWS = 2048
+THOC_WINDOWS = 1024
 THOC_SCORED_ROWS = 4096
 
 

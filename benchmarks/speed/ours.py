@@ -16,10 +16,8 @@ from benchmarks.speed._case import THOC_SCORED_ROWS, THOC_WINDOWS, main, peak_me
 from keras_tsad import fleet, models
 
 
-def whole_job(
-    name: str, data: dict[str, Any], rows: int = 1, sensors: int = 1, part: str = "train"
-) -> dict[str, Any]:
-    train, test = (np.tile(table, (rows, sensors)) for table in (data[part], data["test"]))
+def whole_job(name: str, data: dict[str, Any], rows: int = 1, sensors: int = 1) -> dict[str, Any]:
+    train, test = (np.tile(table, (rows, sensors)) for table in (data["train"], data["test"]))
 
     def job() -> Any:
         model = getattr(models, name)(seed=0)
@@ -147,7 +145,6 @@ if __name__ == "__main__":
     main(
         {
             **{name: partial(whole_job, name) for name in ("TCN", "Ensemble", "USAD", "SPREAD")},
-            "TCN, short": partial(whole_job, "TCN", part="start"),
             "TCN, 10x rows": partial(whole_job, "TCN", rows=10),
             "TCN, 10x sensors": partial(whole_job, "TCN", sensors=10),
             **{f"window {rows}": partial(with_window, rows) for rows in (16, 512)},

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import signal
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -12,6 +13,8 @@ from benchmarks.speed._case import main, timed, warm
 
 # Ours. The peers' own 100 makes their networks many times larger, and slower.
 USAD_WINDOW = 24
+# Only the faster USAD is compared with, so this one is stopped once it has clearly lost.
+DEEPOD_SECONDS = 60
 # Otherwise, the settings that TSB-AD tuned for its multivariate benchmark.
 TSB_AD = {
     "CNN": {"window_size": 50, "num_channel": [32, 32, 40], "lr": 8e-4, "batch_size": 128},
@@ -34,17 +37,24 @@ def _whole_job(make: Any, train: np.ndarray, test: np.ndarray) -> dict[str, Any]
     return {"seconds": seconds, "scores": scores}
 
 
-def tsb_ad(name: str, data: dict[str, Any], train: str = "train") -> dict[str, Any]:
+def tsb_ad(name: str, data: dict[str, Any]) -> dict[str, Any]:
     kind = getattr(import_module(f"TSB_AD.models.{name}"), name)
-    return _whole_job(partial(kind, feats=38, **TSB_AD[name]), data[train], data["test"])
+    return _whole_job(partial(kind, feats=38, **TSB_AD[name]), data["train"], data["test"])
 
 
 def deepod_usad(data: dict[str, Any]) -> dict[str, Any]:
     from deepod.models.time_series.usad import USAD
 
-    return _whole_job(
-        partial(USAD, USAD_WINDOW, device="cpu", verbose=0), data["train"], data["test"]
-    )
+    def stop(*arguments: Any) -> None:
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.alarm(DEEPOD_SECONDS)
+    try:
+        make = partial(USAD, USAD_WINDOW, device="cpu", verbose=0)
+        return _whole_job(make, data["train"], data["test"])
+    except TimeoutError:
+        return {"seconds": DEEPOD_SECONDS, "stopped": 1}
 
 
 def keras_tcn(data: dict[str, Any]) -> dict[str, Any]:
@@ -74,7 +84,6 @@ if __name__ == "__main__":
     main(
         {
             **{f"TSB-AD {name}": partial(tsb_ad, name) for name in TSB_AD},
-            "TSB-AD CNN, short": partial(tsb_ad, "CNN", train="start"),
             "DeepOD USAD": deepod_usad,
             "keras-tcn": keras_tcn,
             "TSB-AD VUS": vus,

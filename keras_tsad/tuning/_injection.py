@@ -13,7 +13,6 @@ from keras_tsad.data._series import as_run
 
 _SHORTEST_SERIES = 20
 _ROWS_PER_ANOMALY = 300
-_LONGEST_ANOMALY = 64
 _TRIES = 20
 
 # Each takes a sensor's whole column, the rows to change, its spread and a generator.
@@ -52,7 +51,12 @@ ANOMALY_KINDS = tuple(_DISTORTIONS)
 
 
 def inject_anomalies(
-    x: Any, count: int | None = None, kinds: Sequence[str] = ANOMALY_KINDS, seed: int | None = None
+    x: Any,
+    count: int | None = None,
+    kinds: Sequence[str] = ANOMALY_KINDS,
+    seed: int | None = None,
+    *,
+    longest: int = 64,
 ) -> tuple[Any, Any]:
     """A copy of a normal series with synthetic anomalies in it, and their synthetic labels.
 
@@ -64,6 +68,7 @@ def inject_anomalies(
         count: The anomalies; one for every 300 rows if left out.
         kinds: Those of `ANOMALY_KINDS` to take in turn.
         seed: Fixes the result.
+        longest: About the most rows in one anomaly. They fill at most a quarter of the series.
 
     >>> rows, labels = inject_anomalies(np.sin(np.arange(600) / 5), kinds=["spike"], seed=0)
     >>> bool(((rows != np.sin(np.arange(600) / 5)) == labels).all())
@@ -80,6 +85,7 @@ def inject_anomalies(
             f"{count} anomalies need at least {count * _SHORTEST_SERIES} rows, but `x` has "
             f"{len(run)}. Pass more rows, or a lower `count`."
         )
+    longest = min(_arguments.integer("longest", longest, 5), slot // 4)
     frame = pd.DataFrame(normal)
     spreads, levels = frame.std().fillna(0).to_numpy(), frame.nunique().to_numpy()
     # Switches and constants would make anomalies that are trivial, or impossible, to find.
@@ -88,7 +94,7 @@ def inject_anomalies(
 
     changed, labels = normal.copy(), np.zeros(len(run), np.int64)
     for number in range(count):
-        kind, longest = kinds[number % len(kinds)], min(_LONGEST_ANOMALY, slot // 4)
+        kind = kinds[number % len(kinds)]
         for _ in range(_TRIES):
             length = (
                 rng.integers(1, 4) if kind == "spike" else rng.integers(longest // 3, longest) + 2

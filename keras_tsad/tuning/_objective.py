@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import itertools
-import math
 from typing import Any
 
 import keras
 import keras_tuner
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from keras_tsad import _arguments
 from keras_tsad.data._rows import Rows
@@ -21,8 +21,11 @@ from keras_tsad.tuning._injection import ANOMALY_KINDS, inject_anomalies
 
 _PREFIX = "val_"
 _BUFFER_ROWS = 100
-_SYNTHETIC_ANOMALIES = 36
-_ROWS_PER_ANOMALY = 300
+_SYNTHETIC_ANOMALIES = 24
+# Real incidents are long and loosely labelled. Brief, exact ones would reward twitchy detectors.
+_ROWS_PER_ANOMALY = 700
+_LONGEST_ANOMALY = 250
+_LABEL_MARGIN = 50
 _MOST_COPIES = 24
 _FEWEST_HELD_OUT_ROWS = 20
 # A search with no alarm at all would have no false alarms, and no delay to measure.
@@ -75,11 +78,14 @@ class Exam:
         while placed < _SYNTHETIC_ANOMALIES and len(runs) < _MOST_COPIES:
             start, stop = spans[len(runs) % len(spans)]
             start = max(start, stop - _SYNTHETIC_ANOMALIES * _ROWS_PER_ANOMALY)
-            count = math.ceil((stop - start) / _ROWS_PER_ANOMALY)
+            count = max(round((stop - start) / _ROWS_PER_ANOMALY), 1)
             kinds = np.roll(ANOMALY_KINDS, -placed).tolist()
-            run, truth = inject_anomalies(rows.values[start:stop], count, kinds, seed + len(runs))
+            run, truth = inject_anomalies(
+                rows.values[start:stop], count, kinds, seed + len(runs), longest=_LONGEST_ANOMALY
+            )
+            margin = min(_LABEL_MARGIN, len(run) // count // 6)
             runs.append(run)
-            labels.append(truth)
+            labels.append(maximum_filter1d(truth, 2 * margin + 1))
             histories.append(rows.values[start - rows.age[start] : start])
             placed += count
         return cls(runs, histories, np.concatenate(labels))
