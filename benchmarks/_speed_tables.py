@@ -53,7 +53,7 @@ def ratios() -> str:
 
     def add(work: str, against: str, target: float | None, gains: list[pd.Series]) -> None:
         medians = [gain.median() for gain in gains]
-        marked = [f"{m:.1f}×" + (f" {verdict(m >= target)}" if target else "") for m in medians]
+        marked = [f"{m:.2f}×" + (f" {verdict(m >= target)}" if target else "") for m in medians]
         rows.append([work, against, f"{target:g}×" if target else None, *marked])
 
     for work, ours, theirs, column, target in comparisons:
@@ -77,6 +77,24 @@ def ratios() -> str:
             [rounds.loc[(case, b), slow] / rounds.loc[(case, b), fast] for b in BACKENDS],
         )
     return table(["work", "against", "target", *BACKENDS], rows)
+
+
+def speed_headline() -> str:
+    found = _medians()
+    cases = [
+        ("`TCN()`", "TCN", "tensorflow"),
+        ("`Ensemble()`", "Ensemble", "tensorflow"),
+        ("TSB-AD's CNN", "TSB-AD CNN", "peer"),
+    ]
+    rows = [
+        [
+            label,
+            f"{found.loc[(case, backend), 'seconds']:.1f}",
+            found.loc[(case, backend), "vus_pr"],
+        ]
+        for label, case, backend in cases
+    ]
+    return table(["detector", "seconds", "VUS-PR"], rows)
 
 
 def scaling() -> str:
@@ -110,7 +128,8 @@ def scaling() -> str:
     notes = [
         f"The TCN scores 1 million 38-sensor rows in {long['tenth']:.1f} s and 10 million in "
         f"{long['seconds']:.1f} s. Its peak is {long['peak_mb'] - long['data_mb']:.0f} MB beyond "
-        f"input and output, TensorFlow included; the long run added {long['growth_mb']:.0f} MB.",
+        f"input and output, of which {vus['peak_mb']:.0f} MB is the imported libraries. The long "
+        f"run added {long['growth_mb']:.0f} MB to the short one's.",
         f"`SPREAD` peaks at {short['peak_mb']:.0f} MB with a window of 16 and at "
         f"{wide['peak_mb']:.0f} MB with 512, over `fit` and `score`.",
         f"A search holds {trials['fifth_mb']:.0f} MB at its 5th trial and "

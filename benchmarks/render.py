@@ -263,20 +263,9 @@ def headline() -> str:
 
 
 TABLES = [
-    *(
-        tsb_ad,
-        ablation,
-        alarms,
-        stationary,
-        thoc,
-        usad,
-        phases,
-        alpha,
-        tcn,
-        spread,
-        tuning,
-        headline,
-    ),
+    *(headline, tsb_ad, ablation, alarms, stationary, tuning),
+    *(thoc, usad, phases, alpha, tcn, spread),
+    _speed_tables.speed_headline,
     *(_speed_tables.whole_jobs, _speed_tables.ratios, _speed_tables.scaling),
 ]
 
