@@ -149,3 +149,13 @@ def test_a_mistake_gives_one_line(run, line, message):
     assert (result.status, result.out, result.err.count("\n")) == (1, "", 1)
     assert message in result.err
     assert Path("model.keras").read_bytes() == whole
+
+
+def test_names_print_on_an_output_that_lacks_their_letters(run, monkeypatch):
+    for name, rows in (("train.csv", waves()), ("test.csv", faulty()[0])):
+        rows.rename(columns={"b": "débit"}).to_csv(name)
+    assert run("fit train.csv -o named.keras --model mahalanobis").status == 0
+    output = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    monkeypatch.setattr("sys.stdout", output)
+    assert main(["detect", "named.keras", "test.csv"]) == 0
+    assert rb"d\xe9bit" in output.buffer.getvalue()
