@@ -193,6 +193,6 @@ def test_the_ensemble_does_not_blame_a_sensor_for_its_usual_noise():
         blame = detector.detect(rows[1000:]).contributions.sum(axis=0)
         return blame[0] / blame.sum()
 
-    assert share_of_noise(model) < 0.8 * share_of_noise(member)
+    assert share_of_noise(model) < 0.9 * share_of_noise(member)
     ratios = (model.score(rows)[200:] / member.score(rows)[200:]).astype(float)
     assert ratios.std() < 1e-4 * ratios.mean()

@@ -120,7 +120,7 @@ class Ensemble(Detector):
         totals = ops.sum(stacked, axis=-1)
         score = ops.sum(combined(ops.expand_dims(totals, -1), self.combine), axis=-1)
         # Blame goes to the sensors that add more than they usually do.
-        say = np.array([member._SAY_IN_BLAME for member in self.members], np.float32)
+        say = ops.convert_to_tensor([member._SAY_IN_BLAME for member in self.members], "float32")
         blamed = rescaled(stacked / self.usual, totals * say)
         return {"contributions": rescaled(combined(blamed, self.combine), score)}
 
