@@ -56,7 +56,6 @@ def test_files_of_every_released_format_still_open(version, name):
 
 
 def test_options_of_one_machine_are_not_restored(tmp_path):
-    """torch refuses `steps_per_execution`, and XLA is slower on a CPU."""
     model = models.Mahalanobis()
     model.compile(steps_per_execution=8, jit_compile=True)
     model.fit(waves(), verbose=0)

@@ -23,15 +23,15 @@ TSB_AD = {
 }
 
 
-def _whole_job(make: Any, train: np.ndarray, test: np.ndarray) -> dict[str, Any]:
+def _whole_job(make: Any, data: dict[str, Any]) -> dict[str, Any]:
     import torch
 
     torch.manual_seed(0)
 
     def job() -> Any:
         model = make()
-        model.fit(train)
-        return model.decision_function(test).ravel()
+        model.fit(data["train"])
+        return model.decision_function(data["test"]).ravel()
 
     seconds, scores = timed(job)
     return {"seconds": seconds, "scores": scores}
@@ -39,7 +39,7 @@ def _whole_job(make: Any, train: np.ndarray, test: np.ndarray) -> dict[str, Any]
 
 def tsb_ad(name: str, data: dict[str, Any]) -> dict[str, Any]:
     kind = getattr(import_module(f"TSB_AD.models.{name}"), name)
-    return _whole_job(partial(kind, feats=38, **TSB_AD[name]), data["train"], data["test"])
+    return _whole_job(partial(kind, feats=38, **TSB_AD[name]), data)
 
 
 def deepod_usad(data: dict[str, Any]) -> dict[str, Any]:
@@ -51,8 +51,7 @@ def deepod_usad(data: dict[str, Any]) -> dict[str, Any]:
     signal.signal(signal.SIGALRM, stop)
     signal.alarm(DEEPOD_SECONDS)
     try:
-        make = partial(USAD, USAD_WINDOW, device="cpu", verbose=0)
-        return _whole_job(make, data["train"], data["test"])
+        return _whole_job(partial(USAD, USAD_WINDOW, device="cpu", verbose=0), data)
     except TimeoutError:
         return {"seconds": DEEPOD_SECONDS, "stopped": 1}
 

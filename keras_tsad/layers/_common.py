@@ -27,7 +27,9 @@ def trimmed(x: Tensor, front: int = 0, back: int = 0) -> Tensor:
     if keras.backend.backend() != "tensorflow":
         return x[:, front : -back or None]
     # On TensorFlow this is several times faster than indexing.
-    rest, rows = len(x.shape) - 2, (x.shape[1] or ops.shape(x)[1]) - front - back if back else -1
+    rest = len(x.shape) - 2
+    # A size of -1 takes all that is left, and needs no shape at run time.
+    rows = (x.shape[1] or ops.shape(x)[1]) - front - back if back else -1
     return ops.slice(x, [0, front, *[0] * rest], [-1, rows, *[-1] * rest])
 
 

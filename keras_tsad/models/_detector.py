@@ -581,7 +581,7 @@ class Detector(keras.Model):
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         config = keras.saving.deserialize_keras_object(config)
-        # What pays, or is supported, depends on the back end and the device, not on the file.
+        # What pays depends on the back end and the device, not on the file.
         for option in ("jit_compile", "steps_per_execution"):
             config.pop(option, None)
         self.compile(**config)

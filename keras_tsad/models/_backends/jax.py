@@ -34,6 +34,7 @@ def compile_inference(model: Any, function: Callable[..., Any], sensors: int) ->
 
 def run_once(function: Callable[[Any], Any], rows: Any) -> Any:
     """Compiled as a whole: left to itself, JAX would compile each operation apart."""
+    # A new function each time: a cached trace would hold the weights of an earlier fit.
     return jax.jit(lambda x: function(x))(rows)
 
 
