@@ -11,6 +11,8 @@ import pandas as pd
 
 from keras_tsad import _arguments
 from keras_tsad._files import PathLike
+from keras_tsad._warnings import warn
+from keras_tsad.data._times import from_numbers, from_text
 from keras_tsad.datasets._dataset import Dataset, labels_from_ranges
 from keras_tsad.datasets._download import locate
 
@@ -166,11 +168,23 @@ def load_space_shuttle(name: str = "tek16") -> Dataset:
     return _load_discord(f"space_shuttle/{name}", files, ["current"], *_SHUTTLE_SPLITS[name])
 
 
+def _on_time_index(table: pd.DataFrame, path: Path) -> pd.DataFrame:
+    column = table.pop("time")
+    try:
+        index = from_numbers(column) if column.dtype.kind in "iuf" else from_text(column, None)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from None
+    if not index.is_monotonic_increasing:
+        warn(f"Sorted the rows of {path} by time.")
+    return table.set_axis(index).sort_index(kind="stable")
+
+
 def read_tsb_ad(path: PathLike, train_rows: int | None = None) -> Dataset:
     """One of TSB-AD's CSV files (Liu and Paparrizos 2024).
 
     As in that benchmark, `test` is the whole series and `train` its first `train_rows` rows,
-    which the file's name gives (`..._tr_500_...`) unless you do.
+    which the file's name gives (`..._tr_500_...`) unless you do. A `time` column becomes the
+    index, and the rows are put in its order.
     """
     path = Path(path)
     if train_rows is None:
@@ -182,5 +196,7 @@ def read_tsb_ad(path: PathLike, train_rows: int | None = None) -> Dataset:
         raise ValueError(f"{path} has no `Label` column, so it is not one of TSB-AD's files.")
     if _arguments.integer("train_rows", train_rows) > len(table):
         raise ValueError(f"`train_rows` is {train_rows}, but {path} has only {len(table)} rows.")
+    if "time" in table:
+        table = _on_time_index(table, path)
     labels = table.pop("Label").astype(np.int64).rename("label")
     return Dataset(path.stem, table.iloc[:train_rows], table, labels)

@@ -30,7 +30,11 @@ def trimmed(x: Tensor, front: int = 0, back: int = 0) -> Tensor:
     rest = len(x.shape) - 2
     # A size of -1 takes all that is left, and needs no shape at run time.
     rows = (x.shape[1] or ops.shape(x)[1]) - front - back if back else -1
-    return ops.slice(x, [0, front, *[0] * rest], [-1, rows, *[-1] * rest])
+    result = ops.slice(x, [0, front, *[0] * rest], [-1, rows, *[-1] * rest])
+    if hasattr(result, "set_shape"):
+        # A size that is known only at run time makes TensorFlow forget all the others.
+        result.set_shape(shortened(tuple(x.shape), front + back))
+    return result
 
 
 def lagged(x: Tensor, count: int, spacing: int = 1) -> list[Tensor]:

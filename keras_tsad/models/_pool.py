@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import re
 from typing import Any
 
 import keras
@@ -21,6 +22,11 @@ def _unnamed(layout: Layout) -> Layout:
     return dataclasses.replace(layout, columns=None, members=members)
 
 
+def _kind_of(recipe: dict[str, Any]) -> str:
+    """The recipe without the names that Keras numbers by itself."""
+    return re.sub(r'"name": "[^"]*"', "", json.dumps(recipe, sort_keys=True))
+
+
 class Pool:
     """Keeps the last few models, and resets one whenever the same shapes come up again.
 
@@ -36,7 +42,7 @@ class Pool:
         """Fit the detector that `recipe`, from `serialize_keras_object`, describes."""
         model = keras.saving.deserialize_keras_object(recipe)
         rows = gather_rows(x, options.pop("validation_data", None), validation_split)
-        key = json.dumps(recipe, sort_keys=True), _unnamed(model._plan(rows.sensors, rows))
+        key = _kind_of(recipe), _unnamed(model._plan(rows.sensors, rows))
         if key in self._kept:
             model, initial = self._kept.pop(key)
             for variable, value in zip(model._state(), initial, strict=True):
