@@ -16,13 +16,34 @@ test-%: export JAX_DISABLE_MOST_OPTIMIZATIONS = 1
 test-%: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/jax-cache
 test-%: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
 
-.PHONY: demo test lint test-tensorflow test-jax test-torch test-notebooks notebooks peers
+.PHONY: demo test check test-quick test-floors lint test-tensorflow test-jax test-torch test-notebooks notebooks peers
 
 demo: $(VENV)/.installed
 	$(BIN)/keras-tsad demo
 
 test: $(VENV)/.installed-dev
 	$(MAKE) -j2 test-tensorflow test-jax test-notebooks test-torch
+
+# The files that fit few networks, which is where the time goes.
+QUICK := structure upstream parts layers metrics inputs reading report streaming scoreboard
+
+check: $(VENV)/.installed-dev
+	$(MAKE) -j2 test-quick lint
+
+test-quick:
+	$(PYTEST) $(QUICK:%=tests/test_%.py) tests/test_contract.py -k "not seeds_callbacks"
+
+# The lowest releases that pyproject.toml allows.
+FLOORS := keras==3.13.* keras-tuner==1.4.8 loky==3.4.* matplotlib==3.8.* numpy==1.26.* \
+	pandas==2.2.* scipy==1.11.* tensorflow==2.20.*
+FLOORS_VENV ?= .venv-floors
+
+test-floors:
+	$(PYTHON) -m venv $(FLOORS_VENV)
+	$(FLOORS_VENV)/bin/pip install -q --no-compile $(FLOORS:%="%") pytest hypothesis -e .
+	$(FLOORS_VENV)/bin/pytest -q -p no:cacheprovider \
+		tests/test_contract.py tests/test_upstream.py tests/test_saving.py tests/test_reading.py \
+		-k "test_contract or test_upstream or released_format or clock_change"
 
 test-tensorflow:
 	KERAS_BACKEND=tensorflow $(PYTEST) -m "not many_processes" --ignore=tests/test_notebooks.py

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 
 from keras_tsad import datasets, models
-from keras_tsad.models._pool import Pool
+from keras_tsad._pool import Pool
 
 SMD = [f"smd:machine-{number}" for number in ("1-7", "2-1", "2-2", "2-7", "2-8", "3-4")]
 _POOL = Pool()

@@ -5,11 +5,12 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from keras_tsad._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from keras_tsad import datasets, errors, fleet, layers, metrics, models, thresholds, tuning
-    from keras_tsad.data._reading import read_series
+    from keras_tsad._reading.tables import read_series
 
-__version__ = "0.1.0"
 __all__ = [
     "datasets",
     "errors",
@@ -25,7 +26,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "read_series":
-        return import_module("keras_tsad.data._reading").read_series
+        return import_module("keras_tsad._reading.tables").read_series
     if name in __all__:
         return import_module(f"keras_tsad.{name}")
     raise AttributeError(f"module 'keras_tsad' has no attribute {name!r}")

@@ -55,3 +55,10 @@ def choice(name: str, value: T, options: Collection[Any]) -> T:
         listed = ", ".join(map(repr, options))
         raise ValueError(f"`{name}` must be one of {listed}. Received: {name}={value!r}")
     return next(option for option in options if option == value)
+
+
+def unused(method: str, **arguments: Any) -> None:
+    """Refuse those of Keras's arguments that a detector cannot honour, unless they are None."""
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(f"`{method}` of a detector cannot use `{name}` here. Leave it out.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -12,8 +13,22 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "keras_tsad"
+
+
+def local(path: PathLike) -> Path:
+    """Refuse a URL, which would be taken for a folder such as `gs:`."""
+    if re.match(r"[A-Za-z][\w+.-]+:/", os.fspath(path)):
+        raise ValueError(
+            f"Cannot write {path}: remote paths are not supported here. "
+            "Write to a local path, then copy the result."
+        )
+    return Path(path)
+
+
 def check_writable(path: PathLike) -> Path:
-    target = Path(path).resolve()
+    target = local(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(
             f"Cannot write {path}: the folder {target.parent} does not exist. Create it first."
@@ -46,7 +61,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 @contextmanager
 def atomic_folder(path: PathLike) -> Iterator[Path]:
     """Yield a scratch folder beside `path`, and swap it in if the block succeeds."""
-    target = Path(path).resolve()
+    target = local(path).resolve()
     scratch, old = (
         target.with_name(f".{kind}-{uuid.uuid4().hex[:8]}-{target.name}")
         for kind in ("partial", "replaced")

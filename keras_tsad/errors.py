@@ -9,3 +9,7 @@ class NotFittedError(RuntimeError, ValueError):
 
 class DivergedError(RuntimeError, ValueError):
     """Training blew up. The detector is back in the state it had before that `fit`."""
+
+
+class _UnsupportedError(NotImplementedError, ValueError):
+    """A method of Keras that makes no sense for a detector."""

@@ -2,34 +2,36 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
+import re
+import sys
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import as_completed
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 import keras
-import loky
 import pandas as pd
-from tqdm import tqdm
 
-from keras_tsad import _arguments, _extras
-from keras_tsad._files import PathLike, atomic_path
+from keras_tsad import _upstream, _workers
+from keras_tsad._files import PathLike, atomic_path, local
+from keras_tsad._pool import Pool
+from keras_tsad._reading.tables import read_series
+from keras_tsad._runtime.storage import saved_config
 from keras_tsad._warnings import warn
-from keras_tsad.data._reading import read_series
 from keras_tsad.models import Detector, Ensemble
-from keras_tsad.models._pool import Pool
 
 __all__ = ["Results", "detect", "fit", "model_path", "score"]
 
-_RETRIES = 2
+# With its suffix and the prefix of a scratch file, this fills the usual limit of 255 bytes.
+_LONGEST_STEM = 231
+_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d) *(\.|$)", re.IGNORECASE)
 # One in each worker process, kept from task to task.
 _POOL = Pool()
-_Tasks = dict[str, tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,31 @@ class Results(Mapping[str, Any]):
 
 
 def model_path(directory: PathLike, name: str) -> Path:
-    """The file of a series' model. Characters that file names cannot hold are percent-encoded."""
-    return Path(directory) / f"{quote(str(name), safe=' ')}.keras"
+    """The file of a series' model. Characters that file names cannot hold are percent-encoded.
+
+    So is the first letter of a name that Windows reserves. A long name ends in its hash.
+    """
+    stem = quote(str(name), safe=" ")
+    plain = local(directory) / f"{stem}.keras"
+    if _RESERVED.match(stem) and not os.path.isfile(plain):
+        stem = f"%{ord(stem[0]):X}{stem[1:]}"
+    if len(stem) > _LONGEST_STEM:
+        digest = hashlib.sha256(stem.encode()).hexdigest()[:16]
+        stem = f"{stem[: _LONGEST_STEM - len(digest) - 1]}-{digest}"
+    return plain.with_name(f"{stem}.keras")
+
+
+def _classes_in(config: Any) -> dict[str, type]:
+    """The classes that a config names and this process knows. A worker may not import them."""
+    found: dict[str, type] = {}
+    if isinstance(config, dict) and isinstance(name := config.get("registered_name"), str):
+        defined = getattr(sys.modules.get(config.get("module") or ""), config["class_name"], None)
+        if isinstance(kind := keras.saving.get_registered_object(name) or defined, type):
+            found[name] = kind
+    if isinstance(config, dict | list):
+        for part in config.values() if isinstance(config, dict) else config:
+            found |= _classes_in(part)
+    return found
 
 
 def _rows(source: Any) -> Any:
@@ -74,77 +99,11 @@ def _fit_one(source: Any, recipe: Any, classes: Any, options: dict[str, Any]) ->
         return path.read_bytes()
 
 
-def _use_one(source: Any, saved: bytes, method: str) -> Any:
-    with tempfile.TemporaryDirectory() as folder:
+def _use_one(source: Any, saved: bytes, classes: Any, method: str) -> Any:
+    with tempfile.TemporaryDirectory() as folder, keras.saving.custom_object_scope(classes):
         path = Path(folder, "model.keras")
         path.write_bytes(saved)
         return getattr(keras.saving.load_model(path, compile=False), method)(_rows(source))
-
-
-def _attempt(work: Callable[..., Any], *arguments: Any) -> tuple[Any, str | None]:
-    try:
-        return work(*arguments), None
-    except Exception as error:
-        return None, f"{type(error).__name__}: {error}"
-
-
-def _on_processes(tasks: _Tasks, workers: int) -> Iterator[tuple[str, Any, str | None]]:
-    threads = str(max(loky.cpu_count() // workers, 1))
-    limits = dict.fromkeys(("OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS"), threads)
-    environment = {"KERAS_BACKEND": keras.backend.backend(), **limits}
-    waiting, deaths = dict(tasks), Counter[str]()
-    with_others = True
-    while waiting:
-        names = list(waiting) if with_others else list(waiting)[:1]
-        executor = loky.get_reusable_executor(workers, env=environment, timeout=30)
-        futures = {executor.submit(_attempt, *waiting[name]): name for name in names}
-        try:
-            for future in as_completed(futures):
-                name = futures[future]
-                if isinstance(future.exception(), loky.BrokenProcessPool):
-                    deaths[name] += not with_others
-                    if deaths[name] < _RETRIES:
-                        continue
-                del waiting[name]
-                yield name, *_outcome(future)
-        except BaseException:
-            executor.shutdown(wait=False, kill_workers=True)
-            raise
-        # A dead worker fails all pending tasks. Run alone, the first shows if it is to blame.
-        with_others = not any(name in waiting for name in names)
-
-
-def _outcome(future: Any) -> tuple[Any, str | None]:
-    if (error := future.exception()) is not None:
-        return None, f"Its worker died or could not run it: {type(error).__name__}: {error}"
-    return future.result()
-
-
-def _on_ray(tasks: _Tasks, address: str) -> Iterator[tuple[str, Any, str | None]]:
-    ray = _extras.optional("ray", "ray", "Running on Ray")
-    connected_here = not ray.is_initialized()
-    if connected_here:
-        ray.init(address, log_to_driver=False)
-    try:
-        environment = {"env_vars": {"KERAS_BACKEND": keras.backend.backend()}}
-        remote = ray.remote(max_retries=_RETRIES, runtime_env=environment)(_attempt)
-        references = {name: remote.remote(*task) for name, task in tasks.items()}
-        futures = {reference.future(): name for name, reference in references.items()}
-        for future in as_completed(futures):
-            yield futures[future], *_outcome(future)
-    finally:
-        if connected_here:
-            ray.shutdown()
-
-
-def _run(
-    tasks: _Tasks, workers: int | None, address: str | None, verbose: bool
-) -> Iterator[tuple[str, Any, str | None]]:
-    if not tasks:
-        return
-    workers = _arguments.integer_or("workers", workers, None) or loky.cpu_count()
-    running = _on_ray(tasks, address) if address else _on_processes(tasks, min(workers, len(tasks)))
-    yield from tqdm(running, total=len(tasks), unit="series", disable=not verbose)
 
 
 def _paths(series: Mapping[str, Any], directory: PathLike) -> dict[str, Path]:
@@ -183,7 +142,7 @@ def fit(
         series: Normal rows by name: what `fit` takes, or the path of a file for `read_series`.
         directory: Gets one `<name>.keras` for each series.
         model: An unfitted detector; `Ensemble()` if left out.
-        workers: The local processes; one for each core if left out.
+        workers: The local processes; one for each GPU, or else each core, if left out.
         address: A Ray cluster's address, to run there instead.
         overwrite: Also fit the series whose file exists.
         verbose: Show a progress bar.
@@ -199,14 +158,14 @@ def fit(
     skipped = [] if overwrite else [name for name in series if paths[name].exists()]
     done, failed = {name: paths[name] for name in skipped}, {}
     recipe = keras.saving.serialize_keras_object(model)
-    kinds = [type(model), *map(type, getattr(model, "members", []))]
+    kinds = [type(layer) for layer in _upstream.nested_layers(model)]
     classes = {keras.saving.get_registered_name(kind): kind for kind in kinds}
-    tasks: _Tasks = {
+    tasks: _workers.Tasks = {
         name: (_fit_one, source, recipe, classes, fit_options)
         for name, source in series.items()
         if name not in done
     }
-    for name, saved, error in _run(tasks, workers, address, verbose):
+    for name, saved, error in _workers.run(tasks, workers, address, verbose):
         try:
             if error is None:
                 with atomic_path(paths[name]) as scratch:
@@ -221,14 +180,17 @@ def fit(
 
 
 def _use(method: str, series: Mapping[str, Any], directory: PathLike, *how: Any) -> Results:
-    paths, values = _paths(series, directory), {}
-    failed = {name: f"There is no model at {p}." for name, p in paths.items() if not p.exists()}
-    tasks: _Tasks = {
-        name: (_use_one, source, paths[name].read_bytes(), method)
-        for name, source in series.items()
-        if name not in failed
-    }
-    for name, value, error in _run(tasks, *how):
+    paths, values, failed = _paths(series, directory), {}, {}
+    tasks: _workers.Tasks = {}
+    for name, source in series.items():
+        try:
+            classes = _classes_in(saved_config(str(paths[name])))
+            tasks[name] = _use_one, source, paths[name].read_bytes(), classes, method
+        except FileNotFoundError:
+            failed[name] = f"There is no model at {paths[name]}."
+        except (OSError, ValueError) as cause:
+            failed[name] = str(cause)
+    for name, value, error in _workers.run(tasks, *how):
         if error is None:
             values[name] = value
         else:

@@ -4,30 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from keras_tsad._alarms import Event
+from keras_tsad._alarming.findings import EVENT_COLUMNS, Findings, describe
 from keras_tsad._files import PathLike
-from keras_tsad.data._series import Run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = ["Report"]
 
-_EVENT_COLUMNS = ["start", "end", "peak", "peak_score", "sensors"]
 _SHOWN_EVENTS = 12
 _SHOWN_SENSORS = 3
-
-
-def _describe(event: Event, run: Run) -> dict[str, Any]:
-    ranked = [run.name_of(int(sensor)) for sensor in np.argsort(-event.blame, kind="stable")]
-    values: tuple[Any, ...] = (event.start, event.end, event.peak, event.peak_score, ranked)
-    return dict(zip(_EVENT_COLUMNS, values, strict=True))
 
 
 class Report:
@@ -39,51 +31,32 @@ class Report:
         threshold: The score above which a row is anomalous.
     """
 
-    def __init__(
-        self,
-        run: Run,
-        index: pd.Index | None,
-        scores: np.ndarray,
-        contributions: np.ndarray,
-        flags: np.ndarray,
-        events: list[Event],
-        threshold: float,
-        first_row: int = 0,
-    ) -> None:
-        self._run, self._index, self._first_row = run, index, first_row
-        self._scores, self._contributions, self._flags = scores, contributions, flags
-        self._events = events
-        self.threshold = threshold
+    def __init__(self, found: Findings) -> None:
+        self._found = found
+        self.threshold = found.threshold
 
-    def _mirrored(self, values: np.ndarray, name: str) -> Any:
-        return values if self._index is None else pd.Series(values, self._index, name=name)
+    def _mirrored(self, values: np.ndarray, name: str) -> pd.Series | np.ndarray:
+        index = self._found.run.index
+        return values if index is None else pd.Series(values, index, name=name)
 
     @cached_property
-    def _labels(self) -> pd.Index:
-        if self._index is None:
-            return pd.RangeIndex(self._first_row, self._first_row + len(self._scores))
-        return self._index
-
-    @cached_property
-    def _names(self) -> list[Hashable]:
-        return [self._run.name_of(sensor) for sensor in range(self._run.sensors)]
-
-    @cached_property
-    def scores(self) -> Any:
+    def scores(self) -> pd.Series | np.ndarray:
         """One score a row; higher is more anomalous."""
-        return self._mirrored(self._scores, "score")
+        return self._mirrored(self._found.scores, "score")
 
     @cached_property
-    def flags(self) -> Any:
+    def flags(self) -> pd.Series | np.ndarray:
         """Whether the alarm is on at each row."""
-        return self._mirrored(self._flags, "flag")
+        return self._mirrored(self._found.flags, "flag")
 
     @cached_property
-    def contributions(self) -> Any:
+    def contributions(self) -> pd.DataFrame | np.ndarray:
         """`(time, sensors)`: each sensor's part of each row's score."""
-        if self._index is None:
-            return self._contributions
-        return pd.DataFrame(self._contributions, self._index, self._names, copy=False)
+        if self._found.run.index is None:
+            return self._found.contributions
+        return pd.DataFrame(
+            self._found.contributions, self._found.run.index, self._found.names, copy=False
+        )
 
     @cached_property
     def events(self) -> pd.DataFrame:
@@ -91,16 +64,18 @@ class Report:
 
         `sensors` lists them all, most responsible first.
         """
-        rows = [_describe(event, self._run) for event in self._events]
-        return pd.DataFrame(rows, columns=_EVENT_COLUMNS)
+        rows = [describe(event, self._found.run) for event in self._found.events]
+        return pd.DataFrame(rows, columns=EVENT_COLUMNS)
 
     def to_frame(self, contributions: bool = False) -> pd.DataFrame:
         """The columns `score` and `flag`, and if asked one `contribution_<sensor>` a sensor."""
-        frame = pd.DataFrame({"score": self._scores, "flag": self._flags})
+        frame = pd.DataFrame({"score": self._found.scores, "flag": self._found.flags})
         if contributions:
-            names = [f"contribution_{name}" for name in self._names]
-            frame = pd.concat([frame, pd.DataFrame(self._contributions, columns=names)], axis=1)
-        return frame.set_axis(self._labels)
+            names = [f"contribution_{name}" for name in self._found.names]
+            frame = pd.concat(
+                [frame, pd.DataFrame(self._found.contributions, columns=names)], axis=1
+            )
+        return frame.set_axis(self._found.labels)
 
     def plot(
         self,
@@ -116,23 +91,28 @@ class Report:
             sensors: The signals to draw. By default, the six most to blame.
             path: An image file to write.
         """
-        from keras_tsad._plotting import plot_report
+        from keras_tsad._alarming.plotting import plot_report
 
-        return plot_report(self, labels, sensors, path)
+        return plot_report(self._found, labels, sensors, path)
+
+    def to_string(self) -> str:
+        """The headline and every event. Printing a report shows only the highest."""
+        table = f"\n{self._table(None).to_string(index=False)}" if self._found.events else ""
+        return self._headline() + table
 
     def _headline(self) -> str:
         return (
-            f"Report: {len(self._events)} event(s) in {len(self._scores):,} rows, "
-            f"{self._flags.mean():.2%} flagged, threshold {self.threshold:.4g}"
+            f"Report: {len(self._found.events)} event(s) in {len(self._found.scores):,} rows, "
+            f"{self._found.flags.mean():.2%} flagged, threshold {self.threshold:.4g}"
         )
 
     def _table(self, most: int | None = _SHOWN_EVENTS) -> pd.DataFrame:
         """The highest events in time order, each with its main sensors' shares."""
-        order = np.argsort([-event.peak_score for event in self._events], kind="stable")
+        order = np.argsort([-event.peak_score for event in self._found.events], kind="stable")
         rows = {}
         for number in sorted(order[:most]):
-            event = self._events[number]
-            row = rows[number] = _describe(event, self._run)
+            event = self._found.events[number]
+            row = rows[number] = describe(event, self._found.run)
             shares = -np.sort(-event.blame)[:_SHOWN_SENSORS] / event.blame.sum()
             row["sensors"] = ", ".join(
                 f"{name} {share:.0%}"
@@ -143,14 +123,14 @@ class Report:
         return pd.DataFrame.from_dict(rows, orient="index")
 
     def _omitted(self) -> str:
-        count = len(self._events) - _SHOWN_EVENTS
+        count = len(self._found.events) - _SHOWN_EVENTS
         return f"\n... and {count} lower events in `.events`" if count > 0 else ""
 
     def __repr__(self) -> str:
-        table = f"\n{self._table().to_string()}" if self._events else ""
+        table = f"\n{self._table().to_string()}" if self._found.events else ""
         return self._headline() + table + self._omitted()
 
     def _repr_html_(self) -> str:
         classes = "tex2jax_ignore mathjax_ignore"
-        table = self._table().to_html(escape=True, classes=classes) if self._events else ""
+        table = self._table().to_html(escape=True, classes=classes) if self._found.events else ""
         return f"<p><strong>{self._headline()}</strong></p>{table}{self._omitted()}"

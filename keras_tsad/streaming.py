@@ -5,19 +5,21 @@ from __future__ import annotations
 import dataclasses
 import json
 import threading
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarms import AlarmState, Event, raise_alarms
+from keras_tsad._alarming.findings import Findings, describe
+from keras_tsad._alarming.rules import AlarmState, Event, raise_alarms
 from keras_tsad._files import PathLike, atomic_path
-from keras_tsad._scoring import Scorable, score_run
-from keras_tsad.data._missing import warn_of_filling
-from keras_tsad.data._series import TIME_INDEXES, Run, as_array, as_run, match_names, plain_names
-from keras_tsad.report import Report, _describe
+from keras_tsad._runtime.fitted import Fitted
+from keras_tsad._runtime.scoring import score_run
+from keras_tsad._series.missing import warn_of_filling
+from keras_tsad._series.runs import TIME_INDEXES, Run, as_array, as_run, match_names, plain_names
+from keras_tsad.report import Report
 
 __all__ = ["Stream"]
 
@@ -64,9 +66,11 @@ class Stream:
     series. Streams that share a model are independent, also across threads.
     """
 
-    def __init__(self, model: Scorable) -> None:
-        self._model = model
-        self._state = _State(np.empty((0, model._known[1])))
+    def __init__(self, fitted: Callable[[], Fitted]) -> None:
+        # Asked for anew at each update, so that a new threshold or new rules take effect.
+        self._fitted, model = fitted, fitted()
+        self._columns, self._sensors = model.columns, model.sensors
+        self._state = _State(np.empty((0, model.sensors)))
         self._lock = threading.Lock()
         self._warned = False
 
@@ -78,11 +82,11 @@ class Stream:
     @property
     def open_event(self) -> dict[str, Any] | None:
         """The event that later rows may still extend, with the fields of `Report.events`."""
-        event, named = self._state.alarm.event, Run(self._state.recent, self._model._known[0], "")
-        return None if event is None else _describe(event, named)
+        event, named = self._state.alarm.event, Run(self._state.recent, self._columns, "")
+        return None if event is None else describe(event, named)
 
     def _from_mapping(self, rows: Mapping[Hashable, Any]) -> Run:
-        columns = self._model._known[0]
+        columns = self._columns
         names, values = plain_names(rows), list(rows.values())
         if columns is not None and names != columns:
             names, values = columns, [values[at] for at in match_names(names, columns, "rows")]
@@ -94,7 +98,7 @@ class Stream:
         return dataclasses.replace(as_run(np.atleast_2d(table), "rows"), columns=names)
 
     def _as_run(self, rows: Any) -> Run:
-        columns, sensors = self._model._known
+        columns, sensors = self._columns, self._sensors
         if isinstance(rows, Mapping):
             return self._from_mapping(rows)
         if isinstance(rows, pd.Series):
@@ -118,9 +122,9 @@ class Stream:
             rows: One row (a 1-D array, a dict or a Series) or many (a 2-D array, a dict of
                 columns or a DataFrame). With one sensor, a 1-D array or a Series is many rows.
         """
-        model = self._model
+        model = self._fitted()
         with self._lock:
-            state, run = self._state, self._as_run(rows).matched(*model._known)
+            state, run = self._state, model.matched(self._as_run(rows))
             index, last_time = run.index, state.last_time
             if isinstance(index, TIME_INDEXES):
                 if last_time is not None and index[0] < last_time:
@@ -129,7 +133,7 @@ class Stream:
                         "Send rows in time order."
                     )
                 last_time = index[-1]
-            threshold, seen = model._require_fitted(), state.rows_seen + len(run)
+            threshold, seen = model.threshold, state.rows_seen + len(run)
             scored = score_run(model, run, state.recent, explain=True)
             labels: Any = range(state.rows_seen, seen) if index is None else index
             alarm, flags, events = raise_alarms(
@@ -138,29 +142,24 @@ class Stream:
                 scored.contributions,
                 labels,
                 threshold,
-                model.alarm_rules,
+                model.rules,
             )
             if scored.filled and not self._warned:
                 warn_of_filling(scored.filled)
                 self._warned = True
             self._state = _State(scored.recent, seen, last_time, alarm)
         return Report(
-            run,
-            index,
-            scored.scores,
-            scored.contributions,
-            flags,
-            events,
-            threshold,
-            state.rows_seen,
+            Findings(
+                run, scored.scores, scored.contributions, flags, events, threshold, state.rows_seen
+            )
         )
 
     def _signature(self) -> dict[str, Any]:
-        columns, sensors = self._model._known
+        columns, sensors = self._columns, self._sensors
         return {
             "columns": columns and list(columns),
             "sensors": sensors,
-            "context": self._model.context,
+            "context": self._fitted().context,
         }
 
     def get_state(self) -> dict[str, Any]:
@@ -201,7 +200,7 @@ class Stream:
             event = Event(
                 labels[0], labels[1], labels[2], event["peak_score"], np.array(event["blame"])
             )
-        recent = np.array(state["recent"], np.float64).reshape(-1, self._model._known[1])
+        recent = np.array(state["recent"], np.float64).reshape(-1, self._sensors)
         scores = np.array(state["alarm"]["scores"])
         alarm = AlarmState(**{**state["alarm"], "event": event, "scores": scores})
         self._state = _State(recent, state["rows_seen"], _decode(state["last_time"]), alarm)

@@ -7,7 +7,7 @@ import json
 
 import numpy as np
 
-from keras_tsad.models._storage import FORMAT_VERSION
+from keras_tsad._runtime.storage import FORMAT_VERSION
 from tests.support import DETECTORS, ROOT, faulty, small, waves
 
 if __name__ == "__main__":

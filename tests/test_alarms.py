@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_tsad import datasets, metrics, models
-from keras_tsad._alarms import AlarmState, raise_alarms
-from keras_tsad.data._traits import without_spikes
+from keras_tsad._alarming.rules import AlarmState, raise_alarms
+from keras_tsad._series.traits import without_spikes
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
 from tests.support import DETECTORS, faulty, waves
 

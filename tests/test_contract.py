@@ -125,5 +125,5 @@ def test_before_fit(name):
 
 def test_summary(fitted, name):
     lines = []
-    fitted(name).summary(print_fn=lambda text, **_: lines.append(text))
+    fitted(name).summary(expand_nested=True, print_fn=lambda text, **_: lines.append(text))
     assert "scaler" in "".join(lines)

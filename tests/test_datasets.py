@@ -126,6 +126,14 @@ def test_skab_and_nab_splits(put):
 def test_tsb_ad_files(put):
     data = datasets.read_tsb_ad(put("001_X_id_1_tr_2_1st_3.csv", "a,Label\n1,0\n2,0\n3,1\n"))
     assert (data.train["a"].tolist(), data.test.shape, data.labels.sum()) == ([1, 2], (3, 1), 1)
+    stamped = put("t_tr_1.csv", "time,a,Label\n2025-01-02,2,1\n2025-01-01,1,0\n")
+    with pytest.warns(UserWarning, match="Sorted"):
+        data = datasets.read_tsb_ad(stamped)
+    assert (data.test.index.day.tolist(), list(data.test), data.labels.iloc[1]) == (
+        [1, 2],
+        ["a"],
+        1,
+    )
     with pytest.raises(ValueError, match="train_rows"):
         datasets.read_tsb_ad(put("plain.csv", "a,Label\n1,0\n"))
 

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from keras_tsad import models
-from keras_tsad.data._rows import gather_rows
+from keras_tsad._series.rows import gather_rows
+from keras_tsad._training.epochs import FitOptions
+from keras_tsad._training.optimizers import fuse
 from keras_tsad.errors import DivergedError, NotFittedError
-from keras_tsad.models._optimizers import fuse
 from tests.support import DETECTORS, assert_same, faulty, fit_small, numpy, small, waves
 
 
@@ -48,16 +49,16 @@ def test_an_endless_dataset_needs_a_number_of_steps():
 def test_no_crop_spans_two_runs_or_trains_on_held_out_rows():
     runs = [np.arange(200.0), 1000 + np.arange(100.0)]
     model, rows = small("TCN", detrend=False, scaling="minmax"), gather_rows(runs, None, 0.2)
-    model._get_ready(rows, 0.2)
-    training = model._start_training(rows, steps_per_epoch=20)
+    model.internals.prepare(rows, 0.2)
+    training = model.internals.start(rows, FitOptions(steps_per_epoch=20))
 
     def positions(crops):
         return np.concatenate([crops[n][0]["crops"][..., 0] for n in range(len(crops))]) * 1099
 
-    seen, checked = positions(training._crops).round(), positions(training._validation).round()
+    seen, checked = positions(training.crops).round(), positions(training.validation).round()
     assert (np.diff(seen) == 1).all()
     assert set(seen.ravel()) == {*range(160), *range(1000, 1080)}
-    assert set(checked[:, model._reach("errors") - 1 :].ravel()) <= {
+    assert set(checked[:, model.internals.reach("errors") - 1 :].ravel()) <= {
         *range(160, 200),
         *range(1080, 1100),
     }

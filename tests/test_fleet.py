@@ -5,8 +5,9 @@ import keras
 import pytest
 
 from keras_tsad import fleet, models
-from keras_tsad.models._pool import Pool
-from tests.support import ROOT, assert_same, faulty, small, waves
+from keras_tsad._files import atomic_path
+from keras_tsad._pool import Pool
+from tests.support import ROOT, assert_same, faulty, run_python, small, waves
 
 
 class Fatal:
@@ -89,3 +90,39 @@ def test_bad_arguments(tmp_path, baseline):
         fleet.fit({"a": waves()}, tmp_path, baseline)
     with pytest.raises(ValueError, match="share a file"):
         fleet.fit({"a": waves(), "A": waves()}, tmp_path)
+
+
+def test_every_name_gets_a_file_of_its_own_that_any_system_allows(tmp_path):
+    names = ["CON", "aux", "nul.1", "console", "泵" * 100, "泵" * 101]
+    paths = [fleet.model_path(tmp_path, name) for name in names]
+    assert [path.stem for path in paths[:4]] == ["%43ON", "%61ux", "%6Eul.1", "console"]
+    for path in paths:
+        with atomic_path(path) as scratch:
+            scratch.touch()
+    assert len(list(tmp_path.iterdir())) == len(names)
+    (tmp_path / "aux.keras").touch()  # As an earlier release named it.
+    assert fleet.model_path(tmp_path, "aux").name == "aux.keras"
+
+
+OWN_CLASS = """
+import sys, keras, keras_tsad as tsad
+from tests.support import waves
+
+class Plain(tsad.models.Detector):
+    def build_network(self, sensors): pass
+    def rows_per_error(self, window): return 1
+    def errors(self, scaled, training=False): return scaled
+
+@keras.saving.register_keras_serializable("mine")
+class Registered(Plain): pass
+
+series, model = {"泵" * 100: waves()}, tsad.models.Ensemble([Plain(), Registered()])
+assert not tsad.fleet.fit(series, sys.argv[1], model).failed
+found = tsad.fleet.score(series, sys.argv[1])
+print(found.failed or len(found["泵" * 100]))
+"""
+
+
+@pytest.mark.many_processes
+def test_a_class_defined_in_a_script_fits_and_scores(tmp_path):
+    assert run_python(OWN_CLASS, tmp_path).strip() == "600"

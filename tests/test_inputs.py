@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_tsad import models
-from keras_tsad.data._missing import fill_forward
+from keras_tsad._series.missing import fill_forward
 from tests.support import assert_same, faulty, waves
 
 
@@ -146,6 +146,6 @@ def test_block_borders_change_nothing(baseline, monkeypatch):
     series.iloc[5:30, 0] = np.nan
     with pytest.warns(UserWarning, match="Filled 25"):
         expected = baseline.score(series)
-    monkeypatch.setattr("keras_tsad.data._series._BLOCK_CELLS", 6)
+    monkeypatch.setattr("keras_tsad._series.runs._BLOCK_CELLS", 6)
     with pytest.warns(UserWarning, match="Filled 25"):
         assert_same(baseline.score(series), expected)

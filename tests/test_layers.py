@@ -31,7 +31,7 @@ def test_the_shortcut_to_the_last_row_matches_equation_4(dilations):
     stack, x = layers.DilatedRNN(4, dilations), noise(1, 11, 3)
     stack.build(x.shape)
     scales = equations.dilated_gru(stack, x[0])
-    for (before, last), scale, skip in zip(stack._last_two(x), scales, dilations, strict=True):
+    for (before, last), scale, skip in zip(stack.last_two(x), scales, dilations, strict=True):
         assert_same([numpy(before)[0], numpy(last)[0]], scale[[-1 - skip, -1]], 1e-3)
 
 

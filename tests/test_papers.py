@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from keras_tsad import models
+from keras_tsad._training.epochs import FitOptions
 from tests import equations
 from tests.support import assert_same, numpy, waves
 
@@ -167,11 +168,13 @@ def test_usad_with_median_downsampling():
 
 
 def test_thoc_strides_space_the_training_windows():
-    from keras_tsad.data._rows import gather_rows
+    from keras_tsad._series.rows import gather_rows
 
     model, rows = models.THOC.from_paper("smap", units=2), gather_rows(np.arange(1000.0), None, 0.2)
-    model._get_ready(rows, 0.2)
-    assert model._start_training(rows)._crops._ends.tolist() == list(range(99, 800, 100))
+    model.internals.prepare(rows, 0.2)
+    assert model.internals.start(rows, FitOptions()).crops.ends.tolist() == list(
+        range(99, 800, 100)
+    )
 
 
 @pytest.mark.parametrize("name", ["TCN", "THOC", "USAD", "SPREAD", "EncDecAD", "Mahalanobis"])

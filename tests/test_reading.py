@@ -181,6 +181,13 @@ def test_a_broken_file_is_refused_with_the_cause(tmp_path, content, message):
 
 
 def test_the_size_limit_counts_unpacked_bytes(tmp_path, monkeypatch):
-    monkeypatch.setattr("keras_tsad.data._formats.MOST_BYTES", 10_000)
+    monkeypatch.setattr("keras_tsad._reading.formats.MOST_BYTES", 10_000)
     with pytest.raises(ValueError, match="more than"):
         read(tmp_path, gzip.compress(b"1\n" * 10_000))
+
+
+@pytest.mark.parametrize("stamp", ["2025-03-30 02:30", "2025-10-26 02:30"])
+def test_a_time_that_a_clock_change_skips_or_repeats_is_a_value_error(tmp_path, stamp):
+    (tmp_path / "x.csv").write_text(f"time,a\n2025-01-01 00:00,1\n{stamp},2\n")
+    with pytest.raises(ValueError, match="do not fit `timezone`"):
+        read_series(tmp_path / "x.csv", timezone="Europe/Paris")

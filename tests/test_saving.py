@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from keras_tsad import models
-from keras_tsad.models._storage import FORMAT_VERSION
+from keras_tsad._runtime.storage import FORMAT_VERSION
 from tests.support import BACKENDS, DETECTORS, ROOT, assert_same, faulty, run_python, waves
 
 LOAD = """

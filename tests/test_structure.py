@@ -1,6 +1,7 @@
 """The package's layering, and that the docs keep up with it."""
 
 import ast
+import graphlib
 import re
 
 import pytest
@@ -11,26 +12,62 @@ from tests.support import ROOT
 LEVELS = [
     ["__main__"],
     ["cli"],
-    ["tuning", "fleet"],
+    ["tuning", "fleet", "_scoreboard"],
+    ["_pool", "_workers"],
     ["models"],
-    ["streaming", "report", "_plotting", "_scoring", "_alarms", "thresholds"],
+    ["_pipeline", "streaming"],
+    ["_training", "report"],
+    ["_runtime"],
+    ["_alarming"],
+    ["thresholds"],
     ["layers"],
     ["metrics"],
     ["datasets"],
-    ["data"],
-    ["errors", "_arguments", "_extras", "_files", "_warnings", "__version__"],
+    ["_reading"],
+    ["_series"],
+    ["errors", "_arguments", "_extras", "_files", "_upstream", "_warnings", "_version"],
 ]
 LEVEL_OF = {name: level for level, names in enumerate(LEVELS) for name in names}
 PAGES = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
 
 
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "keras_tsad").rglob("*.py")
+}
+
+
+def imports_of(module):
+    """Those in functions and under `TYPE_CHECKING` too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            for inner in (f"{node.module}.{alias.name}" for alias in node.names):
+                yield inner if inner in MODULES else node.module
+
+
 def test_imports_point_down():
-    for path in (ROOT / "keras_tsad").rglob("*.py"):
-        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if own != "__init__" else ():
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("keras_tsad"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert LEVEL_OF[name] >= LEVEL_OF[own], f"{path} imports {name}"
+    for module in MODULES.keys() - {"keras_tsad"}:
+        for name in set(imports_of(module)) & MODULES.keys() - {"keras_tsad"}:
+            levels = [LEVEL_OF[one.split(".")[1]] for one in (module, name)]
+            assert levels[0] <= levels[1], f"{module} imports {name}"
+
+
+def test_no_modules_import_each_other():
+    graph = {module: set(imports_of(module)) & MODULES.keys() for module in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_only_one_module_imports_the_insides_of_keras():
+    inside = {m for m in MODULES if any(".src" in name for name in imports_of(m))}
+    assert inside == {"keras_tsad._upstream"}
+
+
+def test_the_models_folder_holds_only_detectors():
+    defined = {getattr(tsad.models, name).__module__ for name in tsad.models.__all__}
+    assert {module for module in MODULES if module.startswith("keras_tsad.models.")} == defined
 
 
 @pytest.mark.parametrize("module", sorted(set(tsad.__all__) - {"read_series"}))

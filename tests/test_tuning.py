@@ -196,3 +196,32 @@ def test_a_chief_and_two_workers_on_loopback(tmp_path):
     tuner = reloaded(tmp_path)
     assert statuses(tuner) == ["COMPLETED"] * 4
     assert tuner.get_best_models()[0].columns == ["a", "b", "c"]
+
+
+def test_a_list_of_objectives_several_executions_and_a_remote_directory():
+    seeds = []
+
+    class Note(keras.callbacks.Callback):
+        def on_train_begin(self, logs=None):
+            seeds.append(self.model.get_config()["seed"])
+
+    space, wanted = tuning.HyperDetector(["nearest_window"], seed=5), ["auc_pr", "event_f1"]
+    objectives = [tuning.objective(name) for name in wanted]
+    tuner = keras_tuner.RandomSearch(
+        space, objectives, 1, executions_per_trial=2, directory="ram://searches"
+    )
+    tuner.search(waves(), callbacks=[Note()], verbose=0)
+    assert (statuses(tuner), seeds) == (["COMPLETED"], [5, 6])
+    assert all(tuner.oracle.get_trial("0").metrics.exists(f"val_{name}") for name in wanted)
+    assert tuner.get_best_models()[0].columns == ["a", "b", "c"]
+
+
+def test_max_model_size_counts_the_weights(tmp_path):
+    hp = keras_tuner.HyperParameters()
+    hp.Choice("filters", [4, 64])
+    options = {"hyperparameters": hp, "tune_new_entries": False, "max_model_size": 2000}
+    space = tuning.HyperTCN(window=8)
+    tuner = keras_tuner.GridSearch(space, tuning.objective(), 2, directory=tmp_path, **options)
+    tuner.search(waves(), epochs=1, **QUICK)
+    assert statuses(tuner) == ["COMPLETED", "FAILED"]
+    assert "Oversized" in tuner.oracle.get_trial("1").message

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ast
+import dataclasses
 import sys
 import tempfile
 import zipfile
@@ -15,21 +17,23 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad import _arguments, datasets, metrics, models
-from keras_tsad._files import check_writable
+from keras_tsad._files import cache_folder, check_writable
+from keras_tsad._reading.tables import read_table
+from keras_tsad._runtime.storage import saved_config
+from keras_tsad._scoreboard import board
+from keras_tsad._scoreboard.trials import Trial, maker_of
 from keras_tsad.cli import _output, _watch
 from keras_tsad.cli._parser import MODELS, READ_OPTIONS
-from keras_tsad.data._reading import read_table
-from keras_tsad.models._storage import check_model_file
-from keras_tsad.report import Report
+from keras_tsad.thresholds import AlarmRules
 
 
 def _load(path: str) -> models.Detector:
-    check_model_file(path)
+    saved_config(path)
     try:
         model = keras.saving.load_model(path, compile=False)
     except (TypeError, ValueError, KeyError, OSError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is damaged, or needs a class that is not installed.") from error
-    model._require_fitted()
+    model.internals.fitted()
     return model
 
 
@@ -39,7 +43,7 @@ def _read(path: str, arguments: Namespace, **more: Any) -> Any:
     return read_table(path, **{**given, **more})
 
 
-def _check_outputs(inputs: list[str], *outputs: str | None) -> None:
+def _check_outputs(inputs: list[Any], *outputs: str | None) -> None:
     """Refuse before the work is done, not after."""
     for output in filter(None, outputs):
         check_writable(output)
@@ -62,16 +66,10 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
 def _save(model: models.Detector, path: str | Path) -> None:
     model.save(path)
     print(
-        f"Saved {type(model).__name__} to {path}: {model._layout.sensors} sensor(s), "
+        f"Saved {type(model).__name__} to {path}: {model.internals.sensors} sensor(s), "
         f"context {model.context} rows, threshold {model.threshold:.4g}",
         file=sys.stderr,
     )
-
-
-def _print_events(report: Report) -> None:
-    print(report._headline())
-    if len(report.events):
-        print(report._table(None).to_string(index=False))
 
 
 def demo(arguments: Namespace) -> None:
@@ -83,7 +81,7 @@ def demo(arguments: Namespace) -> None:
         model.fit(plant.train, verbose=0)
     report = model.detect(plant.test, history=plant.train)
     print(f"True events (synthetic):\n{pd.DataFrame(plant.causes).to_string(index=False)}\n")
-    _print_events(report)
+    print(report.to_string())
     report.plot(plant.labels, path=folder / "plant.png")
     _save(model, folder / "plant.keras")
     print(f"Saved the plot to {folder / 'plant.png'}", file=sys.stderr)
@@ -113,9 +111,9 @@ def detect(arguments: Namespace) -> None:
     if arguments.json:
         _output.print_json(report.events.to_dict("records"))
     elif arguments.output:
-        print(report._headline(), file=sys.stderr)
+        print(str(report).partition("\n")[0], file=sys.stderr)
     else:
-        _print_events(report)
+        print(report.to_string())
 
 
 def evaluate(arguments: Namespace) -> None:
@@ -171,3 +169,41 @@ def tune(arguments: Namespace) -> None:
 def watch(arguments: Namespace) -> int:
     _check_outputs([arguments.saved], arguments.state)
     return _watch.watch(_load(arguments.saved), sys.stdin.buffer, arguments.state)
+
+
+def _changed_rules(entries: list[str]) -> dict[str, Any]:
+    names, rules = [entry.name for entry in dataclasses.fields(AlarmRules)], {}
+    for name, _, value in (entry.partition("=") for entry in entries):
+        try:
+            rules[_arguments.choice("--rule", name, names)] = ast.literal_eval(value)
+        except SyntaxError:
+            raise ValueError(f"Write --rule as {name}=VALUE. Received: {value!r}") from None
+    AlarmRules(**rules)
+    return rules
+
+
+def benchmark(arguments: Namespace) -> int:
+    folder, cache = Path(arguments.folder), Path(arguments.cache or cache_folder() / "scoreboard")
+    files, windows = board.labelled_files(folder), board.read_windows(arguments.windows)
+    _check_outputs([*files, arguments.windows or ""], arguments.output)
+    rules, seeds = _changed_rules(arguments.rule), _arguments.integer("--seeds", arguments.seeds)
+    for detector in arguments.detectors:
+        maker_of(detector)
+    cache.mkdir(parents=True, exist_ok=True)
+    trials = [
+        Trial(path, detector, seed, arguments.protocol, cache)
+        for seed in range(seeds)
+        for path in files
+        for detector in arguments.detectors
+    ]
+    for trial in trials if arguments.refit else ():
+        trial.entry.unlink(missing_ok=True)
+    workers = _arguments.integer("--workers", arguments.workers)
+    failures = board.run(trials, workers, not arguments.quiet)
+    series = board.by_series(trials, failures, folder, windows, rules)
+    if arguments.output:
+        _output.write_table(series, arguments.output)
+    _output.print_scoreboard(board.by_group(series))
+    for trial, reason in failures.items():
+        print(f"FAILED {trial.detector} on {trial.path}: {' '.join(reason.split())}")
+    return 1 if failures else 0

@@ -13,10 +13,7 @@ from types import ModuleType
 from typing import Any
 
 from keras_tsad.cli._parser import build_parser
-
-
-def say(kind: str, message: object) -> None:
-    print(f"keras-tsad: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
+from keras_tsad.cli._say import say
 
 
 def _import_commands() -> ModuleType:

@@ -37,3 +37,16 @@ def write_scores(report: Report, path: str) -> None:
     default = "row" if isinstance(frame.index, pd.RangeIndex) else "time"
     with atomic_path(path) as scratch:
         frame.to_csv(scratch, index_label=_as_text(frame.index.name or default))
+
+
+def write_table(table: pd.DataFrame, path: str) -> None:
+    with atomic_path(path) as scratch:
+        table.map(_as_text).to_csv(scratch, index=False, float_format="%.5g")
+
+
+def print_scoreboard(table: pd.DataFrame) -> None:
+    shares = ["top_hit", "events_caught", "fault_rows", "above_1%"]
+    formats = {**dict.fromkeys(shares, "{:.0%}"), "normal_rows": "{:.2%}", "seconds": "{:.1f}"}
+    formatters = {name: style.format for name, style in formats.items()}
+    print(table.to_string(formatters=formatters, float_format="{:.3f}".format, na_rep="-"))
+    print("Flags use the label-free threshold. Random scores flag 0.1% of the rows.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import NoReturn
 
-from keras_tsad import __version__
+from keras_tsad._version import __version__
 
 MODELS = {
     "ensemble": "Ensemble",
@@ -55,6 +55,33 @@ def _reading() -> _Parser:
     return parser
 
 
+def _benchmarking(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="FOLDER", help="CSV files with `Label`, and `_tr_<rows>` in their names")
+    add(
+        "--detectors",
+        "--model",
+        nargs="+",
+        default=["Ensemble"],
+        metavar="NAME",
+        help="such as TCN, 'TCN(smoothing=1)' or my_module.Mine",
+    )
+    add(
+        "--protocol",
+        choices=["rest", "separate", "all"],
+        default="rest",
+        help="grade the rows after training (default), those as a separate run, or all rows",
+    )
+    add("--windows", metavar="CSV", help="`vus_window` for each `file`; default: 100 rows")
+    add("--seeds", type=int, default=1, metavar="COUNT")
+    add("--rule", action="append", default=[], metavar="NAME=VALUE", help="try an alarm rule")
+    add("--cache", metavar="FOLDER", help="default: ~/.cache/keras_tsad/scoreboard")
+    add("--refit", action="store_true", help="discard these trials' cached scores")
+    add("--workers", type=int, default=1, metavar="COUNT")
+    add("-o", "--output", metavar="SERIES.csv", help="the figures of every series")
+    add("-q", "--quiet", action="store_true", help="show no progress")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="keras-tsad", description="Find anomalies in time series.")
     parser.add_argument("--version", action="version", version=f"keras-tsad {__version__}")
@@ -96,6 +123,8 @@ def build_parser() -> argparse.ArgumentParser:
     tune.add_argument("--model", type=_model_name, choices=families, default="all")
     tune.add_argument("--trials", type=int, default=10, help="default: 10")
     tune.add_argument("--directory", metavar="FOLDER", help="keep the search here, to resume it")
+
+    _benchmarking(command("benchmark", "compare detectors on a folder of labelled files"))
 
     watch = command("watch", "read rows on standard input; print events as JSON lines", saved)
     watch.add_argument(

@@ -8,17 +8,17 @@ from typing import Any
 
 import pandas as pd
 
-from keras_tsad.cli._main import say
+from keras_tsad._reading.lines import LineReader
 from keras_tsad.cli._output import print_json
-from keras_tsad.data._lines import LineReader
+from keras_tsad.cli._say import say
 from keras_tsad.models import Detector
 from keras_tsad.streaming import Stream
 
 
-def _take(stream: Stream, row: Any, stamp: Any) -> None:
+def _take(stream: Stream, columns: Any, row: Any, stamp: Any) -> None:
     was_open = stream.open_event
     if stamp is not None:
-        row = pd.DataFrame([row], pd.Index([stamp]), stream._model._known[0])
+        row = pd.DataFrame([row], pd.Index([stamp]), columns)
     stream.update(row)
     # One row can open an event or close one, but not both.
     if (is_open := stream.open_event) and not was_open:
@@ -29,7 +29,7 @@ def _take(stream: Stream, row: Any, stamp: Any) -> None:
 
 def watch(model: Detector, source: Any, state: str | None) -> int:
     """Print each event as it opens and closes. A bad line is reported and skipped."""
-    stream, reader, skipped = model.stream(), LineReader(*model._known), 0
+    stream, reader, skipped = model.stream(), LineReader(*model.internals.layout.known), 0
     if state and Path(state).exists():
         stream.restore(state)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -37,7 +37,7 @@ def watch(model: Detector, source: Any, state: str | None) -> int:
         for number, line in enumerate(reader.decoded(source), start=1):
             try:
                 if (parsed := reader.parse(line)) is not None:
-                    _take(stream, *parsed)
+                    _take(stream, model.columns, *parsed)
             except ValueError as error:
                 if not reader.started:
                     raise ValueError(f"Line {number}: {error}") from None

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from keras_tsad._files import atomic_path
+from keras_tsad._files import atomic_path, cache_folder
 
 _HOST = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30
@@ -49,8 +49,7 @@ def locate(name: str) -> Path:
                 "or unset KERAS_TSAD_DATA to have it downloaded."
             )
         return path
-    cache_home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    path = cache_home / "keras_tsad" / name
+    path = cache_folder() / name
     if not path.is_file():
         try:
             _download(url, path, checksums().get(name))

@@ -11,8 +11,8 @@ import pandas as pd
 
 from keras_tsad import _arguments
 from keras_tsad._files import PathLike
+from keras_tsad._reading.times import from_numbers, from_text
 from keras_tsad._warnings import warn
-from keras_tsad.data._times import from_numbers, from_text
 from keras_tsad.datasets._dataset import Dataset, labels_from_ranges
 from keras_tsad.datasets._download import locate
 

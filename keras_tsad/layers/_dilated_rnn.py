@@ -74,7 +74,7 @@ class DilatedRNN(keras.layers.Layer):
             scales.append(self._run_folded(level, scales[-1], dilation, training))
         return scales[1:]
 
-    def _last_two(self, inputs: Tensor) -> list[list[Tensor]]:
+    def last_two(self, inputs: Tensor) -> list[list[Tensor]]:
         """Each scale one skip before the last row, and at the last row.
 
         Runs only those steps of the upper layers that the last row depends on.

@@ -11,6 +11,7 @@ from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad.layers._common import Shape, Tensor, add_state, register
+from keras_tsad.layers._precision import product, products_are_rounded
 
 
 @register
@@ -44,6 +45,7 @@ class GaussianScorer(keras.layers.Layer):
         self.mean = add_state(self, "mean", (features,))
         self.whitening = add_state(self, "whitening", (features, features))
         self.whitening.assign(np.eye(features, dtype=np.float32))
+        self.guard_products = products_are_rounded()
 
     def adapt(self, data: Any) -> None:
         """Fit by maximum likelihood to `(..., features)` vectors, or to an iterator of arrays."""
@@ -76,7 +78,7 @@ class GaussianScorer(keras.layers.Layer):
         self.whitening.assign(whitening / deviation[:, None])
 
     def call(self, inputs: Tensor) -> Tensor:
-        return ops.square(ops.matmul(inputs - self.mean, self.whitening))
+        return ops.square(product(inputs - self.mean, self.whitening, self.guard_products))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape

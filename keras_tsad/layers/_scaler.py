@@ -66,16 +66,18 @@ class Scaler(keras.layers.Layer):
         values = values.reshape(-1, values.shape[-1])
         if not self.built:
             self.build(values.shape)
-        self._adapt_origin(values)
-        self._adapt_scale(values - self._mean())
+        self.adapt_origin(values)
+        self.adapt_scale(values - self.mean())
 
-    def _adapt_origin(self, values: np.ndarray) -> None:
+    def adapt_origin(self, values: np.ndarray) -> None:
+        """The first half of `adapt`: the mean of `(rows, sensors)` values."""
         mean = values[0] + (values - values[0]).mean(axis=0)
         coarse = mean.astype(np.float32)
         self.origin.assign(np.stack([coarse, (mean - coarse).astype(np.float32)]))
 
-    def _adapt_scale(self, centered: np.ndarray) -> None:
-        size, span = np.abs(self._mean()), np.ptp(centered, axis=0)
+    def adapt_scale(self, centered: np.ndarray) -> None:
+        """The second half, for rows that may have been changed since they were centred."""
+        size, span = np.abs(self.mean()), np.ptp(centered, axis=0)
         constant = span <= np.maximum(size * 1e-14, 1e-30)
         scale = centered.std(axis=0) if self.method == "standard" else span
         scale = np.where(_pulsing(centered), scale / self.pulse_weight, scale)
@@ -88,18 +90,21 @@ class Scaler(keras.layers.Layer):
         rounding = 2 * np.abs(to_numpy(self.origin)[1])
         self.tolerance.assign(np.maximum(np.clip(size * 2e-7, 1e-12, 0.25), rounding))
 
-    def _mean(self) -> np.ndarray:
+    def mean(self) -> np.ndarray:
+        """The origin, in float64."""
         return to_numpy(self.origin).sum(axis=0, dtype=np.float64)
 
-    def _center(self, inputs: Tensor) -> Tensor:
+    def center(self, inputs: Tensor) -> Tensor:
+        """The first half of a call."""
         return inputs - self.origin[0] - self.origin[1]
 
-    def _rescale(self, centered: Tensor) -> Tensor:
+    def rescale(self, centered: Tensor) -> Tensor:
+        """The second half."""
         moved = ops.cast(ops.abs(centered) > self.tolerance, "float32") * ops.sign(centered)
         return ops.clip(centered / self.scale + self.shift + moved * self.jump, -_LIMIT, _LIMIT)
 
     def call(self, inputs: Tensor) -> Tensor:
-        return self._rescale(self._center(ops.cast(inputs, "float32")))
+        return self.rescale(self.center(ops.cast(inputs, "float32")))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape

@@ -18,6 +18,7 @@ from keras_tsad.layers._common import (
     trailing_mean,
     unfold,
 )
+from keras_tsad.layers._precision import product, products_are_rounded
 
 _CANDIDATES_PER_SLOT = 4
 
@@ -70,6 +71,7 @@ class WindowMemory(keras.layers.Layer):
 
     def build(self, input_shape: Shape) -> None:
         self.memory = add_state(self, "memory", (self.size, self.segments * input_shape[-1]))
+        self.guard_products = products_are_rounded()
 
     def adapt(self, data: Any) -> None:
         """Remember windows of `(batch, time, sensors)` normal rows."""
@@ -82,11 +84,10 @@ class WindowMemory(keras.layers.Layer):
         if not self.built:
             self.build(runs.shape)
         rows = runs.reshape(-1, runs.shape[-1])
-        self._remember(
-            rows, np.flatnonzero(np.arange(len(rows)) % runs.shape[1] >= self.length - 1)
-        )
+        self.remember(rows, np.flatnonzero(np.arange(len(rows)) % runs.shape[1] >= self.length - 1))
 
-    def _remember(self, rows: np.ndarray, ends: np.ndarray) -> None:
+    def remember(self, rows: np.ndarray, ends: np.ndarray) -> None:
+        """Like `adapt`, for those windows of `(time, sensors)` rows that end at `ends`."""
         most = _CANDIDATES_PER_SLOT * self.size
         if len(ends) > most:
             # Random, since an even spacing could keep hitting one phase of a cycle.
@@ -100,7 +101,7 @@ class WindowMemory(keras.layers.Layer):
         sensors = inputs.shape[-1]
         windows = unfold(trailing_mean(inputs, self.pool), self.segments, self.pool)
         flat = ops.reshape(windows, (-1, self.segments * sensors))
-        closeness = ops.matmul(flat, ops.transpose(self.memory))
+        closeness = product(flat, ops.transpose(self.memory), self.guard_products)
         closeness = closeness - 0.5 * ops.sum(ops.square(self.memory), axis=1)
         # The product only finds the neighbour; subtracting it gives distances that do not cancel.
         nearest = ops.reshape(ops.top_k(closeness, 1)[1], (-1,))  # `argmax` has no ONNX export.

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self, Unpack
 
 from keras_tsad import _arguments
+from keras_tsad._pipeline.scoring import (
+    AdjustedScoring,
+    GaussianScoring,
+    Scoring,
+)
+from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad.layers._common import Tensor, register, square_rooted
 from keras_tsad.models._detector import Detector
-from keras_tsad.models._settings import AS_PUBLISHED
 from keras_tsad.models._spread import PAPER_WINDOWS
 
 
@@ -17,7 +22,7 @@ class Mahalanobis(Detector):
 
     Args:
         squared: Score the squared distance, which lets a brief fault outlast the smoothing.
-        **kwargs: See `Detector`.
+        **kwargs: The shared arguments.
 
     >>> from keras_tsad.datasets import make_plant
     >>> plant, model = make_plant(), Mahalanobis()
@@ -26,9 +31,11 @@ class Mahalanobis(Detector):
     'pressure'
     """
 
-    _DEFAULTS: ClassVar[dict[str, Any]] = {"window": 1}
+    _DEFAULTS = Defaults({"window": 1}, learns=False)
 
-    def __init__(self, *, squared: bool = True, seed: int | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, *, squared: bool = True, seed: int | None = None, **kwargs: Unpack[SharedArguments]
+    ) -> None:
         super().__init__(seed=seed, **kwargs)
         _arguments.choice("window", self.window, [1])
         self.squared = squared
@@ -45,6 +52,9 @@ class Mahalanobis(Detector):
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
         return scaled
 
-    def _attribute(self, outputs: dict[str, Tensor]) -> Tensor:
-        shares = super()._attribute(outputs)
-        return shares if self.squared else square_rooted(shares)
+    def _make_scoring(self, sensors: int) -> Scoring:
+        if self.squared:
+            return GaussianScoring(sensors, sensors, self._settings)
+        return AdjustedScoring(
+            sensors, sensors, self._settings, lambda shares, _: square_rooted(shares)
+        )

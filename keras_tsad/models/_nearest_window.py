@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Unpack
 
+import keras
 import numpy as np
 from keras import ops
 
 from keras_tsad import _arguments
+from keras_tsad._pipeline.scoring import (
+    Outputs,
+    Scoring,
+)
+from keras_tsad._pipeline.settings import Defaults, SharedArguments
+from keras_tsad._runtime import backends
+from keras_tsad._series.rows import Rows
+from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import WindowMemory
 from keras_tsad.layers._common import (
     Tensor,
@@ -19,9 +29,7 @@ from keras_tsad.layers._common import (
     to_numpy,
     trimmed,
 )
-from keras_tsad.models import _backends
 from keras_tsad.models._detector import Detector
-from keras_tsad.models._training import Training
 
 _SHORTER_WINDOWS = (4, 16, 64)
 _TAME_LIMITS = {"range": 2.0, "minmax": 2.5, "standard": 12.0}
@@ -35,6 +43,28 @@ def _segments_and_pool(length: int) -> tuple[int, int]:
     return math.ceil(length / pool), pool
 
 
+@dataclass(frozen=True)
+class _DistanceScoring(Scoring):
+    """Each length's distance against its high `levels`; each sensor's against its `usual` one."""
+
+    levels: keras.Variable
+    usual: keras.Variable
+    floor: float
+
+    def adapt(self, sampler: Sampler) -> None:
+        # On held-out rows, because training rows find themselves in the memory.
+        chunks = sampler.outputs("errors", held_out=True, most=_MOST_LEVEL_ROWS)
+        distances, floor = np.concatenate(list(chunks)), self.floor**2
+        self.levels.assign(np.quantile(distances.sum(axis=-1), 0.99, axis=0)[:, None] + floor)
+        self.usual.assign(distances.mean(axis=0) + floor)
+
+    def __call__(self, outputs: Outputs) -> Tensor:
+        # A noisy sensor is always far from its neighbour, so blame goes to the unusually far.
+        distances = outputs["errors"]
+        shares = rescaled(distances / self.usual, ops.sum(distances / self.levels, axis=-1))
+        return combined(shares, "rms")
+
+
 @register
 class NearestWindow(Detector):
     """The distance from the latest rows to the nearest normal window, at several lengths.
@@ -46,7 +76,7 @@ class NearestWindow(Detector):
         window: The longest window; those of 4, 16 and 64 rows below it are used too. "auto"
             covers the dominant period, and at least 64 rows.
         memory_size: The windows remembered at each length.
-        **kwargs: See `Detector`.
+        **kwargs: The shared arguments.
 
     >>> from keras_tsad.datasets import make_plant
     >>> model = NearestWindow()
@@ -56,7 +86,7 @@ class NearestWindow(Detector):
     """
 
     # Its blame is vague: every sensor differs a little from the nearest window, and for long.
-    _SAY_IN_BLAME: ClassVar[float] = 0.3
+    _DEFAULTS = Defaults(say_in_blame=0.3, learns=False)
 
     def __init__(
         self,
@@ -64,16 +94,16 @@ class NearestWindow(Detector):
         *,
         memory_size: int = 512,
         seed: int | None = None,
-        **kwargs: Any,
+        **kwargs: Unpack[SharedArguments],
     ) -> None:
         super().__init__(window=window, seed=seed, **kwargs)
         self.memory_size = _arguments.integer("memory_size", memory_size)
 
-    def _auto_window(self, period: int | None) -> int:
-        usual = _SHORTER_WINDOWS[-1]
-        if period is None or period > _LONGEST_PERIOD:
-            return usual
-        return self.rows_per_error(max(period, usual))
+    def _choose_window(self, period: int | None, longest: int) -> int:
+        wanted = _SHORTER_WINDOWS[-1]
+        if period is not None and period <= _LONGEST_PERIOD:
+            wanted = self.rows_per_error(max(period, wanted))
+        return max(min(wanted, longest), 2)
 
     def rows_per_error(self, window: int) -> int:
         return math.prod(_segments_and_pool(window))
@@ -86,11 +116,11 @@ class NearestWindow(Detector):
         self.levels = add_state(self, "levels", (len(lengths), 1), 1.0)
         self.usual = add_state(self, "usual", (len(lengths), sensors), 1.0)
 
-    def _error_width(self) -> int:
-        return 0
+    def _make_scoring(self, sensors: int) -> Scoring:
+        return _DistanceScoring(self.levels, self.usual, self._settings.error_floor)
 
-    def _floats_per_row(self) -> int:
-        return self.memory_size + 3 * _SEGMENTS * self._layout.sensors
+    def _floats_per_row(self, sensors: int) -> int:
+        return self.memory_size + 3 * _SEGMENTS * sensors
 
     def _tamed(self, scaled: Tensor) -> Tensor:
         """Compress wild values: one would hold the alarm for as long as it is in any window."""
@@ -98,26 +128,13 @@ class NearestWindow(Detector):
         excess = ops.relu(ops.abs(scaled) - limit)
         return ops.clip(scaled, -limit, limit) + ops.sign(scaled) * ops.log(1 + excess) / 8
 
-    def _adapt(self, training: Training) -> None:
-        scaled = to_numpy(_backends.active().run_once(self._tamed, training.scaled))
-        lead = self._layout.baseline - 1
+    def _adapt_network(self, scaled: np.ndarray, rows: Rows) -> None:
+        tamed = to_numpy(backends.active().run_once(self._tamed, scaled))
+        lead = self.internals.layout.baseline - 1
         for memory in self.memories:
-            memory._remember(scaled, training.rows.ends(memory.length + lead, held_out=False))
+            memory.remember(tamed, rows.ends(memory.length + lead, held_out=False))
 
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
         """`(batch, time, lengths, sensors)` mean squared differences."""
         longest, scaled = self.rows_per_error(self.window), self._tamed(scaled)
         return ops.stack([m(trimmed(scaled, longest - m.length)) for m in self.memories], axis=2)
-
-    def _attribute(self, outputs: dict[str, Tensor]) -> Tensor:
-        # A noisy sensor is always far from its neighbour, so blame goes to the unusually far.
-        distances = outputs["errors"]
-        shares = rescaled(distances / self.usual, ops.sum(distances / self.levels, axis=-1))
-        return combined(shares, "rms")
-
-    def _fit_scorer(self, training: Training) -> None:
-        # On held-out rows, because training rows find themselves in the memory.
-        chunks = training.measure("errors", held_out=True, most=_MOST_LEVEL_ROWS)
-        distances, floor = np.concatenate(list(chunks)), self._settings.error_floor**2
-        self.levels.assign(np.quantile(distances.sum(axis=-1), 0.99, axis=0)[:, None] + floor)
-        self.usual.assign(distances.mean(axis=0) + floor)

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, Unpack
 
 import keras
 import numpy as np
 from keras import ops
 
 from keras_tsad import _arguments
+from keras_tsad._pipeline.scoring import (
+    AdjustedScoring,
+    Outputs,
+    Scoring,
+)
+from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, SharedArguments
+from keras_tsad._series.rows import Rows
 from keras_tsad.layers import SparseDense
 from keras_tsad.layers._common import (
     Tensor,
@@ -21,8 +28,6 @@ from keras_tsad.layers._common import (
     unfold,
 )
 from keras_tsad.models._detector import Detector
-from keras_tsad.models._settings import AS_PUBLISHED
-from keras_tsad.models._training import Training
 
 PAPER_WINDOWS = {"ghl": 100, "turbomachinery": 20, "pulverizer": 60}
 
@@ -30,8 +35,7 @@ PAPER_WINDOWS = {"ghl": 100, "turbomachinery": 20, "pulverizer": 60}
 class _EncoderDecoder(Detector):
     """What the two share: all but the layer before the encoder."""
 
-    _DEFAULTS: ClassVar[dict[str, Any]] = {"learning_rate": 1e-2}
-    _WINDOWS: ClassVar[tuple[int, int]] = (24, 48)
+    _DEFAULTS = Defaults({"learning_rate": 1e-2}, windows=(24, 48))
     _PAPER: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, units: int, depth: int, dropout: float, scoring: str, **kwargs: Any) -> None:
@@ -76,15 +80,20 @@ class _EncoderDecoder(Detector):
         # A layer of its own: the LSTM's argument would reuse one mask for all steps.
         self.drop = seeded_dropout(self.dropout, name="drop")
 
-    def _error_width(self) -> int:
-        return self._layout.sensors
+    def _make_scoring(self, sensors: int) -> Scoring:
+        rows = self.window if self.scoring == "window" else 1
 
-    def _floats_per_row(self) -> int:
-        return self.window * (3 * self._layout.sensors + 2 * self.units * self.depth)
+        def adjust(shares: Tensor, outputs: Outputs) -> Tensor:
+            return square_rooted(shares) if self.scoring == "paper" else shares / rows
+
+        return AdjustedScoring(sensors, sensors, self._settings, adjust)
+
+    def _floats_per_row(self, sensors: int) -> int:
+        return self.window * (3 * sensors + 2 * self.units * self.depth)
 
     def _reversed_errors(self, scaled: Tensor, steps: int, training: bool) -> Tensor:
         """`(batch, windows, steps, sensors)`: the errors of each window's rows, newest first."""
-        sensors, front = self._layout.sensors, self._front(scaled)
+        sensors, front = scaled.shape[-1], self._front(scaled)
         x = ops.reshape(unfold(front, self.window), (-1, self.window, front.shape[-1]))
         states = []
         for lstm in self.encoder:
@@ -106,10 +115,6 @@ class _EncoderDecoder(Detector):
         errors = self._reversed_errors(scaled, self.window, training)
         return {"loss": ops.mean(ops.sum(ops.square(errors), axis=-1))}
 
-    def _attribute(self, outputs: dict[str, Tensor]) -> Tensor:
-        shares = ops.mean(self.scorer(outputs["errors"]), axis=2)
-        return square_rooted(shares) if self.scoring == "paper" else shares
-
 
 @register
 class EncDecAD(_EncoderDecoder):
@@ -127,7 +132,7 @@ class EncDecAD(_EncoderDecoder):
             its "last" row; or "paper", the plain distance at the last row.
         pca_variance: If given, model only the principal components that hold this share of the
             variance. 0.95 is the paper's PCA-AD.
-        **kwargs: See `Detector`.
+        **kwargs: The shared arguments.
 
     >>> EncDecAD.from_paper("ghl", pca_variance=0.95).window
     100
@@ -143,7 +148,7 @@ class EncDecAD(_EncoderDecoder):
         scoring: str = "window",
         pca_variance: float | None = None,
         seed: int | None = None,
-        **kwargs: Any,
+        **kwargs: Unpack[SharedArguments],
     ) -> None:
         super().__init__(units, depth, dropout, scoring, window=window, seed=seed, **kwargs)
         if pca_variance is not None:
@@ -156,10 +161,10 @@ class EncDecAD(_EncoderDecoder):
             self.components = add_state(self, "components", (sensors, sensors))
         return sensors
 
-    def _adapt(self, training: Training) -> None:
+    def _adapt_network(self, scaled: np.ndarray, rows: Rows) -> None:
         if self.pca_variance:
-            rows = training.scaled[~training.rows.held_out]
-            variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(rows, rowvar=False)))
+            normal = scaled[~rows.held_out]
+            variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(normal, rowvar=False)))
             variances, axes = variances[::-1], axes[:, ::-1]
             kept = np.cumsum(variances) - variances < self.pca_variance * variances.sum()
             self.components.assign(axes * kept)
@@ -185,7 +190,7 @@ class SPREAD(_EncoderDecoder):
         reduced_units: The width of the sparse layer, or as a float its share of the sensors.
             "auto" is half of them, but at least 8.
         l1: The weight of its L1 penalty. 0 is the paper's FF-AD.
-        **kwargs: See `Detector`.
+        **kwargs: The shared arguments.
 
     >>> SPREAD.from_paper("turbomachinery").l1
     0.01
@@ -204,7 +209,7 @@ class SPREAD(_EncoderDecoder):
         reduced_units: int | float | str = "auto",
         l1: float = 0.01,
         seed: int | None = None,
-        **kwargs: Any,
+        **kwargs: Unpack[SharedArguments],
     ) -> None:
         super().__init__(units, depth, dropout, scoring, window=window, seed=seed, **kwargs)
         self.reduced_units = (
@@ -229,5 +234,5 @@ class SPREAD(_EncoderDecoder):
 
     def sparsity_factor(self) -> float:
         """The share of the sparse layer's weights below a tenth of their mean size."""
-        self._require_built()
+        self.internals.require_built()
         return self.reduction.sparsity_factor()

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, Self, Unpack
 
 import keras
+import numpy as np
 import pandas as pd
 from keras import ops
 
 from keras_tsad import _arguments
+from keras_tsad._pipeline.scoring import (
+    GaussianScoring,
+    Scoring,
+)
+from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, SharedArguments
+from keras_tsad._runtime import inference
+from keras_tsad._series.runs import Series
 from keras_tsad.layers import TCNBlock
 from keras_tsad.layers._common import Tensor, register, to_numpy, trimmed
-from keras_tsad.models import _inference
 from keras_tsad.models._detector import Detector
-from keras_tsad.models._settings import AS_PUBLISHED
 
 _PAPER_WINDOWS = {"ecg": 300, "space_shuttle": 500, "gesture": 150}
 _HEAD_SCALES = 3
@@ -36,7 +42,7 @@ class TCN(Detector):
         persistence: Add a learned multiple of each sensor's last value to its forecast.
         dropout: The rate inside the blocks.
         weight_norm: Use weight normalisation in the blocks.
-        **kwargs: See `Detector`.
+        **kwargs: The shared arguments.
 
     >>> from keras_tsad.datasets import make_plant
     >>> plant, model = make_plant(), TCN(seed=0)
@@ -45,9 +51,7 @@ class TCN(Detector):
     (2000,)
     """
 
-    _WINDOWS: ClassVar[tuple[int, int]] = (28, 64)
-    _BATCH_SIZE: ClassVar[int] = 8
-    _TARGETS_PER_CROP: ClassVar[int] = 64
+    _DEFAULTS = Defaults(windows=(28, 64), largest_batch=8, targets_per_crop=64)
 
     def __init__(
         self,
@@ -61,7 +65,7 @@ class TCN(Detector):
         dropout: float = 0.0,
         weight_norm: bool = False,
         seed: int | None = None,
-        **kwargs: Any,
+        **kwargs: Unpack[SharedArguments],
     ) -> None:
         super().__init__(window=window, seed=seed, **kwargs)
         self.horizon = _arguments.integer("horizon", horizon)
@@ -114,11 +118,11 @@ class TCN(Detector):
     def _scales(self) -> int:
         return _HEAD_SCALES if self.multi_scale else 1
 
-    def _error_width(self) -> int:
-        return self.horizon * self._layout.sensors
+    def _make_scoring(self, sensors: int) -> Scoring:
+        return GaussianScoring(sensors, self.horizon * sensors, self._settings)
 
-    def _floats_per_row(self) -> int:
-        return 4 * (self._error_width() + self.filters)
+    def _floats_per_row(self, sensors: int) -> int:
+        return 4 * (self.horizon * sensors + self.filters)
 
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
         horizon = self.horizon
@@ -141,10 +145,10 @@ class TCN(Detector):
         ]
         return ops.concatenate(errors, axis=-1)
 
-    def forecast(self, x: Any, steps_ahead: int = 1) -> Any:
+    def forecast(self, x: Series, steps_ahead: int = 1) -> pd.DataFrame | np.ndarray:
         """Each row of a series as it was forecast `steps_ahead` rows earlier, in raw units."""
         _arguments.choice("steps_ahead", steps_ahead, range(1, self.horizon + 1))
-        run, values, errors = _inference.inner_output(self, x, "errors")
+        run, values, errors = inference.inner_output(self.internals.fitted(), x, "errors")
         errors = errors.reshape(len(run), self.horizon, -1)[:, steps_ahead - 1]
         expected = values - errors * to_numpy(self.scaler.scale)
         return expected if run.index is None else pd.DataFrame(expected, run.index, run.columns)

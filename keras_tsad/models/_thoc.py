@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self, Unpack
 
 import keras
+import numpy as np
 import pandas as pd
 from keras import ops
 
 from keras_tsad import _arguments
+from keras_tsad._pipeline.scoring import (
+    AdjustedScoring,
+    GaussianScoring,
+    Outputs,
+    Scoring,
+)
+from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, SharedArguments
+from keras_tsad._runtime import inference
+from keras_tsad._series.runs import Series
 from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering
 from keras_tsad.layers._common import Tensor, register, rescaled, trimmed, unfold
-from keras_tsad.models import _inference
 from keras_tsad.models._detector import Detector
-from keras_tsad.models._settings import AS_PUBLISHED
 
 # Window and stride, from the paper's section 4.1.
 _PAPER = {
@@ -25,6 +33,11 @@ _PAPER = {
     "msl": (100, 100),
     "smap": (100, 100),
 }
+
+
+def _as_cluster_distance(shares: Tensor, outputs: Outputs) -> Tensor:
+    """The cluster distance knows no sensors, so the forecast errors say how to split it."""
+    return rescaled(shares, ops.sum(outputs["distances"] * outputs["relevance"], axis=-1))
 
 
 @register
@@ -46,15 +59,17 @@ class THOC(Detector):
         l2: The weight of the squared norm of all trainable weights.
         scoring: "cluster" is the paper's distance to the centres. "forecast" scores the errors
             of the self-supervised forecasts under a Gaussian, which detects better.
-        **kwargs: See `Detector`.
+        **kwargs: The shared arguments.
 
     >>> THOC.from_paper("gesture").window
     80
     """
 
-    _DEFAULTS: ClassVar[dict[str, Any]] = {"learning_rate": 1e-2, "max_epochs": 10}
-    _LOGGED: ClassVar[tuple[str, ...]] = ("thoc_loss", "orthogonality_loss", "tss_loss")
-    _BATCH_SIZE: ClassVar[int] = 32
+    _DEFAULTS = Defaults(
+        {"learning_rate": 1e-2, "max_epochs": 10},
+        largest_batch=32,
+        logged=("thoc_loss", "orthogonality_loss", "tss_loss"),
+    )
 
     def __init__(
         self,
@@ -72,7 +87,7 @@ class THOC(Detector):
         l2: float = 1e-6,
         scoring: str = "forecast",
         seed: int | None = None,
-        **kwargs: Any,
+        **kwargs: Unpack[SharedArguments],
     ) -> None:
         super().__init__(window=window, seed=seed, **kwargs)
         self.units = _arguments.integer("units", units)
@@ -86,7 +101,7 @@ class THOC(Detector):
                 f"`clusters` needs one number for each of the {levels} `dilations`. "
                 f"Received: clusters={clusters!r}"
             )
-        _arguments.integer_or("window", window, "auto", minimum=self._shortest_window())
+        _arguments.integer_or("window", window, "auto", minimum=max(self.dilations) + 1)
         self.cell = _arguments.choice("cell", cell, ["gru", "lstm", "simple"])
         self.temperature = _arguments.number("temperature", temperature, ends="()")
         self.hierarchical = bool(hierarchical)
@@ -104,11 +119,9 @@ class THOC(Detector):
         unstated = {"clusters": 6, "tss_weight": 1.0, "batch_size": 64, "max_epochs": 4}
         return cls(**{**AS_PUBLISHED, **paper, **unstated, **overrides})
 
-    def _shortest_window(self) -> int:
-        return max(self.dilations) + 1
-
-    def _auto_window(self, period: int | None) -> int:
-        return max(super()._auto_window(period), 2 * max(self.dilations))
+    def _choose_window(self, period: int | None, longest: int) -> int:
+        skip = max(self.dilations)
+        return max(min(max(self._DEFAULTS.window_for(period), 2 * skip), longest), skip + 1)
 
     def build_network(self, sensors: int) -> None:
         self.rnn = DilatedRNN(self.units, self.dilations, self.cell, name="rnn")
@@ -123,11 +136,14 @@ class THOC(Detector):
     def _clustered(self, levels: Sequence[Any]) -> list[Any]:
         return list(levels) if self.hierarchical else [levels[-1]]
 
-    def _error_width(self) -> int:
-        return len(self.dilations) * self._layout.sensors
+    def _make_scoring(self, sensors: int) -> Scoring:
+        sizes = sensors, len(self.dilations) * sensors, self._settings
+        if self.scoring == "forecast":
+            return GaussianScoring(*sizes)
+        return AdjustedScoring(*sizes, _as_cluster_distance)
 
-    def _floats_per_row(self) -> int:
-        return self.window * (self._layout.sensors + 2 * self.units)
+    def _floats_per_row(self, sensors: int) -> int:
+        return self.window * (sensors + 2 * self.units)
 
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
         scales = self.rnn(scaled, training=training)
@@ -151,9 +167,9 @@ class THOC(Detector):
             "tss_loss": tss,
         }
 
-    def _inspect(self, scaled: Tensor) -> dict[str, Tensor]:
+    def _network_outputs(self, scaled: Tensor) -> Outputs:
         windows = ops.reshape(unfold(scaled, self.window), (-1, self.window, scaled.shape[-1]))
-        pairs = self.rnn._last_two(windows)
+        pairs = self.rnn.last_two(windows)
         errors = [
             ops.take(windows, self.window - 1, axis=1) - ops.cast(predictor(pair[0]), "float32")
             for predictor, pair in zip(self.predictors, pairs, strict=True)
@@ -168,16 +184,9 @@ class THOC(Detector):
         return {name: ops.reshape(x, (batch, -1, x.shape[-1])) for name, x in outputs.items()}
 
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
-        return self._inspect(scaled)["errors"]
+        return self._network_outputs(scaled)["errors"]
 
-    def _attribute(self, outputs: dict[str, Tensor]) -> Tensor:
-        shares = super()._attribute(outputs)
-        if self.scoring == "forecast":
-            return shares
-        # The cluster distance knows no sensors, so the forecast errors say how to split it.
-        return rescaled(shares, ops.sum(outputs["distances"] * outputs["relevance"], axis=-1))
-
-    def cluster_relevance(self, x: Any) -> Any:
+    def cluster_relevance(self, x: Series) -> pd.DataFrame | np.ndarray:
         """`(time, clusters)`: how much each row of a series belongs to each top-level centre."""
-        run, _, relevance = _inference.inner_output(self, x, "relevance")
+        run, _, relevance = inference.inner_output(self.internals.fitted(), x, "relevance")
         return relevance if run.index is None else pd.DataFrame(relevance, run.index)

@@ -3,14 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import Any, Self, Unpack
 
 import keras
 import numpy as np
 from keras import ops
 
-from keras_tsad import _arguments
-from keras_tsad.layers import GaussianScorer
+from keras_tsad import _arguments, _upstream
+from keras_tsad._pipeline.scoring import (
+    GaussianScoring,
+    Outputs,
+    Scoring,
+    ThresholdRule,
+)
+from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, SharedArguments
+from keras_tsad._pipeline.single import SinglePipeline
+from keras_tsad._runtime import backends
+from keras_tsad._series.rows import Rows
+from keras_tsad._training.optimizers import cloned
+from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers._common import (
     Tensor,
     add_state,
@@ -20,11 +32,7 @@ from keras_tsad.layers._common import (
     to_numpy,
     unfold,
 )
-from keras_tsad.models import _backends
 from keras_tsad.models._detector import Detector
-from keras_tsad.models._optimizers import cloned
-from keras_tsad.models._settings import AS_PUBLISHED
-from keras_tsad.models._training import Training
 
 # Window, epochs and latent size, from the paper's Table 7.
 _PAPER = {
@@ -54,6 +62,48 @@ def _median(values: list[Tensor]) -> Tensor:
     return values[middle] if count % 2 else (values[middle - 1] + values[middle]) / 2
 
 
+@dataclass(frozen=True)
+class _MixedScoring(Scoring):
+    """`alpha` of the first error and the rest of the adversary's.
+
+    Attributes:
+        thresholds: The threshold at each of `_ALPHAS`.
+        gaussians: One for each error; None for the paper's plain norms.
+    """
+
+    alpha: keras.Variable
+    thresholds: keras.Variable
+    gaussians: tuple[GaussianScoring, GaussianScoring] | None
+
+    @property
+    def layers(self) -> dict[str, keras.layers.Layer]:
+        return {**self.gaussians[1].layers, **self.gaussians[0].layers} if self.gaussians else {}
+
+    def adapt(self, sampler: Sampler) -> None:
+        for gaussian in self.gaussians or ():
+            gaussian.adapt(sampler)
+
+    def __call__(self, outputs: Outputs) -> Tensor:
+        errors = outputs["errors"], outputs["adversary_errors"]
+        if self.gaussians:
+            first, again = (gaussian(outputs) / errors[0].shape[2] for gaussian in self.gaussians)
+        else:
+            first, again = (square_rooted(ops.sum(ops.square(e), axis=2)) for e in errors)
+        return self.alpha * first + (1 - self.alpha) * again
+
+    def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
+        """The score is linear in alpha, so two runs give it for all."""
+        alpha, extremes = to_numpy(self.alpha), []
+        try:
+            for extreme in (0.0, 1.0):
+                self.alpha.assign(extreme)
+                extremes.append(score())
+        finally:
+            self.alpha.assign(alpha)
+        mixes = ((1 - weight) * extremes[0] + weight * extremes[1] for weight in _ALPHAS)
+        self.thresholds.assign(np.array([max(rule(mix), 0) for mix in mixes], np.float32))
+
+
 @register
 class USAD(Detector):
     """Scores a window by how badly it is rebuilt, once and then again by an adversary.
@@ -72,17 +122,19 @@ class USAD(Detector):
         phases: "both", or only "autoencoder" or "adversarial" training.
         downsample: Each point is the median of this many rows.
         scoring: "gaussian" whitens the errors; "paper" is equation 9.
-        **kwargs: See `Detector`.
+        **kwargs: The shared arguments.
 
     >>> USAD.from_paper("smap").latent_units
     55
     """
 
-    _DEFAULTS: ClassVar[dict[str, Any]] = {"scaling": "minmax", "max_epochs": 4, "patience": 2}
-    _LOGGED: ClassVar[tuple[str, ...]] = ("ae1_loss", "ae2_loss")
-    _WINDOWS: ClassVar[tuple[int, int]] = (24, 48)
-    # The 1/n schedule leaves only the first epochs for reconstruction, so they must be long.
-    _STEPS: ClassVar[int] = 150
+    _DEFAULTS = Defaults(
+        {"scaling": "minmax", "max_epochs": 4, "patience": 2},
+        windows=(24, 48),
+        # The 1/n schedule leaves only the first epochs for reconstruction, so they must be long.
+        fewest_steps=150,
+        logged=("ae1_loss", "ae2_loss"),
+    )
 
     def __init__(
         self,
@@ -95,7 +147,7 @@ class USAD(Detector):
         downsample: int = 1,
         scoring: str = "gaussian",
         seed: int | None = None,
-        **kwargs: Any,
+        **kwargs: Unpack[SharedArguments],
     ) -> None:
         super().__init__(window=window, seed=seed, **kwargs)
         # The decoders end in a sigmoid.
@@ -129,23 +181,8 @@ class USAD(Detector):
             return
         if (threshold := self.threshold) is not None:
             old, new = np.interp([self.alpha, value], _ALPHAS, to_numpy(self._thresholds))
-            self._threshold.assign(new * (threshold / old if old > 0 else 1))
+            self.internals.threshold.assign(new * (threshold / old if old > 0 else 1))
         self._alpha.assign(value)
-
-    def _choose_threshold(
-        self, score: Callable[[], np.ndarray], rule: Callable[[np.ndarray], float]
-    ) -> np.ndarray:
-        """Also keep the threshold of every other alpha; the score is linear in it."""
-        alpha, extremes = self.alpha, []
-        try:
-            for extreme in (0.0, 1.0):
-                self._alpha.assign(extreme)
-                extremes.append(score())
-        finally:
-            self._alpha.assign(alpha)
-        mixes = ((1 - weight) * extremes[0] + weight * extremes[1] for weight in _ALPHAS)
-        self._thresholds.assign(np.array([max(rule(mix), 0) for mix in mixes], np.float32))
-        return super()._choose_threshold(score, rule)
 
     def rows_per_error(self, window: int) -> int:
         return window * self.downsample
@@ -167,13 +204,8 @@ class USAD(Detector):
         self.decoder_2 = stack(widths[::-1], "sigmoid")
         self._alpha = add_state(self, "alpha", (), self._first_alpha)
         self._thresholds = add_state(self, "thresholds", _ALPHAS.shape)
-        if self.scoring == "gaussian":
-            self.adversary_scorer = GaussianScorer(
-                self._settings.error_floor, self._settings.shrinkage, name="adversary_scorer"
-            )
-            self.adversary_scorer.build((None, sensors))
 
-    def _adapt(self, training: Training) -> None:
+    def _adapt_network(self, scaled: np.ndarray, rows: Rows) -> None:
         if self.scoring == "gaussian" and not self.epochs_trained:
             # Start at each sensor's mean: a sigmoid takes many steps to get near 0 or 1.
             mean = np.clip(to_numpy(self.scaler.shift), 0.005, 0.995)
@@ -184,14 +216,18 @@ class USAD(Detector):
             entry.bias.assign(-np.tile(mean, self.window) @ to_numpy(entry.kernel))
             self.encoder[-1].bias.assign(np.full(self.latent_units, 0.5, np.float32))
 
-    def _error_width(self) -> int:
-        return self._layout.sensors if self.scoring == "gaussian" else 0
+    def _make_scoring(self, sensors: int) -> Scoring:
+        scorings = None
+        if self.scoring == "gaussian":
+            first = GaussianScoring(sensors, sensors, self._settings)
+            scorings = first, GaussianScoring(sensors, sensors, self._settings, "adversary_")
+        return _MixedScoring(self._alpha, self._thresholds, scorings)
 
-    def _floats_per_row(self) -> int:
-        return 4 * self.window * self.downsample * self._layout.sensors
+    def _floats_per_row(self, sensors: int) -> int:
+        return 4 * self.window * self.downsample * sensors
 
     def _flat_windows(self, scaled: Tensor) -> Tensor:
-        size = self.window * self._layout.sensors
+        size = self.window * scaled.shape[-1]
         # One set of windows for each offset within a down-sampled point.
         shifted = [
             ops.reshape(unfold(rows, self.window, self.downsample), (-1, size))
@@ -211,54 +247,40 @@ class USAD(Detector):
         first, again, (windows, code) = self._misses(scaled)
         own_1, own_2 = _mean_norm(first), _mean_norm(windows - _through(self.decoder_2, code))
         adversarial = _mean_norm(again)
-        share = {"both": 1 / (self._epochs_done + 1), "autoencoder": 1.0, "adversarial": 0.0}[
-            self.phases
-        ]
+        share = {
+            "both": 1 / (self.internals.epochs_done + 1),
+            "autoencoder": 1.0,
+            "adversarial": 0.0,
+        }[self.phases]
         return {
             "loss": own_1,
             "ae1_loss": share * own_1 + (1 - share) * adversarial,
             "ae2_loss": share * own_2 - (1 - share) * adversarial,
         }
 
-    def _inspect(self, scaled: Tensor) -> dict[str, Tensor]:
-        shape = (ops.shape(scaled)[0], -1, self.window, self._layout.sensors)
+    def _network_outputs(self, scaled: Tensor) -> Outputs:
+        shape = (ops.shape(scaled)[0], -1, self.window, scaled.shape[-1])
         first, again, _ = self._misses(scaled)
         return {"errors": ops.reshape(first, shape), "adversary_errors": ops.reshape(again, shape)}
 
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
-        return self._inspect(scaled)["errors"]
-
-    def _attribute(self, outputs: dict[str, Tensor]) -> Tensor:
-        errors = outputs["errors"], outputs["adversary_errors"]
-        if self.scoring == "paper":
-            first, again = (square_rooted(ops.sum(ops.square(e), axis=2)) for e in errors)
-        else:
-            first = ops.mean(self.scorer(errors[0]), axis=2)
-            again = ops.mean(self.adversary_scorer(errors[1]), axis=2)
-        return self._alpha * first + (1 - self._alpha) * again
-
-    def _fit_scorer(self, training: Training) -> None:
-        if self.scoring == "gaussian":
-            super()._fit_scorer(training)
-            self.adversary_scorer.adapt(training.training_errors("adversary_errors"))
+        return self._network_outputs(scaled)["errors"]
 
     # The two-player step. Each back end supplies only the gradients.
 
     def compile(self, optimizer: Any = None, loss: Any = None, **kwargs: Any) -> None:
         """`optimizer` trains the first autoencoder, and a copy of it the second."""
-        if _backends.active().loops_in_graph(self):
+        if backends.active().loops_in_graph(self):
             # Its steps are so short that returning to Python would take a third of each.
             kwargs.setdefault("steps_per_execution", _STEPS_PER_EXECUTION)
         if keras.backend.backend() == "jax":
             # Keras's dynamic loss scaling cannot run twice inside one JAX step.
             kwargs["auto_scale_loss"] = False
         super().compile(optimizer, loss, **kwargs)
-        with _backends.active().scope(self):
+        with backends.active().scope(self):
             self.adversary_optimizer = cloned(self.optimizer)
-
-    def _optimizers(self) -> list[keras.optimizers.Optimizer]:
-        first = super()._optimizers()
-        return first and [*first, self.adversary_optimizer]
+        assert isinstance(self.internals, SinglePipeline)
+        self.internals.more_optimizers = [self.adversary_optimizer]
 
     @property
     def non_trainable_variables(self) -> list[keras.Variable]:
@@ -266,31 +288,25 @@ class USAD(Detector):
         second = self.adversary_optimizer.variables if self.adversary_optimizer else []
         return [*super().non_trainable_variables, *second]
 
-    def _begin_epoch(self) -> None:
-        # Callbacks that change the learning rate know of one optimizer only.
-        first: Any = getattr(self.optimizer, "inner_optimizer", self.optimizer)
-        if isinstance(rate := first.get_config()["learning_rate"], float):
-            self.adversary_optimizer.learning_rate = rate
-
-    def _player_weights(self) -> list[list[keras.Variable]]:
-        return [
+    def train_step(self, *state_and_data: Any) -> Any:
+        optimizers = self.optimizer, self.adversary_optimizer
+        weights = [
             [weight for layer in (*self.encoder, *decoder) for weight in layer.trainable_weights]
             for decoder in (self.decoder_1, self.decoder_2)
         ]
 
-    def _player_losses(self, terms: dict[str, Tensor]) -> list[Tensor]:
-        pairs = zip(self._optimizers(), self._LOGGED, strict=True)
-        return [optimizer.scale_loss(terms[name]) for optimizer, name in pairs]
+        def losses(terms: dict[str, Tensor]) -> list[Tensor]:
+            pairs = zip(optimizers, self._DEFAULTS.logged, strict=True)
+            return [optimizer.scale_loss(terms[name]) for optimizer, name in pairs]
 
-    def _finish_step(self, gradients: list[Any], terms: dict[str, Tensor]) -> dict[str, Tensor]:
-        players = zip(self._optimizers(), gradients, self._player_weights(), strict=True)
-        for optimizer, own_gradients, weights in players:
-            optimizer.apply(list(own_gradients), weights)
-        self._loss_tracker.update_state(terms["loss"])
-        return self.compute_metrics(None, None, terms)
+        def finish(gradients: list[Any], terms: dict[str, Tensor]) -> dict[str, Tensor]:
+            for optimizer, slopes, own in zip(optimizers, gradients, weights, strict=True):
+                optimizer.apply(list(slopes), own)
+            _upstream.loss_tracker(self).update_state(terms["loss"])
+            return self.compute_metrics(None, None, terms)
 
-    def train_step(self, *state_and_data: Any) -> Any:
-        return _backends.active().two_player_step(self, *state_and_data)
+        game = backends.Game(weights, losses, finish)
+        return backends.active().two_player_step(self, game, *state_and_data)
 
 
 def _through(layers: list[keras.layers.Layer], x: Tensor) -> Tensor:

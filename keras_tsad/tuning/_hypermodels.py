@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import keras
 import keras_tuner
 from keras_tuner.errors import FailedTrialError, FatalValueError
 
-from keras_tsad import _arguments
-from keras_tsad.data._rows import Rows, gather_rows
-from keras_tsad.models import Detector, _backends
-from keras_tsad.tuning._objective import METRICS, Exam, LogGrade, metric_of
+from keras_tsad import _arguments, _upstream
+from keras_tsad._runtime import backends
+from keras_tsad._series.rows import Rows, gather_rows
+from keras_tsad.models import Detector
+from keras_tsad.tuning._objective import METRICS, Exam, LogGrade, metrics_of
 from keras_tsad.tuning._spaces import FAMILIES, SMOOTHINGS, as_argument
 
 
@@ -25,6 +29,19 @@ def _make_default(hp: keras_tuner.HyperParameters) -> None:
             hp.values[entry.name] = entry.default
 
 
+def _check_size(tuner: Any, model: Detector, rows: Rows, validation_split: float) -> None:
+    """The tuner's own check came too early: a detector has no weights until it sees the rows."""
+    if tuner.max_model_size:
+        with tuner.distribution_strategy.scope() if tuner.distribution_strategy else nullcontext():
+            model.internals.prepare(rows, validation_split)
+        size = sum(math.prod(weight.shape) for weight in model.trainable_weights)
+        if size > tuner.max_model_size:
+            raise ValueError(
+                f"Oversized model: {size} parameters, above `max_model_size` of "
+                f"{tuner.max_model_size}."
+            )
+
+
 class _HyperFamily(keras_tuner.HyperModel):
     _FAMILY: str
 
@@ -33,6 +50,7 @@ class _HyperFamily(keras_tuner.HyperModel):
     ) -> None:
         super().__init__(name=name, tunable=tunable)
         self._seed, self._fixed = seed, fixed
+        self._executions, self._seed_offset = Counter[str](), 0
 
     def _choose(self, hp: Any, space: dict[str, list[Any]], prefix: str = "") -> dict[str, Any]:
         chosen = {}
@@ -47,7 +65,8 @@ class _HyperFamily(keras_tuner.HyperModel):
         return chosen
 
     def _detector(self, family: str, arguments: dict[str, Any]) -> Detector:
-        model = FAMILIES[family][0](seed=self._seed, **arguments, **self._fixed)
+        seed = None if self._seed is None else self._seed + self._seed_offset
+        model = FAMILIES[family][0](seed=seed, **arguments, **self._fixed)
         # Compiled here, so that Hyperband's rounds also continue from their optimizer's state.
         model.compile()
         return model
@@ -70,6 +89,20 @@ class _HyperFamily(keras_tuner.HyperModel):
         rows = gather_rows(x, None, validation_split)
         return rows, Exam.labelled(validation_data, validation_labels)
 
+    def _for_this_execution(self, tuner: Any, trial: str, hp: Any, model: Detector) -> Detector:
+        """The first trial is the default, and each execution of a trial has its own seed."""
+        execution = self._executions[trial] % tuner.executions_per_trial
+        self._executions[trial] += 1
+        if is_first := not trial.strip("0"):
+            _make_default(hp)
+        if not (is_first or execution):
+            return model
+        self._seed_offset = execution
+        try:
+            return _upstream.build_trial_model(tuner, hp)
+        finally:
+            self._seed_offset = 0
+
     def evaluate(
         self,
         model: Detector,
@@ -82,7 +115,7 @@ class _HyperFamily(keras_tuner.HyperModel):
     ) -> float:
         """A fitted model's objective, given what `tuner.search` was given."""
         _, exam = self._prepare(x, validation_data, validation_labels, validation_split)
-        return exam.grade(model, _arguments.choice("metric", metric, METRICS))
+        return exam.grade(model, [_arguments.choice("metric", metric, METRICS)])[metric]
 
     def fit(
         self,
@@ -101,19 +134,18 @@ class _HyperFamily(keras_tuner.HyperModel):
             rows, exam = self._prepare(x, validation_data, validation_labels, validation_split)
         except ValueError as error:
             raise FatalValueError(str(error)) from error
-        callbacks, metric = list(callbacks or []), "vus_pr"
+        callbacks, metrics = list(callbacks or []), ["vus_pr"]
         # Stock tuners tell a HyperModel nothing of the search, but for this callback of theirs.
         link = next((c for c in callbacks if hasattr(c, "tuner") and hasattr(c, "trial")), None)
-        if link is not None:
-            metric = metric_of(link.tuner.oracle.objective.name)
-            if not link.trial.trial_id.strip("0"):
-                _make_default(hp)
-                model = link.tuner._try_build(hp)
         try:
+            if link is not None:
+                metrics = metrics_of(link.tuner.oracle.objective)
+                model = self._for_this_execution(link.tuner, link.trial.trial_id, hp, model)
+                _check_size(link.tuner, model, rows, validation_split)
             return model.fit(
                 rows,
                 validation_split=validation_split,
-                callbacks=[LogGrade(exam, metric), *callbacks],
+                callbacks=[LogGrade(exam, metrics), *callbacks],
                 **fit_options,
             )
         except ValueError as error:
@@ -122,7 +154,7 @@ class _HyperFamily(keras_tuner.HyperModel):
                 link.tuner.oracle.max_consecutive_failed_trials += 1
             raise FailedTrialError(str(error)) from error
         finally:
-            _backends.active().forget_compiled()
+            backends.active().forget_compiled()
 
 
 class HyperTCN(_HyperFamily):

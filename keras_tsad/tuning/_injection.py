@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad import _arguments
-from keras_tsad.data._series import as_run
+from keras_tsad._series.runs import as_run
 
 _SHORTEST_SERIES = 20
 _ROWS_PER_ANOMALY = 300

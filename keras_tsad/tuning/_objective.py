@@ -11,12 +11,12 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from keras_tsad import _arguments
-from keras_tsad.data._rows import Rows
-from keras_tsad.data._series import as_runs, is_list_of_runs
+from keras_tsad._runtime.inference import labels_by_run
+from keras_tsad._series.rows import Rows
+from keras_tsad._series.runs import as_runs, is_list_of_runs
 from keras_tsad.metrics._inputs import labels_and_scores, stretches
 from keras_tsad.metrics._summary import NAMES, named_metric
 from keras_tsad.models import Detector
-from keras_tsad.models._inference import labels_by_run
 from keras_tsad.tuning._injection import ANOMALY_KINDS, inject_anomalies
 
 _PREFIX = "val_"
@@ -41,10 +41,11 @@ def objective(metric: str = "vus_pr") -> keras_tuner.Objective:
     return keras_tuner.Objective(_PREFIX + _arguments.choice("metric", metric, METRICS), "max")
 
 
-def metric_of(name: str) -> str:
-    """The metric behind an objective's name; VUS-PR if it is not one of ours."""
-    metric = name.removeprefix(_PREFIX)
-    return metric if metric in METRICS else "vus_pr"
+def metrics_of(objective: keras_tuner.Objective) -> list[str]:
+    """The metrics behind an objective or a list of them; VUS-PR if none is one of ours."""
+    parts = getattr(objective, "objectives", [objective])
+    names = [part.name.removeprefix(_PREFIX) for part in parts]
+    return [name for name in names if name in METRICS] or ["vus_pr"]
 
 
 class Exam:
@@ -90,20 +91,23 @@ class Exam:
             placed += count
         return cls(runs, histories, np.concatenate(labels))
 
-    def grade(self, model: Detector, metric: str) -> float:
+    def grade(self, model: Detector, metrics: list[str]) -> dict[str, float]:
         histories = [past if past is None else past[-model.context :] for past in self._histories]
         reports = [model.detect(*pair) for pair in zip(self._runs, histories, strict=True)]
         scores = np.concatenate([report.scores for report in reports])
         flags = np.concatenate([report.flags for report in reports])
-        return named_metric(metric, self._labels, scores, flags, _BUFFER_ROWS)
+        return {
+            name: named_metric(name, self._labels, scores, flags, _BUFFER_ROWS) for name in metrics
+        }
 
 
 class LogGrade(keras.callbacks.Callback):
     """Adds the objective to each epoch's logs, before the tuner's checkpoint reads them."""
 
-    def __init__(self, exam: Exam, metric: str) -> None:
+    def __init__(self, exam: Exam, metrics: list[str]) -> None:
         super().__init__()
-        self._exam, self._metric = exam, metric
+        self._exam, self._metrics = exam, metrics
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        logs[_PREFIX + self._metric] = self._exam.grade(self.model, self._metric)
+        grades = self._exam.grade(self.model, self._metrics)
+        logs.update({_PREFIX + name: grade for name, grade in grades.items()})

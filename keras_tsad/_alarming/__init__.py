@@ -1,0 +1,1 @@
+"""From scores to flags, events and pictures."""

@@ -1,0 +1,80 @@
+"""From a network's outputs to each sensor's part of a score."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_tsad._pipeline.settings import Settings
+from keras_tsad._training.sampling import Sampler
+from keras_tsad.layers import GaussianScorer
+from keras_tsad.layers._common import Tensor
+
+Outputs = dict[str, Tensor]
+ThresholdRule = Callable[[np.ndarray], float]
+
+
+class Scoring(ABC):
+    """Judges the outputs of a network against those that normal rows gave."""
+
+    @property
+    def layers(self) -> dict[str, keras.layers.Layer]:
+        """Its layers, by the names that they are saved under."""
+        return {}
+
+    @abstractmethod
+    def adapt(self, sampler: Sampler) -> None:
+        """Learn what the outputs of normal rows look like."""
+
+    @abstractmethod
+    def __call__(self, outputs: Outputs) -> Tensor:
+        """`(batch, time, sensors)`: non-negative parts of the unsmoothed score."""
+
+    def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:  # noqa: B027
+        """Told of each new threshold, for scorings with a setting that can change afterwards."""
+
+
+class GaussianScoring(Scoring):
+    """The squared Mahalanobis distance of the output `prefix + "errors"`, `width` wide."""
+
+    def __init__(self, sensors: int, width: int, settings: Settings, prefix: str = "") -> None:
+        self._sensors, self._output = sensors, f"{prefix}errors"
+        self.scorer = GaussianScorer(
+            settings.error_floor, settings.shrinkage, name=f"{prefix}scorer"
+        )
+        self.scorer.build((None, width))
+
+    @property
+    def layers(self) -> dict[str, keras.layers.Layer]:
+        return {self.scorer.name: self.scorer}
+
+    def adapt(self, sampler: Sampler) -> None:
+        self.scorer.adapt(sampler.training_errors(self._output))
+
+    def __call__(self, outputs: Outputs) -> Tensor:
+        shares = self.scorer(outputs[self._output])
+        groups = math.prod(shares.shape[2:]) // self._sensors
+        by_group = ops.reshape(shares, (ops.shape(shares)[0], -1, groups, self._sensors))
+        return ops.sum(by_group, axis=2)
+
+
+class AdjustedScoring(GaussianScoring):
+    """A `GaussianScoring` whose parts then go through `adjust(parts, outputs)`."""
+
+    def __init__(
+        self,
+        sensors: int,
+        width: int,
+        settings: Settings,
+        adjust: Callable[[Tensor, Outputs], Tensor],
+    ) -> None:
+        super().__init__(sensors, width, settings)
+        self._adjust = adjust
+
+    def __call__(self, outputs: Outputs) -> Tensor:
+        return self._adjust(super().__call__(outputs), outputs)

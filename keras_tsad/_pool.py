@@ -1,0 +1,57 @@
+"""Fitting many detectors without tracing each one again."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import re
+from typing import Any
+
+import keras
+
+from keras_tsad._pipeline.layout import Layout
+from keras_tsad._series.rows import gather_rows
+from keras_tsad.layers._common import to_numpy
+from keras_tsad.models import Detector
+
+_MOST_MODELS = 8
+
+
+def _unnamed(layout: Layout) -> Layout:
+    members = tuple(map(_unnamed, layout.members))
+    return dataclasses.replace(layout, columns=None, members=members)
+
+
+def _kind_of(recipe: dict[str, Any]) -> str:
+    """The recipe without the names that Keras numbers by itself."""
+    return re.sub(r'"name": "[^"]*"', "", json.dumps(recipe, sort_keys=True))
+
+
+class Pool:
+    """Keeps the last few models, and resets one whenever the same shapes come up again.
+
+    A model that `fit` returns is therefore valid only until the next call.
+    """
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[str, Layout], tuple[Detector, list[Any]]] = {}
+
+    def fit(
+        self, recipe: dict[str, Any], x: Any, validation_split: float = 0.2, **options: Any
+    ) -> Detector:
+        """Fit the detector that `recipe`, from `serialize_keras_object`, describes."""
+        model = keras.saving.deserialize_keras_object(recipe)
+        rows = gather_rows(x, options.pop("validation_data", None), validation_split)
+        key = _kind_of(recipe), _unnamed(model.internals.plan(rows.sensors, rows))
+        if key in self._kept:
+            model, initial = self._kept.pop(key)
+            for variable, value in zip(model.internals.state(), initial, strict=True):
+                variable.assign(value)
+        else:
+            model.internals.prepare(rows, validation_split)
+            initial = [to_numpy(variable) for variable in model.internals.state()]
+        self._kept[key] = model, initial
+        if len(self._kept) > _MOST_MODELS:
+            del self._kept[next(iter(self._kept))]
+        model.fit(rows, validation_split=validation_split, **options)
+        return model

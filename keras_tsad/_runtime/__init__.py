@@ -1,0 +1,1 @@
+"""Running, exporting and storing a fitted graph. Nothing here knows a detector."""

@@ -1,0 +1,70 @@
+"""TensorFlow's side of compiled inference and of training steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import tensorflow as tf
+
+from keras_tsad._runtime.backends import Game
+
+FIXED_SHAPES = False
+
+
+def scope(model: Any) -> AbstractContextManager[Any]:
+    """Detectors build in `fit`, by when the strategy they were made under may have been left."""
+    strategy = model.distribute_strategy
+    return nullcontext() if strategy is tf.distribute.get_strategy() else strategy.scope()
+
+
+def loops_in_graph(model: Any) -> bool:
+    """Whether `steps_per_execution` helps. Under a strategy, Keras's loop fails on USAD's step."""
+    with scope(model):
+        return not tf.distribute.has_strategy()
+
+
+def compile_inference(model: Any, function: Callable[..., Any], sensors: int) -> Callable[..., Any]:
+    signature = [tf.TensorSpec((1, None, sensors), tf.float32)]
+    return tf.function(function, input_signature=signature, autograph=False).get_concrete_function()
+
+
+def run_once(function: Callable[[Any], Any], rows: Any) -> Any:
+    return function(tf.convert_to_tensor(rows))
+
+
+def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], rate: Any) -> bool:
+    """One kernel for each weight, in place of some 25 operations. False if that cannot be done."""
+    if tf.distribute.has_strategy():
+        return False
+    step = tf.cast(optimizer.iterations + 1, tf.float32)
+    beta1, beta2 = tf.constant(float(optimizer.beta_1)), tf.constant(float(optimizer.beta_2))
+    shared = {
+        **{"beta1": beta1, "beta1_power": beta1**step, "beta2": beta2, "beta2_power": beta2**step},
+        **{"lr": tf.cast(rate, tf.float32), "epsilon": tf.constant(float(optimizer.epsilon))},
+    }
+    for variables, gradient in zip(moments, gradients, strict=True):
+        var, m, v = (variable.value.handle for variable in variables)
+        tf.raw_ops.ResourceApplyAdam(var=var, m=m, v=v, grad=gradient, **shared)
+    return True
+
+
+def count_gpus() -> int:
+    return len(tf.config.list_physical_devices("GPU"))
+
+
+def two_player_step(model: Any, game: Game, data: Any) -> Any:
+    replicas = tf.distribute.get_strategy().num_replicas_in_sync
+    with tf.GradientTape(persistent=True) as tape:
+        terms = model(data[0], training=True)
+        losses = [loss / replicas for loss in game.losses(terms)]
+    gradients = [
+        tape.gradient(loss, weights, unconnected_gradients="zero")
+        for loss, weights in zip(losses, game.weights, strict=True)
+    ]
+    return game.finish(gradients, terms)
+
+
+def forget_compiled() -> None:
+    pass

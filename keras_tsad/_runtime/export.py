@@ -1,0 +1,139 @@
+"""Writing a detector for runtimes that know nothing of Keras."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tsad import _arguments, _extras, _upstream
+from keras_tsad._files import PathLike, atomic_folder, atomic_path, local
+from keras_tsad._runtime.fitted import Fitted
+from keras_tsad.layers._common import Tensor
+
+_METADATA_FILE = "assets.extra/keras_tsad.json"
+_ON_TENSORFLOW = (
+    "import sys, keras, keras_tsad; "
+    "keras.saving.load_model(sys.argv[1]).export(sys.argv[2], sys.argv[3], dtype=sys.argv[4])"
+)
+
+
+def _metadata(fitted: Fitted) -> dict[str, Any]:
+    return {
+        "columns": fitted.columns,
+        "context": fitted.context,
+        "threshold": fitted.threshold,
+        "alarm_rules": vars(fitted.rules),
+    }
+
+
+@contextmanager
+def _for_any_device(model: keras.Model) -> Iterator[None]:
+    """Trace without cuDNN, which a CPU lacks, and with products that survive a GPU's rounding."""
+    wanted = {"use_cudnn": False, "guard_products": True}
+    before = [
+        (layer, name, getattr(layer, name))
+        for layer in _upstream.nested_layers(model)
+        for name in wanted
+        if hasattr(layer, name)
+    ]
+    try:
+        for layer, name, _ in before:
+            setattr(layer, name, wanted[name])
+        yield
+    finally:
+        for layer, name, value in before:
+            setattr(layer, name, value)
+
+
+def _traced(model: keras.Model, fitted: Fitted, dtype: str) -> Any:
+    import tensorflow as tf
+
+    def serve(rows: Tensor) -> Tensor:
+        if dtype == "float32":
+            return model(rows)
+        return model({"centered": ops.cast(rows - tf.constant(fitted.mean), "float32")})
+
+    signature = [tf.TensorSpec((None, None, fitted.sensors), dtype, name="rows")]
+    return tf.function(serve, input_signature=signature, autograph=False)
+
+
+def _write_saved_model(model: keras.Model, fitted: Fitted, path: PathLike, dtype: str) -> None:
+    import tensorflow as tf
+
+    target = Path(path)
+    is_free = not target.exists() or (target.is_dir() and not any(target.iterdir()))
+    if not is_free and not (target / "saved_model.pb").exists():
+        raise FileExistsError(f"{path} exists and is not a SavedModel. Give another folder.")
+    module, metadata = tf.Module(), json.dumps(_metadata(fitted))
+    module.weights = [weight.value for weight in model.weights]
+    module.serve = _traced(model, fitted, dtype)
+    module.metadata = tf.function(
+        lambda: tf.constant(metadata), input_signature=[], autograph=False
+    )
+    named = tf.function(
+        lambda rows: {"scores": module.serve(rows)},
+        input_signature=module.serve.input_signature,
+        autograph=False,
+    )
+    with atomic_folder(target) as scratch:
+        tf.saved_model.save(module, str(scratch), signatures=named)
+        (scratch / _METADATA_FILE).parent.mkdir()
+        (scratch / _METADATA_FILE).write_text(metadata)
+
+
+def _write_onnx(model: keras.Model, fitted: Fitted, path: PathLike, dtype: str) -> None:
+    import onnx
+    import tf2onnx
+
+    serve = _traced(model, fitted, dtype)
+    proto, _ = tf2onnx.convert.from_function(serve, serve.input_signature, opset=17)
+    graph = proto.graph
+    graph.node.append(onnx.helper.make_node("Identity", [graph.output[0].name], ["scores"]))
+    graph.output[0].name = "scores"
+    properties = {key: json.dumps(value) for key, value in _metadata(fitted).items()}
+    onnx.helper.set_model_props(proto, properties)
+    onnx.checker.check_model(proto)  # tf2onnx only logs the operations that it cannot convert.
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(proto.SerializeToString())
+
+
+def _export_on_tensorflow(model: keras.Model, path: PathLike, format: str, dtype: str) -> None:
+    """A process has one back end, so JAX and torch hand the saved model to a second one."""
+    with tempfile.TemporaryDirectory() as folder:
+        saved = os.path.join(folder, "model.keras")
+        model.save(saved)
+        result = subprocess.run(
+            [sys.executable, "-c", _ON_TENSORFLOW, saved, os.fspath(path), format, dtype],
+            env={**os.environ, "KERAS_BACKEND": "tensorflow"},
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+    if result.returncode:
+        cause = result.stderr.strip().rpartition("\n")[2]
+        raise RuntimeError(f"The export failed on the TensorFlow back end: {cause}")
+
+
+def export(model: keras.Model, fitted: Fitted, path: PathLike, format: str, dtype: str) -> None:
+    local(path)
+    writers = {"tf_saved_model": _write_saved_model, "onnx": _write_onnx}
+    _arguments.choice("format", format, writers)
+    _arguments.choice("dtype", dtype, ["float32", "float64"])
+    _extras.require("tensorflow", "onnx", "Exporting")
+    if format == "onnx":
+        _extras.require("tf2onnx", "onnx", "Exporting to ONNX")
+    if keras.backend.backend() == "tensorflow":
+        with _for_any_device(model):
+            writers[format](model, fitted, path, dtype)
+    else:
+        _export_on_tensorflow(model, path, format, dtype)

@@ -1,0 +1,165 @@
+"""`score` and `detect`: from what users pass to results of the same form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from keras_tsad import _arguments, metrics
+from keras_tsad._alarming.findings import Findings
+from keras_tsad._alarming.rules import AlarmState, raise_alarms
+from keras_tsad._runtime.fitted import Fitted, centered
+from keras_tsad._runtime.scoring import Scored, remember, score_run
+from keras_tsad._series.missing import all_missing_error, fill_forward, warn_of_filling
+from keras_tsad._series.runs import TIME_INDEXES, Run, as_array, as_run, as_runs, is_list_of_runs
+from keras_tsad.metrics._inputs import binary
+from keras_tsad.thresholds import f_beta_threshold, false_alarm_threshold
+
+
+def check_length(model: Fitted, rows: int, argument: str) -> None:
+    if rows < model.context:
+        raise ValueError(
+            f"Too few rows: one score needs at least {model.context} rows, but `{argument}` has "
+            f"{rows}. Pass more, give the earlier ones as `history`, or use `stream()`."
+        )
+
+
+def check_windows(shape: tuple[int | None, ...], sensors: int, context: int) -> None:
+    if len(shape) != 3 or shape[2] != sensors or (shape[1] or context) < context:
+        raise ValueError(
+            f"The model takes (batch, time, {sensors}) windows of at least {context} rows. "
+            f"Received shape {shape}. For a series, call `score`."
+        )
+
+
+def checked_runs(model: Fitted, x: Any) -> list[Run]:
+    return [model.matched(run) for run in as_runs(x, "x")]
+
+
+def centered_windows(model: Fitted, x: Any) -> np.ndarray:
+    windows = as_array(x)
+    check_windows(windows.shape, model.sensors, model.context)
+    if not windows.size or windows.dtype.kind not in "biuf" or not np.isfinite(windows).all():
+        windows = np.stack([run.rows() for run in checked_runs(model, list(windows))])
+        if np.isnan(windows).all():
+            raise all_missing_error("x")
+        warn_of_filling(sum(fill_forward(window, model.mean) for window in windows))
+    return centered(windows, model.mean)
+
+
+def _past(model: Fitted, run: Run, history: Any) -> tuple[np.ndarray, int]:
+    if history is None or not len(history):
+        return np.empty((0, run.sensors)), 0
+    past = model.matched(as_run(history, "history"))
+    before, after = past.index, run.index
+    timed = isinstance(before, TIME_INDEXES) and isinstance(after, TIME_INDEXES)
+    if timed and before.dtype == after.dtype and before[-1] > after[0]:  # type: ignore[union-attr,index]
+        raise ValueError(
+            f"`history` must come before `{run.argument}`, but it ends later than that starts."
+        )
+    return remember(model, past)
+
+
+def _score_runs(
+    model: Fitted,
+    runs: list[Run],
+    history: Any = None,
+    batch_size: int | None = None,
+    *,
+    explain: bool = False,
+    quiet: bool = False,
+) -> list[Scored]:
+    _arguments.integer_or("batch_size", batch_size, None)
+    histories = history if is_list_of_runs(history) else [history]
+    if history is None:
+        histories = [None] * len(runs)
+    elif len(histories) != len(runs):
+        raise ValueError(f"`history` must be a list with one entry for each of {len(runs)} run(s).")
+    results, filled = [], 0
+    for run, earlier in zip(runs, histories, strict=True):
+        recent, filled_earlier = _past(model, run, earlier)
+        check_length(model, len(recent) + len(run), run.argument)
+        results.append(score_run(model, run, recent, explain=explain, batch_size=batch_size))
+        if not len(recent) and results[-1].filled == len(run) * run.sensors:
+            raise all_missing_error(run.argument)
+        filled += filled_earlier + results[-1].filled
+    warn_of_filling(0 if quiet else filled)
+    return results
+
+
+def mirrored(run: Run, values: np.ndarray, name: str) -> Any:
+    return values if run.index is None else pd.Series(values, run.index, name=name, copy=False)
+
+
+def score(model: Fitted, x: Any, history: Any, batch_size: int | None) -> Any:
+    runs = checked_runs(model, x)
+    scored = _score_runs(model, runs, history, batch_size)
+    scores = [mirrored(run, one.scores, "score") for run, one in zip(runs, scored, strict=True)]
+    return scores if is_list_of_runs(x) else scores[0]
+
+
+def detect(model: Fitted, x: Any, history: Any, batch_size: int | None) -> list[Findings]:
+    runs, found = checked_runs(model, x), []
+    for run, one in zip(
+        runs, _score_runs(model, runs, history, batch_size, explain=True), strict=True
+    ):
+        labels: Any = range(len(run)) if run.index is None else run.index
+        _, flags, events = raise_alarms(
+            AlarmState(), one.scores, one.contributions, labels, model.threshold, model.rules
+        )
+        found.append(Findings(run, one.scores, one.contributions, flags, events, model.threshold))
+    return found
+
+
+def inner_output(model: Fitted, x: Any, output: str) -> tuple[Run, np.ndarray, np.ndarray]:
+    """One series, its filled rows, and an output of the network, NaN during warm-up."""
+    run = model.matched(as_run(x, "x"))
+    check_length(model, len(run), "x")
+    values = run.rows()
+    warn_of_filling(fill_forward(values, model.mean))
+    measured = model.measure(values, output)
+    warm_up = np.full((len(run) - len(measured), *measured.shape[1:]), np.nan)
+    return run, values, np.concatenate([warm_up, measured])
+
+
+def labels_by_run(runs: list[Run], labels: Any) -> list[np.ndarray]:
+    parts = labels if len(runs) > 1 or is_list_of_runs(labels) else [labels]
+    if len(parts) != len(runs):
+        raise ValueError(f"`labels` must be a list with one entry for each of {len(runs)} run(s).")
+    truths = [binary("labels", part) for part in parts]
+    for run, truth in zip(runs, truths, strict=True):
+        if len(truth) != len(run):
+            raise ValueError(
+                f"`labels` has {len(truth)} rows, but `{run.argument}` has {len(run)}."
+            )
+    return truths
+
+
+def grade(
+    model: Fitted, x: Any, labels: Any, window: int, batch_size: int | None
+) -> dict[str, float]:
+    found = detect(model, x, None, batch_size)
+    truth = np.concatenate(labels_by_run([one.run for one in found], labels))
+    scores = np.concatenate([one.scores for one in found])
+    return metrics.evaluate(truth, scores, np.concatenate([one.flags for one in found]), window)
+
+
+def calibration(
+    model: Fitted, x: Any, labels: Any, rate: float, beta: float | None
+) -> tuple[Callable[[], np.ndarray], Callable[[np.ndarray], float]]:
+    """A function that scores the rows after warm-up, and one from those scores to a threshold."""
+    runs, settled, warned = checked_runs(model, x), slice(model.context - 1, None), False
+
+    def scores() -> np.ndarray:
+        nonlocal warned
+        scored, warned = _score_runs(model, runs, quiet=warned), True
+        return np.concatenate([one.scores[settled] for one in scored])
+
+    if labels is None:
+        return scores, partial(false_alarm_threshold, false_alarm_rate=rate)
+    truth = np.concatenate([part[settled] for part in labels_by_run(runs, labels)])
+    return scores, partial(f_beta_threshold, truth, beta=1.0 if beta is None else beta)

@@ -1,0 +1,1 @@
+"""Detectors against a folder of labelled series: what `keras-tsad benchmark` runs."""

@@ -1,0 +1,119 @@
+"""One detector on one labelled file, with its scores kept in a cache."""
+
+from __future__ import annotations
+
+import ast
+import dataclasses
+import hashlib
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_tsad import datasets, models
+from keras_tsad._alarming.rules import AlarmState, raise_alarms
+from keras_tsad._files import atomic_path
+from keras_tsad._pool import Pool
+from keras_tsad._version import __version__
+
+_POOL = Pool()
+
+
+def maker_of(detector: str) -> Callable[..., models.Detector]:
+    """From "TCN", "TCN(smoothing=1)" or "my_module.Mine", a function that takes the seed."""
+    try:
+        call = ast.parse(detector if "(" in detector else f"{detector}()", mode="eval").body
+        if not isinstance(call, ast.Call) or call.args:
+            raise ValueError("name each argument")
+        options = {str(entry.arg): ast.literal_eval(entry.value) for entry in call.keywords}
+        module, _, name = ast.unparse(call.func).rpartition(".")
+        known = {name.lower(): name for name in models.__all__}
+        kind = getattr(import_module(module) if module else models, known.get(name.lower(), name))
+        if not isinstance(kind(**options), models.Detector):
+            raise ValueError("it is not a detector")
+    except (SyntaxError, ValueError, TypeError, AttributeError, ImportError) as error:
+        raise ValueError(
+            f"Cannot make the detector {detector!r}: {error}. Write it as TCN, "
+            "'TCN(smoothing=1)' or my_module.MyDetector."
+        ) from None
+    return lambda seed: kind(**{"seed": seed, **options})
+
+
+@lru_cache(maxsize=1024)
+def _digest(path: Path, changed: int) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What decides a result.
+
+    Attributes:
+        protocol: Which rows are graded: the "rest" after the training rows, which are their
+            history; the rest as a "separate" run; or "all" of the file.
+    """
+
+    path: Path
+    detector: str
+    seed: int
+    protocol: str
+    cache: Path
+
+    @cached_property
+    def entry(self) -> Path:
+        content = _digest(self.path, self.path.stat().st_mtime_ns)
+        key = repr((content, self.path.name, self.detector, self.seed, self.protocol, __version__))
+        return self.cache / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.npz"
+
+    def data(self) -> datasets.Dataset:
+        """The training rows, and the rows to grade."""
+        whole = datasets.read_tsb_ad(self.path)
+        graded = slice(0 if self.protocol == "all" else len(whole.train), None)
+        return dataclasses.replace(
+            whole, test=whole.test.iloc[graded], labels=whole.labels.iloc[graded]
+        )
+
+    def run(self) -> None:
+        """Fit, detect, and write the cache's entry."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            data, start = self.data(), time.perf_counter()
+            history = data.train if self.protocol == "rest" else None
+            recipe = keras.saving.serialize_keras_object(maker_of(self.detector)(self.seed))
+            model = _POOL.fit(recipe, data.train, verbose=0)
+            report = model.detect(data.test, history)
+            found: dict[str, Any] = {
+                "seconds": time.perf_counter() - start,
+                "labels": data.labels.to_numpy(bool),
+                "scores": report.scores,
+                "flags": report.flags,
+                "threshold": report.threshold,
+            }
+            for number, member in enumerate(getattr(model, "members", [])):
+                found[f"member_{number}"] = member.score(data.test, history)
+        with atomic_path(self.entry) as scratch:
+            np.savez(scratch, **found)
+
+    def result(self) -> dict[str, np.ndarray]:
+        with np.load(self.entry, allow_pickle=False) as saved:
+            return dict(saved)
+
+    def ways(
+        self, result: dict[str, np.ndarray], rules: Mapping[str, Any]
+    ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The scores and flags to grade, by name. `rules` replace those of the detector."""
+        scores, flags = result["scores"], result["flags"]
+        if rules:
+            changed = dataclasses.replace(maker_of(self.detector)(self.seed).alarm_rules, **rules)
+            rows, threshold = range(len(scores)), float(result["threshold"])
+            _, flags, _ = raise_alarms(
+                AlarmState(), scores, scores[:, None], rows, threshold, changed
+            )
+        return {self.detector: (scores, flags)}

@@ -1,0 +1,169 @@
+"""The rows of one fit: runs laid end to end, with those held out marked."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from keras_tsad._series import traits
+from keras_tsad._series.missing import all_missing_error, fill_forward, warn_of_filling
+from keras_tsad._series.runs import Names, Run, as_array, as_runs, is_windows
+
+_LARGEST_VALUE = 1e30
+_MOST_DATASET_CELLS = 1 << 28
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Runs laid end to end.
+
+    Attributes:
+        values: (rows, sensors) in float64, without NaN.
+        age: How many rows of its own run come before each row.
+        held_out: Rows kept for validation and calibration.
+        given: How many rows came from `x`; the rest came from `validation_data`.
+        columns: The sensors' names, if they have any.
+        windows: Whether the runs are ready-made windows, not series.
+    """
+
+    values: np.ndarray
+    age: np.ndarray
+    held_out: np.ndarray
+    given: int
+    columns: Names | None
+    windows: bool
+
+    @property
+    def sensors(self) -> int:
+        return self.values.shape[1]
+
+    @cached_property
+    def despiked(self) -> np.ndarray:
+        parts = np.split(self.values, [self.given])
+        return np.concatenate([traits.without_spikes(part) for part in parts if len(part)])
+
+    @cached_property
+    def _longest(self) -> slice:
+        last = int(np.argmax(self.age[: self.given]))
+        return slice(last - self.age[last], last + 1)
+
+    @cached_property
+    def period(self) -> int | None:
+        return traits.dominant_period(self.despiked[self._longest])
+
+    @cached_property
+    def wandering(self) -> np.ndarray:
+        if self.windows:
+            return np.zeros(self.sensors, bool)
+        return traits.wandering(self.despiked[self._longest])
+
+    @cached_property
+    def room(self) -> int:
+        """The longest context that leaves something to train and to calibrate on."""
+        parts = [part for part in (~self.held_out, self.held_out) if part.any()]
+        return min(int(self.age[part].max()) + 1 for part in parts)
+
+    def ends(self, length: int, *, held_out: bool) -> np.ndarray:
+        """The training (or held-out) rows that end `length` rows of one run."""
+        return np.flatnonzero((self.age >= length - 1) & (self.held_out == held_out))
+
+
+def _is_dataset(x: Any) -> bool:
+    return hasattr(x, "as_numpy_iterator") or hasattr(x, "on_epoch_end")
+
+
+def _read_dataset(dataset: Any, argument: str, most_batches: int | None) -> list[np.ndarray]:
+    if hasattr(dataset, "as_numpy_iterator"):
+        endless, batches = int(dataset.cardinality()) == -1, dataset.as_numpy_iterator()
+    else:
+        endless = dataset.num_batches is None
+        numbers = itertools.count() if endless else range(dataset.num_batches)
+        batches = map(dataset.__getitem__, numbers)
+    if endless and most_batches is None:
+        raise ValueError(f"`{argument}` is an endless dataset. Pass `steps_per_epoch`.")
+    arrays, cells = [], 0
+    for batch in itertools.islice(batches, most_batches if endless else None):
+        arrays.append(as_array(batch[0] if isinstance(batch, tuple | list) else batch))
+        if arrays[-1].ndim != 3:
+            raise ValueError(
+                f"`{argument}` must yield (batch, time, sensors) arrays. "
+                f"Received shape {arrays[-1].shape}."
+            )
+        if (cells := cells + arrays[-1].size) > _MOST_DATASET_CELLS:
+            raise ValueError(
+                f"`{argument}` yields more than {_MOST_DATASET_CELLS} values. Pass the series "
+                "itself, whose windows are cut lazily, or a sample of the batches."
+            )
+    return arrays
+
+
+def _runs_of(x: Any, argument: str, most_batches: int | None) -> tuple[list[Run], bool]:
+    if not (_is_dataset(x) or is_windows(x)):
+        return as_runs(x, argument), False
+    batches = [as_array(x)] if is_windows(x) else _read_dataset(x, argument, most_batches)
+    return as_runs([window for batch in batches for window in batch], argument), True
+
+
+def _check_values(values: np.ndarray, run: Run) -> None:
+    known = ~np.isnan(values)
+    if not known.any():
+        raise all_missing_error("x")
+    if not known.any(axis=0).all():
+        name = run.name_of(int(np.argmin(known.any(axis=0))))
+        raise ValueError(f"Column {name!r} of `x` is all NaN. Drop it.")
+    if (huge := np.abs(values) > _LARGEST_VALUE).any():
+        row, sensor = np.argwhere(huge)[0]
+        raise ValueError(
+            f"Column {run.name_of(int(sensor))!r} of `x` holds {values[row, sensor]:g} at row "
+            f"{row}, too large for float32. Rescale the column, or replace that value with NaN."
+        )
+
+
+def gather_rows(
+    x: Any,
+    validation_data: Any = None,
+    validation_split: float = 0.0,
+    *,
+    known: tuple[Names | None, int] | None = None,
+    most_batches: int | None = None,
+) -> Rows:
+    """Check and fill what `fit` was given.
+
+    `known` is the columns and the number of sensors of a model that is already built.
+    """
+    if isinstance(x, Rows):
+        return x
+    runs, windows = _runs_of(x, "x", most_batches)
+    columns, sensors = known or (None, runs[0].sensors)
+    columns = columns or runs[0].columns
+    extra: list[Run] = []
+    if validation_data is not None:
+        extra, _ = _runs_of(validation_data, "validation_data", most_batches)
+    matched = [run.matched(columns, sensors) for run in runs + extra]
+    lengths = np.array([len(run) for run in matched])
+    stops = np.cumsum(lengths)
+    values = np.concatenate([run.rows() for run in matched])
+    given = int(stops[len(runs) - 1])
+    _check_values(values[:given], matched[0])
+    if extra and np.isnan(values[given:]).all():
+        raise all_missing_error("validation_data")
+    if np.isnan(values).any():
+        first = values[np.argmax(~np.isnan(values), axis=0), np.arange(sensors)]
+        # Measured from one of its values, a constant sensor's mean is exactly that constant.
+        mean = first + np.nanmean(values[:given] - first, axis=0)
+        warn_of_filling(sum(fill_forward(part, mean) for part in np.split(values, stops[:-1])))
+
+    position = np.arange(len(values))
+    age = position - np.repeat(stops - lengths, lengths)
+    if extra or not validation_split:
+        held_out = position >= given
+    elif windows and len(runs) > 1:
+        held_out = position >= stops[max(int(len(runs) * (1 - validation_split)), 1) - 1]
+    else:
+        kept = np.maximum(lengths - np.ceil(lengths * validation_split - 1e-9), 1)
+        held_out = age >= np.repeat(kept, lengths)
+    return Rows(values, age, held_out, given, columns, windows and len(runs) > 1)

@@ -1,0 +1,217 @@
+"""Turning what users pass into checked runs of sensor rows."""
+
+from __future__ import annotations
+
+import numbers
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from keras_tsad._warnings import warn
+
+Names = tuple[Hashable, ...]
+Series: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
+TIME_INDEXES = (pd.DatetimeIndex, pd.TimedeltaIndex, pd.PeriodIndex)
+_BLOCK_CELLS = 1 << 21
+
+
+@dataclass(frozen=True)
+class Run:
+    """One unbroken series. Rows are converted on demand, so a huge one is never copied."""
+
+    table: pd.DataFrame | np.ndarray
+    columns: Names | None
+    argument: str
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def sensors(self) -> int:
+        return self.table.shape[1]
+
+    @property
+    def index(self) -> pd.Index | None:
+        return self.table.index if isinstance(self.table, pd.DataFrame) else None
+
+    def name_of(self, sensor: int) -> Hashable:
+        return sensor if self.columns is None else self.columns[sensor]
+
+    def column(self, sensor: int) -> np.ndarray:
+        if isinstance(self.table, pd.DataFrame):
+            return self.table.iloc[:, sensor].to_numpy(np.float64, na_value=np.nan)
+        return self.table[:, sensor].astype(np.float64)
+
+    def rows(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """A float64 copy of some rows, with NaN where values are missing."""
+        if isinstance(self.table, pd.DataFrame):
+            part = self.table.iloc[start:stop].to_numpy(np.float64, na_value=np.nan)
+        else:
+            part = self.table[start:stop]
+        values = np.array(part, np.float64, order="C")
+        if (infinite := np.isinf(values)).any():
+            row, sensor = np.argwhere(infinite)[0]
+            raise ValueError(
+                f"`{self.argument}` holds infinity in column {self.name_of(int(sensor))!r} at row "
+                f"{start + row}. Replace it with a number, or with NaN to have it filled."
+            )
+        return values
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        size = max(_BLOCK_CELLS // self.sensors, 1)
+        return (self.rows(start, start + size) for start in range(0, len(self), size))
+
+    def matched(self, columns: Names | None, sensors: int) -> Run:
+        """This run with a model's columns, in the model's order."""
+        if columns is None or self.columns is None:
+            if self.sensors != sensors:
+                known = "" if columns is None else f" ({_listed(columns)})"
+                raise ValueError(
+                    f"`{self.argument}` has {self.sensors} columns, but the model has {sensors} "
+                    f"sensors{known}. Pass the same sensors, shaped (time, sensors)."
+                )
+            return _numeric(Run(self.table, columns or self.columns, self.argument))
+        if self.columns == columns:
+            return _numeric(self)
+        positions = match_names(self.columns, columns, self.argument)
+        return _numeric(Run(pd.DataFrame(self.table).iloc[:, positions], columns, self.argument))
+
+
+def _listed(names: Sequence[Hashable], most: int = 8) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+def plain_names(names: Iterable[Hashable]) -> Names:
+    """Names as JSON can hold them, so that they still match after a save."""
+    return tuple(
+        int(name) if not isinstance(name, str) and isinstance(name, numbers.Integral) else str(name)
+        for name in names
+    )
+
+
+def _numbered(names: Names) -> Iterator[tuple[Hashable, int]]:
+    seen: Counter[Hashable] = Counter()
+    for name in names:
+        seen[name] += 1
+        yield name, seen[name]
+
+
+def match_names(given: Names, wanted: Names, argument: str) -> list[int]:
+    """Where each wanted column is. Columns that share a name keep their order."""
+    unused = {key: position for position, key in enumerate(_numbered(given))}
+    if missing := [key[0] for key in _numbered(wanted) if key not in unused]:
+        raise ValueError(
+            f"`{argument}` lacks the column(s) {_listed(missing)}, which the model needs. "
+            f"It has {_listed(given)}. Add or rename them."
+        )
+    positions = [unused.pop(key) for key in _numbered(wanted)]
+    if unused:
+        extra = _listed([name for name, _ in unused])
+        warn(f"Ignoring the extra column(s) {extra}, which the model was not fitted on.")
+    return positions
+
+
+def _as_numbers(column: pd.Series, name: Hashable, argument: str) -> pd.Series:
+    if column.dtype.kind in "biuf":
+        return column
+    if column.dtype.kind in "mM":
+        raise ValueError(
+            f"Column {name!r} of `{argument}` holds times, not sensor values. "
+            f"Make it the index with `.set_index({name!r})`, or drop it."
+        )
+    converted = pd.to_numeric(column.astype(object), errors="coerce")
+    text = (converted.isna() & column.notna()).to_numpy() | (converted.dtype.kind == "c")
+    if text.any():
+        row = int(np.argmax(text))
+        raise ValueError(
+            f"Column {name!r} of `{argument}` holds text or another value that is not a real "
+            f"number: {column.iloc[row]!r} at row {row}. Drop the column, or encode it as numbers."
+        )
+    return converted
+
+
+def _numeric(run: Run) -> Run:
+    table = run.table
+    dtypes = list(table.dtypes) if isinstance(table, pd.DataFrame) else [table.dtype]
+    if all(dtype.kind in "biuf" for dtype in dtypes):
+        return run
+    frame = pd.DataFrame(table)
+    converted = pd.DataFrame(
+        {
+            sensor: _as_numbers(frame.iloc[:, sensor], run.name_of(sensor), run.argument).array
+            for sensor in range(run.sensors)
+        },
+        index=frame.index,
+    )
+    if isinstance(table, pd.DataFrame):
+        return Run(converted, run.columns, run.argument)
+    return Run(converted.to_numpy(np.float64, na_value=np.nan), run.columns, run.argument)
+
+
+def _check_time_order(index: pd.Index, argument: str) -> None:
+    if not isinstance(index, TIME_INDEXES):
+        return
+    if index.hasnans:
+        row = int(np.argmax(index.isna()))
+        raise ValueError(f"The time index of `{argument}` is missing at row {row}. Drop that row.")
+    if not index.is_monotonic_increasing:
+        row = int(np.argmax(index[1:] < index[:-1])) + 1
+        raise ValueError(
+            f"The time index of `{argument}` is not sorted: row {row} ({index[row]}) is earlier "
+            "than the row before it. Call `.sort_index()`, or pass separate runs as a list."
+        )
+    if not index.is_unique:
+        repeats = index[index.duplicated()]
+        warn(
+            f"`{argument}` has {len(repeats)} repeated time stamp(s), first {repeats[0]}. "
+            "Each row counts as one step."
+        )
+
+
+def as_array(x: Any) -> np.ndarray:
+    """An array from a sequence or from any back end's tensor."""
+    if isinstance(x, np.ma.MaskedArray):
+        return np.ma.filled(x.astype(np.float64), np.nan)
+    return np.asarray(x.detach().cpu() if hasattr(x, "detach") else x)
+
+
+def as_run(x: Any, argument: str) -> Run:
+    """Check the shape and the index. `Run.matched` then checks the columns."""
+    table: pd.DataFrame | np.ndarray
+    if isinstance(x, pd.DataFrame | pd.Series):
+        table = pd.DataFrame(x)
+        unnamed = isinstance(x, pd.Series) and x.name is None
+        columns = None if unnamed else plain_names(table.columns)
+        _check_time_order(table.index, argument)
+    else:
+        table, columns = as_array(x), None
+        if table.ndim not in (1, 2):
+            received = f"shape {table.shape}" if table.ndim else f"a {type(x).__name__}"
+            raise ValueError(
+                f"`{argument}` must be a DataFrame, a Series, a (time,) or (time, sensors) array, "
+                f"or a list of these. Received {received}."
+            )
+        table = table[:, None] if table.ndim == 1 else table
+    if 0 in table.shape:
+        raise ValueError(f"`{argument}` is empty: its shape is {table.shape}.")
+    return Run(table, columns, argument)
+
+
+def is_list_of_runs(x: Any) -> bool:
+    """True for a list of series; a nested list of plain numbers is one series."""
+    return isinstance(x, list | tuple) and any(getattr(item, "ndim", 0) > 0 for item in x)
+
+
+def is_windows(x: Any) -> bool:
+    return len(getattr(x, "shape", ())) == 3
+
+
+def as_runs(x: Any, argument: str) -> list[Run]:
+    if is_list_of_runs(x):
+        return [as_run(item, f"{argument}[{number}]") for number, item in enumerate(x)]
+    return [as_run(x, argument)]

@@ -1,0 +1,1 @@
+"""Crops, optimizers, the epoch loop and calibration. Nothing here knows a detector."""

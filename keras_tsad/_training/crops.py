@@ -1,0 +1,88 @@
+"""Batches of windows, cut only when they are asked for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import keras
+import numpy as np
+
+from keras_tsad._series.rows import Rows
+
+
+def cut(values: np.ndarray, ends: np.ndarray, length: int) -> np.ndarray:
+    """The (len(ends), length, sensors) windows whose last rows are `ends`."""
+    return values[ends[:, None] + np.arange(1 - length, 1)]
+
+
+def evenly(items: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` of the items, spread from the first to the last."""
+    return items[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+
+
+class Crops(keras.utils.PyDataset):
+    """`steps` batches of one shape, so that nothing is traced twice."""
+
+    def __init__(
+        self, values: np.ndarray, ends: np.ndarray, length: int, batch_size: int, steps: int
+    ) -> None:
+        super().__init__()
+        self._values, self.ends, self._length = values, ends, length
+        self._order = np.resize(ends, (steps, batch_size))
+
+    def shuffle(self, *seed: int) -> None:
+        """Draw the next epoch's windows; the same seed gives the same ones."""
+        shuffled = np.random.default_rng(seed).permutation(self.ends)
+        self._order = np.resize(shuffled, self._order.shape)
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def __getitem__(self, step: int) -> tuple[dict[str, np.ndarray]]:
+        return ({"crops": cut(self._values, self._order[step], self._length)},)
+
+
+@dataclass(frozen=True)
+class Cutter:
+    """Cuts `scaled`, a version of `rows`, into crops that stay within one run.
+
+    Attributes:
+        length: The scaled rows that one error depends on.
+        reach: The raw rows that it depends on.
+        targets: The errors wanted of each crop.
+        stride: The rows between the starts of training crops.
+        batch_size: Used if none is asked for.
+    """
+
+    rows: Rows
+    scaled: np.ndarray
+    length: int
+    reach: int
+    targets: int
+    stride: int
+    batch_size: int
+
+    def _ends(self, *, held_out: bool) -> tuple[np.ndarray, int]:
+        """The last rows of crops whose targets are all of one part, and those targets' number."""
+        age, ends = self.rows.age, self.rows.ends(self.reach, held_out=held_out)
+        longest = np.diff(np.flatnonzero(np.diff(ends, prepend=-2, append=-2) != 1)).max()
+        longest = min(longest, age[ends].max() - self.reach + 2)
+        targets = int(min(self.targets, max(longest // 2, 1)))
+        whole = np.isin(ends - targets + 1, ends) & (age[ends] >= self.reach + targets - 2)
+        return ends[whole], targets
+
+    def for_training(self, batch_size: int | None, steps: Callable[[int, int], int]) -> Crops:
+        """`steps` gives the number of batches from the numbers of crops and of crops in one."""
+        (ends, targets), size = self._ends(held_out=False), batch_size or self.batch_size
+        ends = ends[(self.rows.age[ends] - self.reach - targets + 2) % self.stride == 0]
+        return Crops(self.scaled, ends, self.length + targets - 1, size, steps(len(ends), size))
+
+    def for_validation(self, batch_size: int | None, most_steps: int | None) -> Crops:
+        """Crops whose targets cover the held-out rows, or are spread over them."""
+        (ends, targets), size = self._ends(held_out=True), batch_size or self.batch_size
+        ends = ends[::targets]
+        ends = evenly(ends, most_steps * size) if most_steps else ends
+        steps = math.ceil(len(ends) / size)
+        return Crops(self.scaled, ends, self.length + targets - 1, size, steps)

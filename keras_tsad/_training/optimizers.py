@@ -1,0 +1,81 @@
+"""Copying optimizers, keeping their rates together, and making Adam's step cheaper."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import keras
+
+from keras_tsad import _upstream
+from keras_tsad._runtime import backends
+
+Optimizer: TypeAlias = keras.optimizers.Optimizer
+
+
+def _config(optimizer: Optimizer) -> dict[str, Any]:
+    with warnings.catch_warnings():
+        # On torch, Keras reads the learning rate in a way that NumPy 2 warns of.
+        warnings.filterwarnings("ignore", "__array__", DeprecationWarning)
+        return optimizer.get_config()
+
+
+def _unwrapped(optimizer: Optimizer) -> Optimizer:
+    return getattr(optimizer, "inner_optimizer", optimizer)
+
+
+def cloned(optimizer: Optimizer) -> Optimizer:
+    """A new optimizer with the same settings."""
+    return type(optimizer).from_config(_config(optimizer))
+
+
+def fixed_rate(optimizer: Optimizer) -> float | None:
+    """The learning rate; None for a schedule, which no callback can change."""
+    rate = _config(_unwrapped(optimizer)).get("learning_rate")
+    return rate if isinstance(rate, float) else None
+
+
+def set_rate(optimizer: Optimizer, rate: float | None) -> None:
+    if rate is not None and fixed_rate(optimizer) is not None:
+        optimizer.learning_rate = rate
+
+
+class SharedRate:
+    """Gives the other members any rate that is set on the one optimizer that callbacks see."""
+
+    def __init__(self, seen: Optimizer) -> None:
+        self._rate = fixed_rate(seen)
+
+    def pass_on(self, optimizers: list[Optimizer]) -> None:
+        if (rate := fixed_rate(optimizers[0])) != self._rate:
+            self._rate = rate
+            for optimizer in optimizers[1:]:
+                set_rate(optimizer, rate)
+
+
+@contextmanager
+def average_held_back(optimizer: Optimizer) -> Iterator[None]:
+    """Keras swaps in the weights' moving average whenever `fit` returns, here each epoch."""
+    optimizer.finalize_variable_values = lambda var_list: None
+    try:
+        yield
+    finally:
+        del optimizer.finalize_variable_values
+
+
+def _fused_step(optimizer: Optimizer, moments: list[Any], gradients: list[Any], rate: Any) -> bool:
+    single = all(weight.dtype == "float32" for weight, _, _ in moments)
+    return single and backends.active().fused_adam_step(optimizer, moments, gradients, rate)
+
+
+def fuse(optimizer: Optimizer) -> None:
+    """Have a built, stock Adam use the back end's fused kernel, which computes the same update.
+
+    Small networks spend much of a step, and of its tracing, in the optimizer. It is changed in
+    place, not subclassed, so that a saved model names only Keras's own class.
+    """
+    kind = type(optimizer)
+    if kind.__name__ == "Adam" and kind.__module__.startswith("keras.") and not optimizer.amsgrad:
+        _upstream.replace_adam_step(optimizer, _fused_step)

@@ -1,0 +1,85 @@
+"""Every use of a private name of Keras, KerasTuner or torch.
+
+`tests/test_upstream.py` holds each function to what upstream does today.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import keras
+from keras.src.utils import file_utils
+
+_ADAM_INTERNALS = ("_backend_update_step", "_get_variable_index", "_momentums", "_velocities")
+
+is_remote_path = file_utils.is_remote_path
+copy_file = file_utils.copy
+
+
+def own_variables(layer: keras.layers.Layer) -> list[keras.Variable]:
+    """A layer's weights, without those of the layers inside it."""
+    return [*layer._trainable_variables, *layer._non_trainable_variables]
+
+
+def nested_layers(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
+    """A layer and all those inside it."""
+    return list(layer._flatten_layers())
+
+
+def loss_tracker(model: keras.Model) -> keras.metrics.Mean:
+    """The mean that a compiled model logs as `loss`."""
+    return model._loss_tracker
+
+
+def take_resumed_epoch(model: keras.Model) -> int | None:
+    """The epoch that `BackupAndRestore` left on the model, which then forgets it."""
+    epoch, model._initial_epoch = model._initial_epoch, None
+    return epoch
+
+
+def fetch_weights(model: keras.Model) -> None:
+    """Attach the state that JAX's trainer holds in mid-epoch. The method was renamed in 3.16."""
+    for name in ("state_sync", "jax_state_sync"):
+        if hasattr(model, name):
+            getattr(model, name)()
+            return
+
+
+def holds_a_value(variable: keras.Variable) -> bool:
+    """False for a JAX variable whose buffer an interrupted step had taken over."""
+    value = variable._value
+    return value is not None and not (hasattr(value, "is_deleted") and value.is_deleted())
+
+
+def replace_adam_step(optimizer: Any, step: Callable[..., bool]) -> bool:
+    """Have a built Adam try `step(optimizer, moments, gradients, rate)` before its own update.
+
+    `moments` holds each weight with its two averages. False if Keras no longer allows this.
+    """
+    if not all(hasattr(optimizer, name) for name in _ADAM_INTERNALS):
+        return False
+
+    def update(gradients: list[Any], weights: list[keras.Variable], rate: Any) -> None:
+        indices = map(optimizer._get_variable_index, weights)
+        moments = [
+            (weight, optimizer._momentums[index], optimizer._velocities[index])
+            for weight, index in zip(weights, indices, strict=True)
+        ]
+        if not step(optimizer, moments, gradients, rate):
+            type(optimizer)._backend_update_step(optimizer, gradients, weights, rate)
+
+    optimizer._backend_update_step = update
+    return True
+
+
+def torch_adam_kernel() -> Callable[..., None] | None:
+    """PyTorch's fused Adam, if this release has it."""
+    import torch
+
+    return getattr(torch, "_fused_adam_", None)
+
+
+def build_trial_model(tuner: Any, hyperparameters: Any) -> keras.Model:
+    """A model as the tuner makes it: in its strategy, and with its compile arguments."""
+    return tuner._try_build(hyperparameters)

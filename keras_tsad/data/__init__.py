@@ -1,1 +1,0 @@
-"""Reading files, checking series and cutting windows. Internal, but for `read_series`."""

@@ -1,0 +1,66 @@
+"""If one of these fails, a library has changed a private name: mend `keras_tsad/_upstream.py`."""
+
+import keras
+import keras_tuner
+import numpy as np
+import pytest
+
+from keras_tsad import _upstream
+
+pytestmark = pytest.mark.every_backend
+
+
+@pytest.fixture
+def model():
+    model = keras.Sequential([keras.Input((2,)), keras.layers.Dense(1)])
+    model.compile("adam", "mse")
+    return model
+
+
+def test_layers_and_variables(model):
+    (dense,) = model.layers
+    assert _upstream.own_variables(model) == []
+    assert [v.name for v in _upstream.own_variables(dense)] == ["kernel", "bias"]
+    assert {model, dense} <= set(_upstream.nested_layers(model))
+    assert _upstream.holds_a_value(dense.kernel)
+    assert _upstream.loss_tracker(model).name == "loss"
+
+
+def test_backup_and_restore_leaves_the_epoch_on_the_model(model, tmp_path):
+    model.optimizer.build(model.trainable_weights)
+    for event, arguments in (("on_epoch_end", [2]), ("on_train_begin", [])):
+        backup = keras.callbacks.BackupAndRestore(str(tmp_path))
+        backup.set_model(model)
+        getattr(backup, event)(*arguments)
+    assert [_upstream.take_resumed_epoch(model) for _ in range(2)] == [3, None]
+
+
+def test_adams_step_can_be_replaced(model):
+    calls, optimizer = [], model.optimizer
+    optimizer.build(model.trainable_weights)
+    assert _upstream.replace_adam_step(optimizer, lambda *arguments: calls.append(arguments))
+    optimizer.apply([keras.ops.ones(weight.shape) for weight in model.trainable_weights])
+    assert [len(moments) for moments in calls[0][1]] == [3, 3]
+    if keras.backend.backend() == "torch":
+        assert _upstream.torch_adam_kernel() is not None
+
+
+def test_callbacks_fetch_the_weights_by_a_name_that_ensembles_define(model):
+    calls = []
+    model.state_sync = model.jax_state_sync = lambda: calls.append(1)
+    callback = keras.callbacks.Callback()
+    callback.set_model(model)
+    assert callback.model is model
+    assert calls or keras.backend.backend() != "jax"
+
+
+def test_remote_paths(tmp_path):
+    assert _upstream.is_remote_path("gs://a/b") and not _upstream.is_remote_path(tmp_path)
+    np.save(tmp_path / "a.npy", [1])
+    _upstream.copy_file(str(tmp_path / "a.npy"), str(tmp_path / "b.npy"))
+    assert np.load(tmp_path / "b.npy") == [1]
+
+
+def test_a_tuner_builds_a_trials_model(model, tmp_path):
+    tuner = keras_tuner.RandomSearch(lambda hp: model, "loss", directory=tmp_path)
+    assert _upstream.build_trial_model(tuner, keras_tuner.HyperParameters()) is model
