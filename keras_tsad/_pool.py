@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import re
 from typing import Any
@@ -15,11 +14,6 @@ from keras_tsad.layers._common import to_numpy
 from keras_tsad.models import Detector
 
 _MOST_MODELS = 8
-
-
-def _unnamed(layout: Layout) -> Layout:
-    members = tuple(map(_unnamed, layout.members))
-    return dataclasses.replace(layout, columns=None, members=members)
 
 
 def _kind_of(recipe: dict[str, Any]) -> str:
@@ -42,7 +36,8 @@ class Pool:
         """Fit the detector that `recipe`, from `serialize_keras_object`, describes."""
         model = keras.saving.deserialize_keras_object(recipe)
         rows = gather_rows(x, options.pop("validation_data", None), validation_split)
-        key = _kind_of(recipe), _unnamed(model.internals.plan(rows.sensors, rows))
+        rows = model.internals.arranged(rows)
+        key = _kind_of(recipe), model.internals.plan_for(rows).shapes()
         if key in self._kept:
             model, initial = self._kept.pop(key)
             for variable, value in zip(model.internals.state(), initial, strict=True):

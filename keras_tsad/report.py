@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from keras_tsad._alarming import explaining
 from keras_tsad._alarming.findings import EVENT_COLUMNS, Findings, describe
 from keras_tsad._files import PathLike
 
@@ -39,6 +40,12 @@ class Report:
         index = self._found.run.index
         return values if index is None else pd.Series(values, index, name=name)
 
+    def _by_sensor(self, values: Any) -> pd.DataFrame | np.ndarray:
+        index = self._found.run.index
+        return (
+            values if index is None else pd.DataFrame(values, index, self._found.names, copy=False)
+        )
+
     @cached_property
     def scores(self) -> pd.Series | np.ndarray:
         """One score a row; higher is more anomalous."""
@@ -52,11 +59,32 @@ class Report:
     @cached_property
     def contributions(self) -> pd.DataFrame | np.ndarray:
         """`(time, sensors)`: each sensor's part of each row's score."""
-        if self._found.run.index is None:
-            return self._found.contributions
-        return pd.DataFrame(
-            self._found.contributions, self._found.run.index, self._found.names, copy=False
+        return self._by_sensor(self._found.contributions)
+
+    @cached_property
+    def expected(self) -> pd.DataFrame | np.ndarray:
+        """`(time, sensors)`: what normal would have been, in raw units.
+
+        Only `AutoDetector` says; for the others it is NaN.
+        """
+        expected = self._found.signals.expected
+        unknown = expected is None
+        return self._by_sensor(
+            np.full(self._found.contributions.shape, np.nan) if unknown else expected
         )
+
+    @cached_property
+    def gaps(self) -> pd.DataFrame:
+        """Where rows are absent: between the stamps `start` and `end`, which are both present."""
+        return self._found.gaps()
+
+    @cached_property
+    def warm_up(self) -> pd.Series | np.ndarray:
+        """Whether each row has less than a whole context before it: at the start, or after a gap.
+
+        Causally such rows score 0, except that `AutoDetector` uses the views that fit.
+        """
+        return self._mirrored(self._found.signals.warming, "warm_up")
 
     @cached_property
     def events(self) -> pd.DataFrame:
@@ -64,8 +92,22 @@ class Report:
 
         `sensors` lists them all, most responsible first.
         """
-        rows = [describe(event, self._found.run) for event in self._found.events]
+        rows = [
+            describe(event, self._found.run, self._found.inputs) for event in self._found.events
+        ]
         return pd.DataFrame(rows, columns=EVENT_COLUMNS)
+
+    def explain(self) -> pd.DataFrame:
+        """One row for each event and sensor to blame.
+
+        `event` is its row of `events`, and `share` the sensor's part of it. `kind` is "high",
+        "low", "pattern", "stuck" or "missing". The two values are at the most telling row.
+        """
+        return self._explained.copy()
+
+    @cached_property
+    def _explained(self) -> pd.DataFrame:
+        return explaining.explain(self._found)
 
     def to_frame(self, contributions: bool = False) -> pd.DataFrame:
         """The columns `score` and `flag`, and if asked one `contribution_<sensor>` a sensor."""
@@ -101,26 +143,37 @@ class Report:
         return self._headline() + table
 
     def _headline(self) -> str:
-        return (
-            f"Report: {len(self._found.events)} event(s) in {len(self._found.scores):,} rows, "
-            f"{self._found.flags.mean():.2%} flagged, threshold {self.threshold:.4g}"
-        )
+        found = self._found
+        parts = [
+            f"Report: {len(found.events)} event(s) in {len(found.scores):,} rows",
+            f"{found.flags.mean():.2%} flagged",
+            f"threshold {self.threshold:.4g}",
+        ]
+        if found.hindsight:
+            parts.append("in hindsight")
+        elif warming := int(found.signals.warming.sum()):
+            how = "partly scored" if found.scores[found.signals.warming].any() else "unscored"
+            parts.append(f"{warming:,} warm-up row(s) {how}")
+        if len(self.gaps):
+            parts.append(f"{len(self.gaps):,} gap(s) in time")
+        return ", ".join(parts)
 
     def _table(self, most: int | None = _SHOWN_EVENTS) -> pd.DataFrame:
-        """The highest events in time order, each with its main sensors' shares."""
-        order = np.argsort([-event.peak_score for event in self._found.events], kind="stable")
-        rows = {}
-        for number in sorted(order[:most]):
-            event = self._found.events[number]
-            row = rows[number] = describe(event, self._found.run)
-            shares = -np.sort(-event.blame)[:_SHOWN_SENSORS] / event.blame.sum()
-            row["sensors"] = ", ".join(
-                f"{name} {share:.0%}"
-                for name, share in zip(row["sensors"], shares, strict=False)
-                if share >= shares[0] / 10
+        """The highest events in time order, each with what is wrong."""
+        events, explained = self.events, self._explained
+        table = events.loc[sorted(events["peak_score"].nlargest(most or len(events)).index)]
+        texts = {
+            number: "; ".join(
+                explaining.sentence(line.sensor, line.kind, line.observed, line.expected)
+                + (f" ({line.share:.0%})" if len(lines) > 1 else "")
+                for line in lines.head(_SHOWN_SENSORS).itertuples()
             )
-            row["peak_score"] = f"{event.peak_score:.1f}"
-        return pd.DataFrame.from_dict(rows, orient="index")
+            for number, lines in explained[explained["event"].isin(table.index)].groupby("event")
+        }
+        return table.assign(
+            peak_score=table["peak_score"].map("{:.1f}".format),
+            sensors=[texts.get(n, str(names[0])) for n, names in table["sensors"].items()],
+        )
 
     def _omitted(self) -> str:
         count = len(self._found.events) - _SHOWN_EVENTS

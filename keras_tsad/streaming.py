@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.findings import Findings, describe
+from keras_tsad._alarming.findings import describe
+from keras_tsad._alarming.following import Following
 from keras_tsad._alarming.rules import AlarmState, Event, raise_alarms
 from keras_tsad._files import PathLike, atomic_path
-from keras_tsad._runtime.fitted import Fitted
-from keras_tsad._runtime.scoring import score_run
+from keras_tsad._runtime.fitted import Fitted, Past
+from keras_tsad._runtime.scoring import first_past, score_run
 from keras_tsad._series.missing import warn_of_filling
 from keras_tsad._series.runs import TIME_INDEXES, Run, as_array, as_run, match_names, plain_names
 from keras_tsad.report import Report
@@ -24,7 +25,8 @@ from keras_tsad.report import Report
 __all__ = ["Stream"]
 
 _FORMAT = "keras_tsad stream"
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
+_ALARM_ARRAYS = ("scores", "present")
 _EVENT_LABELS = ("start", "end", "peak")
 
 
@@ -53,7 +55,7 @@ def _decode(label: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class _State:
-    recent: np.ndarray
+    past: Past
     rows_seen: int = 0
     last_time: Any = None
     alarm: AlarmState = dataclasses.field(default_factory=AlarmState)
@@ -70,7 +72,8 @@ class Stream:
         # Asked for anew at each update, so that a new threshold or new rules take effect.
         self._fitted, model = fitted, fitted()
         self._columns, self._sensors = model.columns, model.sensors
-        self._state = _State(np.empty((0, model.sensors)))
+        self._inputs = model.inputs
+        self._state = _State(Past.empty(model.sensors))
         self._lock = threading.Lock()
         self._warned = False
 
@@ -82,8 +85,8 @@ class Stream:
     @property
     def open_event(self) -> dict[str, Any] | None:
         """The event that later rows may still extend, with the fields of `Report.events`."""
-        event, named = self._state.alarm.event, Run(self._state.recent, self._columns, "")
-        return None if event is None else describe(event, named)
+        event, named = self._state.alarm.event, Run(self._state.past.values, self._columns, "")
+        return None if event is None else describe(event, named, self._inputs)
 
     def _from_mapping(self, rows: Mapping[Hashable, Any]) -> Run:
         columns = self._columns
@@ -133,26 +136,18 @@ class Stream:
                         "Send rows in time order."
                     )
                 last_time = index[-1]
-            threshold, seen = model.threshold, state.rows_seen + len(run)
-            scored = score_run(model, run, state.recent, explain=True)
+            seen = state.rows_seen + len(run)
+            past = state.past if state.rows_seen else first_past(model, run)
+            scored = score_run(model, run, past, explain=True)
             labels: Any = range(state.rows_seen, seen) if index is None else index
-            alarm, flags, events = raise_alarms(
-                state.alarm,
-                scored.scores,
-                scored.contributions,
-                labels,
-                threshold,
-                model.rules,
-            )
+            alarm, flags, events = raise_alarms(state.alarm, scored.signals, labels, model.judge)
             if scored.filled and not self._warned:
                 warn_of_filling(scored.filled)
                 self._warned = True
-            self._state = _State(scored.recent, seen, last_time, alarm)
-        return Report(
-            Findings(
-                run, scored.scores, scored.contributions, flags, events, threshold, state.rows_seen
-            )
-        )
+            self._state = _State(scored.past, seen, last_time, alarm)
+        previous = state.last_time if isinstance(index, TIME_INDEXES) else None
+        where = {"first_row": state.rows_seen, "previous": previous}
+        return Report(model.findings(run, scored.signals, flags, events, **where))
 
     def _signature(self) -> dict[str, Any]:
         columns, sensors = self._columns, self._sensors
@@ -174,13 +169,16 @@ class Stream:
             "format": _FORMAT,
             "format_version": _FORMAT_VERSION,
             "model": self._signature(),
-            "recent": state.recent.tolist(),
+            "recent": state.past.values.tolist(),
+            "times": None if state.past.times is None else state.past.times.tolist(),
+            "rested": state.past.rested.tolist(),
             "rows_seen": state.rows_seen,
             "last_time": _encode(state.last_time),
             "alarm": {
                 **vars(state.alarm),
                 "event": saved_event,
-                "scores": state.alarm.scores.tolist(),
+                **{name: getattr(state.alarm, name).tolist() for name in _ALARM_ARRAYS},
+                "following": json.loads(json.dumps(vars(state.alarm.following))),
             },
         }
 
@@ -201,9 +199,14 @@ class Stream:
                 labels[0], labels[1], labels[2], event["peak_score"], np.array(event["blame"])
             )
         recent = np.array(state["recent"], np.float64).reshape(-1, self._sensors)
-        scores = np.array(state["alarm"]["scores"])
-        alarm = AlarmState(**{**state["alarm"], "event": event, "scores": scores})
-        self._state = _State(recent, state["rows_seen"], _decode(state["last_time"]), alarm)
+        # Format 1 has none of the entries that are optional here.
+        arrays = {name: np.array(state["alarm"].get(name, []), float) for name in _ALARM_ARRAYS}
+        following = Following(**state["alarm"].get("following", {}))
+        alarm = AlarmState(**{**state["alarm"], "event": event, **arrays, "following": following})
+        times = np.array(state["times"]) if state.get("times") else None
+        rested = np.array(state.get("rested", Past.empty(self._sensors).rested))
+        past = Past(recent, times, rested)
+        self._state = _State(past, state["rows_seen"], _decode(state["last_time"]), alarm)
         return self
 
     def save(self, path: PathLike) -> None:

@@ -43,7 +43,9 @@ def _tail_shape(excesses: np.ndarray, peaks: float) -> float:
     return float(np.clip(shape, 0, _HEAVIEST_TAIL))
 
 
-def false_alarm_threshold(scores: ArrayLike, false_alarm_rate: float = 1e-3) -> float:
+def false_alarm_threshold(
+    scores: ArrayLike, false_alarm_rate: float = 1e-3, *, cautious: bool = True
+) -> float:
     """A threshold that at most about `false_alarm_rate` of such normal scores will exceed.
 
     With enough rows it is their quantile. Otherwise a generalised Pareto tail is fitted to the
@@ -54,6 +56,8 @@ def false_alarm_threshold(scores: ArrayLike, false_alarm_rate: float = 1e-3) -> 
     Args:
         scores: Of normal rows, in time order.
         false_alarm_rate: The share of normal rows that may be flagged.
+        cautious: False aims at the rate instead of staying below it: the upper bound then counts
+            only for the part of the tail that lies beyond the scores.
 
     >>> scores = np.random.default_rng(0).exponential(size=100_000)
     >>> round(false_alarm_threshold(scores, 0.01), 1)  # -log(0.01)
@@ -64,15 +68,18 @@ def false_alarm_threshold(scores: ArrayLike, false_alarm_rate: float = 1e-3) -> 
     rate = _arguments.number("false_alarm_rate", false_alarm_rate, 0, 1, ends="()")
     values = finite_vector("scores", scores)
     independent = len(values) / _correlation_length(values)
-    share = max(float(np.clip(_PEAKS / independent, 0.01, 0.5)), rate)
+    share = max(float(np.clip((_PEAKS if cautious else _PEAKS / 2) / independent, 0.01, 0.5)), rate)
     if independent * rate >= _ENOUGH_FOR_A_QUANTILE:
         share = rate
     level = float(np.quantile(values, 1 - share))
     if len(excesses := values[values > level] - level):
         peaks = max(independent * share, 1)
         shape, rarity = _tail_shape(excesses, peaks), np.log(share / rate)
-        scale = excesses.mean() * (1 - shape) * peaks / gammaincinv(peaks, 1 - _CONFIDENCE)
-        level += float(scale * rarity * exprel(shape * rarity))
+        doubt = peaks / gammaincinv(peaks, 1 - _CONFIDENCE)
+        if not cautious and rarity > 0:
+            unseen = np.clip(-np.log(independent * rate) / rarity, 0, 1)
+            doubt = 1 + (doubt - 1) * unseen
+        level += float(excesses.mean() * (1 - shape) * doubt * rarity * exprel(shape * rarity))
     return level + _ROUNDING_MARGIN * abs(level) + 1e-6
 
 
@@ -104,6 +111,12 @@ class AlarmRules:
         fade: No row is flagged whose score is below this share of the highest in the last 100
             rows. This cuts the tail that smoothing leaves behind a large spike, and with it any
             much smaller fault in those rows.
+        follow: The limit rises with recent ordinary scores, on data that shifts. It does not
+            follow a sensor that is far outside its normal range.
+        release: After a sharp fault, the alarm ends as soon as the newest rows are normal again,
+            although the score still remembers the fault.
+        idle: Also flag a lively sensor that has frozen, gone missing or stopped its usual
+            events for much longer than it ever did in training, whatever the score.
     """
 
     min_duration: int = 1
@@ -111,6 +124,9 @@ class AlarmRules:
     merge_gap: int = 0
     accept_after: int | None = None
     fade: float = 0.0
+    follow: bool = False
+    release: bool = False
+    idle: bool = False
 
     def __post_init__(self) -> None:
         checked = {
@@ -122,5 +138,7 @@ class AlarmRules:
             ),
             "fade": _arguments.number("fade", self.fade, 0, 1),
         }
+        for name in ("follow", "release", "idle"):
+            checked[name] = _arguments.choice(name, getattr(self, name), [True, False])
         for name, value in checked.items():
             object.__setattr__(self, name, value)

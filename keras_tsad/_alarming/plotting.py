@@ -22,7 +22,7 @@ from keras_tsad.metrics._inputs import binary, stretches
 _BINS = 700
 _SIGNALS = 6
 _HEAT_ROWS = 24
-_ALARM, _TRUTH, _LINE = "#d55e00", "#009e73", "#28527a"
+_ALARM, _TRUTH, _LINE, _EXPECTED = "#d55e00", "#009e73", "#28527a", "#b8b8b8"
 
 
 class _Timeline:
@@ -46,10 +46,10 @@ class _Timeline:
     def highest(self, values: np.ndarray) -> np.ndarray:
         return np.fmax.reduceat(values, self.starts, axis=0)
 
-    def draw(self, axes: Axes, values: np.ndarray) -> None:
+    def draw(self, axes: Axes, values: np.ndarray, color: str = _LINE) -> None:
         extremes = np.column_stack([np.fmin.reduceat(values, self.starts), self.highest(values)])
         middles = (self.edges[:-1] + self.edges[1:]) / 2
-        axes.plot(np.repeat(middles, 2), extremes.ravel(), color=_LINE, linewidth=0.8)
+        axes.plot(np.repeat(middles, 2), extremes.ravel(), color=color, linewidth=0.8)
 
     def shade(self, axes: Axes, mask: np.ndarray, height: float, **style: Any) -> None:
         starts, stops = (self.edges[ends] for ends in stretches(self.highest(mask)))
@@ -125,6 +125,8 @@ def plot_report(
         layout="constrained",
     )
     for axes, sensor in zip(grid, drawn, strict=False):
+        if report.signals.expected is not None and sensor not in report.inputs:
+            timeline.draw(axes, report.signals.expected[:, sensor], _EXPECTED)
         timeline.draw(axes, report.run.column(sensor))
         axes.set_ylabel(
             _short(names[sensor]), rotation=0, ha="right", va="center", parse_math=False
@@ -139,7 +141,9 @@ def plot_report(
             timeline.shade(axes, truth, 0.08, color=_TRUTH)
         keys.append(patches.Patch(color=_TRUTH))
     captions = ["threshold", "alarm", "true anomaly"][: len(keys)]
-    figure.legend(keys, captions, loc="outside upper right", ncols=3, frameon=False)
+    if report.signals.expected is not None:
+        keys, captions = [*keys, patches.Patch(color=_EXPECTED)], [*captions, "expected"]
+    figure.legend(keys, captions, loc="outside upper right", ncols=4, frameon=False)
     mesh = _draw_heat(grid[-1], report, timeline, ranked)
     figure.colorbar(mesh, ax=grid[-1], pad=0.01, aspect=12).set_label(
         "contribution /\nthreshold", fontsize=8

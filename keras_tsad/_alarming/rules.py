@@ -2,16 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from keras_tsad._alarming import limits, release
+from keras_tsad._alarming.following import Following, follow
+from keras_tsad._alarming.norms import Levels
+from keras_tsad._alarming.signals import Signals
 from keras_tsad.metrics._inputs import stretches
 from keras_tsad.thresholds import AlarmRules
 
-_ACCEPTED_MARGIN = 3
-_FADE_ROWS = 100
+
+def _nothing() -> np.ndarray:
+    return np.empty(0)
+
+
+@dataclass(frozen=True)
+class Judge:
+    """All that turns signals into flags. `context` is the rows that a score remembers."""
+
+    threshold: float
+    rules: AlarmRules
+    levels: Levels
+    context: int
 
 
 @dataclass(frozen=True)
@@ -39,13 +54,17 @@ class AlarmState:
         quiet: The rows since the last flag.
         event: The last event, while it can still grow.
         scores: The recent scores that `accept_after` and `fade` look back on.
+        present: The recent present evidence, for `release`.
+        following: What `follow` remembers.
     """
 
     streak: int = 0
     on: bool = False
     quiet: int = 0
     event: Event | None = None
-    scores: np.ndarray = field(default_factory=lambda: np.empty(0))
+    scores: np.ndarray = field(default_factory=_nothing)
+    present: np.ndarray = field(default_factory=_nothing)
+    following: Following = field(default_factory=Following)
 
 
 def _latest(mask: np.ndarray, before: int) -> np.ndarray:
@@ -53,43 +72,73 @@ def _latest(mask: np.ndarray, before: int) -> np.ndarray:
     return np.maximum.accumulate(np.where(mask, np.arange(len(mask)), before))
 
 
-def _raised_limits(scores: np.ndarray, threshold: float, rules: AlarmRules) -> np.ndarray:
-    """Each row's threshold, given the scores up to it."""
-    from scipy.ndimage import maximum_filter1d, minimum_filter1d
+def _limits(
+    state: AlarmState, signals: Signals, idle: np.ndarray, judge: Judge, hindsight: bool
+) -> tuple[AlarmState, np.ndarray]:
+    """The score that each row must pass; infinite once the fault behind a score is over."""
+    scores, rules, levels = signals.scores, judge.rules, judge.levels
+    limit, rise = np.full(len(scores), judge.threshold), np.ones(1)
+    if rules.follow and levels.usual and judge.threshold:
+        outside = signals.outside.any(axis=1) | idle
+        following, limit = follow(state.following, scores, outside, judge.threshold, levels)
+        state, rise = replace(state, following=following), limit / judge.threshold
+    if kept := limits.remembered_scores(rules):
+        recent = np.concatenate([state.scores, scores])
+        limit = np.maximum(limit, limits.faded_or_accepted(recent, rules)[-len(scores) :])
+        state = replace(state, scores=recent[-kept:].copy())
+    if rules.release and levels.sharp:
+        unit = (levels.sharp - levels.calm) * rise ** (0.5 / levels.power)
+        sharpness = np.where(
+            idle, release.SHARPEST, np.maximum(signals.present - levels.calm, 0) / unit
+        )
+        if hindsight:
+            over = release.beside_the_fault(sharpness, judge.context)
+        else:
+            present, over = release.released(state.present, sharpness, judge.context)
+            state = replace(state, present=present)
+        limit = np.where(over, np.inf, limit)
+    return state, limit
 
-    def trailing(extreme: Callable[..., np.ndarray], rows: int) -> np.ndarray:
-        return extreme(scores, rows, mode="constant", origin=(rows - 1) // 2)
 
-    limits = np.maximum(threshold, rules.fade * trailing(maximum_filter1d, _FADE_ROWS))
-    if rules.accept_after:
-        return np.maximum(limits, _ACCEPTED_MARGIN * trailing(minimum_filter1d, rules.accept_after))
-    return limits
+def _flags(
+    state: AlarmState, signals: Signals, judge: Judge, hindsight: bool
+) -> tuple[AlarmState, np.ndarray]:
+    scores, rules = signals.scores, judge.rules
+    idle = signals.rested > 0 if rules.idle else np.zeros(len(scores), bool)
+    for start in stretches(idle)[0] if hindsight else ():
+        idle[max(start + 1 - signals.rested[start], 0) : start] = True
+    state, limit = _limits(state, signals, idle, judge, hindsight)
+    if rules.idle and signals.missing.any():
+        # A filled value is no evidence. If it stays missing, the sensor becomes idle.
+        blamed = signals.contributions.argmax(axis=1)
+        limit = np.where(signals.missing[np.arange(len(scores)), blamed], np.inf, limit)
+    limit = np.where(idle, -1, limit)
+    streaks = np.arange(len(scores)) - _latest(scores <= limit, -1 - state.streak)
+    triggered = _latest(streaks >= rules.min_duration, -1 if state.on else -3)
+    flags = triggered > _latest(scores <= limit * (1 - rules.hysteresis), -2)
+    return replace(state, streak=int(streaks[-1]), on=bool(flags[-1])), flags
 
 
 def raise_alarms(
     state: AlarmState,
-    scores: np.ndarray,
-    contributions: np.ndarray,
+    signals: Signals,
     labels: Sequence[Hashable],
-    threshold: float,
-    rules: AlarmRules,
+    judge: Judge,
+    hindsight: bool = False,
 ) -> tuple[AlarmState, np.ndarray, list[Event]]:
     """The new state, the rows' flags, and every event that was open during these rows."""
-    limit: float | np.ndarray = threshold
-    remembered = state.scores[:0]
-    if rules.accept_after or rules.fade:
-        remembered = np.concatenate([state.scores, scores])
-        limit = _raised_limits(remembered, threshold, rules)[-len(scores) :]
-        remembered = remembered[1 - max(rules.accept_after or 0, _FADE_ROWS) :].copy()
-    streaks = np.arange(len(scores)) - _latest(scores <= limit, -1 - state.streak)
-    triggered = _latest(streaks >= rules.min_duration, -1 if state.on else -3)
-    flags = triggered > _latest(scores <= limit * (1 - rules.hysteresis), -2)
-
+    (state, flags), scores, rules = (
+        _flags(state, signals, judge, hindsight),
+        signals.scores,
+        judge.rules,
+    )
     events = [] if state.event is None else [state.event]
     last_stop = -state.quiet
     for start, stop in zip(*stretches(flags), strict=True) if flags.any() else ():
         peak = start + np.argmax(scores[start:stop])
-        blame = contributions[start:stop].sum(axis=0, dtype=np.float64)
+        blame = signals.contributions[start:stop].sum(axis=0, dtype=np.float64)
+        if rules.idle:
+            blame += 2 * judge.threshold * signals.idle[start:stop].sum(axis=0)
         event = Event(labels[start], labels[stop - 1], labels[peak], float(scores[peak]), blame)
         if events and start - last_stop <= rules.merge_gap:
             event = events.pop().joined(event)
@@ -97,4 +146,4 @@ def raise_alarms(
         last_stop = int(stop)
     quiet = len(scores) - last_stop
     growing = events[-1] if events and quiet <= rules.merge_gap else None
-    return AlarmState(int(streaks[-1]), bool(flags[-1]), quiet, growing, remembered), flags, events
+    return replace(state, quiet=quiet, event=growing), flags, events

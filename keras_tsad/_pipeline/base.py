@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,15 +12,19 @@ import keras
 import numpy as np
 
 from keras_tsad import _upstream
+from keras_tsad._alarming.norms import levels_of, sharp_level
 from keras_tsad._pipeline.layout import Layout
 from keras_tsad._pipeline.planning import check_room
 from keras_tsad._pipeline.scoring import Outputs, ThresholdRule
+from keras_tsad._pipeline.settings import Settings
 from keras_tsad._runtime import backends
 from keras_tsad._runtime.building import building
-from keras_tsad._runtime.engine import Engine
+from keras_tsad._runtime.engine import Engine, Mode
 from keras_tsad._runtime.fitted import Fitted, centered
 from keras_tsad._series.rows import Rows
+from keras_tsad._training.calibration import Incidents, NormWeights, normal_signals
 from keras_tsad._training.epochs import FitOptions, Student, Training, run_epochs
+from keras_tsad._training.optimizers import fuse
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.errors import DivergedError, NotFittedError
 from keras_tsad.layers import Scaler
@@ -28,7 +32,6 @@ from keras_tsad.layers._common import Tensor, add_state, to_numpy
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
 
 _UNFITTED = -1.0
-_MOST_CALIBRATION_ROWS = 200_000
 
 
 class Pipeline(ABC):
@@ -41,14 +44,12 @@ class Pipeline(ABC):
 
     say_in_blame = 1.0
 
-    def __init__(
-        self, model: keras.Model, seed: int | None, false_alarm_rate: float, rules: AlarmRules
-    ) -> None:
-        self.model, self.seed = model, seed
-        self.false_alarm_rate, self.rules = false_alarm_rate, rules
+    def __init__(self, model: keras.Model, settings: Settings, rules: AlarmRules) -> None:
+        self.model, self.settings, self.rules, self.seed = model, settings, rules, settings.seed
         self.engine = Engine(self)
         self.planned: Layout | None = None
         self.training: Training | None = None
+        self.incidents = Incidents()
 
     # What a way of putting parts together defines.
 
@@ -68,8 +69,13 @@ class Pipeline(ABC):
         """The layer whose origin centres the rows."""
 
     @abstractmethod
-    def measure(self, centered: Tensor) -> Outputs:
-        """The graph. Its output "contributions" sums to the score."""
+    def measure(self, centered: Tensor, clock: Tensor, mode: Mode) -> Outputs:
+        """The graph: "contributions", which sum to the score, and the "present" evidence."""
+
+    @property
+    @abstractmethod
+    def lookahead(self) -> int:
+        """The later rows that a score depends on in hindsight."""
 
     @abstractmethod
     def floats_per_row(self) -> int:
@@ -139,8 +145,11 @@ class Pipeline(ABC):
     def fitted(self) -> Fitted:
         if (threshold := self.current_threshold()) is None:
             raise self._not_fitted()
-        columns, mean = self.layout.columns, self.scaler.mean()
-        return Fitted(self.engine, columns, self.context, mean, threshold, self.rules)
+        layout, mean = self.layout, self.scaler.mean()
+        sizes, norms = (self.context, self.lookahead), self.norms.read(mean)
+        return Fitted(
+            self.engine, layout.columns, *sizes, mean, threshold, self.rules, norms, layout.timing
+        )
 
     def state(self) -> list[keras.Variable]:
         """Every variable that a fit changes."""
@@ -171,6 +180,7 @@ class Pipeline(ABC):
         with building(self.seed, model.dtype_policy), backends.active().scope(model):
             self.threshold = add_state(model, "threshold", (), _UNFITTED)
             self.epochs_done = add_state(model, "epochs_done", ())
+            self.norms = NormWeights(model, self.sensors)
             self._build_parts(self.layout)
         # Keras chose `jit_compile` before these layers existed, and XLA cannot run cuDNN's.
         if model.compiled and not all(x.supports_jit for x in _upstream.nested_layers(model)):
@@ -178,12 +188,22 @@ class Pipeline(ABC):
 
     # Fitting.
 
+    def arranged(self, rows: Rows) -> Rows:
+        """The rows as this detector takes them."""
+        return rows.on_grid if self.settings.safeguards else rows.without_time
+
+    def plan_for(self, rows: Rows) -> Layout:
+        return self.layout if self.model.built else self.plan(rows.sensors, rows)
+
+    def _check_room(self, layout: Layout, rows: Rows, validation_split: float) -> None:
+        check_room(type(self.model).__name__, self.context_of(layout), rows, validation_split)
+
     def prepare(self, rows: Rows, validation_split: float) -> None:
         """Build and compile for these rows, unless that is done, or refuse them."""
-        layout = self.layout if self.model.built else self.plan(rows.sensors, rows)
-        check_room(type(self.model).__name__, self.context_of(layout), rows, validation_split)
+        layout = self.plan_for(rows)
+        self._check_room(layout, rows, validation_split)
         self.build_as(layout)
-        self.planned = dataclasses.replace(self.layout, columns=rows.columns)
+        self.planned = dataclasses.replace(self.layout, columns=rows.columns, timing=rows.timing)
         if not self.model.compiled:
             self.model.compile()
         self.build_optimizers()
@@ -218,6 +238,7 @@ class Pipeline(ABC):
                     variable.assign(value)
             raise
         self.training = None
+        self.incidents.warn(rows)
         return history
 
     def calibrate_if_due(self) -> None:
@@ -227,18 +248,63 @@ class Pipeline(ABC):
     def choose_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
         self.threshold.assign(max(rule(score()), 0.0))
 
-    def _sampler(self, rows: Rows, values: np.ndarray) -> Sampler:
+    def fix_threshold(self) -> None:
+        """A threshold that was chosen by hand, or with labels, is taken at its word."""
+        self.rules = dataclasses.replace(self.rules, follow=False, release=False)
+
+    def rule_for(self, rate: float | None) -> ThresholdRule:
+        """From normal scores to a threshold."""
+        rate = self.settings.false_alarm_rate if rate is None else rate
+        return partial(
+            false_alarm_threshold, false_alarm_rate=rate, cautious=not self.settings.safeguards
+        )
+
+    def learned_values(self, rows: Rows) -> np.ndarray:
+        return rows.despiked if self.settings.despike else rows.values
+
+    def sampler(self, rows: Rows, values: np.ndarray) -> Sampler:
         rows_in = centered(values, self.scaler.mean())
         return Sampler(type(self.model).__name__, self.engine, rows, rows_in)
 
     def _student(self, sampler: Sampler, adapt_scoring: Callable[[], None]) -> Student:
+        rows, safeguards = sampler.rows, self.settings.safeguards
+        self.norms.learn_sensors(
+            rows, self.scaler.mean(), np.ones(rows.sensors, bool), rows.wandering
+        )
+
         def calibrate() -> None:
             adapt_scoring()
-            # With their spikes: what happens in normal operation must not raise alarms.
-            as_given = self._sampler(sampler.rows, sampler.rows.values)
-            self.choose_threshold(
-                partial(as_given.scores, held_out=True, most=_MOST_CALIBRATION_ROWS),
-                partial(false_alarm_threshold, false_alarm_rate=self.false_alarm_rate),
-            )
+            # With their spikes: what often happens in normal operation must not raise alarms.
+            normal = partial(normal_signals, self.sampler(rows, rows.values), safeguards)
+            found: list[Any] = []
 
-        return Student(self.model, self.epochs_done, sampler, calibrate)
+            def scores() -> np.ndarray:
+                found[:] = normal()
+                return found[0]
+
+            self.choose_threshold(scores, self.rule_for(None))
+            self.norms.set_levels(levels_of(found[0], found[1], sharp_level(found[1]), 2))
+            self.incidents = found[2]
+
+        return Student(self.model, self.epochs_done, calibrate)
+
+
+class OptimizedPipeline(Pipeline):
+    """One whose model has an optimizer of its own, and `more_optimizers` beside that."""
+
+    more_optimizers: Sequence[keras.optimizers.Optimizer] = ()
+
+    def compile(self, optimizer: Any, **options: Any) -> None:
+        optimizer = optimizer or keras.optimizers.Adam(self.settings.learning_rate)
+        keras.Model.compile(self.model, optimizer, **options)
+
+    def optimizers(self) -> list[keras.optimizers.Optimizer]:
+        trains = self.model.compiled and self.model.trainable_variables
+        return [self.model.optimizer, *self.more_optimizers] if trains else []
+
+    def build_optimizers(self) -> None:
+        with backends.active().scope(self.model):
+            for optimizer in self.optimizers():
+                if not optimizer.built:
+                    optimizer.build(self.model.trainable_variables)
+                fuse(optimizer)

@@ -13,6 +13,8 @@ from keras import ops
 from keras_tsad._pipeline.base import Pipeline
 from keras_tsad._pipeline.layout import Layout
 from keras_tsad._pipeline.scoring import Outputs
+from keras_tsad._pipeline.settings import Settings
+from keras_tsad._runtime.engine import Mode
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.epochs import FitOptions, Training
 from keras_tsad._training.joint import JointTraining
@@ -21,6 +23,7 @@ from keras_tsad.layers import Scaler
 from keras_tsad.layers._common import Tensor, add_state, combined, rescaled, trimmed
 from keras_tsad.thresholds import AlarmRules
 
+OWN_SETTINGS = ("seed", "false_alarm_rate", "safeguards")
 _LOWEST_LEVEL = 1e-2
 # Relative to the average sensor. Without it, a constant sensor would take all the blame.
 _QUIET_SENSOR_SHARE = 1.0
@@ -37,18 +40,17 @@ class CombinedPipeline(Pipeline):
         model: keras.Model,
         members: list[Pipeline],
         how: str,
-        seed: int | None,
-        false_alarm_rate: float,
+        settings: Settings,
         rules: AlarmRules,
     ) -> None:
-        super().__init__(model, seed, false_alarm_rate, rules)
+        super().__init__(model, settings, rules)
         self.members, self._how = members, how
         for number, member in enumerate(members):
-            if seed is not None and member.seed is None:
-                member.seed = seed + number
+            if self.seed is not None and member.seed is None:
+                member.seed = self.seed + number
 
     def arguments(self) -> dict[str, Any]:
-        return {"seed": self.seed, "false_alarm_rate": self.false_alarm_rate}
+        return {**{name: getattr(self.settings, name) for name in OWN_SETTINGS}, "seed": self.seed}
 
     def plan(self, sensors: int, rows: Rows | None) -> Layout:
         layouts = tuple(m.layout if m.model.built else m.plan(sensors, rows) for m in self.members)
@@ -79,24 +81,37 @@ class CombinedPipeline(Pipeline):
         model.levels = add_state(model, "levels", (len(self.members), 1), 1.0)
         model.usual = add_state(model, "usual", (len(self.members), layout.sensors), 1.0)
 
-    def measure(self, centered: Tensor) -> Outputs:
-        parts = []
+    @property
+    def lookahead(self) -> int:
+        return max(member.lookahead for member in self.members)
+
+    def measure(self, centered: Tensor, clock: Tensor, mode: Mode) -> Outputs:
+        parts, presents = [], []
         for member in self.members:
             offset = ops.sum(self.scaler.origin - member.scaler.origin, axis=0)
-            own = trimmed(centered, self.context - member.context) + offset
-            parts.append(member.measure(own)["contributions"])
+            spare = (
+                self.context - member.context,
+                (self.lookahead - member.lookahead) * mode.hindsight,
+            )
+            own_clock = None if clock is None else trimmed(clock, *spare)
+            outputs = member.measure(trimmed(centered, *spare) + offset, own_clock, mode)
+            parts.append(outputs["contributions"])
+            presents.append(member.norms.relative(outputs["present"]))
         stacked = ops.stack(parts, axis=2) / self.model.levels
         totals = ops.sum(stacked, axis=-1)
         score = ops.sum(combined(ops.expand_dims(totals, -1), self._how), axis=-1)
         # Blame goes to the sensors that add more than they usually do.
         say = ops.convert_to_tensor([member.say_in_blame for member in self.members], "float32")
         blamed = rescaled(stacked / self.model.usual, totals * say)
-        return {"contributions": rescaled(combined(blamed, self._how), score)}
+        # The newest rows are normal again as soon as any member says so.
+        present = ops.min(ops.stack(presents, axis=-1), axis=-1)
+        return {"contributions": rescaled(combined(blamed, self._how), score), "present": present}
 
-    def _adapt_levels(self, members: list[Training]) -> None:
+    def _adapt_levels(self, members: list[Training], rows: Rows) -> None:
         for member in members:
             member.calibrate()
-        shares = np.array([member.student.sampler.usual_contributions() for member in members])
+        samplers = [member.sampler(rows, member.learned_values(rows)) for member in self.members]
+        shares = np.array([own.usual_contributions(self.settings.safeguards) for own in samplers])
         levels = shares.sum(axis=1, keepdims=True) + _LOWEST_LEVEL
         self.model.levels.assign(levels)
         self.model.usual.assign(shares / levels * shares.shape[1] + _QUIET_SENSOR_SHARE)
@@ -138,8 +153,8 @@ class CombinedPipeline(Pipeline):
 
     def start(self, rows: Rows, options: FitOptions) -> Training:
         members = [member.start(rows, options) for member in self.members]
-        sampler = self._sampler(rows, rows.values)
-        student = self._student(sampler, partial(self._adapt_levels, members))
+        sampler = self.sampler(rows, rows.values)
+        student = self._student(sampler, partial(self._adapt_levels, members, rows))
         return JointTraining(student, members, self._rate)
 
     @property

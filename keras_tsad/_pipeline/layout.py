@@ -2,10 +2,56 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+import json
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
 
 from keras_tsad._series.runs import Names
+from keras_tsad._series.timing import Timing
+
+
+class View(NamedTuple):
+    """One kind of evidence over `length` rows, and its weight in the score."""
+
+    kind: str
+    length: int
+    weight: float
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What `AutoDetector` chose for rows with stamps, or for rows without.
+
+    Attributes:
+        shaped: The scored sensors that windows are made of: all but constants and commands.
+        breadth: How far a view counts many odd sensors above one very odd one, from 0 to 1.
+        floor: Errors below this share of a sensor's range count as noise.
+        directed: Whether some sensors are at fault in one direction only.
+        order: The rows that the linear forecast sees.
+        memory: The windows remembered for each view.
+        block: The rows in each of the means that make a baseline; 0 if no sensor needs one.
+        lags: The rows of the inputs that explain the other sensors.
+        slots: The slots of the day, the week and the year; 0 for a cycle that is not used.
+        network: Whether a TCN corrects the forecast.
+    """
+
+    views: tuple[View, ...]
+    shaped: tuple[int, ...]
+    breadth: float
+    floor: float
+    directed: bool
+    order: int
+    memory: int
+    block: int
+    lags: int
+    slots: tuple[int, ...]
+    network: bool
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Recipe:
+        views = tuple(View(*view) for view in fields["views"])
+        numbers = {name: tuple(fields[name]) for name in ("shaped", "slots")}
+        return cls(**{**fields, "views": views, **numbers})
 
 
 @dataclass(frozen=True)
@@ -15,6 +61,10 @@ class Layout:
     Attributes:
         baseline: The rows that wandering sensors are compared with; 1 if none wanders.
         members: The layouts of an ensemble's members.
+        recipes: `AutoDetector`'s. If the first needs stamps, a second is for rows without.
+        inputs: The columns that explain the others, by position.
+        timing: How the training rows were sampled; None if stamps are not used.
+        notes: What else the last fit found, as text for `summary`.
     """
 
     sensors: int
@@ -23,18 +73,33 @@ class Layout:
     baseline: int = 1
     columns: Names | None = None
     members: tuple[Layout, ...] = field(default=())
+    recipes: tuple[Recipe, ...] = ()
+    inputs: tuple[int, ...] = ()
+    timing: Timing | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def known(self) -> tuple[Names | None, int]:
         """What later rows must match."""
         return self.columns, self.sensors
 
+    def shapes(self) -> Layout:
+        """Only what decides the weights' shapes and the graph."""
+        members = tuple(member.shapes() for member in self.members)
+        return replace(self, columns=None, members=members, timing=None, notes=())
+
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Layout:
-        columns = fields["columns"] and tuple(fields["columns"])
-        members = tuple(map(cls.from_dict, fields["members"]))
-        return cls(**{**fields, "columns": columns, "members": members})
+        """Also from the fewer fields of format 1."""
+        converted = {
+            "columns": fields["columns"] and tuple(fields["columns"]),
+            "members": tuple(map(cls.from_dict, fields["members"])),
+            "recipes": tuple(map(Recipe.from_dict, fields.get("recipes", ()))),
+            "inputs": tuple(fields.get("inputs", ())),
+            "timing": fields.get("timing") and Timing(**fields["timing"]),
+            "notes": tuple(fields.get("notes", ())),
+        }
+        return cls(**{**fields, **converted})
 
     def to_dict(self) -> dict[str, Any]:
-        columns = self.columns and list(self.columns)
-        return {**vars(self), "columns": columns, "members": [m.to_dict() for m in self.members]}
+        return json.loads(json.dumps(asdict(self)))

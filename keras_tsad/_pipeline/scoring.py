@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Self
 
 import keras
 import numpy as np
@@ -14,13 +15,20 @@ from keras_tsad._pipeline.settings import Settings
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import GaussianScorer
 from keras_tsad.layers._common import Tensor
+from keras_tsad.layers._hindsight import covering_mean
 
 Outputs = dict[str, Tensor]
 ThresholdRule = Callable[[np.ndarray], float]
 
 
 class Scoring(ABC):
-    """Judges the outputs of a network against those that normal rows gave."""
+    """Judges the outputs of a network against those that normal rows gave.
+
+    Attributes:
+        span: The rows that one value is evidence about: 1 for a forecast, more for a window.
+    """
+
+    span = 1
 
     @property
     def layers(self) -> dict[str, keras.layers.Layer]:
@@ -34,6 +42,15 @@ class Scoring(ABC):
     @abstractmethod
     def __call__(self, outputs: Outputs) -> Tensor:
         """`(batch, time, sensors)`: non-negative parts of the unsmoothed score."""
+
+    def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
+        """`(batch, time)`: a squared distance that depends on the newest rows as far as can be."""
+        return ops.sum(shares, axis=-1)
+
+    def credited(self, outputs: Outputs, shares: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+        """In hindsight: which rows any `valid` value covers, and their parts of the score."""
+        covered = covering_mean(valid, valid, self.span)
+        return covered, covering_mean(shares, valid, self.span)
 
     def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:  # noqa: B027
         """Told of each new threshold, for scorings with a setting that can change afterwards."""
@@ -61,6 +78,18 @@ class GaussianScoring(Scoring):
         groups = math.prod(shares.shape[2:]) // self._sensors
         by_group = ops.reshape(shares, (ops.shape(shares)[0], -1, groups, self._sensors))
         return ops.sum(by_group, axis=2)
+
+    def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
+        errors = outputs[self._output]
+        if self.span > 1:
+            errors = ops.take(errors, self.newest, axis=2)
+            return ops.sum(self.scorer(errors), axis=-1)
+        return super().present(outputs, shares)
+
+    def over_windows(self, span: int, newest: int) -> Self:
+        """For `(batch, time, span, sensors)` errors, of which `newest` is the last row's."""
+        self.span, self.newest = span, newest
+        return self
 
 
 class AdjustedScoring(GaussianScoring):

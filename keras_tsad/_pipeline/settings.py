@@ -20,6 +20,8 @@ _HELP = """
         pulse_weight: The weight of two-valued sensors that only pulse; see `layers.Scaler`.
         despike: Keep brief, large spikes in the training rows out of what is learned.
         detrend: Score the changes, not the level, of sensors that wander in the training rows.
+        safeguards: Set the threshold on all the rows but their incidents, and respect gaps in
+            time. Without, it comes from the held-out rows as they are, and each row is one step.
         error_floor: Errors below this size, in scaled units, count as noise.
         shrinkage: How far the errors' covariance is moved towards its diagonal.
         false_alarm_rate: The share of normal rows that the threshold set by `fit` may flag.
@@ -48,6 +50,7 @@ class SharedArguments(TypedDict, total=False):
     pulse_weight: float
     despike: bool
     detrend: bool
+    safeguards: bool
     error_floor: float
     shrinkage: float
     false_alarm_rate: float
@@ -74,6 +77,7 @@ class Settings:
     pulse_weight: float = 0.05
     despike: bool = True
     detrend: bool = True
+    safeguards: bool = True
     error_floor: float = 0.01
     shrinkage: float = 0.05
     false_alarm_rate: float = 1e-3
@@ -100,6 +104,7 @@ class Settings:
         check("scaling", _arguments.choice, ["range", "minmax", "standard"])
         check("despike", _arguments.choice, [True, False])
         check("detrend", _arguments.choice, [True, False])
+        check("safeguards", _arguments.choice, [True, False])
         check("pulse_weight", _arguments.number, 0, 1, ends="(]")
         check("current_weight", _arguments.number, 0, 1, ends="[]")
         check("shrinkage", _arguments.number, 0, 1, ends="[]")
@@ -110,12 +115,16 @@ class Settings:
 
 NAMES = [entry.name for entry in fields(Settings)]
 
+DEFAULT_RULES = AlarmRules(merge_gap=10, follow=True, release=True, idle=True)
+
 # What `from_paper` starts from: none of the steps that this library adds.
 AS_PUBLISHED: dict[str, Any] = {
     "smoothing": 1,
     "pulse_weight": 1.0,
     "despike": False,
     "detrend": False,
+    "safeguards": False,
+    "alarm_rules": AlarmRules(),
     "error_floor": 1e-4,
     "shrinkage": 0.0,
     "steps_per_epoch": "all",
@@ -139,7 +148,7 @@ class Defaults:
     """
 
     settings: Mapping[str, Any] = field(default_factory=dict)
-    alarm_rules: AlarmRules = field(default_factory=AlarmRules)
+    alarm_rules: AlarmRules = DEFAULT_RULES
     windows: tuple[int, int] = (16, 32)
     fewest_steps: int = 25
     largest_batch: int = 64

@@ -11,21 +11,23 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras import ops
 
 from keras_tsad._pipeline import planning
-from keras_tsad._pipeline.base import Pipeline
+from keras_tsad._pipeline.base import OptimizedPipeline
 from keras_tsad._pipeline.layout import Layout
 from keras_tsad._pipeline.preprocessing import Preprocessing
 from keras_tsad._pipeline.scoring import Outputs, Scoring, ThresholdRule
 from keras_tsad._pipeline.settings import Defaults, Settings
-from keras_tsad._runtime import backends
+from keras_tsad._runtime.engine import Mode
 from keras_tsad._series.rows import Rows
+from keras_tsad._series.timing import AGE
 from keras_tsad._training.crops import Cutter
 from keras_tsad._training.epochs import FitOptions, StillTraining, Training
 from keras_tsad._training.gradient import Budget, GradientTraining
-from keras_tsad._training.optimizers import fuse
 from keras_tsad.layers import CausalSmoothing, Scaler
-from keras_tsad.layers._common import Tensor
+from keras_tsad.layers._common import Tensor, trimmed
+from keras_tsad.layers._hindsight import centered_mean
 
 _CROP_ROWS_PER_BATCH = 4096
 # The oldest smoothed row weighs exp(-4) of the newest.
@@ -45,17 +47,15 @@ class Network:
     floats_per_row: Callable[[int], int]
 
 
-class SinglePipeline(Pipeline):
+class SinglePipeline(OptimizedPipeline):
     """Attributes: `preprocessing`, `scoring` and `smoother`, once it is built."""
 
     def __init__(
         self, model: keras.Model, network: Network, settings: Settings, defaults: Defaults
     ) -> None:
-        super().__init__(model, settings.seed, settings.false_alarm_rate, defaults.alarm_rules)
-        self._network, self.settings, self._defaults = network, settings, defaults
+        super().__init__(model, settings, defaults.alarm_rules)
+        self._network, self._defaults = network, defaults
         self.say_in_blame = defaults.say_in_blame
-        # Those that the model trains with beside its `optimizer`.
-        self.more_optimizers: list[keras.optimizers.Optimizer] = []
 
     def arguments(self) -> dict[str, Any]:
         return {**vars(self.settings), "seed": self.seed}
@@ -70,7 +70,9 @@ class SinglePipeline(Pipeline):
         return self._network.rows_per_error(layout.window) + layout.baseline + layout.smoothing - 2
 
     def reach(self, output: str) -> int:
-        return self.context - (0 if output == "contributions" else self.layout.smoothing - 1)
+        return self.context - (
+            0 if output in ("contributions", "present") else self.layout.smoothing - 1
+        )
 
     def floats_per_row(self) -> int:
         return self._network.floats_per_row(self.sensors)
@@ -95,28 +97,33 @@ class SinglePipeline(Pipeline):
             layout.smoothing, decay, settings.current_weight, name="smoother"
         )
 
-    def measure(self, centered: Tensor) -> Outputs:
-        outputs = self._network.outputs(self.preprocessing(centered))
-        return {**outputs, "contributions": self.smoother(self.scoring(outputs))}
+    @property
+    def lookahead(self) -> int:
+        return self.scoring.span + self.layout.smoothing - 2
+
+    def measure(self, centered: Tensor, clock: Tensor, mode: Mode) -> Outputs:
+        outputs, tail = (
+            self._network.outputs(self.preprocessing(centered)),
+            self.layout.smoothing - 1,
+        )
+        shares = self.scoring(outputs)
+        present = ops.sqrt(self.scoring.present(outputs, shares))
+        if not mode.hindsight:
+            smoothed = self.smoother(shares)
+            return {**outputs, "contributions": smoothed, "present": trimmed(present, tail)}
+        lead, span = self.reach("errors") - 1, self.scoring.span
+        valid = ops.cast(trimmed(clock[..., AGE], lead) >= lead, "float32")
+        covered, shares = self.scoring.credited(outputs, shares, valid)
+        decay, own_weight = self.smoother.decay, self.smoother.current_weight
+        mean = centered_mean(shares, covered, tail + 1, decay)
+        return {
+            "contributions": own_weight * trimmed(shares, tail, tail) + (1 - own_weight) * mean,
+            "present": trimmed(present * valid, tail, tail + span - 1),
+        }
 
     @property
     def learns(self) -> bool:
         return bool(self.model.trainable_weights) if self.model.built else self._defaults.learns
-
-    def compile(self, optimizer: Any, **options: Any) -> None:
-        optimizer = optimizer or keras.optimizers.Adam(self.settings.learning_rate)
-        keras.Model.compile(self.model, optimizer, **options)
-
-    def optimizers(self) -> list[keras.optimizers.Optimizer]:
-        trains = self.model.compiled and self.model.trainable_variables
-        return [self.model.optimizer, *self.more_optimizers] if trains else []
-
-    def build_optimizers(self) -> None:
-        with backends.active().scope(self.model):
-            for optimizer in self.optimizers():
-                if not optimizer.built:
-                    optimizer.build(self.model.trainable_variables)
-                fuse(optimizer)
 
     def _cutter(self, rows: Rows, scaled: np.ndarray) -> Cutter:
         batch_size, window = self.settings.batch_size, self.layout.window
@@ -130,13 +137,13 @@ class SinglePipeline(Pipeline):
 
     def start(self, rows: Rows, options: FitOptions) -> Training:
         settings = self.settings
-        values = rows.despiked if settings.despike else rows.values
+        values = self.learned_values(rows)
         self.preprocessing.adapt(rows, values)
-        scaled, sampler = self.preprocessing.scaled(values), self._sampler(rows, values)
+        scaled, sampler = self.preprocessing.scaled(values), self.sampler(rows, values)
         self._network.adapt(scaled, rows)
         student = self._student(sampler, partial(self.scoring.adapt, sampler))
         if not self.model.trainable_weights:
-            return StillTraining(student)
+            return StillTraining(student, sampler.mean_scores)
         budget = Budget(
             settings.max_epochs,
             settings.patience,
@@ -154,8 +161,8 @@ class SinglePipeline(Pipeline):
 
     def losses(self, rows: Rows, batch_size: int | None, **options: Any) -> Any:
         if not self.model.trainable_weights:
-            sampler = self._sampler(rows, rows.values)
-            loss = float(sampler.scores(held_out=False, most=len(rows.values)).mean())
+            sampler = self.sampler(rows, rows.values)
+            loss = float(sampler.signals(held_out=False, most=len(rows.values))[1].mean())
             return {"loss": loss} if options.get("return_dict") else loss
         if not self.model.compiled:
             self.model.compile()

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import keras
+import numpy as np
 from keras import ops
 
 from keras_tsad import _arguments, _extras, _upstream
@@ -21,6 +22,10 @@ from keras_tsad._runtime.fitted import Fitted
 from keras_tsad.layers._common import Tensor
 
 _METADATA_FILE = "assets.extra/keras_tsad.json"
+_NEEDS = {
+    "rows": "(batch, time, sensors): raw values without NaN or gaps, in the order of `columns`",
+    "time": "(batch, time), float64: seconds from 1970-01-01 00:00 on the local wall clock",
+}
 _ON_TENSORFLOW = (
     "import sys, keras, keras_tsad; "
     "keras.saving.load_model(sys.argv[1]).export(sys.argv[2], sys.argv[3], dtype=sys.argv[4])"
@@ -33,6 +38,10 @@ def _metadata(fitted: Fitted) -> dict[str, Any]:
         "context": fitted.context,
         "threshold": fitted.threshold,
         "alarm_rules": vars(fitted.rules),
+        "inputs": _NEEDS if fitted.needs_time else {"rows": _NEEDS["rows"]},
+        "needs_time": fitted.needs_time,
+        "step_seconds": fitted.timing and fitted.timing.step,
+        "time_zone": fitted.timing and fitted.timing.zone,
     }
 
 
@@ -58,12 +67,22 @@ def _for_any_device(model: keras.Model) -> Iterator[None]:
 def _traced(model: keras.Model, fitted: Fitted, dtype: str) -> Any:
     import tensorflow as tf
 
-    def serve(rows: Tensor) -> Tensor:
-        if dtype == "float32":
-            return model(rows)
-        return model({"centered": ops.cast(rows - tf.constant(fitted.mean), "float32")})
+    def inputs_of(rows: Tensor) -> dict[str, Tensor]:
+        if dtype == "float64":
+            return {"centered": ops.cast(rows - tf.constant(fitted.mean), "float32")}
+        coarse = fitted.mean.astype(np.float32)
+        return {"centered": rows - coarse - (fitted.mean - coarse).astype(np.float32)}
+
+    def serve_timed(rows: Tensor, time: Tensor) -> Tensor:
+        assert fitted.timing is not None
+        intervals = time - tf.concat([time[:, :1], time[:, :-1]], axis=1)
+        channels = [time * 0 + fitted.context, *fitted.timing.channels(time, intervals, tf.floor)]
+        return model({**inputs_of(rows), "clock": tf.cast(tf.stack(channels, -1), "float32")})
 
     signature = [tf.TensorSpec((None, None, fitted.sensors), dtype, name="rows")]
+    if fitted.needs_time:
+        signature.append(tf.TensorSpec((None, None), "float64", name="time"))
+    serve = serve_timed if fitted.needs_time else lambda rows: model(inputs_of(rows))
     return tf.function(serve, input_signature=signature, autograph=False)
 
 
@@ -81,7 +100,7 @@ def _write_saved_model(model: keras.Model, fitted: Fitted, path: PathLike, dtype
         lambda: tf.constant(metadata), input_signature=[], autograph=False
     )
     named = tf.function(
-        lambda rows: {"scores": module.serve(rows)},
+        lambda *inputs: {"scores": module.serve(*inputs)},
         input_signature=module.serve.input_signature,
         autograph=False,
     )

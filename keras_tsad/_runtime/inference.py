@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,17 @@ import pandas as pd
 from keras_tsad import _arguments, metrics
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
-from keras_tsad._runtime.fitted import Fitted, centered
-from keras_tsad._runtime.scoring import Scored, remember, score_run
+from keras_tsad._alarming.signals import Signals
+from keras_tsad._runtime.fitted import Fitted, Past, centered
+from keras_tsad._runtime.scoring import first_past, score_run
 from keras_tsad._series.missing import all_missing_error, fill_forward, warn_of_filling
 from keras_tsad._series.runs import TIME_INDEXES, Run, as_array, as_run, as_runs, is_list_of_runs
 from keras_tsad.metrics._inputs import binary
-from keras_tsad.thresholds import f_beta_threshold, false_alarm_threshold
+from keras_tsad.thresholds import f_beta_threshold
 
 
 def check_length(model: Fitted, rows: int, argument: str) -> None:
-    if rows < model.context:
+    if rows < model.context and not model.starts_at_once:
         raise ValueError(
             f"Too few rows: one score needs at least {model.context} rows, but `{argument}` has "
             f"{rows}. Pass more, give the earlier ones as `history`, or use `stream()`."
@@ -51,9 +51,9 @@ def centered_windows(model: Fitted, x: Any) -> np.ndarray:
     return centered(windows, model.mean)
 
 
-def _past(model: Fitted, run: Run, history: Any) -> tuple[np.ndarray, int]:
+def _past(model: Fitted, run: Run, history: Any) -> tuple[Past, int]:
     if history is None or not len(history):
-        return np.empty((0, run.sensors)), 0
+        return first_past(model, run), 0
     past = model.matched(as_run(history, "history"))
     before, after = past.index, run.index
     timed = isinstance(before, TIME_INDEXES) and isinstance(after, TIME_INDEXES)
@@ -61,19 +61,20 @@ def _past(model: Fitted, run: Run, history: Any) -> tuple[np.ndarray, int]:
         raise ValueError(
             f"`history` must come before `{run.argument}`, but it ends later than that starts."
         )
-    return remember(model, past)
+    remembered = score_run(model, past, first_past(model, past), explain=False, measure=False)
+    return remembered.past, remembered.filled
 
 
 def _score_runs(
     model: Fitted,
     runs: list[Run],
     history: Any = None,
-    batch_size: int | None = None,
     *,
     explain: bool = False,
     quiet: bool = False,
-) -> list[Scored]:
-    _arguments.integer_or("batch_size", batch_size, None)
+    **how: Any,
+) -> list[Signals]:
+    _arguments.integer_or("batch_size", how.get("batch_size"), None)
     histories = history if is_list_of_runs(history) else [history]
     if history is None:
         histories = [None] * len(runs)
@@ -81,12 +82,13 @@ def _score_runs(
         raise ValueError(f"`history` must be a list with one entry for each of {len(runs)} run(s).")
     results, filled = [], 0
     for run, earlier in zip(runs, histories, strict=True):
-        recent, filled_earlier = _past(model, run, earlier)
-        check_length(model, len(recent) + len(run), run.argument)
-        results.append(score_run(model, run, recent, explain=explain, batch_size=batch_size))
-        if not len(recent) and results[-1].filled == len(run) * run.sensors:
+        past, filled_earlier = _past(model, run, earlier)
+        check_length(model, len(past.values) + len(run), run.argument)
+        scored = score_run(model, run, past, explain=explain, **how)
+        if not len(past.values) and scored.filled == len(run) * run.sensors:
             raise all_missing_error(run.argument)
-        filled += filled_earlier + results[-1].filled
+        filled += filled_earlier + scored.filled
+        results.append(scored.signals)
     warn_of_filling(0 if quiet else filled)
     return results
 
@@ -95,23 +97,22 @@ def mirrored(run: Run, values: np.ndarray, name: str) -> Any:
     return values if run.index is None else pd.Series(values, run.index, name=name, copy=False)
 
 
-def score(model: Fitted, x: Any, history: Any, batch_size: int | None) -> Any:
+def score(model: Fitted, x: Any, history: Any, **how: Any) -> Any:
     runs = checked_runs(model, x)
-    scored = _score_runs(model, runs, history, batch_size)
+    scored = _score_runs(model, runs, history, **how)
     scores = [mirrored(run, one.scores, "score") for run, one in zip(runs, scored, strict=True)]
     return scores if is_list_of_runs(x) else scores[0]
 
 
-def detect(model: Fitted, x: Any, history: Any, batch_size: int | None) -> list[Findings]:
+def detect(
+    model: Fitted, x: Any, history: Any, hindsight: bool = False, **how: Any
+) -> list[Findings]:
     runs, found = checked_runs(model, x), []
-    for run, one in zip(
-        runs, _score_runs(model, runs, history, batch_size, explain=True), strict=True
-    ):
+    scored = _score_runs(model, runs, history, explain=True, hindsight=hindsight, **how)
+    for run, signals in zip(runs, scored, strict=True):
         labels: Any = range(len(run)) if run.index is None else run.index
-        _, flags, events = raise_alarms(
-            AlarmState(), one.scores, one.contributions, labels, model.threshold, model.rules
-        )
-        found.append(Findings(run, one.scores, one.contributions, flags, events, model.threshold))
+        _, flags, events = raise_alarms(AlarmState(), signals, labels, model.judge, hindsight)
+        found.append(model.findings(run, signals, flags, events, hindsight=hindsight))
     return found
 
 
@@ -121,7 +122,7 @@ def inner_output(model: Fitted, x: Any, output: str) -> tuple[Run, np.ndarray, n
     check_length(model, len(run), "x")
     values = run.rows()
     warn_of_filling(fill_forward(values, model.mean))
-    measured = model.measure(values, output)
+    measured = model.engine.run(centered(values, model.mean), [output])[0]
     warm_up = np.full((len(run) - len(measured), *measured.shape[1:]), np.nan)
     return run, values, np.concatenate([warm_up, measured])
 
@@ -142,24 +143,31 @@ def labels_by_run(runs: list[Run], labels: Any) -> list[np.ndarray]:
 def grade(
     model: Fitted, x: Any, labels: Any, window: int, batch_size: int | None
 ) -> dict[str, float]:
-    found = detect(model, x, None, batch_size)
+    found = detect(model, x, None, batch_size=batch_size)
     truth = np.concatenate(labels_by_run([one.run for one in found], labels))
-    scores = np.concatenate([one.scores for one in found])
+    scores = np.concatenate([one.signals.scores for one in found])
     return metrics.evaluate(truth, scores, np.concatenate([one.flags for one in found]), window)
 
 
 def calibration(
-    model: Fitted, x: Any, labels: Any, rate: float, beta: float | None
-) -> tuple[Callable[[], np.ndarray], Callable[[np.ndarray], float]]:
-    """A function that scores the rows after warm-up, and one from those scores to a threshold."""
-    runs, settled, warned = checked_runs(model, x), slice(model.context - 1, None), False
+    model: Fitted, x: Any, labels: Any, beta: float | None
+) -> tuple[Callable[[], np.ndarray], Callable[[np.ndarray], float] | None]:
+    """A function that scores the rows after warm-up, and with labels one that picks a threshold."""
+    runs = checked_runs(model, x)
+    settled: list[np.ndarray] = []
 
     def scores() -> np.ndarray:
-        nonlocal warned
-        scored, warned = _score_runs(model, runs, quiet=warned), True
-        return np.concatenate([one.scores[settled] for one in scored])
+        scored = _score_runs(model, runs, quiet=bool(settled))
+        settled[:] = [~one.warming if (~one.warming).any() else one.scores > 0 for one in scored]
+        return np.concatenate([one.scores[own] for one, own in zip(scored, settled, strict=True)])
 
     if labels is None:
-        return scores, partial(false_alarm_threshold, false_alarm_rate=rate)
-    truth = np.concatenate([part[settled] for part in labels_by_run(runs, labels)])
-    return scores, partial(f_beta_threshold, truth, beta=1.0 if beta is None else beta)
+        return scores, None
+    truth = np.concatenate(labels_by_run(runs, labels))
+
+    def best(scores: np.ndarray) -> float:
+        return f_beta_threshold(
+            truth[np.concatenate(settled)], scores, 1.0 if beta is None else beta
+        )
+
+    return scores, best

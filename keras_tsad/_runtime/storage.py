@@ -19,9 +19,11 @@ from keras_tsad._files import atomic_path
 from keras_tsad.layers._common import to_numpy
 from keras_tsad.thresholds import AlarmRules
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The entry of a weights file that makes it a whole detector: its layout and its alarm rules.
 _NOTES = "notes"
+# Older files lack these weights, and have the alarm rules that need them switched off.
+_SINCE_FORMAT_2 = ("norms", "sensor_norms")
 
 
 def migrated(config: dict[str, Any]) -> dict[str, Any]:
@@ -32,6 +34,8 @@ def migrated(config: dict[str, Any]) -> dict[str, Any]:
             f"This model was saved in a newer format (version {version}) than this keras_tsad "
             f"reads (up to {FORMAT_VERSION}). Upgrade keras_tsad."
         )
+    if version < 2:
+        config["safeguards"] = False
     return config
 
 
@@ -49,8 +53,10 @@ def write_own_state(
 
 
 def read_own_variables(model: keras.Model, store: Any) -> None:
+    stored = set(store.keys())
     for variable in _upstream.own_variables(model):
-        variable.assign(np.asarray(store[variable.name]))
+        if variable.name in stored or variable.name not in _SINCE_FORMAT_2:
+            variable.assign(np.asarray(store[variable.name]))
 
 
 @contextmanager

@@ -71,7 +71,7 @@ def grade(labels: np.ndarray, scores: np.ndarray, flags: np.ndarray, window: int
 
 def run(trials: Sequence[Trial], workers: int, verbose: bool) -> dict[Trial, str]:
     """Fill the cache. Returns why each of the others failed; those are tried again next time."""
-    tasks = {str(n): (trial.run,) for n, trial in enumerate(trials) if not trial.entry.exists()}
+    tasks = {str(n): (trial.run,) for n, trial in enumerate(trials) if not trial.is_cached()}
     outcomes: Iterator[_workers.Outcome] = _workers.run(tasks, workers, None, verbose)
     if workers == 1:
         progress = tqdm(tasks.items(), unit="series", disable=not (verbose and tasks))

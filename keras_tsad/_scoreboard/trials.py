@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import dataclasses
 import hashlib
+import json
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -18,12 +19,18 @@ import keras
 import numpy as np
 
 from keras_tsad import datasets, models
-from keras_tsad._alarming.rules import AlarmState, raise_alarms
+from keras_tsad._alarming.findings import Findings
+from keras_tsad._alarming.norms import Levels
+from keras_tsad._alarming.rules import AlarmState, Judge, raise_alarms
+from keras_tsad._alarming.signals import Signals
 from keras_tsad._files import atomic_path
 from keras_tsad._pool import Pool
+from keras_tsad._runtime import inference
 from keras_tsad._version import __version__
+from keras_tsad.thresholds import AlarmRules
 
 _POOL = Pool()
+_HINDSIGHT = "hindsight_"
 
 
 def maker_of(detector: str) -> Callable[..., models.Detector]:
@@ -51,6 +58,31 @@ def _digest(path: Path, changed: int) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
+def _kept(found: Findings, prefix: str) -> dict[str, np.ndarray]:
+    """The scores and flags, and in brief all else that the alarm rules look at."""
+    signals, rows = found.signals, np.arange(len(found.scores))
+    arrays = {
+        **{name: getattr(signals, name) for name in ("scores", "present", "rested")},
+        "flags": found.flags,
+        "outside": signals.outside.any(axis=1),
+        "missing": signals.missing[rows, signals.contributions.argmax(axis=1)],
+    }
+    return {prefix + name: values for name, values in arrays.items()}
+
+
+def _flags_under(
+    rules: Mapping[str, Any], result: dict[str, np.ndarray], prefix: str
+) -> np.ndarray:
+    signals = dataclasses.replace(
+        Signals.blank(len(result["labels"]), 1),
+        **{name: result[prefix + name] for name in ("scores", "present", "rested")},
+        **{name: result[prefix + name][:, None] for name in ("outside", "missing")},
+    )
+    (threshold, context, *levels), own = result["judge"], json.loads(str(result["rules"]))
+    judge = Judge(threshold, AlarmRules(**{**own, **rules}), Levels(*levels), int(context))
+    return raise_alarms(AlarmState(), signals, range(len(signals.scores)), judge, bool(prefix))[1]
+
+
 @dataclass(frozen=True)
 class Trial:
     """What decides a result.
@@ -65,6 +97,7 @@ class Trial:
     seed: int
     protocol: str
     cache: Path
+    hindsight: bool = False
 
     @cached_property
     def entry(self) -> Path:
@@ -88,14 +121,17 @@ class Trial:
             history = data.train if self.protocol == "rest" else None
             recipe = keras.saving.serialize_keras_object(maker_of(self.detector)(self.seed))
             model = _POOL.fit(recipe, data.train, verbose=0)
-            report = model.detect(data.test, history)
+            fitted = model.internals.fitted()
+            (causal,) = inference.detect(fitted, data.test, history)
             found: dict[str, Any] = {
                 "seconds": time.perf_counter() - start,
                 "labels": data.labels.to_numpy(bool),
-                "scores": report.scores,
-                "flags": report.flags,
-                "threshold": report.threshold,
+                "judge": [fitted.threshold, fitted.context, *fitted.norms.levels],
+                "rules": json.dumps(vars(fitted.rules)),
+                **_kept(causal, ""),
             }
+            if self.hindsight:
+                found |= _kept(inference.detect(fitted, data.test, history, True)[0], _HINDSIGHT)
             for number, member in enumerate(getattr(model, "members", [])):
                 found[f"member_{number}"] = member.score(data.test, history)
         with atomic_path(self.entry) as scratch:
@@ -109,11 +145,14 @@ class Trial:
         self, result: dict[str, np.ndarray], rules: Mapping[str, Any]
     ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """The scores and flags to grade, by name. `rules` replace those of the detector."""
-        scores, flags = result["scores"], result["flags"]
-        if rules:
-            changed = dataclasses.replace(maker_of(self.detector)(self.seed).alarm_rules, **rules)
-            rows, threshold = range(len(scores)), float(result["threshold"])
-            _, flags, _ = raise_alarms(
-                AlarmState(), scores, scores[:, None], rows, threshold, changed
-            )
-        return {self.detector: (scores, flags)}
+        ways = {}
+        for name, prefix in {self.detector: "", f"{self.detector}, hindsight": _HINDSIGHT}.items():
+            if self.hindsight or not prefix:
+                flags = _flags_under(rules, result, prefix) if rules else result[f"{prefix}flags"]
+                ways[name] = result[f"{prefix}scores"], flags
+        return ways
+
+    def is_cached(self) -> bool:
+        return self.entry.exists() and (
+            not self.hindsight or f"{_HINDSIGHT}scores" in self.result()
+        )

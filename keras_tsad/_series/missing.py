@@ -30,3 +30,12 @@ def warn_of_filling(count: int) -> None:
 
 def all_missing_error(argument: str) -> ValueError:
     return ValueError(f"`{argument}` is all NaN. Pass rows that hold sensor values.")
+
+
+def cadence_of(missing: np.ndarray) -> np.ndarray:
+    """The NaN that usually lie between two readings of each sensor; 0 unless it reports slowly."""
+    cadence = np.zeros(missing.shape[1])
+    for sensor in np.flatnonzero(missing.mean(axis=0) > 0.3):
+        between = np.diff(np.flatnonzero(~missing[:, sensor])) - 1
+        cadence[sensor] = np.quantile(between, 0.9, method="higher") if len(between) else 0
+    return cadence

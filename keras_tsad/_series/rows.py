@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from keras_tsad._series import traits
-from keras_tsad._series.missing import all_missing_error, fill_forward, warn_of_filling
+from keras_tsad._series.missing import all_missing_error, cadence_of, fill_forward, warn_of_filling
 from keras_tsad._series.runs import Names, Run, as_array, as_runs, is_windows
+from keras_tsad._series.timing import Timing, bridged, times_of, zone_of
 
 _LARGEST_VALUE = 1e30
 _MOST_DATASET_CELLS = 1 << 28
@@ -28,6 +29,10 @@ class Rows:
         given: How many rows came from `x`; the rest came from `validation_data`.
         columns: The sensors' names, if they have any.
         windows: Whether the runs are ready-made windows, not series.
+        cadence: For each sensor, the NaN that usually lie between its readings.
+        times: Their `times_of`, if every run has stamps.
+        timing: How those are spaced.
+        gridded: Whether this is the result of `on_grid`.
     """
 
     values: np.ndarray
@@ -36,6 +41,35 @@ class Rows:
     given: int
     columns: Names | None
     windows: bool
+    cadence: np.ndarray
+    times: np.ndarray | None = None
+    timing: Timing | None = None
+    gridded: bool = False
+
+    @cached_property
+    def on_grid(self) -> Rows:
+        """These rows with short gaps bridged, and a new run after each long one."""
+        if self.times is None or self.timing is None or self.gridded:
+            return self
+        advances = self.timing.advances(np.diff(self.times[:, 0])) * (self.age[1:] > 0)
+        places, (values, times) = bridged(advances, self.values, self.times)
+        position = np.arange(len(values))
+        numbers, starts = np.searchsorted(places, position), places[np.append(True, advances == 0)]
+        age = position - starts[np.searchsorted(starts, position, "right") - 1]
+        given, held_out = int(places[self.given - 1]) + 1, self.held_out[numbers]
+        return replace(
+            self, values=values, age=age, held_out=held_out, given=given, times=times, gridded=True
+        )
+
+    @cached_property
+    def without_time(self) -> Rows:
+        return self if self.times is None else replace(self, times=None, timing=None)
+
+    def labels(self, rows: np.ndarray) -> Any:
+        """What a user calls these rows: their stamps, or else their numbers."""
+        if self.times is None or self.timing is None:
+            return np.char.add("row ", rows.astype(str))
+        return self.timing.index(self.times[rows])
 
     @property
     def sensors(self) -> int:
@@ -47,19 +81,19 @@ class Rows:
         return np.concatenate([traits.without_spikes(part) for part in parts if len(part)])
 
     @cached_property
-    def _longest(self) -> slice:
+    def longest(self) -> slice:
         last = int(np.argmax(self.age[: self.given]))
         return slice(last - self.age[last], last + 1)
 
     @cached_property
     def period(self) -> int | None:
-        return traits.dominant_period(self.despiked[self._longest])
+        return next(iter(traits.periods(self.despiked[self.longest])), None)
 
     @cached_property
     def wandering(self) -> np.ndarray:
         if self.windows:
             return np.zeros(self.sensors, bool)
-        return traits.wandering(self.despiked[self._longest])
+        return traits.wandering(self.despiked[self.longest])
 
     @cached_property
     def room(self) -> int:
@@ -151,6 +185,7 @@ def gather_rows(
     _check_values(values[:given], matched[0])
     if extra and np.isnan(values[given:]).all():
         raise all_missing_error("validation_data")
+    cadence = cadence_of(np.isnan(values))
     if np.isnan(values).any():
         first = values[np.argmax(~np.isnan(values), axis=0), np.arange(sensors)]
         # Measured from one of its values, a constant sensor's mean is exactly that constant.
@@ -166,4 +201,9 @@ def gather_rows(
     else:
         kept = np.maximum(lengths - np.ceil(lengths * validation_split - 1e-9), 1)
         held_out = age >= np.repeat(kept, lengths)
-    return Rows(values, age, held_out, given, columns, windows and len(runs) > 1)
+    rows = Rows(values, age, held_out, given, columns, windows and len(runs) > 1, cadence)
+    zone = zone_of(matched[0].index)
+    times = [stamps for run in matched if (stamps := times_of(run.index, zone)) is not None]
+    if len(times) < len(matched) or (timing := Timing.of(times, matched[0].index)) is None:
+        return rows
+    return replace(rows, times=np.concatenate(times), timing=timing)

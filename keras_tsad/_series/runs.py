@@ -69,7 +69,7 @@ class Run:
         """This run with a model's columns, in the model's order."""
         if columns is None or self.columns is None:
             if self.sensors != sensors:
-                known = "" if columns is None else f" ({_listed(columns)})"
+                known = "" if columns is None else f" ({listed(columns)})"
                 raise ValueError(
                     f"`{self.argument}` has {self.sensors} columns, but the model has {sensors} "
                     f"sensors{known}. Pass the same sensors, shaped (time, sensors)."
@@ -81,7 +81,7 @@ class Run:
         return _numeric(Run(pd.DataFrame(self.table).iloc[:, positions], columns, self.argument))
 
 
-def _listed(names: Sequence[Hashable], most: int = 8) -> str:
+def listed(names: Sequence[Hashable], most: int = 8) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + more
 
@@ -106,12 +106,12 @@ def match_names(given: Names, wanted: Names, argument: str) -> list[int]:
     unused = {key: position for position, key in enumerate(_numbered(given))}
     if missing := [key[0] for key in _numbered(wanted) if key not in unused]:
         raise ValueError(
-            f"`{argument}` lacks the column(s) {_listed(missing)}, which the model needs. "
-            f"It has {_listed(given)}. Add or rename them."
+            f"`{argument}` lacks the column(s) {listed(missing)}, which the model needs. "
+            f"It has {listed(given)}. Add or rename them."
         )
     positions = [unused.pop(key) for key in _numbered(wanted)]
     if unused:
-        extra = _listed([name for name, _ in unused])
+        extra = listed([name for name, _ in unused])
         warn(f"Ignoring the extra column(s) {extra}, which the model was not fitted on.")
     return positions
 

@@ -83,23 +83,31 @@ def wandering(values: np.ndarray) -> np.ndarray:
     return restless & (slow | (smooth & (spread > 0.3 * variance)))
 
 
-def dominant_period(values: np.ndarray) -> int | None:
-    """The lag of the strongest peak in the sensors' autocorrelation, if there is a clear one."""
+def periods(values: np.ndarray) -> list[int]:
+    """The lag of the strongest clear peak in the sensors' autocorrelation, if there is one.
+
+    Any other that it is nested with follows: the day within a week, or the week over a day.
+    """
     from scipy.signal import find_peaks
 
     values = values[:_PERIOD_ROWS]
     rows = len(values)
     values = values[:, np.ptp(values, axis=0) > 0]
     if rows < 12 or not values.size:
-        return None
+        return []
     correlation = _autocorrelation(values, rows // 3)
     # Sensors without a cycle would only dilute those that have one.
     cyclic = _cyclic(correlation)
     if not cyclic.any():
-        return None
+        return []
     mean = correlation[:, cyclic].mean(axis=1)
     peaks, _ = find_peaks(mean, height=0.25, prominence=0.15)
     if not len(peaks):
-        return None
+        return []
     # Multiples of the period are nearly as strong as the period itself.
-    return int(peaks[np.argmax(mean[peaks] >= 0.92 * mean[peaks].max())])
+    main = int(peaks[np.argmax(mean[peaks] >= 0.92 * mean[peaks].max())])
+    # Long lags have fewer pairs, which would hide that a week repeats better than a day.
+    heights = mean[peaks] * rows / (rows - peaks)
+    longer = peaks[(peaks > 2.5 * main) & (heights > 1.1 * heights[peaks == main])]
+    shorter = peaks[(peaks < main / 2.5) & (heights > heights[peaks == main] / 2)]
+    return [main, *longer[:1].tolist(), *shorter[:1].tolist()]

@@ -11,12 +11,11 @@ from typing import Any
 import keras
 
 from keras_tsad import _arguments, _upstream
-from keras_tsad._training.sampling import Sampler, diverged
+from keras_tsad._training.sampling import diverged
 
 Logs = dict[str, float]
 # Scaled rows are of order 1, so no healthy loss comes near this.
 _DIVERGED_LOSS = 1e8
-_LOGGED_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -42,13 +41,11 @@ class Student:
     Attributes:
         model: What callbacks see.
         epochs_done: The weight that counts its epochs.
-        sampler: Its outputs at the rows that it learns from.
         calibrate: Fits all that follows from the network.
     """
 
     model: keras.Model
     epochs_done: keras.Variable
-    sampler: Sampler
     calibrate: Callable[[], None]
 
 
@@ -112,22 +109,16 @@ class Training(ABC):
 class StillTraining(Training):
     """For a detector with nothing to learn by gradient descent. Its losses are mean scores."""
 
-    _logs: Logs | None = None
+    def __init__(self, student: Student, mean_scores: Callable[[], Logs]) -> None:
+        super().__init__(student)
+        self._mean_scores = mean_scores
+        self._logs: Logs = {}
 
     def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
         hooks.on_train_batch_begin(first_step)
-        if self._logs is None:
+        if not self._logs:
             self.calibrate()
-            sampler = self.student.sampler
-            parts = (
-                {"loss": False, "val_loss": True}
-                if sampler.rows.held_out.any()
-                else {"loss": False}
-            )
-            self._logs = {
-                name: float(sampler.scores(held_out=held_out, most=_LOGGED_ROWS).mean())
-                for name, held_out in parts.items()
-            }
+            self._logs = self._mean_scores()
         hooks.on_train_batch_end(first_step, {"loss": self._logs["loss"]})
         return dict(self._logs)
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from keras_tsad._runtime.engine import Engine
+from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.crops import evenly
 from keras_tsad.errors import DivergedError
 
 _BLOCK = 512
+_LOGGED_ROWS = 1024
 _MOST_SCORER_ROWS = 32_768
 _ENOUGH_SCORER_VECTORS = 100_000
 
@@ -34,22 +36,37 @@ class Sampler:
     rows: Rows
     centered: np.ndarray
 
-    def outputs(self, output: str, *, held_out: bool, most: int) -> Iterator[np.ndarray]:
-        """An output at about `most` training rows, or held-out ones if there are any."""
-        reach = self.engine.reach(output)
+    def _sample(
+        self, outputs: Sequence[str], held_out: bool, most: int
+    ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        """Row numbers, and the outputs at them."""
+        reach = self.engine.reach(outputs[0])
         ends = self.rows.ends(reach, held_out=held_out and bool(self.rows.held_out.any()))
         if len(ends) > most:
             blocks = evenly(np.arange(math.ceil(len(ends) / _BLOCK)), most // _BLOCK)
             ends = ends[np.isin(np.arange(len(ends)) // _BLOCK, blocks)]
         for group in np.split(ends, np.flatnonzero(np.diff(ends) > _BLOCK) + 1):
-            wanted = np.zeros(group[-1] - group[0] + 1, bool)
-            wanted[group - group[0]] = True
-            span = self.centered[group[0] - reach + 1 : group[-1] + 1]
-            for chunk in self.engine.chunks(span, output):
-                if not np.isfinite(chunk).all():
+            first, span = group[0], self.centered[group[0] - reach + 1 : group[-1] + 1]
+            for chunks in self.engine.chunks(span, outputs):
+                if not all(np.isfinite(chunk).all() for chunk in chunks):
                     raise diverged(self.name, "its outputs are no longer finite")
-                yield chunk[wanted[: len(chunk)]]
-                wanted = wanted[len(chunk) :]
+                own = group[slice(*np.searchsorted(group, [first, first + len(chunks[0])]))]
+                yield own, [chunk[own - first] for chunk in chunks]
+                first += len(chunks[0])
+
+    def outputs(self, output: str, *, held_out: bool, most: int) -> Iterator[np.ndarray]:
+        """An output at about `most` training rows, or held-out ones if there are any."""
+        return (chunks[0] for _, chunks in self._sample([output], held_out, most))
+
+    def signals(self, *, held_out: bool, most: int) -> list[np.ndarray]:
+        """The numbers of such rows, their scores and their present evidence."""
+        parts = [
+            (rows, contributions.sum(axis=1), present)
+            for rows, (contributions, present) in self._sample(
+                ["contributions", "present"], held_out, most
+            )
+        ]
+        return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
     def training_errors(self, output: str) -> Iterator[np.ndarray]:
         """Errors to fit a Gaussian to. Overlapping windows repeat rows, so some may be skipped."""
@@ -58,11 +75,17 @@ class Sampler:
             per_row = math.prod(chunk.shape[1:-1])
             yield chunk[:: max(rows * per_row // _ENOUGH_SCORER_VECTORS, 1)]
 
-    def usual_contributions(self) -> np.ndarray:
-        """Each sensor's mean part of the score of held-out rows."""
+    def usual_contributions(self, robust: bool) -> np.ndarray:
+        """Each sensor's mean part of the score of held-out rows; if `robust`, without incidents."""
         chunks = self.outputs("contributions", held_out=True, most=_MOST_SCORER_ROWS)
-        return np.concatenate(list(chunks)).mean(axis=0, dtype=np.float64)
+        parts = np.concatenate(list(chunks))
+        parts = parts[~incident_rows(np.sqrt(parts.sum(axis=1)))] if robust else parts
+        return parts.mean(axis=0, dtype=np.float64)
 
-    def scores(self, *, held_out: bool, most: int) -> np.ndarray:
-        chunks = self.outputs("contributions", held_out=held_out, most=most)
-        return np.concatenate([chunk.sum(axis=1) for chunk in chunks])
+    def mean_scores(self) -> dict[str, float]:
+        """The losses of a detector that has none."""
+        parts = {"loss": False, **({"val_loss": True} if self.rows.held_out.any() else {})}
+        return {
+            name: float(self.signals(held_out=held_out, most=_LOGGED_ROWS)[1].mean())
+            for name, held_out in parts.items()
+        }

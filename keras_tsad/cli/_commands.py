@@ -191,7 +191,7 @@ def benchmark(arguments: Namespace) -> int:
         maker_of(detector)
     cache.mkdir(parents=True, exist_ok=True)
     trials = [
-        Trial(path, detector, seed, arguments.protocol, cache)
+        Trial(path, detector, seed, arguments.protocol, cache, arguments.hindsight)
         for seed in range(seeds)
         for path in files
         for detector in arguments.detectors

@@ -62,7 +62,7 @@ def _benchmarking(parser: argparse.ArgumentParser) -> None:
         "--detectors",
         "--model",
         nargs="+",
-        default=["Ensemble"],
+        default=["AutoDetector"],
         metavar="NAME",
         help="such as TCN, 'TCN(smoothing=1)' or my_module.Mine",
     )
@@ -73,6 +73,7 @@ def _benchmarking(parser: argparse.ArgumentParser) -> None:
         help="grade the rows after training (default), those as a separate run, or all rows",
     )
     add("--windows", metavar="CSV", help="`vus_window` for each `file`; default: 100 rows")
+    add("--hindsight", action="store_true", help="also grade the scores in hindsight")
     add("--seeds", type=int, default=1, metavar="COUNT")
     add("--rule", action="append", default=[], metavar="NAME=VALUE", help="try an alarm rule")
     add("--cache", metavar="FOLDER", help="default: ~/.cache/keras_tsad/scoreboard")

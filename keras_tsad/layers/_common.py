@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import random
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -67,6 +68,27 @@ def trailing_mean(x: Tensor, length: int, decay: float = 1.0) -> Tensor:
             total = trimmed(x, covered) + decay * trimmed(total, 0, 1)
             covered += 1
     return total / sum(decay**lag for lag in range(length))
+
+
+def widened(x: Tensor, absent: Sequence[int], filling: Tensor = None) -> Tensor:
+    """(batch, time, columns) with more columns at the positions `absent`: `filling`, or zeros."""
+    if not absent:
+        return x
+    present = [n for n in range(x.shape[-1] + len(absent)) if n not in absent]
+    zeros = [[0, 0], [0, 0], [0, len(absent)]]
+    joined = ops.pad(x, zeros) if filling is None else ops.concatenate([x, filling], axis=-1)
+    return ops.take(joined, np.argsort([*present, *absent]).astype(np.int32), axis=2)
+
+
+def median_of(values: list[Tensor], math: Any) -> Tensor:
+    """Element by element, with NumPy or `ops`. A sorting network: `sort` is slow on short axes."""
+    values, count = list(values), len(values)
+    for turn in range(count):
+        for at in range(turn % 2, count - 1, 2):
+            pair = values[at : at + 2]
+            values[at : at + 2] = math.minimum(*pair), math.maximum(*pair)
+    middle = count // 2
+    return values[middle] if count % 2 else (values[middle - 1] + values[middle]) / 2
 
 
 def rescaled(parts: Tensor, total: Tensor) -> Tensor:

@@ -47,8 +47,11 @@ class GaussianScorer(keras.layers.Layer):
         self.whitening.assign(np.eye(features, dtype=np.float32))
         self.guard_products = products_are_rounded()
 
-    def adapt(self, data: Any) -> None:
-        """Fit by maximum likelihood to `(..., features)` vectors, or to an iterator of arrays."""
+    def adapt(self, data: Any, apart: np.ndarray | None = None) -> None:
+        """Fit by maximum likelihood to `(..., features)` vectors, or to an iterator of arrays.
+
+        The features marked `apart` are taken to be independent of all others.
+        """
         count, origin = 0, None
         first_moment: Any = 0.0
         second_moment: Any = 0.0
@@ -68,6 +71,8 @@ class GaussianScorer(keras.layers.Layer):
         mean = first_moment / count
         covariance = second_moment / count - np.outer(mean, mean)
         variance = np.maximum(np.diag(covariance), 0)
+        if apart is not None:
+            covariance *= np.outer(~apart, ~apart) | np.eye(len(apart), dtype=bool)
         covariance *= 1 - self.shrinkage
         covariance += np.diag(self.shrinkage * variance + self.floor**2)
         # Whitening the correlations keeps the split fair between large and small features.

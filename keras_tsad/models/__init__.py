@@ -1,5 +1,6 @@
-"""The detectors. `Ensemble()` is the one to start with; `Detector` is their contract."""
+"""The detectors. `AutoDetector()` is the one to start with; `Detector` is their contract."""
 
+from keras_tsad.models._auto_detector import AutoDetector
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._ensemble import Ensemble
 from keras_tsad.models._mahalanobis import Mahalanobis
@@ -14,6 +15,7 @@ __all__ = [
     "TCN",
     "THOC",
     "USAD",
+    "AutoDetector",
     "Detector",
     "EncDecAD",
     "Ensemble",

@@ -22,6 +22,7 @@ from keras_tsad._pipeline.scoring import GaussianScoring, Outputs, Scoring
 from keras_tsad._pipeline.settings import Defaults, Settings
 from keras_tsad._pipeline.single import Network, SinglePipeline
 from keras_tsad._runtime import backends, export, inference, storage
+from keras_tsad._runtime.engine import Mode
 from keras_tsad._series.rows import Rows, gather_rows
 from keras_tsad._series.runs import Series, is_list_of_runs, is_windows
 from keras_tsad._training.crops import Crops
@@ -109,6 +110,7 @@ class Detector(keras.Model):
         known = self.internals.layout.known if self.built else None
         batches = steps_per_epoch and steps_per_epoch * (epochs or 1)
         rows = gather_rows(x, validation_data, validation_split, known=known, most_batches=batches)
+        rows = self.internals.arranged(rows)
         self.internals.prepare(rows, validation_split)
         if not rows.held_out.any():
             warn("No rows are held out, so the threshold comes from training rows and may be low.")
@@ -134,48 +136,85 @@ class Detector(keras.Model):
         parts = self.internals
         if (beta if labels is None else false_alarm_rate) is not None:
             raise ValueError("Pass either `false_alarm_rate`, or `labels` with an optional `beta`.")
-        rate = parts.false_alarm_rate if false_alarm_rate is None else false_alarm_rate
-        parts.choose_threshold(*inference.calibration(parts.fitted(), x, labels, rate, beta))
+        scores, best = inference.calibration(parts.fitted(), x, labels, beta)
+        parts.choose_threshold(scores, best or parts.rule_for(false_alarm_rate))
+        if best is not None:
+            parts.fix_threshold()
         return parts.fitted().threshold
 
     # Using.
 
     @overload
     def score(
-        self, x: np.ndarray, history: Any = None, *, batch_size: int | None = None
+        self,
+        x: np.ndarray,
+        history: Any = None,
+        *,
+        batch_size: int | None = None,
+        hindsight: bool = False,
     ) -> np.ndarray: ...
     @overload
     def score(
-        self, x: list[Series], history: Any = None, *, batch_size: int | None = None
+        self,
+        x: list[Series],
+        history: Any = None,
+        *,
+        batch_size: int | None = None,
+        hindsight: bool = False,
     ) -> list[pd.Series | np.ndarray]: ...
     @overload
     def score(
-        self, x: pd.DataFrame | pd.Series, history: Any = None, *, batch_size: int | None = None
+        self,
+        x: pd.DataFrame | pd.Series,
+        history: Any = None,
+        *,
+        batch_size: int | None = None,
+        hindsight: bool = False,
     ) -> pd.Series: ...
-    def score(self, x: Any, history: Any = None, *, batch_size: int | None = None) -> Any:
+    def score(
+        self, x: Any, history: Any = None, *, batch_size: int | None = None, hindsight: bool = False
+    ) -> Any:
         """One score a row; higher is more anomalous. Output mirrors input.
 
         Args:
             x: A DataFrame, a Series, an array, or a list of these for separate runs.
             history: The rows before `x`. Without them, the first `context - 1` rows score 0.
             batch_size: The rows scored at once. It changes speed and memory, not scores.
+            hindsight: For a finished series. Each window's evidence goes to the rows that it
+                covers, so scores rise and fall with a fault, and the first rows get one too.
         """
-        return inference.score(self.internals.fitted(), x, history, batch_size)
+        return inference.score(
+            self.internals.fitted(), x, history, batch_size=batch_size, hindsight=hindsight
+        )
 
     @overload
     def detect(
-        self, x: list[Series], history: Any = None, *, batch_size: int | None = None
+        self,
+        x: list[Series],
+        history: Any = None,
+        *,
+        batch_size: int | None = None,
+        hindsight: bool = False,
     ) -> list[Report]: ...
     @overload
     def detect(
-        self, x: Series, history: Any = None, *, batch_size: int | None = None
+        self,
+        x: Series,
+        history: Any = None,
+        *,
+        batch_size: int | None = None,
+        hindsight: bool = False,
     ) -> Report: ...
-    def detect(self, x: Any, history: Any = None, *, batch_size: int | None = None) -> Any:
+    def detect(
+        self, x: Any, history: Any = None, *, batch_size: int | None = None, hindsight: bool = False
+    ) -> Any:
         """A `Report` of scores, alarms and the sensors to blame; a list of them for a list.
 
         The arguments are those of `score`.
         """
-        found = inference.detect(self.internals.fitted(), x, history, batch_size)
+        found = inference.detect(
+            self.internals.fitted(), x, history, batch_size=batch_size, hindsight=hindsight
+        )
         return list(map(Report, found)) if is_list_of_runs(x) else Report(found[0])
 
     def stream(self) -> Stream:
@@ -223,7 +262,7 @@ class Detector(keras.Model):
         fitted = self.internals.fitted()
         if (y := y if labels is None else labels) is not None:
             return inference.grade(fitted, x, y, window, batch_size)
-        rows = gather_rows(x, known=self.internals.layout.known)
+        rows = self.internals.arranged(gather_rows(x, known=self.internals.layout.known))
         inference.check_length(fitted, rows.room, "x")
         return self.internals.losses(rows, batch_size, **options)
 
@@ -253,13 +292,17 @@ class Detector(keras.Model):
 
     @property
     def threshold(self) -> float | None:
-        """The score above which a row is anomalous; None before `fit`. It can be set."""
+        """The score above which a row is anomalous; None before `fit`.
+
+        Setting it switches off the rules `follow` and `release`, so that it is taken at its word.
+        """
         return self.internals.current_threshold()
 
     @threshold.setter
     def threshold(self, value: float) -> None:
         self.internals.fitted()
         self.internals.threshold.assign(_arguments.number("threshold", value))
+        self.internals.fix_threshold()
 
     @property
     def alarm_rules(self) -> AlarmRules:
@@ -345,6 +388,16 @@ class Detector(keras.Model):
         )
         return SinglePipeline(self, network, self._settings, self._DEFAULTS)
 
+    def _own_arguments(self) -> dict[str, Any]:
+        """For the config: by default, the attributes named like the arguments of `__init__`."""
+        found = {}
+        for name, parameter in inspect.signature(type(self).__init__).parameters.items():
+            shared = name in (*settings.NAMES, "self", "alarm_rules", "name", "trainable", "dtype")
+            if not shared and parameter.kind is not parameter.VAR_KEYWORD:
+                value = getattr(self, name)
+                found[name] = list(value) if isinstance(value, list | tuple) else value
+        return found
+
     def _choose_window(self, period: int | None, longest: int) -> int:
         """The "auto" window. The rows leave room for `longest`."""
         return max(min(self._DEFAULTS.window_for(period), longest), 2)
@@ -390,7 +443,9 @@ class Detector(keras.Model):
         else:
             inference.check_windows(tuple(inputs.shape), self.internals.sensors, self.context)
             centered = self.internals.scaler.center(ops.cast(inputs, "float32"))
-        return ops.sum(self.internals.measure(centered)["contributions"], axis=-1)
+        clock = inputs.get("clock") if isinstance(inputs, dict) else None
+        outputs = self.internals.measure(centered, clock, Mode(timed=clock is not None))
+        return ops.sum(outputs["contributions"], axis=-1)
 
     def compute_output_spec(self, inputs: Tensor, training: bool = False) -> Tensor:
         if isinstance(inputs, dict):
@@ -449,11 +504,7 @@ class Detector(keras.Model):
             "alarm_rules": dict(vars(self.alarm_rules)),
             **self.internals.arguments(),
         }
-        for name, parameter in inspect.signature(type(self).__init__).parameters.items():
-            if name not in (*config, "self") and parameter.kind is not parameter.VAR_KEYWORD:
-                value = getattr(self, name)
-                config[name] = list(value) if isinstance(value, list | tuple) else value
-        return config
+        return {**self._own_arguments(), **config}
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:

@@ -9,14 +9,14 @@ import keras
 
 from keras_tsad import _arguments, _upstream
 from keras_tsad._pipeline.base import Pipeline
-from keras_tsad._pipeline.combined import CombinedPipeline
-from keras_tsad._pipeline.settings import NAMES, Defaults, Settings
+from keras_tsad._pipeline.combined import OWN_SETTINGS, CombinedPipeline
+from keras_tsad._pipeline.settings import NAMES, Settings
+from keras_tsad._pipeline.single import SinglePipeline
 from keras_tsad._runtime import storage
 from keras_tsad.layers._common import register
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._nearest_window import NearestWindow
 from keras_tsad.models._tcn import TCN
-from keras_tsad.thresholds import AlarmRules
 
 
 @register
@@ -28,15 +28,13 @@ class Ensemble(Detector):
     Args:
         members: Detectors, which `fit` fits. By default a `TCN` and a `NearestWindow`.
         combine: The "rms", "mean" or "max" of the members' scaled scores.
-        **kwargs: `false_alarm_rate` and `alarm_rules` are the ensemble's own; its default
-            rules merge across 10 rows, cut fading tails and accept a lasting change after
-            500 rows. The other arguments of `Detector` go to the default members.
+        **kwargs: `false_alarm_rate` and `alarm_rules` are the ensemble's own. The other arguments
+            of `Detector` go to the default members.
 
     >>> [type(member).__name__ for member in Ensemble().members]
     ['TCN', 'NearestWindow']
     """
 
-    _DEFAULTS = Defaults(alarm_rules=AlarmRules(merge_gap=10, accept_after=500, fade=0.15))
     _ASSEMBLED_FROM = (*NAMES, "members", "combine")
 
     def __init__(
@@ -52,9 +50,14 @@ class Ensemble(Detector):
 
     def _assemble(self, given: dict[str, Any]) -> Pipeline:
         members, self.combine = given.pop("members"), given.pop("combine")
-        own = Settings(**{n: given.pop(n) for n in ("seed", "false_alarm_rate") if n in given})
+        own = Settings(**{n: given.pop(n) for n in OWN_SETTINGS if n in given})
         if members is None:
-            shared = {"seed": own.seed, "dtype": self.dtype_policy, **given}
+            shared = {
+                "seed": own.seed,
+                "safeguards": own.safeguards,
+                "dtype": self.dtype_policy,
+                **given,
+            }
             members = [TCN(**{"current_weight": 0.5, **shared}), NearestWindow(**shared)]
         elif given:
             raise ValueError(f"With your own `members`, pass {sorted(given)} to each of them.")
@@ -63,9 +66,14 @@ class Ensemble(Detector):
             raise ValueError(
                 f"`members` must be a list of distinct detectors. Received: members={members!r}"
             )
+        if not all(isinstance(m.internals, SinglePipeline | CombinedPipeline) for m in members):
+            raise ValueError(
+                "An AutoDetector cannot be among `members`: it learns from the held-out rows, "
+                "which set an ensemble's scale. Use it by itself."
+            )
         self.members = list(members)
         parts, rules = [member.internals for member in members], self._DEFAULTS.alarm_rules
-        return CombinedPipeline(self, parts, self.combine, own.seed, own.false_alarm_rate, rules)
+        return CombinedPipeline(self, parts, self.combine, own, rules)
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         # The members have brought their own optimizers.

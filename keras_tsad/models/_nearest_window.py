@@ -17,6 +17,7 @@ from keras_tsad._pipeline.scoring import (
 )
 from keras_tsad._pipeline.settings import Defaults, SharedArguments
 from keras_tsad._runtime import backends
+from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import WindowMemory
@@ -29,6 +30,7 @@ from keras_tsad.layers._common import (
     to_numpy,
     trimmed,
 )
+from keras_tsad.layers._hindsight import covering_mean
 from keras_tsad.models._detector import Detector
 
 _SHORTER_WINDOWS = (4, 16, 64)
@@ -50,11 +52,16 @@ class _DistanceScoring(Scoring):
     levels: keras.Variable
     usual: keras.Variable
     floor: float
+    lengths: list[int]
+    span: int = 1
+    robust: bool = True
 
     def adapt(self, sampler: Sampler) -> None:
         # On held-out rows, because training rows find themselves in the memory.
         chunks = sampler.outputs("errors", held_out=True, most=_MOST_LEVEL_ROWS)
         distances, floor = np.concatenate(list(chunks)), self.floor**2
+        if self.robust:
+            distances = distances[~incident_rows(np.sqrt(distances[:, 0].sum(axis=-1) + floor))]
         self.levels.assign(np.quantile(distances.sum(axis=-1), 0.99, axis=0)[:, None] + floor)
         self.usual.assign(distances.mean(axis=0) + floor)
 
@@ -63,6 +70,21 @@ class _DistanceScoring(Scoring):
         distances = outputs["errors"]
         shares = rescaled(distances / self.usual, ops.sum(distances / self.levels, axis=-1))
         return combined(shares, "rms")
+
+    def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
+        return ops.sum(ops.take(outputs["errors"], 0, axis=2), axis=-1)
+
+    def credited(self, outputs: Outputs, shares: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+        """Each length's distance goes to its own rows."""
+        parts = [
+            trimmed(
+                covering_mean(ops.take(outputs["errors"], n, axis=2), valid, length),
+                0,
+                self.span - length,
+            )
+            for n, length in enumerate(self.lengths)
+        ]
+        return covering_mean(valid, valid, self.span), self({"errors": ops.stack(parts, axis=2)})
 
 
 @register
@@ -117,7 +139,10 @@ class NearestWindow(Detector):
         self.usual = add_state(self, "usual", (len(lengths), sensors), 1.0)
 
     def _make_scoring(self, sensors: int) -> Scoring:
-        return _DistanceScoring(self.levels, self.usual, self._settings.error_floor)
+        lengths, floor = [memory.length for memory in self.memories], self._settings.error_floor
+        return _DistanceScoring(
+            self.levels, self.usual, floor, lengths, lengths[-1], self._settings.safeguards
+        )
 
     def _floats_per_row(self, sensors: int) -> int:
         return self.memory_size + 3 * _SEGMENTS * sensors

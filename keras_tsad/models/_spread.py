@@ -86,7 +86,7 @@ class _EncoderDecoder(Detector):
         def adjust(shares: Tensor, outputs: Outputs) -> Tensor:
             return square_rooted(shares) if self.scoring == "paper" else shares / rows
 
-        return AdjustedScoring(sensors, sensors, self._settings, adjust)
+        return AdjustedScoring(sensors, sensors, self._settings, adjust).over_windows(rows, 0)
 
     def _floats_per_row(self, sensors: int) -> int:
         return self.window * (3 * sensors + 2 * self.units * self.depth)

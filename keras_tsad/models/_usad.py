@@ -27,6 +27,7 @@ from keras_tsad.layers._common import (
     Tensor,
     add_state,
     lagged,
+    median_of,
     register,
     square_rooted,
     to_numpy,
@@ -51,17 +52,6 @@ def _mean_norm(errors: Tensor) -> Tensor:
     return ops.mean(ops.sqrt(ops.sum(ops.square(errors), axis=-1) + 1e-12))
 
 
-def _median(values: list[Tensor]) -> Tensor:
-    """Element by element, with a sorting network: `ops.sort` is very slow on short axes."""
-    count = len(values)
-    for turn in range(count):
-        for at in range(turn % 2, count - 1, 2):
-            pair = values[at : at + 2]
-            values[at : at + 2] = ops.minimum(*pair), ops.maximum(*pair)
-    middle = count // 2
-    return values[middle] if count % 2 else (values[middle - 1] + values[middle]) / 2
-
-
 @dataclass(frozen=True)
 class _MixedScoring(Scoring):
     """`alpha` of the first error and the rest of the adversary's.
@@ -74,6 +64,7 @@ class _MixedScoring(Scoring):
     alpha: keras.Variable
     thresholds: keras.Variable
     gaussians: tuple[GaussianScoring, GaussianScoring] | None
+    span: int = 1
 
     @property
     def layers(self) -> dict[str, keras.layers.Layer]:
@@ -90,6 +81,9 @@ class _MixedScoring(Scoring):
         else:
             first, again = (square_rooted(ops.sum(ops.square(e), axis=2)) for e in errors)
         return self.alpha * first + (1 - self.alpha) * again
+
+    def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
+        return (self.gaussians[0].present if self.gaussians else super().present)(outputs, shares)
 
     def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
         """The score is linear in alpha, so two runs give it for all."""
@@ -220,8 +214,11 @@ class USAD(Detector):
         scorings = None
         if self.scoring == "gaussian":
             first = GaussianScoring(sensors, sensors, self._settings)
+            first.over_windows(self.window, self.window - 1)
             scorings = first, GaussianScoring(sensors, sensors, self._settings, "adversary_")
-        return _MixedScoring(self._alpha, self._thresholds, scorings)
+        return _MixedScoring(
+            self._alpha, self._thresholds, scorings, self.rows_per_error(self.window)
+        )
 
     def _floats_per_row(self, sensors: int) -> int:
         return 4 * self.window * self.downsample * sensors
@@ -233,7 +230,7 @@ class USAD(Detector):
             ops.reshape(unfold(rows, self.window, self.downsample), (-1, size))
             for rows in lagged(scaled, self.downsample)
         ]
-        return _median(shifted)
+        return median_of(shifted, ops)
 
     def _misses(self, scaled: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
         """W - AE1(W), W - AE2(AE1(W)), and the windows W with their code."""

@@ -33,7 +33,7 @@ def _check_size(tuner: Any, model: Detector, rows: Rows, validation_split: float
     """The tuner's own check came too early: a detector has no weights until it sees the rows."""
     if tuner.max_model_size:
         with tuner.distribution_strategy.scope() if tuner.distribution_strategy else nullcontext():
-            model.internals.prepare(rows, validation_split)
+            model.internals.prepare(model.internals.arranged(rows), validation_split)
         size = sum(math.prod(weight.shape) for weight in model.trainable_weights)
         if size > tuner.max_model_size:
             raise ValueError(

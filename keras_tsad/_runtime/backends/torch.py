@@ -24,9 +24,9 @@ def loops_in_graph(model: Any) -> bool:
 
 
 def compile_inference(model: Any, function: Callable[..., Any], sensors: int) -> Callable[..., Any]:
-    def run(chunk: Any) -> Any:
+    def run(*inputs: Any) -> Any:
         with torch.no_grad():
-            return function(keras.ops.convert_to_tensor(chunk))
+            return function(*map(keras.ops.convert_to_tensor, inputs))
 
     return run
 

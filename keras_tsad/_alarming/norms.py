@@ -1,0 +1,80 @@
+"""What the alarm rules know of normal rows, beside the threshold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from keras_tsad._alarming.resting import RestLimits
+from keras_tsad._series.incidents import habitual_peak, unrest
+from keras_tsad.thresholds import false_alarm_threshold
+
+BLOCK = 16
+_SHARP_RATE = 1e-4
+_MARGIN = 1.7
+_LONGEST_LEAP = 1e6
+
+
+class Levels(NamedTuple):
+    """All 0 in a detector that has not learned them; the rules that need them then do nothing.
+
+    A detector's *present* evidence is an amplitude that depends on the newest rows only.
+
+    Attributes:
+        usual: A high but ordinary score.
+        leap: The sudden rise of the scores that the limit still follows; 1 on calm data.
+        power: Scores grow with this power of a deviation.
+        calm: The median of the present evidence.
+        sharp: Present evidence that shows a fault by itself.
+    """
+
+    usual: float
+    calm: float
+    sharp: float
+    leap: float
+    power: float
+
+    @property
+    def margin(self) -> float:
+        """How far above recent ordinary scores the limit keeps."""
+        return float(_MARGIN**self.power)
+
+
+@dataclass(frozen=True)
+class Norms:
+    """Of the scores, and of each sensor.
+
+    Attributes:
+        ranges: `(2, sensors)`: each sensor's lowest and highest normal value; equal if it has none.
+        rests: How long each sensor may rest.
+    """
+
+    levels: Levels
+    ranges: np.ndarray
+    rests: RestLimits
+
+    def outside(self, values: np.ndarray) -> np.ndarray:
+        """Which of these `(rows, sensors)` are beyond their normal range by half that range."""
+        low, high = self.ranges
+        return (np.abs(values - (low + high) / 2) > high - low) & (high > low)
+
+
+def block_levels(blocks: np.ndarray) -> np.ndarray:
+    return np.quantile(blocks, 0.9, axis=1)
+
+
+def sharp_level(present: np.ndarray) -> float:
+    """What the present evidence of normal rows hardly ever reaches."""
+    return max(
+        false_alarm_threshold(present, _SHARP_RATE, cautious=False), 1.1 * habitual_peak(present)
+    )
+
+
+def levels_of(scores: np.ndarray, present: np.ndarray, sharp: float, power: float) -> Levels:
+    """From rows without incidents. The wilder they are, the less a lasting shift means."""
+    blocks = np.resize(scores, (max(len(scores) // BLOCK, 1), BLOCK))
+    usual, calm = float(np.quantile(block_levels(blocks), 0.75)), float(np.median(present))
+    leap = min(unrest(present) ** 3, _LONGEST_LEAP) ** power
+    return Levels(usual + 1e-12, calm, max(sharp, 1.1 * calm + 1e-6), leap, power)

@@ -1,0 +1,114 @@
+"""Noticing a lively sensor that has gone quiet: frozen, missing, or without its usual events."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_tsad._series.incidents import habitual_peak
+
+NEVER = 1e30
+COUNTS = 4
+_TAINTED_ROWS = 4
+_SHORTEST_LIMIT, _SHORTEST_WITH_REPEATS, _NO_REPEATS = 12, 40, 0.002
+_FEWEST_TURNS = 12
+_MANY_RESTS = 30
+_FEWEST_MOVES = 6
+_FROZEN_SHARE = 0.02
+_FEWEST_EVENTS = 12
+
+
+def _limit(moves: np.ndarray, exact: np.ndarray) -> float:
+    """The rows without a move that would be too many; `NEVER` if the sensor is not lively.
+
+    `exact` marks the rows where it changed at all.
+    """
+    rests = np.sort(np.diff(np.flatnonzero(moves), prepend=-1, append=len(moves)) - 1)
+    if len(rests) <= _FEWEST_MOVES:
+        return NEVER
+    # One or two far longer rests were incidents.
+    longest = rests[-1] if rests[-1] <= 10 * max(rests[-3], 1) else rests[-3]
+    long_ones = np.sum(rests > longest / 8)
+    # One that repeats values at all may repeat them for longer at another level.
+    shortest = _SHORTEST_LIMIT if np.mean(~exact) < _NO_REPEATS else _SHORTEST_WITH_REPEATS
+    limit = max((2 if long_ones >= _MANY_RESTS else 3) * (longest + 1), shortest)
+    return float(limit) if limit <= len(moves) / 3 else NEVER
+
+
+def _event_step(steps: np.ndarray) -> float:
+    """A size that only distinct, evenly spread events reach; `NEVER` if there are none."""
+    size = habitual_peak(steps) / 2
+    events = np.flatnonzero(steps > size)
+    pauses = np.diff(events, prepend=0, append=len(steps))
+    pauses = pauses[pauses > 4]
+    distinct = np.sum(steps > size / 2) < 1.1 * len(events) and size > 4 * np.median(steps)
+    if not distinct or len(pauses) < _FEWEST_EVENTS:
+        return NEVER
+    # Events that come in clusters say nothing of when the next is due.
+    return size if pauses.std() < 1.2 * pauses.mean() else NEVER
+
+
+def _rows_since(marks: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """For each column, the rows since its last mark, continuing from the counts `before`."""
+    rows = np.arange(len(marks))[:, None]
+    return rows - np.maximum.accumulate(np.where(marks, rows, -1 - before), axis=0)
+
+
+@dataclass(frozen=True)
+class RestLimits:
+    """The first two are `(2, sensors)`: a row for any move, and one for events.
+
+    Attributes:
+        steps: The change from one row to the next that counts as a move.
+        limits: The rows without one that raise an alarm.
+        cadence: `(sensors,)`: the missing rows between the readings of a slower sensor.
+    """
+
+    steps: np.ndarray
+    limits: np.ndarray
+    cadence: np.ndarray
+
+    @classmethod
+    def learn(cls, values: np.ndarray, watched: np.ndarray, cadence: np.ndarray) -> RestLimits:
+        """From `(rows, sensors)` normal rows whose NaN were filled, for the `watched` sensors."""
+        steps, limits = np.full((2, 2, values.shape[1]), NEVER)
+        for sensor in np.flatnonzero(watched):
+            signed = np.diff(values[:, sensor])
+            # Straight stretches are a historian's interpolation, in which a flat one is no news.
+            if np.sum(np.diff(np.sign(signed[signed != 0])) != 0) < _FEWEST_TURNS:
+                continue
+            changes = np.abs(signed)
+            steps[:, sensor] = _FROZEN_SHARE * np.median(changes), _event_step(changes)
+            limits[:, sensor] = [_limit(changes > step, changes > 0) for step in steps[:, sensor]]
+        return cls(steps, limits, cadence)
+
+    def follow(
+        self, rested: np.ndarray, previous: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Continue the first two rows of `rested`, the counts of rows at rest, over more rows.
+
+        Returns the new counts, which sensors are overdue at each row, and for how long the
+        longest of those has rested.
+        """
+        rested, overdue = rested.copy(), np.zeros(values.shape, bool)
+        longest = np.zeros(len(values), np.int64)
+        changes = np.abs(np.diff(values, axis=0, prepend=previous[None]))
+        for kind, (steps, limits) in enumerate(zip(self.steps, self.limits, strict=True)):
+            if not len(used := np.flatnonzero(limits < NEVER / 2)):
+                continue
+            counts = _rows_since(changes[:, used] > steps[used], rested[kind, used])
+            rested[kind, used], late = counts[-1], counts >= limits[used]
+            overdue[:, used] |= late
+            longest = np.maximum(longest, (counts * late).max(axis=1))
+        return rested, overdue, longest
+
+    def stale(self, rested: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which values rest on filling: those missing for longer than is the sensor's way, and the
+        next few, whose windows hold them. The last two rows of `rested` count for this."""
+        if not (missing.any() or rested[2:].any()):
+            return rested, missing
+        absent = _rows_since(~missing, rested[2])
+        since = _rows_since(absent > self.cadence, _TAINTED_ROWS - rested[3])
+        tainted = np.maximum(_TAINTED_ROWS - since, 0)
+        return np.vstack([rested[:2], absent[-1], tainted[-1]]), tainted > 0

@@ -1,0 +1,59 @@
+"""What the alarm rules are told of each row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Signals:
+    """Each is `(rows,)`, or `(rows, sensors)` where it says "each sensor".
+
+    Attributes:
+        contributions: Each sensor's part of the score.
+        present: The evidence of the newest rows alone; see `Norms`.
+        outside: Whether each sensor is far outside its normal range.
+        idle: Whether each sensor has rested for too long.
+        rested: For how many rows the longest of those has.
+        missing: Whether each sensor's newest values were filled in.
+        warming: Whether the row has less than a whole context before it.
+        expected: Each sensor's normal value, if the detector says so.
+    """
+
+    scores: np.ndarray
+    contributions: np.ndarray
+    present: np.ndarray
+    outside: np.ndarray
+    idle: np.ndarray
+    rested: np.ndarray
+    missing: np.ndarray
+    warming: np.ndarray
+    expected: np.ndarray | None = None
+
+    @classmethod
+    def blank(cls, rows: int, sensors: int, expected: bool = False) -> Signals:
+        wide = rows, sensors
+        return cls(
+            scores=np.zeros(rows, np.float32),
+            contributions=np.zeros(wide, np.float32),
+            present=np.zeros(rows, np.float32),
+            outside=np.zeros(wide, bool),
+            idle=np.zeros(wide, bool),
+            rested=np.zeros(rows, np.int32),
+            missing=np.zeros(wide, bool),
+            warming=np.zeros(rows, bool),
+            expected=np.full(wide, np.nan) if expected else None,
+        )
+
+    def fill_unscored(self) -> None:
+        """In hindsight, first rows that no window covers take the next score."""
+        blank, scored = (
+            np.flatnonzero(self.warming & (self.scores == 0)),
+            np.flatnonzero(self.scores),
+        )
+        if len(blank) and len(scored):
+            source = scored[np.minimum(np.searchsorted(scored, blank), len(scored) - 1)]
+            self.scores[blank] = self.scores[source]
+            self.contributions[blank] = self.contributions[source]

@@ -1,0 +1,65 @@
+"""Which columns only explain the others, and which way each may be at fault."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from keras_tsad import _arguments
+from keras_tsad._series.runs import Names, listed, plain_names
+
+_SIGNS = {"up": 1, "down": -1, "both": 0}
+
+
+def _positions(argument: str, name: Hashable, columns: Names | None, sensors: int) -> list[int]:
+    known = tuple(range(sensors)) if columns is None else columns
+    if not (found := [at for at, column in enumerate(known) if str(column) == str(name)]):
+        raise ValueError(
+            f"`{argument}` names {name!r}, which is not a column of `x`. Its columns are "
+            f"{listed(known, 100)}."
+        )
+    return found
+
+
+@dataclass(frozen=True)
+class Roles:
+    """`direction` is one word for all sensors, or pairs of a name and a word."""
+
+    inputs: Names
+    direction: str | tuple[tuple[Hashable, str], ...]
+
+    @classmethod
+    def checked(cls, inputs: Any, direction: Any) -> Roles:
+        many = isinstance(inputs, Iterable) and not isinstance(inputs, str)
+        names = plain_names(inputs if many else [] if inputs is None else [inputs])
+        if not isinstance(direction, Mapping):
+            return cls(names, _arguments.choice("direction", direction or "both", _SIGNS))
+        words = [_arguments.choice("direction", word, _SIGNS) for word in direction.values()]
+        pairs = tuple(zip(plain_names(direction), words, strict=True))
+        if both := set(map(str, names)) & {str(name) for name, _ in pairs}:
+            raise ValueError(
+                f"{sorted(both)} are `inputs`, which are never scored, so they can have no `direction`."
+            )
+        return cls(names, pairs)
+
+    @property
+    def directed(self) -> bool:
+        return self.direction not in ("both", ())
+
+    def input_columns(self, columns: Names | None, sensors: int) -> tuple[int, ...]:
+        found = {at for name in self.inputs for at in _positions("inputs", name, columns, sensors)}
+        if len(found) == sensors:
+            raise ValueError("Every column of `x` is among `inputs`. Leave at least one to score.")
+        return tuple(sorted(found))
+
+    def signs(self, columns: Names | None, sensors: int) -> np.ndarray:
+        """1 where only a rise matters, -1 where only a fall does, else 0."""
+        if isinstance(self.direction, str):
+            return np.full(sensors, _SIGNS[self.direction], np.float32)
+        signs = np.zeros(sensors, np.float32)
+        for name, word in self.direction:
+            signs[_positions("direction", name, columns, sensors)] = _SIGNS[word]
+        return signs

@@ -1,0 +1,214 @@
+"""The distance to the nearest normal window, under one of several ways of comparing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_tsad import _arguments
+from keras_tsad.layers._common import (
+    Shape,
+    Tensor,
+    add_state,
+    register,
+    shortened,
+    to_numpy,
+    trailing_mean,
+    trimmed,
+    unfold,
+)
+from keras_tsad.layers._neighbours import Search, running_mean
+from keras_tsad.layers._precision import product, products_are_rounded
+
+KINDS = ("raw", "centered", "normalized", "statistics")
+_GROUPS = 32
+_LEAST_DEVIATION = 0.01
+# What counts as no difference in a window's mean, log deviation and log roughness.
+_STATISTICS_NOISE = np.array([[0.02], [0.05], [0.05]], np.float32)
+
+
+def pooling(length: int, points: int) -> tuple[int, int]:
+    """The points, and the rows in each, of a window of at most `length` rows."""
+    pool = math.ceil(length / points)
+    return (length // pool, pool) if length % pool == 0 else pooling(length - 1, points)
+
+
+def _argmax(values: Tensor) -> Tensor:
+    if keras.backend.backend() == "tensorflow":
+        return ops.reshape(ops.top_k(values, 1)[1], (-1,))  # `argmax` has no ONNX export.
+    return ops.argmax(values, axis=1)
+
+
+def _highest(values: Tensor) -> Tensor:
+    """The position of each row's maximum. A plain maximum is far quicker, so that goes first."""
+    width, left = divmod(values.shape[1], _GROUPS)
+    if left:
+        return _argmax(values)
+    group = _argmax(ops.max(ops.reshape(values, (-1, _GROUPS, width)), axis=2))
+    rows = ops.arange(ops.shape(group)[0], dtype="int32") * _GROUPS + group
+    return group * width + _argmax(ops.take(ops.reshape(values, (-1, width)), rows, axis=0))
+
+
+@register
+class NearestNormal(keras.layers.Layer):
+    """Each sensor's mean squared gap between a window and the nearest normal one.
+
+    Call `adapt` first. Inputs should be scaled to a range of about 1.
+
+    Args:
+        points: The points in a window.
+        pool: The rows averaged into each point.
+        kind: Compare windows "raw"; "centered" on their mean; "normalized" to one deviation, but
+            for noise; or by their "statistics": mean, log deviation and log roughness.
+        size: The windows remembered. Rare shapes that recur are among them, and one-offs are not.
+
+    Shape: `(batch, time, sensors)` -> `(batch, time - points * pool + 1, sensors)`.
+
+    >>> layer, wave = NearestNormal(8, kind="centered"), np.sin(np.arange(500.0) / 3)[:, None]
+    >>> held_out_gaps = layer.adapt(wave)
+    >>> bool(ops.max(layer(wave[None] + 5)) < 1e-3)
+    True
+    """
+
+    def __init__(
+        self, points: int = 16, pool: int = 1, kind: str = "raw", size: int = 1024, **kwargs: Any
+    ) -> None:
+        super().__init__(**{"dtype": "float32", **kwargs})
+        self.kind = _arguments.choice("kind", kind, KINDS)
+        self.points = _arguments.integer("points", points, 1 if kind == "raw" else 2)
+        self.pool = _arguments.integer("pool", pool)
+        self.size = _arguments.integer("size", size)
+        self._width = len(_STATISTICS_NOISE) if kind == "statistics" else self.points
+
+    @property
+    def length(self) -> int:
+        """The rows in a window."""
+        return self.points * self.pool
+
+    def build(self, input_shape: Shape) -> None:
+        sensors = input_shape[-1]
+        self.memory = add_state(self, "memory", (self.size, self._width * sensors))
+        self.offsets = add_state(self, "offsets", (self.size,))
+        self.searched = add_state(self, "searched", (sensors,), 1.0)
+        self.noise = add_state(self, "noise", (2, sensors), 1.0)
+        self.units = add_state(self, "units", (2, self._width, sensors), 1.0)
+        self.guard_products = products_are_rounded()
+
+    def _measure(self, rows: np.ndarray, ends: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Set the floors and units from the windows at `ends`. Returns `_features` in NumPy."""
+        mean = running_mean(rows.astype(np.float64), self.length)
+        if self.kind in ("normalized", "statistics"):
+            variance = np.maximum(
+                running_mean(np.square(rows, dtype=np.float64), self.length) - mean**2, 0
+            )
+        if self.kind == "statistics":
+            steps = running_mean(np.abs(np.diff(rows, axis=0, prepend=rows[:1])), self.length - 1)
+            noise = np.array([np.sqrt(variance[ends]), steps[ends]]).mean(axis=1) / 10 + 3e-3
+            logs = np.log(variance + noise[0] ** 2) / 2, np.log(steps + noise[1])
+            values = np.stack([mean, *logs], axis=1).astype(np.float32)
+            units = np.array(
+                [values[ends].mean(axis=0), values[ends].std(axis=0) + _STATISTICS_NOISE]
+            )
+            self.noise.assign(noise)
+            self.units.assign(units)
+            return lambda at: (values[at] - units[0]) / units[1]
+        pooled, back = running_mean(rows, self.pool), self.pool * np.arange(1 - self.points, 1)
+        if self.kind == "normalized":
+            floor = (np.median(np.sqrt(variance[ends]), axis=0) / 2 + _LEAST_DEVIATION).astype(
+                np.float32
+            )
+            self.noise.assign(np.array([floor, floor]))
+
+        def features(at: np.ndarray) -> np.ndarray:
+            windows = pooled[np.maximum(at[:, None] + back, 0)]
+            if self.kind != "raw":
+                windows -= windows.mean(axis=1, keepdims=True)
+            if self.kind == "normalized":
+                windows /= np.sqrt(np.square(windows).mean(axis=1, keepdims=True) + floor**2)
+            return windows
+
+        return features
+
+    def adapt(
+        self,
+        data: Any,
+        ends: np.ndarray | None = None,
+        searched: np.ndarray | None = None,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """Remember windows of `(time, sensors)` rows. Returns each row's gaps, out of sample.
+
+        Args:
+            ends: The last rows of the windows that may be remembered; by default all.
+            searched: 1 for each sensor that has a say in which window is nearest; by default all.
+            seed: Picks the sample.
+        """
+        return self.remember(data, ends, searched, seed)[0]
+
+    def remember(
+        self, data: Any, ends: np.ndarray | None, searched: np.ndarray | None, seed: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`adapt`, which also gives each row's neighbour and each remembered window's last row."""
+        rows = np.asarray(data, np.float32)
+        if rows.ndim != 2 or len(rows) < self.length:
+            raise ValueError(
+                f"`data` must be (time, sensors) with at least {self.length} rows. "
+                f"Received shape {rows.shape}."
+            )
+        if not self.built:
+            self.build(rows.shape)
+        ends = np.arange(self.length - 1, len(rows)) if ends is None else ends
+        self.searched.assign(np.ones(rows.shape[1]) if searched is None else searched)
+        # Near windows overlap, or share a slow drift that new rows will not.
+        exclusion = min(max(self.length, len(rows) // 40), (ends[-1] - ends[0]) // 4 + 1)
+        search = Search(self._measure(rows, ends), exclusion, to_numpy(self.searched))
+        kept = search.choose(ends, self.size, np.random.default_rng(seed))
+        memory = search.features(np.resize(kept, self.size))
+        self.memory.assign(memory.reshape(self.size, -1))
+        self.offsets.assign(-0.5 * np.square(memory * search.searched).sum(axis=(1, 2)))
+        return *search.nearest(np.arange(len(rows)), kept), np.resize(kept, self.size)
+
+    def _features(self, x: Tensor) -> Tensor:
+        """`(batch, windows, points, sensors)`."""
+        if self.kind == "statistics":
+            mean = trailing_mean(x, self.length)
+            variance = ops.relu(trailing_mean(ops.square(x), self.length) - ops.square(mean))
+            steps = trailing_mean(ops.abs(trimmed(x, 1) - trimmed(x, 0, 1)), self.length - 1)
+            logs = ops.log(variance + ops.square(self.noise[0])) / 2, ops.log(steps + self.noise[1])
+            return (ops.stack([mean, *logs], axis=2) - self.units[0]) / self.units[1]
+        windows = unfold(trailing_mean(x, self.pool), self.points, self.pool)
+        if self.kind != "raw":
+            windows = windows - ops.mean(windows, axis=2, keepdims=True)
+        if self.kind == "normalized":
+            variance = ops.mean(ops.square(windows), axis=2, keepdims=True)
+            windows = windows / ops.sqrt(variance + ops.square(self.noise[0]))
+        return windows
+
+    def search(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The output, and the `(batch, windows)` numbers of the nearest remembered windows."""
+        windows, shape = self._features(inputs), (self._width, inputs.shape[-1])
+        flat = ops.reshape(windows * self.searched, (-1, math.prod(shape)))
+        # With a column of ones, the product adds the offsets without another pass.
+        queries = ops.pad(flat, [[0, 0], [0, 1]], constant_values=1.0)
+        keys = ops.concatenate([self.memory, ops.expand_dims(self.offsets, 1)], axis=1)
+        closeness = product(queries, ops.transpose(keys), self.guard_products)
+        nearest = _highest(closeness)
+        batch, nearest = ops.shape(inputs)[0], ops.reshape(nearest, (-1,))
+        # The product only finds the neighbour; subtracting it gives gaps that do not cancel.
+        gaps = windows - ops.reshape(ops.take(self.memory, nearest, axis=0), (batch, -1, *shape))
+        return ops.mean(ops.square(gaps), axis=2), ops.reshape(nearest, (batch, -1))
+
+    def call(self, inputs: Tensor) -> Tensor:
+        return self.search(inputs)[0]
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return shortened(input_shape, self.length - 1)
+
+    def get_config(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("points", "pool", "kind", "size")}
+        return {**super().get_config(), **own}

@@ -1,0 +1,76 @@
+"""Choosing windows to remember, and measuring rows against them out of sample, in NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+_BLOCK = 256
+_SURVEYED_PER_SLOT = 4
+_RARE_SHARE = 0.25
+_LONELY_SPREADS = 3
+
+
+def running_mean(rows: np.ndarray, length: int) -> np.ndarray:
+    """The mean of each row and those before it, the first row standing in for absent ones."""
+    if length == 1:
+        return rows
+    padded = np.concatenate([np.zeros_like(rows[:1]), np.repeat(rows[:1], length - 1, 0), rows])
+    sums = np.cumsum(padded, axis=0, dtype=np.float64)
+    return ((sums[length:] - sums[:-length]) / length).astype(rows.dtype)
+
+
+@dataclass(frozen=True)
+class Search:
+    """Nearest neighbours among the windows of one series.
+
+    Attributes:
+        features: From the last rows of windows, their `(windows, points, sensors)` features.
+        exclusion: Windows that end within this many rows of each other are no neighbours.
+        searched: 1 for each sensor that has a say in which window is nearest.
+    """
+
+    features: Callable[[np.ndarray], np.ndarray]
+    exclusion: int
+    searched: np.ndarray
+
+    def nearest(self, ends: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each sensor's mean squared gap to the nearest of `kept`, and which that is. Both sorted."""
+        memory = self.features(kept)
+        flat = (memory * self.searched).reshape(len(kept), -1)
+        keys = np.vstack([flat.T, -0.5 * np.square(flat).sum(axis=1)])
+        gaps, found = [], []
+        for block in np.split(ends, range(_BLOCK, len(ends), _BLOCK)):
+            windows = self.features(block)
+            ones = np.ones((len(block), 1), np.float32)
+            closeness = np.hstack([windows.reshape(len(block), -1), ones]) @ keys
+            near = slice(
+                *np.searchsorted(kept, [block[0] - self.exclusion, block[-1] + self.exclusion])
+            )
+            closeness[:, near][np.abs(block[:, None] - kept[near]) < self.exclusion] = -np.inf
+            found.append(closeness.argmax(axis=1))
+            gaps.append(np.square(windows - memory[found[-1]]).mean(axis=1))
+        return np.concatenate(gaps), np.concatenate(found)
+
+    def _distances(self, ends: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.nearest(ends, kept)[0].sum(axis=1))
+
+    def choose(self, ends: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+        """At most `size` of the windows: a sample, with those that it covers worst.
+
+        Windows that resemble no other are left out. They are the series' own anomalies.
+        """
+        shuffled, common = rng.permutation(ends), int(size * (1 - _RARE_SHARE))
+        kept = np.sort(shuffled[:size])
+        if len(ends) > size:
+            sample, others = (
+                np.sort(shuffled[:common]),
+                np.sort(shuffled[common:][: _SURVEYED_PER_SLOT * size]),
+            )
+            worst = np.argsort(self._distances(others, sample))[common - size :]
+            kept = np.sort(np.append(sample, others[worst]))
+        distances = self._distances(kept, kept)
+        middle, high = np.quantile(distances[np.isin(kept, shuffled[:common])], [0.5, 0.9])
+        return kept[distances <= high + _LONELY_SPREADS * (high - middle) + 1e-6]
