@@ -46,7 +46,7 @@ test-floors:
 		-k "test_contract or test_upstream or released_format or clock_change"
 
 test-tensorflow:
-	KERAS_BACKEND=tensorflow $(PYTEST) -m "not many_processes" --ignore=tests/test_notebooks.py
+	KERAS_BACKEND=tensorflow $(PYTEST) -m "not (many_processes or scenario)" --ignore=tests/test_notebooks.py
 
 test-notebooks:
 	KERAS_BACKEND=tensorflow $(PYTEST) tests/test_notebooks.py
@@ -55,7 +55,7 @@ test-jax:
 	KERAS_BACKEND=jax $(PYTEST) -m "every_backend or many_processes"
 
 test-torch:
-	KERAS_BACKEND=torch $(PYTEST) -m every_backend
+	KERAS_BACKEND=torch $(PYTEST) -m "every_backend or scenario"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

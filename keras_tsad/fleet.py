@@ -23,7 +23,7 @@ from keras_tsad._pool import Pool
 from keras_tsad._reading.tables import read_series
 from keras_tsad._runtime.storage import saved_config
 from keras_tsad._warnings import warn
-from keras_tsad.models import Detector, Ensemble
+from keras_tsad.models import AutoDetector, Detector
 
 __all__ = ["Results", "detect", "fit", "model_path", "score"]
 
@@ -141,14 +141,14 @@ def fit(
     Args:
         series: Normal rows by name: what `fit` takes, or the path of a file for `read_series`.
         directory: Gets one `<name>.keras` for each series.
-        model: An unfitted detector; `Ensemble()` if left out.
+        model: An unfitted detector; `AutoDetector()` if left out.
         workers: The local processes; one for each GPU, or else each core, if left out.
         address: A Ray cluster's address, to run there instead.
         overwrite: Also fit the series whose file exists.
         verbose: Show a progress bar.
         **fit_options: Passed to each `fit`, such as `epochs`.
     """
-    model = Ensemble() if model is None else model
+    model = AutoDetector() if model is None else model
     if not isinstance(model, Detector) or model.built:
         raise ValueError(
             f"`model` must be a new, unfitted detector, such as TCN(). Received: {model}"

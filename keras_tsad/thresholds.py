@@ -57,7 +57,7 @@ def false_alarm_threshold(
         scores: Of normal rows, in time order.
         false_alarm_rate: The share of normal rows that may be flagged.
         cautious: False aims at the rate instead of staying below it: the upper bound then counts
-            only for the part of the tail that lies beyond the scores.
+            only if the scores are too few to reach that far into the tail.
 
     >>> scores = np.random.default_rng(0).exponential(size=100_000)
     >>> round(false_alarm_threshold(scores, 0.01), 1)  # -log(0.01)
@@ -77,7 +77,7 @@ def false_alarm_threshold(
         shape, rarity = _tail_shape(excesses, peaks), np.log(share / rate)
         doubt = peaks / gammaincinv(peaks, 1 - _CONFIDENCE)
         if not cautious and rarity > 0:
-            unseen = np.clip(-np.log(independent * rate) / rarity, 0, 1)
+            unseen = np.clip(-np.log(independent * rate), 0, 1)
             doubt = 1 + (doubt - 1) * unseen
         level += float(excesses.mean() * (1 - shape) * doubt * rarity * exprel(shape * rarity))
     return level + _ROUNDING_MARGIN * abs(level) + 1e-6

@@ -7,8 +7,10 @@ import json
 
 import numpy as np
 
+from keras_tsad import models
 from keras_tsad._runtime.storage import FORMAT_VERSION
-from tests.support import DETECTORS, ROOT, faulty, small, waves
+from tests.scenarios import cut
+from tests.support import DETECTORS, ROOT, faulty, shop, small, waves
 
 if __name__ == "__main__":
     folder = ROOT / f"tests/fixtures/format_{FORMAT_VERSION}"
@@ -16,10 +18,24 @@ if __name__ == "__main__":
     # One sensor drifts, so that the files hold every optional layer.
     train = waves().assign(c=lambda frame: frame["c"] / 100 + np.arange(600) / 50)
     rows = faulty()[0].assign(c=lambda frame: frame["c"] / 100)[90:170].round(3)
+    rows = rows.reset_index(drop=True)
     expected = {"rows": rows.to_dict("list")}
     for name in DETECTORS:
         model = small(name)
         model.fit(train, epochs=2, verbose=0)
         model.save(folder / f"{name}.keras")
         expected[name] = {"threshold": model.threshold, "scores": model.score(rows).tolist()}
+        expected[name]["flags"] = model.detect(rows).flags.tolist()
+    train, test = cut(shop(), 24 * 24)
+    model = models.AutoDetector(
+        inputs=["price"], direction={"sales": "down"}, network=False, seed=0
+    )
+    model.fit(train, verbose=0)
+    model.save(folder / "timed.keras")
+    test = test[:60].round(3)
+    expected["timed"] = {
+        "rows": test.to_dict("list"),
+        "stamps": [stamp.isoformat() for stamp in test.index],
+        "scores": model.score(test).tolist(),
+    }
     (folder / "expected.json").write_text(json.dumps(expected))

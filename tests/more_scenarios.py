@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from tests.scenarios import Scenario, cut, office, pump, room, scenario, stamps
+from tests.scenarios import SCENARIOS, Scenario, cut, office, pump, room, scenario, stamps
+
+__all__ = ["SCENARIOS"]
 
 
 def job_at_six(rng, index):

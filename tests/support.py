@@ -45,7 +45,22 @@ def faulty(rows=300, seed=1):
     return series, labels
 
 
+def shop(days=32, seed=0):
+    """Hourly, in Paris: growing sales that follow the clock and the price, and a meter."""
+    rng = np.random.default_rng(seed)
+    index = pd.date_range("2025-03-03", periods=24 * days, freq="h", tz="Europe/Paris")
+    price = np.repeat(rng.uniform(8, 12, days * 3), 8)
+    busy = np.exp(-(((index.hour.to_numpy() - 13) / 3) ** 2)) * np.where(
+        index.day_of_week < 5, 1, 0.3
+    )
+    sales = 100 + 50 * busy - 4 * price + np.arange(len(index)) / 30 + rng.normal(0, 1, len(index))
+    energy = np.cumsum(5 + 10 * busy + rng.normal(0, 0.3, len(index)))
+    return pd.DataFrame({"sales": sales, "price": price, "energy": energy}, index)
+
+
 def small(name, **overrides):
+    if name == "AutoDetector":
+        return models.AutoDetector(**{"seed": 0, "stretch": 0.25, **_QUICK, **overrides})
     return getattr(models, name)(**{"seed": 0, "smoothing": 4, **_SMALL[name], **overrides})
 
 

@@ -1,5 +1,7 @@
 """Thresholds, alarm rules, drift and dirty training data."""
 
+import dataclasses
+
 import keras
 import numpy as np
 import pandas as pd
@@ -8,10 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_tsad import datasets, metrics, models
-from keras_tsad._alarming.rules import AlarmState, raise_alarms
+from keras_tsad._alarming.norms import Levels
+from keras_tsad._alarming.rules import AlarmState, Judge, raise_alarms
+from keras_tsad._alarming.signals import Signals
 from keras_tsad._series.traits import without_spikes
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
-from tests.support import DETECTORS, faulty, waves
+from tests.more_scenarios import SCENARIOS
+from tests.scenarios import judge
+from tests.support import DETECTORS, faulty, small, waves
 
 
 @pytest.mark.parametrize(("rows", "smoothing"), [(300, 1), (300, 32), (3000, 32)])
@@ -57,6 +63,14 @@ def test_calibrate(baseline):
         baseline.calibrate(series, labels=[0, 1])
 
 
+def alarms(state, scores, labels, rules, present=None, levels=(0, 0, 0, 1, 1)):
+    """With a threshold of 2 and a context of 30."""
+    given = {"scores": scores, "contributions": scores[:, None]}
+    given |= {} if present is None else {"present": present}
+    signals = dataclasses.replace(Signals.blank(len(scores), 1), **given)
+    return raise_alarms(state, signals, labels, Judge(2, rules, Levels(*levels), 30))
+
+
 def row_by_row(scores, threshold, rules):
     flags, events, streak, on = [], [], 0, False
     for row, score in enumerate(scores):
@@ -89,7 +103,7 @@ def test_rules_equal_a_plain_loop_however_the_rows_are_cut(scores, rules, piece)
     state, flags, events = AlarmState(), [], {}
     for start in range(0, len(scores), piece):
         part = np.array(scores[start : start + piece], float)
-        state, new, touched = raise_alarms(state, part, part[:, None], range(start, 99), 2, rules)
+        state, new, touched = alarms(state, part, range(start, 99), rules)
         flags += new.tolist()
         events |= {event.start: event for event in touched}
     assert (flags, [[e.start, e.end] for e in events.values()]) == row_by_row(scores, 2, rules)
@@ -101,9 +115,73 @@ def test_fade_looks_back_a_hundred_rows(piece):
     scores, state, flags = np.r_[100.0, np.full(149, 5.0)], AlarmState(), []
     for start in range(0, 150, piece):
         part, labels = scores[start : start + piece], range(start, 150)
-        state, new, _ = raise_alarms(state, part, part[:, None], labels, 2, AlarmRules(fade=0.1))
+        state, new, _ = alarms(state, part, labels, AlarmRules(fade=0.1))
         flags += new.tolist()
     assert flags == [True] + [False] * 99 + [True] * 50
+
+
+@given(st.integers(0, 99), st.integers(1, 200))
+def test_follow_and_release_do_not_depend_on_how_the_rows_are_cut(seed, piece):
+    rng, rules = np.random.default_rng(seed), AlarmRules(follow=True, release=True)
+    scores = rng.exponential(np.linspace(0.3, 2, 700))
+    present, levels = rng.exponential(0.6, 700), (0.6, 0.2, 2.0, 2.0, 1)
+    whole = alarms(AlarmState(), scores, range(700), rules, present, levels)[1]
+    state, flags = AlarmState(), []
+    for start in range(0, 700, piece):
+        own = slice(start, start + piece)
+        state, new, _ = alarms(state, scores[own], range(start, 700), rules, present[own], levels)
+        flags += new.tolist()
+    assert flags == whole.tolist()
+    assert 0 < whole.sum() < np.sum(scores > 2) / 2
+
+
+@pytest.mark.parametrize(("leap", "sudden"), [(1, 1.0), (5, 0.0)])
+def test_the_limit_follows_a_slow_rise_but_a_sudden_one_only_on_restless_data(leap, sudden):
+    def late_flags(scores):
+        rules, levels = AlarmRules(follow=True), (0.6, 0, 0, leap, 1)
+        return alarms(AlarmState(), scores, range(3000), rules, levels=levels)[1][-1000:].mean()
+
+    assert late_flags(np.linspace(0.5, 5, 3000)) == 0
+    assert late_flags(np.r_[np.full(500, 0.5), np.full(2500, 5.0)]) == sudden
+    assert late_flags(np.geomspace(0.5, 5000, 3000)) == 1
+
+
+@pytest.mark.parametrize("name", ["Mahalanobis", "Ensemble", "AutoDetector"])
+def test_the_rate_that_is_asked_for_is_met_within_a_factor_of_three(name):
+    model = getattr(models, name)(false_alarm_rate=0.01, seed=0)
+    model.fit(waves(8000).to_numpy(), epochs=2, verbose=0)
+    assert 0.01 / 3 < model.detect(waves(40_000, seed=1).to_numpy()).flags.mean() < 0.03
+
+
+@pytest.mark.parametrize("name", ["Mahalanobis", "Ensemble", "AutoDetector"])
+def test_an_incident_in_training_is_named_and_does_not_blind(name):
+    train, (series, _) = waves(1500), faulty()
+    train.iloc[1400:1406, 1] += 500
+    model = small(name)
+    with pytest.warns(UserWarning, match="incident.*2025-01-01 23:2"):
+        model.fit(train, epochs=2, verbose=0)
+    assert model.detect(series).flags[150:160].all()
+
+
+@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.parametrize(
+    "name",
+    ["recovery", "second_fault", "lasting_fault", "stuck_sensor", "goes_missing", "gap_in_time"],
+)
+def test_everyday_situations_for_a_plain_detector(name):
+    case, model = (
+        SCENARIOS[name](np.random.default_rng(0)),
+        models.Mahalanobis(false_alarm_rate=1e-5),
+    )
+    model.fit(case.train, verbose=0)
+    passed, why = judge(case, model.detect(case.test, case.train).flags)
+    assert passed, why
+
+
+def test_a_threshold_set_by_hand_is_taken_at_its_word(baseline):
+    baseline.threshold = 20
+    report = baseline.detect(faulty()[0])
+    assert report.flags.equals((report.scores > 20).rename("flag"))
 
 
 def test_rules_and_threshold_are_saved(baseline, tmp_path):
@@ -139,11 +217,11 @@ def test_drift_is_quiet_but_a_level_shift_is_reported(plant_like):
     assert report.events.sort_values("peak_score")["sensors"].iloc[-1][0] == "warming"
 
 
-def test_drift_that_training_never_showed_is_reported_and_then_accepted(plant_like):
+def test_drift_that_training_never_showed_stays_an_alarm(plant_like):
     model, later = plant_like
     flags = model.detect(later.assign(hum=later["hum"] + np.arange(4000) / 500)).flags
     assert flags[:800].any()
-    assert flags[-1500:].mean() < 0.05
+    assert flags[-1500:].all()
 
 
 def test_a_broken_correlation_puts_both_sensors_on_top(plant_like):
@@ -155,6 +233,7 @@ def test_a_broken_correlation_puts_both_sensors_on_top(plant_like):
     assert set(event["sensors"][:2]) == {"left", "right"}
 
 
+@pytest.mark.filterwarnings("ignore:The training rows seem")
 def test_spikes_in_the_training_rows_cost_little():
     plant, rng = datasets.make_plant(), np.random.default_rng(0)
     dirty = plant.train.copy()

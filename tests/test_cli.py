@@ -72,6 +72,15 @@ def test_fit_then_detect(run):
     assert Path("plot.png").stat().st_size > 10_000
 
 
+def test_the_default_takes_roles_and_names_the_columns_when_one_is_unknown(run):
+    fitted = run("fit train.csv -o new.keras --epochs 1 -q --inputs a --direction b=down")
+    assert "Saved AutoDetector" in fitted.err
+    config = keras.saving.load_model("new.keras").get_config()
+    assert (config["inputs"], config["direction"]) == (["a"], {"b": "down"})
+    assert json.loads(run("detect new.keras test.csv --json --hindsight").out) == []
+    assert "columns are 'a', 'b', 'c'" in run("fit train.csv -o new.keras --inputs z").err
+
+
 def test_evaluate(run):
     assert json.loads(run("evaluate model.keras test.csv --json").out)["recall"] == 1
     Path("labels.txt").write_text("\n".join(map(str, faulty()[1])))
@@ -109,7 +118,7 @@ def test_watch_prints_a_line_as_an_event_opens_and_closes(run, write):
     result = run("watch model.keras", write(faulty()[0]))
     opened, closed = map(json.loads, result.out.splitlines())
     assert (result.status, opened["event"], closed["event"]) == (0, "open", "close")
-    assert "02:30:00" in closed["start"] and "02:42:00" in closed["end"]
+    assert "02:30:00" in closed["start"] and "02:39:00" in closed["end"]
 
 
 def test_watch_skips_a_bad_line_and_resumes_from_its_state(run):
@@ -119,7 +128,7 @@ def test_watch_skips_a_bad_line_and_resumes_from_its_state(run):
     )
     assert first.status == 1 and "skipped line 10: Column 'b' holds 'x'" in first.err
     closed = json.loads(run("watch model.keras --state state.json", "".join(lines[155:])).out)
-    assert (closed["event"], closed["start"], closed["end"]) == ("close", 150, 162)
+    assert (closed["event"], closed["start"], closed["end"]) == ("close", 150, 159)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,11 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from keras_tsad import models
-from tests.support import DETECTORS, assert_same, faulty, run_python, waves
+from tests.support import DETECTORS, assert_same, faulty, run_python, shop, waves
 
 SERVE = """
 import json, sys
@@ -46,7 +47,7 @@ def check(detectors, rows, folder, format):
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_every_detector_runs_without_this_package(fitted, tmp_path, format):
-    rows = faulty()[0].to_numpy(np.float32)[60:180].reshape(2, 60, 3)
+    rows = faulty()[0].to_numpy(np.float32)[40:280].reshape(2, 120, 3)
     check({name: fitted(name) for name in DETECTORS}, rows, tmp_path, format)
 
 
@@ -67,3 +68,29 @@ def test_an_export_replaces_an_export_but_no_other_folder(baseline, tmp_path):
         baseline.export(tmp_path)
     with pytest.raises(ValueError, match="`format` must be one of"):
         baseline.export(tmp_path / "x", "tflite")
+
+
+def test_an_export_that_needs_time_says_so_and_gives_the_same_scores(tmp_path):
+    import onnxruntime
+    import tensorflow as tf
+
+    series = shop(days=45)
+    model = models.AutoDetector(inputs=["price"], network=False, seed=0)
+    model.fit(series[:600], verbose=0)
+    test = series[600:]
+    expected = model.score(test)[model.context - 1 :]
+    seconds = (test.index.tz_localize(None) - pd.Timestamp(0)).total_seconds().to_numpy()
+    inputs = {"rows": test.to_numpy()[None], "time": seconds[None]}
+    model.export(tmp_path / "model.onnx", "onnx", dtype="float64")
+    model.export(tmp_path / "served", dtype="float64")
+    session, served = (
+        onnxruntime.InferenceSession(tmp_path / "model.onnx"),
+        tf.saved_model.load(str(tmp_path / "served")),
+    )
+    notes = json.loads(served.metadata().numpy())
+    assert (list(notes["inputs"]), notes["time_zone"]) == (["rows", "time"], "Europe/Paris")
+    assert_same(session.run(["scores"], inputs)[0][0], expected, 1e-3)
+    signature = served.signatures["serving_default"]
+    assert_same(
+        signature(**{k: tf.constant(v) for k, v in inputs.items()})["scores"][0], expected, 1e-3
+    )

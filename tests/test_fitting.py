@@ -4,6 +4,7 @@ import tracemalloc
 
 import keras
 import numpy as np
+import pandas as pd
 import pytest
 
 from keras_tsad import models
@@ -62,6 +63,16 @@ def test_no_crop_spans_two_runs_or_trains_on_held_out_rows():
         *range(160, 200),
         *range(1080, 1100),
     }
+
+
+def test_no_crop_spans_a_gap_in_time():
+    index = pd.date_range("2025-01-01", periods=1100, freq="min").delete(slice(500, 600))
+    series = pd.Series(np.r_[np.zeros(500), np.ones(500)] + np.sin(np.arange(1000)) / 10, index)
+    model, rows = small("TCN", detrend=False, scaling="minmax"), gather_rows(series, None, 0.2)
+    model.internals.prepare(rows := model.internals.arranged(rows), 0.2)
+    crops = model.internals.start(rows, FitOptions(steps_per_epoch=60)).crops
+    seen = np.concatenate([crops[n][0]["crops"][..., 0] for n in range(len(crops))])
+    assert np.ptp(seen) > 0.9 > 0.3 > np.ptp(seen, axis=1).max()
 
 
 def test_the_threshold_comes_from_validation_data():

@@ -76,7 +76,7 @@ def test_a_large_offset_costs_no_precision():
 
 
 def test_nan_is_filled_from_earlier_rows_with_one_warning(baseline):
-    series = faulty()[0].astype("Float64")
+    series = waves(300, seed=1).astype("Float64")
     series.iloc[[40, 41, 200], 0] = pd.NA
     with pytest.warns(UserWarning, match="Filled 6 missing") as caught:
         scores = baseline.score([series, series])

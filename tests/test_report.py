@@ -17,7 +17,7 @@ def test_events_and_frame(baseline):
     series, _ = faulty()
     report = baseline.detect(series)
     (event,) = report.events.itertuples()
-    assert (event.start, event.end) == (series.index[150], series.index[162])
+    assert (event.start, event.end) == (series.index[150], series.index[159])
     assert (event.peak, event.peak_score) == (report.scores.idxmax(), report.scores.max())
     assert list(report.to_frame()) == ["score", "flag"]
     assert report.to_frame(contributions=True).shape == (300, 5)

@@ -45,14 +45,34 @@ def test_files_load_in_a_fresh_process_on_another_back_end(fitted, tmp_path, oth
         assert (threshold, columns) == (fitted(name).threshold, ["a", "b", "c"])
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", DETECTORS)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        (v, n)
+        for v in range(1, FORMAT_VERSION + 1)
+        for n in DETECTORS
+        if v > 1 or n != "AutoDetector"
+    ],
+)
 def test_files_of_every_released_format_still_open(version, name):
     folder = ROOT / f"tests/fixtures/format_{version}"
     expected = json.loads((folder / "expected.json").read_text())
     model = keras.saving.load_model(folder / f"{name}.keras")
     assert_same(model.score(pd.DataFrame(expected["rows"])), expected[name]["scores"], 1e-3)
     assert (model.threshold, model.epochs_trained) == (expected[name]["threshold"], 2)
+    assert model.alarm_rules.follow == (version > 1)
+    if "flags" in expected[name]:
+        flags = model.detect(pd.DataFrame(expected["rows"])).flags
+        assert flags.tolist() == expected[name]["flags"]
+
+
+def test_a_timed_model_of_format_2_still_opens():
+    folder = ROOT / "tests/fixtures/format_2"
+    expected = json.loads((folder / "expected.json").read_text())["timed"]
+    rows = pd.DataFrame(expected["rows"], pd.to_datetime(expected["stamps"]))
+    assert_same(
+        keras.saving.load_model(folder / "timed.keras").score(rows), expected["scores"], 1e-3
+    )
 
 
 def test_options_of_one_machine_are_not_restored(tmp_path):

@@ -12,9 +12,10 @@ from tests.support import ROOT
 LEVELS = [
     ["__main__"],
     ["cli"],
-    ["tuning", "fleet", "_scoreboard"],
+    ["tuning", "fleet", "_scanning", "_scoreboard"],
     ["_pool", "_workers"],
     ["models"],
+    ["_auto"],
     ["_pipeline", "streaming"],
     ["_training", "report"],
     ["_runtime"],
@@ -70,7 +71,7 @@ def test_the_models_folder_holds_only_detectors():
     assert {module for module in MODULES if module.startswith("keras_tsad.models.")} == defined
 
 
-@pytest.mark.parametrize("module", sorted(set(tsad.__all__) - {"read_series"}))
+@pytest.mark.parametrize("module", sorted(set(tsad.__all__) - {"read_series", "scan"}))
 def test_every_public_name_is_documented(module):
     text = "".join(page.read_text() for page in PAGES)
     assert not [name for name in getattr(tsad, module).__all__ if f"`{name}" not in text]

@@ -15,7 +15,7 @@ from keras_tuner.errors import FatalValueError
 
 from keras_tsad import tuning
 from keras_tsad.tuning._spaces import FAMILIES
-from tests.support import WITHOUT_GC, environment, faulty, run_python, waves
+from tests.support import WITHOUT_GC, environment, faulty, run_python, shop, waves
 
 QUICK = {"steps_per_epoch": 3, "verbose": 0}
 SEARCH = """
@@ -225,3 +225,13 @@ def test_max_model_size_counts_the_weights(tmp_path):
     tuner.search(waves(), epochs=1, **QUICK)
     assert statuses(tuner) == ["COMPLETED", "FAILED"]
     assert "Oversized" in tuner.oracle.get_trial("1").message
+
+
+def test_a_search_of_the_default_detector_starts_from_its_defaults(tmp_path):
+    space = tuning.HyperAutoDetector(network=False, inputs=["price"])
+    tuner = keras_tuner.RandomSearch(space, tuning.objective(), 2, seed=1, directory=tmp_path)
+    tuner.search(shop(), verbose=0)
+    assert statuses(tuner) == ["COMPLETED"] * 2
+    first, other = (tuner.load_model(tuner.oracle.get_trial(n)) for n in "01")
+    assert first.get_config()["emphasis"] == {} != other.get_config()["emphasis"]
+    assert space.evaluate(first, shop()) == pytest.approx(tuner.oracle.get_trial("0").score)

@@ -8,8 +8,8 @@ import numpy as np
 
 from keras_tsad._alarming.norms import BLOCK, Levels, block_levels
 
-_RECENT_BLOCKS = 16
-_RECENT_RANK = 11
+_RECENT_BLOCKS = 12
+_RECENT_RANK = 8
 # Scores must have risen by this much before a threshold for a given rate is raised.
 _TOLERANCE = 1.25
 # However gradually scores rise, the limit stops at this many leaps above the threshold.

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_tsad._series.incidents import habitual_peak
+from keras_tsad._series.traits import is_interpolated
 
 NEVER = 1e30
 COUNTS = 4
 _TAINTED_ROWS = 4
-_SHORTEST_LIMIT, _SHORTEST_WITH_REPEATS, _NO_REPEATS = 12, 40, 0.002
-_FEWEST_TURNS = 12
+_SHORTEST_LIMIT, _SHORTEST_WITH_REPEATS, _NO_REPEATS = 12, 50, 0.002
 _MANY_RESTS = 30
 _FEWEST_MOVES = 6
 _FROZEN_SHARE = 0.02
@@ -74,11 +74,9 @@ class RestLimits:
         """From `(rows, sensors)` normal rows whose NaN were filled, for the `watched` sensors."""
         steps, limits = np.full((2, 2, values.shape[1]), NEVER)
         for sensor in np.flatnonzero(watched):
-            signed = np.diff(values[:, sensor])
-            # Straight stretches are a historian's interpolation, in which a flat one is no news.
-            if np.sum(np.diff(np.sign(signed[signed != 0])) != 0) < _FEWEST_TURNS:
-                continue
-            changes = np.abs(signed)
+            if is_interpolated(values[:, sensor]):
+                continue  # A flat stretch is no news there.
+            changes = np.abs(np.diff(values[:, sensor]))
             steps[:, sensor] = _FROZEN_SHARE * np.median(changes), _event_step(changes)
             limits[:, sensor] = [_limit(changes > step, changes > 0) for step in steps[:, sensor]]
         return cls(steps, limits, cadence)

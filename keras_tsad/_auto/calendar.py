@@ -42,7 +42,7 @@ def slot_of(turns: np.ndarray, slots: int) -> np.ndarray:
 
 
 def _quantiles(grid: np.ndarray, shares: list[float]) -> tuple[list[np.ndarray], np.ndarray]:
-    """Along the first axis, without NaN, and the counts. `np.nanquantile` loops over the rest."""
+    """Along the first axis, without NaN, and the counts. `np.nanquantile` is too slow."""
     ordered, counts = np.sort(grid, axis=0), np.sum(~np.isnan(grid), axis=0)
     results = []
     for share in shares:
@@ -65,7 +65,7 @@ def _levelled(grid: np.ndarray) -> np.ndarray:
 
 
 def _profiles(grid: np.ndarray, widths: list[int]) -> list[np.ndarray]:
-    """The median of the repeats, smoothed over each width but for sharp features that they share."""
+    """The median of the repeats, smoothed over each width but for sharp, shared features."""
     from scipy.ndimage import median_filter, uniform_filter1d
 
     (low, middle, high), counts = _quantiles(grid, [0.25, 0.5, 0.75])
@@ -114,7 +114,7 @@ def _losses(grid: np.ndarray) -> np.ndarray:
 def _best_profile(
     grid: np.ndarray, estimate: Callable[[np.ndarray], list[np.ndarray]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each sensor's profile if one helps on left-out repeats, and those fitted without each fold."""
+    """Each sensor's profile, if one helps on left-out repeats; then those without each fold."""
     folds, levelled = np.arange(len(grid)) % _FOLDS, _levelled(grid)
     without = np.array([estimate(levelled[folds != fold]) for fold in range(folds.max() + 1)])
     plain = np.array([_losses(grid[folds == fold]) for fold in range(len(without))])

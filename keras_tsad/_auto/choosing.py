@@ -49,7 +49,7 @@ def _for_shapes(period: int | None) -> Menu:
     return [
         ("centered", 1, lengths[1:]),
         ("normalized", 1, lengths),
-        ("forecast", 0.4, (4, 16, 64)),
+        ("forecast", 0.3, (1, 4, 16, 64)),
         ("raw", 0.4, (4, lengths[2])),
         ("level", 0.3, (1, 16)),
         ("statistics", 0.4, lengths[1:2]),
@@ -126,6 +126,9 @@ def choose(
         menu = _PLAIN
     elif few and novelty(residuals, rows.age) < _REPEATING:
         menu = [*_for_shapes(periods[0] if periods else None), ("centered", 0.5, periods[1:])]
+    if study.inputs:
+        # Residuals are shrunk where the inputs are unusual, which would look too calm.
+        emphasis = {**emphasis, "statistics": 0}
     # Where single sensors often burst, the worst one says little.
     steps = np.abs(np.diff(residuals, axis=0))
     wild = unrest((steps / (np.quantile(steps, 0.9, axis=0) + 0.01)).max(axis=1)) > 1

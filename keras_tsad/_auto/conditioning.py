@@ -99,7 +99,8 @@ class Conditioning(keras.layers.Layer):
     def apply(
         self, centered: Tensor, clock: Tensor
     ) -> tuple[Tensor, Callable[[Tensor, int], Tensor]]:
-        """The residuals, and a function from expected ones, less some first rows, to centred values."""
+        """The residuals, and `restore(expected, spare)`, which gives the values that such
+        residuals stand for, in all rows but the first `spare`."""
         w = dict(
             zip(_OF_EVERY_COLUMN, ops.unstack(ops.convert_to_tensor(self.columns)), strict=True)
         )

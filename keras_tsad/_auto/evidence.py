@@ -33,7 +33,10 @@ _SHRINKAGE = 0.05
 # Views this short say whether the newest rows are odd.
 PRESENT_ROWS = 4
 _SPIKE, _SPIKE_ABOVE_HABIT, _MOST_UNREST = 1.9, 1.6, 3
+_MOST_FOR_A_SPIKE = 2.0
 _LEAST_INCIDENT = 3.0
+# A level this many deviations out, and this far beyond the habitual peaks, is an incident.
+_LEAST_LEVEL, _ABOVE_HABIT, _PASSES = 4.5, 1.3, 3
 _STATISTICS_MEMORY = 512
 
 
@@ -57,6 +60,11 @@ def _reach(view: View, recipe: Recipe) -> int:
 def _analogue(recipe: Recipe) -> View:
     """The view whose neighbour says what to expect of the next row."""
     return max((view for view in recipe.views if view.kind == "raw"), key=lambda view: view.length)
+
+
+def _sharpest_forecast(recipe: Recipe) -> int | None:
+    lengths = {view.length: n for n, view in enumerate(recipe.views) if view.kind == "forecast"}
+    return lengths[min(lengths)] if lengths else None
 
 
 def _expected_rows(recipe: Recipe) -> int:
@@ -132,7 +140,7 @@ class Evidence(keras.layers.Layer):
             self.scales[-1].build((len(self._shaped) if view.kind in KINDS else sensors,))
         for layer in (self.forecast, self.error_scorer, self.level_scorer):
             layer.build(shape)
-        # Present evidence above this adds to the score in full: one spike is no average.
+        # What is both unforeseen and unusual beyond this adds in full: a spike is no average.
         self.spike = add_state(self, "spike", (), 1e30)
         self.directions = add_state(self, "directions", (sensors,))
         # What followed each window of the longest raw view, shrunk as far as it misleads.
@@ -171,15 +179,20 @@ class Evidence(keras.layers.Layer):
         age: np.ndarray,
         held_out: np.ndarray,
         directions: np.ndarray,
-        wandering: np.ndarray,
+        unsettled: np.ndarray,
         seed: int,
+        company: int,
     ) -> Lesson:
         """Learn all that does not depend on the network."""
         self.directions.assign(directions)
         order, free = self._recipe.order, (directions == 0) | (directions != 0).all()
         # The level first shows the gross incidents, which nothing else should then learn.
-        level = self._whitened(self.level_scorer, residuals, np.ones(len(age), bool))
-        incidents = incident_rows(np.sqrt(level.max(axis=1)) * (age >= 0), _LEAST_INCIDENT * 2)
+        incidents = np.zeros(len(age), bool)
+        for _ in range(_PASSES):  # Large ones hide the smaller at first.
+            level = self._whitened(self.level_scorer, residuals, ~incidents)
+            incidents = incident_rows(
+                np.sqrt(level.max(axis=1)) * (age >= 0), _LEAST_LEVEL, _ABOVE_HABIT
+            )
         clean = np.minimum(age + 1, _since(incidents))
         lesson = Lesson(residuals, age, held_out, clean, residuals, {}, {})
         lesson.errors = self.forecast.adapt(residuals, lesson.normal(order + 1))
@@ -198,10 +211,12 @@ class Evidence(keras.layers.Layer):
                 self._learn(lesson, number, running_mean(level, view.length))
             elif memory is not None:
                 ends = np.flatnonzero(lesson.normal(view.length))
-                gaps, nearest, kept = memory.remember(shaped, ends, searched, seed + number)
-                # A wandering sensor will reach levels that no remembered window has.
+                gaps, nearest, kept = memory.remember(
+                    shaped, ends, searched, seed + number, company
+                )
+                # A level that changes slowly will reach values that no remembered window has.
                 variances = {"raw": shaped.var(axis=0), "statistics": 1 / 3}.get(view.kind, 0)
-                self._learn(lesson, number, gaps, wandering[self._shaped] * variances / 4)
+                self._learn(lesson, number, gaps, unsettled[self._shaped] * variances / 2)
                 if view == _analogue(self._recipe):
                     sequels = residuals[np.minimum(kept + 1, len(age) - 1)]
                     ends = ends[ends < len(age) - 1]
@@ -238,12 +253,15 @@ class Evidence(keras.layers.Layer):
         )
         lesson = Lesson(**{**vars(lesson), "clean": np.minimum(lesson.age + 1, _since(incidents))})
         normal = lesson.normal(max(_reach(view, recipe) for view in recipe.views))
-        spike = max(
-            _SPIKE * caution(normal.sum(), 3), _SPIKE_ABOVE_HABIT * habitual_peak(present[normal])
-        )
-        spike *= min(unrest(present[normal]), _MOST_UNREST)
-        self.spike.assign(spike)
-        return scores + np.maximum(present - spike, 0), present, normal, incidents
+        if (sharpest := _sharpest_forecast(recipe)) is not None:
+            abrupt = np.minimum(present, lesson.peaks[sharpest])
+            habit = _SPIKE_ABOVE_HABIT * habitual_peak(abrupt[normal])
+            spike = max(_SPIKE * caution(normal.sum(), 3), habit) * min(
+                unrest(present[normal]), _MOST_UNREST
+            )
+            self.spike.assign(spike)
+            scores = scores + np.clip(abrupt - spike, 0, _MOST_FOR_A_SPIKE)
+        return scores, present, normal, incidents
 
     # The graph.
 
@@ -310,7 +328,10 @@ class Evidence(keras.layers.Layer):
         known = ops.cast(age >= _analogue(recipe).length, "float32")
         expected = trimmed(expected, more - 1) * ops.expand_dims(known, -1)
         parts, peaks = {False: 0.0, True: 0.0}, []
-        for (view, scale, _), energy in zip(self._views(), energies, strict=True):
+        abrupt = None
+        for number, ((view, scale, _), energy) in enumerate(
+            zip(self._views(), energies, strict=True)
+        ):
             valid = ops.cast(age >= _reach(view, recipe) - 1, "float32")
             if recipe.directed:
                 wanted = self._wanted(
@@ -318,6 +339,8 @@ class Evidence(keras.layers.Layer):
                 )
                 energy = energy * (self._of_shaped(wanted) if view.kind in KINDS else wanted)
             shares = scale(energy)
+            if number == _sharpest_forecast(recipe):
+                abrupt = trimmed(scale.evidence(energy, ops, 0) * valid, 0, ahead)
             peak = scale.evidence(energy, ops, 0) * valid if _is_present(view) else None
             if hindsight:
                 spare = ahead - view.length + 1
@@ -331,7 +354,9 @@ class Evidence(keras.layers.Layer):
         others = np.setdiff1d(np.arange(residuals.shape[-1]), self._shaped).tolist()
         total = parts[False] + widened(parts[True], others)
         present = ops.max(ops.stack(peaks, -1), axis=-1)
-        total = rescaled(total, ops.sum(total, axis=-1) + ops.relu(present - self.spike))
+        if abrupt is not None:
+            spike = ops.clip(ops.minimum(present, abrupt) - self.spike, 0.0, _MOST_FOR_A_SPIKE)
+            total = rescaled(total, ops.sum(total, axis=-1) + spike)
         return total, present, trimmed(expected, 0, ahead)
 
     def _wanted(self, deviations: Tensor, rows: int) -> Tensor:

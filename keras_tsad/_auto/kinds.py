@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from keras_tsad._series.incidents import incident_rows
+from keras_tsad._series.incidents import rare_excursions
 
 _TREND_BLOCKS = 10
 _TREND_CORRELATION = 0.9
@@ -12,15 +12,9 @@ _LONGEST_PULSE = 4
 _FEW_COUNTS = 5
 
 
-def _incidents(column: np.ndarray) -> np.ndarray:
-    """Its rare, large excursions. In a sensor that seldom moves, none counts as one."""
-    distances = np.abs(column - np.median(column))
-    return incident_rows(distances) if np.quantile(distances, 0.75) else np.zeros(len(column), bool)
-
-
 def calmed(column: np.ndarray) -> np.ndarray:
     """With its incidents replaced by the median."""
-    return np.where(_incidents(column), np.median(column), column)
+    return np.where(rare_excursions(column), np.median(column), column)
 
 
 def is_meter(steps: np.ndarray) -> bool:
@@ -33,6 +27,9 @@ def is_meter(steps: np.ndarray) -> bool:
         return False
     resets = np.all(-falls > 5 * np.median(rises)) or len(falls) < len(rises) / 500
     kept = steps[steps >= 0]
+    swings = kept - kept.mean()
+    if not len(falls) and swings[1:] @ swings[:-1] < -0.2 * (swings @ swings):
+        return False  # Each step makes up for the last: a rounded straight line.
     return bool(resets and np.mean(np.abs(np.diff(kept)) > 0.02 * rises.mean()) > 0.02)
 
 
@@ -85,7 +82,7 @@ def grows_in_proportion(column: np.ndarray, period: int | None) -> bool:
 
 def scale_of(column: np.ndarray) -> float:
     """Its usual range; 0 if it is constant."""
-    column = column[~_incidents(column)]
+    column = column[~rare_excursions(column)]
     (low, high), whole = np.quantile(column, [0.01, 0.99]), np.ptp(column)
     if whole <= np.abs(column).max() * 1e-14:
         return 0.0

@@ -49,7 +49,7 @@ _MOST_CELLS, _MOST_ROWS, _BLOCKS = 1 << 22, 1 << 17, 8
 _TARGETS_PER_CROP, _BATCH_SIZE, _STEPS = 64, 8, 25
 # On the scale where 1 is the 99th percentile of each view.
 _QUIET, _SHARP = 0.9, 1.7
-_ABOVE_HABIT = 1.6
+_ABOVE_HABIT, _ABOVE_ALL = 2.3, 1.2
 # Three float32 terms hold a float64.
 _TERMS = 3
 
@@ -83,12 +83,22 @@ def _as_terms(values: np.ndarray) -> np.ndarray:
 
 
 def _above_normal(scores: np.ndarray) -> float:
-    """Beyond what noise reaches on the views' common scale, and well above habitual peaks."""
-    return max(_QUIET * caution(len(scores)), _ABOVE_HABIT * habitual_peak(scores))
+    """Beyond what noise reaches on the views' common scale, and above the habitual peaks.
+
+    Those need a wide margin, unless they are all of one height, as a machine's starts are.
+    """
+    peaks = min(_ABOVE_HABIT * habitual_peak(scores), _ABOVE_ALL * float(scores.max()))
+    return max(_QUIET * caution(len(scores)), peaks)
 
 
 class AutoPipeline(OptimizedPipeline):
-    """One `Conditioning` and one `Evidence` for each recipe of its layout."""
+    """One `Conditioning` and one `Evidence` for each recipe of its layout.
+
+    Attributes:
+        company: The other places that a shape must occur at, to be remembered as normal.
+    """
+
+    company = 1
 
     def __init__(
         self, model: keras.Model, settings: Settings, rules: AlarmRules, choices: Choices
@@ -136,7 +146,7 @@ class AutoPipeline(OptimizedPipeline):
         needed = _FEWEST_ROWS
         if layout is not None and self.model.built:
             needed = max(needed, *(reach_of(recipe) for recipe in layout.recipes))
-        if rows.age.max() + 1 < 3 * _FEWEST_ROWS or rows.room < needed:
+        if rows.room < max(needed, 3 * _FEWEST_ROWS):
             check_room(type(self.model).__name__, needed, rows, validation_split)
 
     def context_of(self, layout: Layout) -> int:
@@ -286,8 +296,9 @@ class AutoPipeline(OptimizedPipeline):
                     known,
                     rows.held_out[sample],
                     signs,
-                    study.wandering,
+                    study.unsettled,
                     100 * seed,
+                    self.company,
                 )
             )
         watched = ~np.isin(np.arange(rows.sensors), layout.inputs)
@@ -350,7 +361,9 @@ class AutoPipeline(OptimizedPipeline):
         self.norms.set_levels(found)
         self.threshold.assign(threshold)
         self._gains.assign(np.array(levels[0]) / np.array(levels))
-        self.incidents = Incidents(sample[incidents], np.maximum(scores, present)[incidents])
+        self.incidents = Incidents(
+            sample[incidents], np.maximum(scores, present / 2)[incidents] / threshold
+        )
         parts = {"loss": ~lesson.held_out, "val_loss": lesson.held_out}
         return {name: float(scores[own].mean()) for name, own in parts.items() if own.any()}
 

@@ -41,7 +41,7 @@ class Roles:
         pairs = tuple(zip(plain_names(direction), words, strict=True))
         if both := set(map(str, names)) & {str(name) for name, _ in pairs}:
             raise ValueError(
-                f"{sorted(both)} are `inputs`, which are never scored, so they can have no `direction`."
+                f"{sorted(both)} are `inputs`, which are never scored, so have no `direction`."
             )
         return cls(names, pairs)
 

@@ -26,7 +26,9 @@ HINGES = len(_KNOTS)
 DOUBT = 10.0
 # How far, in ranges of its training rows, a wandering sensor may go before that is a fault.
 _WANDERING_SLACK = 4.0
-_EVENT_FLOORS = 1.5
+_EVENT_FLOORS = 0.55
+# An interpolated sensor has no noise to judge it by, so this share of its range stands in.
+_INTERPOLATED_NOISE = 0.1
 FEW_SENSORS = 4
 _TAME_RANGES = 3.0
 _LEAST_SPREAD = 0.03
@@ -152,7 +154,7 @@ class Study:
         self.command = events > 0
         jump = CONSTANT_JUMP * (self.constant & ~self.command)
         scale = np.where(scale > 0, scale, np.maximum(size * (1 - self.weights["meter"]), 1))
-        # When an event comes cannot be forecast, so a single one is hardly above the noise.
+        # When an event comes cannot be forecast, so a single one counts as noise.
         scale = np.where(self.command, events / (_EVENT_FLOORS * self.floor), scale)
         # Rounding a constant to float32 is not a move.
         rounding = 2 * np.abs(self.origin - self.origin.astype(np.float32))
@@ -216,7 +218,31 @@ class Study:
         longest = np.column_stack([kinds.calmed(y) for y in self.explained[self.rows.longest].T])
         trending = self.slope != 0
         self.wandering = traits.wandering(traits.without_spikes(longest)) & (not self.rows.windows)
-        slack = self.wandering * _WANDERING_SLACK * np.ptp(longest, axis=0).clip(max=1)
+        parts = np.array_split(longest, min(20, len(longest)))
+        blocks = np.array([part.mean(axis=0) for part in parts])
+        slow_share = blocks.var(axis=0) / (longest.var(axis=0) + 1e-20)
+        # A trend is only worth extrapolating if the rows keep to it.
+        self.wandering |= trending & (slow_share > 0.1 + 40 / len(longest))
+        extremes = np.sort([[part.max(axis=0), -part.min(axis=0)] for part in parts], axis=0)
+        overshoots = np.square(extremes[-1] - extremes[-min(4, len(parts))]).mean(axis=0)
+        # How far, as a share of the variance, later rows may pass the extremes seen so far.
+        self.unsettled = np.where(
+            self.wandering, 1, np.minimum(overshoots / (longest.var(axis=0) + 1e-20), 1)
+        )
+        self._straight = np.array(
+            [traits.is_interpolated(y) for y in self.rows.values[self.rows.longest].T]
+        )[self.scored]
+        self._straight &= (
+            (self.wandering | trending)
+            & (not self.rows.period)
+            & ~(self.weights["meter"][self.scored] > 0)
+        )
+        self.wandering |= self._straight
+        slack = (
+            self.wandering
+            * _WANDERING_SLACK
+            * np.where(self._straight, 1, np.ptp(longest, axis=0).clip(max=1))
+        )
         if not self.timed:
             slack = np.where(trending, UNBOUNDED, slack)
         growth = np.abs(self.weights["slope"]) * np.where(self.wandering, 3, 0.5)
@@ -243,8 +269,9 @@ class Study:
         left *= self._certainty
         spreads = np.clip([kinds.scale_of(column) for column in left.T], _LEAST_SPREAD, 1)
         self.weights["spread"] = np.where(
-            self._simplified & ~self.wandering & ~self.command[self.scored], spreads, 1
+            self._simplified & ~self.wandering & ~self.command[self.scored], spreads, 1.0
         )
+        self.weights["spread"][self._straight] = _INTERPOLATED_NOISE / self.floor
         return tamed(left / self.weights["spread"], np).astype(np.float32)
 
     def kinds(self) -> dict[str, list[int]]:

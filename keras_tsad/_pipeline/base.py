@@ -40,9 +40,10 @@ class Pipeline(ABC):
     Attributes:
         training: The fit in progress, or one that was interrupted; else None.
         say_in_blame: Its weight, as an ensemble's member, in naming the sensors at fault.
+        echoes: Whether a fault goes on spoiling its errors afterwards.
     """
 
-    say_in_blame = 1.0
+    say_in_blame, echoes = 1.0, True
 
     def __init__(self, model: keras.Model, settings: Settings, rules: AlarmRules) -> None:
         self.model, self.settings, self.rules, self.seed = model, settings, rules, settings.seed
@@ -260,7 +261,9 @@ class Pipeline(ABC):
         )
 
     def learned_values(self, rows: Rows) -> np.ndarray:
-        return rows.despiked if self.settings.despike else rows.values
+        if not self.settings.despike:
+            return rows.values
+        return rows.calmed if self.settings.safeguards else rows.despiked
 
     def sampler(self, rows: Rows, values: np.ndarray) -> Sampler:
         rows_in = centered(values, self.scaler.mean())
@@ -284,7 +287,9 @@ class Pipeline(ABC):
 
             self.choose_threshold(scores, self.rule_for(None))
             self.norms.set_levels(levels_of(found[0], found[1], sharp_level(found[1]), 2))
-            self.incidents = found[2]
+            self.incidents = Incidents(
+                found[2].rows, np.sqrt(found[2].scores / to_numpy(self.threshold))
+            )
 
         return Student(self.model, self.epochs_done, calibrate)
 

@@ -96,15 +96,16 @@ class CombinedPipeline(Pipeline):
             own_clock = None if clock is None else trimmed(clock, *spare)
             outputs = member.measure(trimmed(centered, *spare) + offset, own_clock, mode)
             parts.append(outputs["contributions"])
-            presents.append(member.norms.relative(outputs["present"]))
+            # Whether the newest rows are odd is for those to say whom the past cannot mislead.
+            if not member.echoes or all(other.echoes for other in self.members):
+                presents.append(member.norms.relative(outputs["present"]))
         stacked = ops.stack(parts, axis=2) / self.model.levels
         totals = ops.sum(stacked, axis=-1)
         score = ops.sum(combined(ops.expand_dims(totals, -1), self._how), axis=-1)
         # Blame goes to the sensors that add more than they usually do.
         say = ops.convert_to_tensor([member.say_in_blame for member in self.members], "float32")
         blamed = rescaled(stacked / self.model.usual, totals * say)
-        # The newest rows are normal again as soon as any member says so.
-        present = ops.min(ops.stack(presents, axis=-1), axis=-1)
+        present = ops.max(ops.stack(presents, axis=-1), axis=-1)
         return {"contributions": rescaled(combined(blamed, self._how), score), "present": present}
 
     def _adapt_levels(self, members: list[Training], rows: Rows) -> None:

@@ -144,6 +144,7 @@ class Defaults:
         targets_per_crop: The errors that one training crop yields.
         logged: The entries of `training_losses` that `fit` logs beside `loss`.
         say_in_blame: Its weight, as an ensemble's member, in naming the sensors at fault.
+        echoes: Whether a fault goes on spoiling the errors of the rows after it.
         learns: Whether it has weights to train.
     """
 
@@ -155,6 +156,7 @@ class Defaults:
     targets_per_crop: int = 1
     logged: tuple[str, ...] = ()
     say_in_blame: float = 1.0
+    echoes: bool = True
     learns: bool = True
 
     def window_for(self, period: int | None) -> int:

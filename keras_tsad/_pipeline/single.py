@@ -55,7 +55,7 @@ class SinglePipeline(OptimizedPipeline):
     ) -> None:
         super().__init__(model, settings, defaults.alarm_rules)
         self._network, self._defaults = network, defaults
-        self.say_in_blame = defaults.say_in_blame
+        self.say_in_blame, self.echoes = defaults.say_in_blame, defaults.echoes
 
     def arguments(self) -> dict[str, Any]:
         return {**vars(self.settings), "seed": self.seed}

@@ -8,6 +8,7 @@ import numpy as np
 _HABIT_COUNT = 8
 _HABIT_SHARE = 1e-3
 _JOINED_ROWS = 4
+_GROSS_RANGES = 3
 # Gaussian noise has about 2.3.
 _CALM_TAIL = 3.5
 
@@ -29,14 +30,16 @@ def habitual_peak(values: np.ndarray) -> float:
     return float(np.sort(peaks)[-count]) if len(peaks) >= count else level
 
 
-def incident_rows(amplitudes: np.ndarray, least: float = 0.0) -> np.ndarray:
+def incident_rows(
+    amplitudes: np.ndarray, least: float = 0.0, above_habit: float = 2.0
+) -> np.ndarray:
     """The excursions that go far beyond both the noise and the habitual ones, and `least`.
 
     `amplitudes` grow in proportion to a deviation. Up to a quarter of them may be incidents.
     """
     middle, level = np.quantile(amplitudes, [0.5, 0.75])
     noise = max(level + 8 * (level - middle), 2 * level)
-    bar = max(noise, least, 2 * habitual_peak(amplitudes) - middle)
+    bar = max(noise, least, middle + above_habit * (habitual_peak(amplitudes) - middle))
     found = np.zeros(len(amplitudes), bool)
     starts, stops, peaks = _excursions(amplitudes, level)
     for start, stop in zip(starts[peaks > bar], stops[peaks > bar], strict=True):
@@ -49,3 +52,19 @@ def unrest(amplitudes: np.ndarray) -> float:
     middle, high, highest = np.quantile(amplitudes, [0.5, 0.9, 0.997])
     tail = (highest - middle + 1e-3 * highest + 1e-9) / (high - middle + 1e-6 * highest + 1e-12)
     return max(float(tail) / _CALM_TAIL, 1.0)
+
+
+def rare_excursions(column: np.ndarray) -> np.ndarray:
+    """A sensor's own incidents. In one that seldom moves, none counts as such."""
+    distances = np.abs(column - np.median(column))
+    return incident_rows(distances) if np.quantile(distances, 0.75) else np.zeros(len(column), bool)
+
+
+def without_gross_incidents(values: np.ndarray) -> np.ndarray:
+    """With the median in place of what would otherwise set a sensor's scale."""
+    result = values.copy()
+    for column in result.T:
+        usual = column[~rare_excursions(column)]
+        middle = np.median(usual)
+        column[np.abs(column - middle) > _GROSS_RANGES * np.ptp(usual)] = middle
+    return result

@@ -8,8 +8,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from keras_tsad._series import traits
+from keras_tsad._series.incidents import without_gross_incidents
 from keras_tsad._series.missing import all_missing_error, cadence_of, fill_forward, warn_of_filling
 from keras_tsad._series.runs import Names, Run, as_array, as_runs, is_windows
 from keras_tsad._series.timing import Timing, bridged, times_of, zone_of
@@ -65,6 +67,21 @@ class Rows:
     def without_time(self) -> Rows:
         return self if self.times is None else replace(self, times=None, timing=None)
 
+    def learned_part(self) -> Rows:
+        """Without the held-out rows. The same share of the rest is held out instead."""
+        kept = ~self.held_out
+        count, times = int(kept.sum()), None if self.times is None else self.times[kept]
+        held_out = np.arange(count) >= count * kept.mean()
+        values, age = self.values[kept], self.age[kept]
+        return replace(self, values=values, age=age, held_out=held_out, given=count, times=times)
+
+    def table(self, start: int, stop: int) -> pd.DataFrame | np.ndarray:
+        """Some rows as a detector takes them, with their stamps if they have any."""
+        if self.times is None or self.timing is None:
+            return self.values[start:stop]
+        index = self.timing.index(self.times[start:stop])
+        return pd.DataFrame(self.values[start:stop], index, self.columns)
+
     def labels(self, rows: np.ndarray) -> Any:
         """What a user calls these rows: their stamps, or else their numbers."""
         if self.times is None or self.timing is None:
@@ -81,6 +98,10 @@ class Rows:
         return np.concatenate([traits.without_spikes(part) for part in parts if len(part)])
 
     @cached_property
+    def calmed(self) -> np.ndarray:
+        return without_gross_incidents(self.despiked)
+
+    @cached_property
     def longest(self) -> slice:
         last = int(np.argmax(self.age[: self.given]))
         return slice(last - self.age[last], last + 1)
@@ -93,7 +114,7 @@ class Rows:
     def wandering(self) -> np.ndarray:
         if self.windows:
             return np.zeros(self.sensors, bool)
-        return traits.wandering(self.despiked[self.longest])
+        return traits.wandering(self.calmed[self.longest])
 
     @cached_property
     def room(self) -> int:

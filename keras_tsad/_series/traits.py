@@ -7,6 +7,7 @@ import numpy as np
 _FEWEST_BURSTS = 10
 _BURST_SPREAD = 3
 _WANDER_BLOCKS = 10
+_FEWEST_TURNS = 0.05
 _PERIOD_ROWS = 50_000
 
 
@@ -111,3 +112,10 @@ def periods(values: np.ndarray) -> list[int]:
     longer = peaks[(peaks > 2.5 * main) & (heights > 1.1 * heights[peaks == main])]
     shorter = peaks[(peaks < main / 2.5) & (heights > heights[peaks == main] / 2)]
     return [main, *longer[:1].tolist(), *shorter[:1].tolist()]
+
+
+def is_interpolated(column: np.ndarray) -> bool:
+    """Whether it moves in long straight stretches, as a historian's lines between readings do."""
+    steps = np.diff(column)
+    signs = np.sign(steps[steps != 0])
+    return bool(len(signs) and np.mean(np.append(np.diff(signs) != 0, False)) < _FEWEST_TURNS)

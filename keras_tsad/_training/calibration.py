@@ -17,12 +17,15 @@ from keras_tsad.layers._common import Tensor, add_state, to_numpy
 
 _MOST_HELD_OUT_ROWS = 200_000
 _MOST_TRAINING_ROWS = 16_384
+# Beyond this, the training rows were learned by heart, and their scores say nothing of new ones.
+_MOST_GAP = 2.0
 _NAMED_INCIDENTS = 3
+_WORTH_A_WORD = 1.5
 
 
 @dataclass(frozen=True)
 class Incidents:
-    """The numbers of the rows that were left out as not normal, and their scores."""
+    """The numbers of the rows that were left out, and their scores over the threshold."""
 
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     scores: np.ndarray = field(default_factory=lambda: np.empty(0))
@@ -32,6 +35,8 @@ class Incidents:
         if not len(self.rows):
             return
         each = np.split(np.arange(len(self.rows)), np.flatnonzero(np.diff(self.rows) > 1) + 1)
+        if not (each := [own for own in each if self.scores[own].max() > _WORTH_A_WORD]):
+            return
         places = []
         for own in sorted(each, key=lambda own: -self.scores[own].max())[:_NAMED_INCIDENTS]:
             # From where it becomes clear: an incident's edges are ordinary scores.
@@ -51,11 +56,11 @@ def normal_signals(sampler: Sampler, safeguards: bool) -> tuple[np.ndarray, np.n
     if not safeguards:
         return parts[0][1], parts[0][2], Incidents()
     if sampler.rows.held_out.any():
-        parts.append(sampler.signals(held_out=False, most=_MOST_TRAINING_ROWS))
+        learned = sampler.signals(held_out=False, most=_MOST_TRAINING_ROWS)
         # Rows that were learned from score lower than new ones. The held-out ones say how much.
-        for signal in (1, 2):
-            held_out, learned = (float(np.median(part[signal])) for part in parts)
-            parts[1][signal] *= max(held_out / learned, 1) if learned > held_out / 100 else 1
+        gaps = [np.median(parts[0][n]) / (np.median(learned[n]) + 1e-20) for n in (1, 2)]
+        if max(gaps) < _MOST_GAP:
+            parts.append([learned[0], *(learned[n] * max(gaps[n - 1], 1) for n in (1, 2))])
     rows, scores, present = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(rows, kind="stable")
     rows, scores, present = rows[order], scores[order], present[order]

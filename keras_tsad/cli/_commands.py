@@ -55,12 +55,30 @@ def _training_runs(arguments: Namespace) -> list[pd.DataFrame]:
     if not arguments.output.endswith(".keras"):
         raise ValueError(f"The model's name must end in .keras. Received: -o {arguments.output}")
     _check_outputs(arguments.file, arguments.output)
-    return [_read(path, arguments)[0] for path in arguments.file]
+    named = [*(arguments.inputs or []), *(e.rpartition("=")[0] for e in arguments.direction or [])]
+    return [_read(path, arguments, known_sensors=named)[0] for path in arguments.file]
 
 
-def _settings(arguments: Namespace) -> dict[str, Any]:
-    names = ("seed", "false_alarm_rate", "window")
-    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+def _directions(entries: list[str]) -> str | dict[str, str]:
+    pairs = [entry.rpartition("=") for entry in entries]
+    if len(pairs) == 1 and not pairs[0][0]:
+        return pairs[0][2]
+    if unnamed := [word for name, _, word in pairs if not name]:
+        raise ValueError(
+            f"Write --direction as NAME=up, or as one word for all. Received: {unnamed[0]}"
+        )
+    return {name: word for name, _, word in pairs}
+
+
+def _settings(arguments: Namespace, kind: str) -> dict[str, Any]:
+    names = ("seed", "false_alarm_rate", "window", "inputs", "direction")
+    given = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+    foreign = {"window"} if kind == "AutoDetector" else {"inputs", "direction"}
+    if clash := sorted(foreign & given.keys()):
+        raise ValueError(f"--{clash[0]} does not go with {kind}. Leave it out, or change --model.")
+    return (
+        {**given, "direction": _directions(given["direction"])} if "direction" in given else given
+    )
 
 
 def _save(model: models.Detector, path: str | Path) -> None:
@@ -75,7 +93,7 @@ def _save(model: models.Detector, path: str | Path) -> None:
 def demo(arguments: Namespace) -> None:
     folder = Path(arguments.output)
     folder.mkdir(parents=True, exist_ok=True)
-    plant, model = datasets.make_plant(), models.Ensemble(seed=0)
+    plant, model = datasets.make_plant(), models.AutoDetector(seed=0)
     with redirect_stdout(sys.stderr):
         print(f"Fitting on {len(plant.train)} rows of a synthetic plant...")
         model.fit(plant.train, verbose=0)
@@ -88,7 +106,8 @@ def demo(arguments: Namespace) -> None:
 
 
 def fit(arguments: Namespace) -> None:
-    model = getattr(models, MODELS[arguments.model])(**_settings(arguments))
+    kind = MODELS[arguments.model or ("auto" if arguments.window is None else "ensemble")]
+    model = getattr(models, kind)(**_settings(arguments, kind))
     runs = _training_runs(arguments)
     with redirect_stdout(sys.stderr):
         rows = runs if len(runs) > 1 else runs[0]
@@ -103,7 +122,7 @@ def _sensors_for(model: models.Detector, arguments: Namespace, **more: Any) -> A
 def detect(arguments: Namespace) -> None:
     _check_outputs([arguments.saved, arguments.file], arguments.output, arguments.plot)
     model = _load(arguments.saved)
-    report = model.detect(_sensors_for(model, arguments)[0])
+    report = model.detect(_sensors_for(model, arguments)[0], hindsight=arguments.hindsight)
     if arguments.output:
         _output.write_scores(report, arguments.output)
     if arguments.plot:
@@ -151,7 +170,7 @@ def tune(arguments: Namespace) -> None:
     family = "Detector" if arguments.model == "all" else MODELS[arguments.model]
     with tempfile.TemporaryDirectory() as scratch, redirect_stdout(sys.stderr):
         tuner = keras_tuner.RandomSearch(
-            getattr(tuning, f"Hyper{family}")(**_settings(arguments)),
+            getattr(tuning, f"Hyper{family}")(**_settings(arguments, family)),
             tuning.objective(),
             trials,
             seed=arguments.seed + 1,

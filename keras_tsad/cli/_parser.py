@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from keras_tsad._version import __version__
 
 MODELS = {
+    "auto": "AutoDetector",
+    "autodetector": "AutoDetector",
     "ensemble": "Ensemble",
     "tcn": "TCN",
     "thoc": "THOC",
@@ -55,6 +57,15 @@ def _reading() -> _Parser:
     return parser
 
 
+def _roles() -> _Parser:
+    parser = _Parser(add_help=False)
+    add = parser.add_argument_group("the columns' roles, for AutoDetector").add_argument
+    several: dict[str, Any] = {"action": "extend", "nargs": "+"}
+    add("--inputs", "--input", **several, metavar="NAME", help="explain the others; never blamed")
+    add("--direction", **several, metavar="[NAME=]up|down|both", help="which way is a fault")
+    return parser
+
+
 def _benchmarking(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", metavar="FOLDER", help="CSV files with `Label`, and `_tr_<rows>` in their names")
@@ -95,7 +106,9 @@ def build_parser() -> argparse.ArgumentParser:
     training.add_argument("file", metavar="FILE", nargs="+", help="normal rows; each file is a run")
     training.add_argument("-o", "--output", required=True, metavar="MODEL.keras")
     training.add_argument("--epochs", type=int, help="default: the model's own budget")
-    training.add_argument("--false-alarm-rate", type=float, metavar="SHARE", help="default: 0.001")
+    training.add_argument(
+        "--false-alarm-rate", type=float, metavar="SHARE", help="default: the model's own"
+    )
     training.add_argument("--seed", type=int, default=0)
     training.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     saved = _Parser(add_help=False)
@@ -107,20 +120,23 @@ def build_parser() -> argparse.ArgumentParser:
     demo = command("demo", "fit and detect on a built-in synthetic plant")
     demo.add_argument("-o", "--output", default="demo", metavar="FOLDER", help="default: demo")
 
-    fit = command("fit", "fit a detector to normal rows", training, _reading())
-    fit.add_argument("--model", type=_model_name, choices=MODELS, default="ensemble")
-    fit.add_argument("--window", type=int, metavar="ROWS", help="default: chosen from the data")
+    fit = command("fit", "fit a detector to normal rows", training, _roles(), _reading())
+    fit.add_argument("--model", type=_model_name, choices=MODELS, help="default: auto")
+    fit.add_argument("--window", type=int, metavar="ROWS", help="without --model, fits an Ensemble")
 
     detect = command("detect", "print a file's events, or write its scores", using)
     detect.add_argument("-o", "--output", metavar="SCORES.csv", help="scores, flags, contributions")
+    detect.add_argument("--hindsight", action="store_true", help="for a finished series")
     detect.add_argument("--plot", metavar="PNG")
 
     evaluate = command("evaluate", "measure a detector against labels", using)
     evaluate.add_argument("--labels", metavar="COLUMN|FILE", help="default: FILE's label column")
     evaluate.add_argument("--window", type=int, default=100, metavar="ROWS", help="VUS's buffer")
 
-    tune = command("tune", "search for the best settings, without labels", training, _reading())
-    families = ["all", "tcn", "thoc", "usad", "spread"]
+    tune = command(
+        "tune", "search for the best settings, without labels", training, _roles(), _reading()
+    )
+    families = ["all", "auto", "tcn", "thoc", "usad", "spread"]
     tune.add_argument("--model", type=_model_name, choices=families, default="all")
     tune.add_argument("--trials", type=int, default=10, help="default: 10")
     tune.add_argument("--directory", metavar="FOLDER", help="keep the search here, to resume it")

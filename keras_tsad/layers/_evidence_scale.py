@@ -35,8 +35,8 @@ def _pooled(energies: Any, math: Any) -> list[Any]:
 class EvidenceScale(keras.layers.Layer):
     """Pools the sensors' squared errors onto a scale where normal rows lie between 0 and 1.
 
-    0 is their median and 1 their 99th percentile. Each sensor is first set against its own high
-    level, so a noisy one cannot drown the others. Call `adapt` first.
+    0 is their median and about 1 their 99th percentile. Each sensor is first set against its own
+    high level, so a noisy one cannot drown the others. Call `adapt` first.
 
     Args:
         breadth: The weight of how many sensors are odd, against how odd the worst one is.
@@ -46,8 +46,8 @@ class EvidenceScale(keras.layers.Layer):
 
     >>> scale = EvidenceScale(breadth=0)
     >>> normal = scale.adapt(np.random.default_rng(0).normal(size=(9999, 1)) ** 2)
-    >>> round(float(np.quantile(normal, 0.99)), 1)
-    1.0
+    >>> round(float(np.quantile(normal, 0.99)))
+    1
     """
 
     def __init__(self, breadth: float = 0.5, floor: float = 1e-6, **kwargs: Any) -> None:

@@ -22,7 +22,7 @@ from keras_tsad.layers._common import (
     trimmed,
     unfold,
 )
-from keras_tsad.layers._neighbours import Search, running_mean
+from keras_tsad.layers._neighbours import NEIGHBOURS, Search, blended, running_mean
 from keras_tsad.layers._precision import product, products_are_rounded
 
 KINDS = ("raw", "centered", "normalized", "statistics")
@@ -38,20 +38,28 @@ def pooling(length: int, points: int) -> tuple[int, int]:
     return (length // pool, pool) if length % pool == 0 else pooling(length - 1, points)
 
 
-def _argmax(values: Tensor) -> Tensor:
-    if keras.backend.backend() == "tensorflow":
-        return ops.reshape(ops.top_k(values, 1)[1], (-1,))  # `argmax` has no ONNX export.
-    return ops.argmax(values, axis=1)
+def _top(values: Tensor, count: int) -> Tensor:
+    if count == 1 and keras.backend.backend() != "tensorflow":
+        return ops.argmax(values, axis=1, keepdims=True)
+    return ops.cast(ops.top_k(values, count)[1], "int32")  # `argmax` has no ONNX export.
 
 
-def _highest(values: Tensor) -> Tensor:
-    """The position of each row's maximum. A plain maximum is far quicker, so that goes first."""
+def _picked(table: Tensor, places: Tensor, per_row: int) -> Tensor:
+    """`(rows, picks)` places within each row's `per_row` entries of `table`, looked up."""
+    starts = ops.arange(ops.shape(places)[0], dtype="int32")[:, None] * per_row
+    return ops.take(table, ops.reshape(starts + places, (-1,)), axis=0)
+
+
+def _highest(values: Tensor, count: int) -> Tensor:
+    """The places of each row's highest values. A plain maximum is far quicker, so it goes first."""
     width, left = divmod(values.shape[1], _GROUPS)
     if left:
-        return _argmax(values)
-    group = _argmax(ops.max(ops.reshape(values, (-1, _GROUPS, width)), axis=2))
-    rows = ops.arange(ops.shape(group)[0], dtype="int32") * _GROUPS + group
-    return group * width + _argmax(ops.take(ops.reshape(values, (-1, width)), rows, axis=0))
+        return _top(values, count)
+    groups = _top(ops.max(ops.reshape(values, (-1, _GROUPS, width)), axis=2), count)
+    candidates = _picked(ops.reshape(values, (-1, width)), groups, _GROUPS)
+    places = _top(ops.reshape(candidates, (-1, count * width)), count)
+    group = ops.reshape(_picked(ops.reshape(groups, (-1,)), places // width, count), (-1, count))
+    return group * width + places - places // width * width
 
 
 @register
@@ -151,9 +159,17 @@ class NearestNormal(keras.layers.Layer):
         return self.remember(data, ends, searched, seed)[0]
 
     def remember(
-        self, data: Any, ends: np.ndarray | None, searched: np.ndarray | None, seed: int
+        self,
+        data: Any,
+        ends: np.ndarray | None,
+        searched: np.ndarray | None,
+        seed: int,
+        company: int = 1,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`adapt`, which also gives each row's neighbour and each remembered window's last row."""
+        """`adapt`, which also gives each row's neighbour and each remembered window's last row.
+
+        A window is remembered only if it resembles `company` others.
+        """
         rows = np.asarray(data, np.float32)
         if rows.ndim != 2 or len(rows) < self.length:
             raise ValueError(
@@ -167,10 +183,12 @@ class NearestNormal(keras.layers.Layer):
         # Near windows overlap, or share a slow drift that new rows will not.
         exclusion = min(max(self.length, len(rows) // 40), (ends[-1] - ends[0]) // 4 + 1)
         search = Search(self._measure(rows, ends), exclusion, to_numpy(self.searched))
-        kept = search.choose(ends, self.size, np.random.default_rng(seed))
+        kept = search.choose(ends, self.size, np.random.default_rng(seed), company)
         memory = search.features(np.resize(kept, self.size))
         self.memory.assign(memory.reshape(self.size, -1))
-        self.offsets.assign(-0.5 * np.square(memory * search.searched).sum(axis=(1, 2)))
+        offsets = -0.5 * np.square(memory * search.searched).sum(axis=(1, 2))
+        # Spare slots hold copies, which must not count as further neighbours.
+        self.offsets.assign(offsets - 1e6 * (np.arange(self.size) >= len(kept)))
         return *search.nearest(np.arange(len(rows)), kept), np.resize(kept, self.size)
 
     def _features(self, x: Tensor) -> Tensor:
@@ -197,11 +215,15 @@ class NearestNormal(keras.layers.Layer):
         queries = ops.pad(flat, [[0, 0], [0, 1]], constant_values=1.0)
         keys = ops.concatenate([self.memory, ops.expand_dims(self.offsets, 1)], axis=1)
         closeness = product(queries, ops.transpose(keys), self.guard_products)
-        nearest = _highest(closeness)
-        batch, nearest = ops.shape(inputs)[0], ops.reshape(nearest, (-1,))
-        # The product only finds the neighbour; subtracting it gives gaps that do not cancel.
-        gaps = windows - ops.reshape(ops.take(self.memory, nearest, axis=0), (batch, -1, *shape))
-        return ops.mean(ops.square(gaps), axis=2), ops.reshape(nearest, (batch, -1))
+        count = min(NEIGHBOURS, self.size) if shape[1] > 1 else 1
+        batch, nearest = ops.shape(inputs)[0], _highest(closeness, count)
+        # The product only finds the neighbours; subtracting them gives gaps that do not cancel.
+        found = ops.reshape(
+            ops.take(self.memory, ops.reshape(nearest, (-1,)), axis=0), (-1, count, *shape)
+        )
+        gaps = ops.mean(ops.square(ops.reshape(windows, (-1, 1, *shape)) - found), axis=2)
+        gaps = blended(gaps, self.searched, ops) if count > 1 else gaps
+        return ops.reshape(gaps, (batch, -1, shape[1])), ops.reshape(nearest[:, 0], (batch, -1))
 
     def call(self, inputs: Tensor) -> Tensor:
         return self.search(inputs)[0]

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+NEIGHBOURS = 3
 _BLOCK = 256
 _SURVEYED_PER_SLOT = 4
 _RARE_SHARE = 0.25
@@ -20,6 +22,20 @@ def running_mean(rows: np.ndarray, length: int) -> np.ndarray:
     padded = np.concatenate([np.zeros_like(rows[:1]), np.repeat(rows[:1], length - 1, 0), rows])
     sums = np.cumsum(padded, axis=0, dtype=np.float64)
     return ((sums[length:] - sums[:-length]) / length).astype(rows.dtype)
+
+
+def blended(gaps: Any, searched: Any, math: Any) -> Any:
+    """The `(windows, NEIGHBOURS, sensors)` gaps to the nearest windows, as `(windows, sensors)`.
+
+    The total is that of the nearest. Its split among the sensors is a blend in which the farthest
+    has no say, so that it does not jump when rounding swaps two that are equally near.
+    """
+    totals = math.sum(gaps * searched, axis=-1, keepdims=True)
+    farthest = math.max(totals, axis=1, keepdims=True)
+    weights = farthest - totals + 1e-4 * farthest + 1e-12
+    mixed = math.sum(gaps * weights, axis=1) / math.sum(weights, axis=1)
+    total = math.sum(mixed * searched, axis=-1, keepdims=True)
+    return mixed * (math.min(totals, axis=1) + 1e-12) / (total + 1e-12)
 
 
 @dataclass(frozen=True)
@@ -36,8 +52,13 @@ class Search:
     exclusion: int
     searched: np.ndarray
 
-    def nearest(self, ends: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each sensor's mean squared gap to the nearest of `kept`, and which that is. Both sorted."""
+    def nearest(
+        self, ends: np.ndarray, kept: np.ndarray, company: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each sensor's mean squared gap to the nearest of the sorted `kept`, and its place.
+
+        With more `company`, that many less one are passed over, each with those near it in time.
+        """
         memory = self.features(kept)
         flat = (memory * self.searched).reshape(len(kept), -1)
         keys = np.vstack([flat.T, -0.5 * np.square(flat).sum(axis=1)])
@@ -50,17 +71,27 @@ class Search:
                 *np.searchsorted(kept, [block[0] - self.exclusion, block[-1] + self.exclusion])
             )
             closeness[:, near][np.abs(block[:, None] - kept[near]) < self.exclusion] = -np.inf
-            found.append(closeness.argmax(axis=1))
-            gaps.append(np.square(windows - memory[found[-1]]).mean(axis=1))
+            for _ in range(company - 1):
+                apart = np.abs(kept - kept[closeness.argmax(axis=1)][:, None])
+                closeness[apart < memory.shape[1] + self.exclusion // 4] -= 1e9
+            ranked = [closeness.argmax(axis=1)]
+            for _ in range(NEIGHBOURS - 1 if len(self.searched) > 1 else 0):
+                closeness[np.arange(len(block)), ranked[-1]] = -np.inf
+                ranked.append(closeness.argmax(axis=1))
+            each = np.square(windows[:, None] - memory[np.transpose(ranked)]).mean(axis=2)
+            gaps.append(blended(each, self.searched, np))
+            found.append(ranked[0])
         return np.concatenate(gaps), np.concatenate(found)
 
-    def _distances(self, ends: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.nearest(ends, kept)[0].sum(axis=1))
+    def _distances(self, ends: np.ndarray, kept: np.ndarray, company: int = 1) -> np.ndarray:
+        return np.sqrt(self.nearest(ends, kept, company)[0].sum(axis=1))
 
-    def choose(self, ends: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    def choose(
+        self, ends: np.ndarray, size: int, rng: np.random.Generator, company: int
+    ) -> np.ndarray:
         """At most `size` of the windows: a sample, with those that it covers worst.
 
-        Windows that resemble no other are left out. They are the series' own anomalies.
+        Those that resemble fewer than `company` others are left out, as the series' own anomalies.
         """
         shuffled, common = rng.permutation(ends), int(size * (1 - _RARE_SHARE))
         kept = np.sort(shuffled[:size])
@@ -71,6 +102,6 @@ class Search:
             )
             worst = np.argsort(self._distances(others, sample))[common - size :]
             kept = np.sort(np.append(sample, others[worst]))
-        distances = self._distances(kept, kept)
+        distances = self._distances(kept, kept, company)
         middle, high = np.quantile(distances[np.isin(kept, shuffled[:common])], [0.5, 0.9])
         return kept[distances <= high + _LONELY_SPREADS * (high - middle) + 1e-6]

@@ -23,7 +23,7 @@ class AutoDetector(Detector):
     TCN's forecast, by its level, and by the nearest normal windows. `summary()` says what it chose.
 
     Args:
-        inputs: Columns that explain the others, such as set points. They are never scored or blamed.
+        inputs: Columns that explain the others, such as set points. Never scored or blamed.
         direction: "up", "down" or "both": which deviations are faults. One word for all
             sensors, or a dict with a word for some.
         network: Whether a TCN corrects the linear forecast. Without it nothing is trained.

@@ -31,7 +31,7 @@ class Mahalanobis(Detector):
     'pressure'
     """
 
-    _DEFAULTS = Defaults({"window": 1}, learns=False)
+    _DEFAULTS = Defaults({"window": 1}, echoes=False, learns=False)
 
     def __init__(
         self, *, squared: bool = True, seed: int | None = None, **kwargs: Unpack[SharedArguments]

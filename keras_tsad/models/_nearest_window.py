@@ -108,7 +108,7 @@ class NearestWindow(Detector):
     """
 
     # Its blame is vague: every sensor differs a little from the nearest window, and for long.
-    _DEFAULTS = Defaults(say_in_blame=0.3, learns=False)
+    _DEFAULTS = Defaults(say_in_blame=0.3, echoes=False, learns=False)
 
     def __init__(
         self,

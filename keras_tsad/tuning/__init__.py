@@ -1,6 +1,7 @@
 """KerasTuner searches, with or without labels."""
 
 from keras_tsad.tuning._hypermodels import (
+    HyperAutoDetector,
     HyperDetector,
     HyperSPREAD,
     HyperTCN,
@@ -12,6 +13,7 @@ from keras_tsad.tuning._objective import objective
 
 __all__ = [
     "ANOMALY_KINDS",
+    "HyperAutoDetector",
     "HyperDetector",
     "HyperSPREAD",
     "HyperTCN",

@@ -15,9 +15,9 @@ from keras_tuner.errors import FailedTrialError, FatalValueError
 from keras_tsad import _arguments, _upstream
 from keras_tsad._runtime import backends
 from keras_tsad._series.rows import Rows, gather_rows
-from keras_tsad.models import Detector
+from keras_tsad.models import AutoDetector, Detector
 from keras_tsad.tuning._objective import METRICS, Exam, LogGrade, metrics_of
-from keras_tsad.tuning._spaces import FAMILIES, SMOOTHINGS, as_argument
+from keras_tsad.tuning._spaces import AUTO_SPACE, FAMILIES, SMOOTHINGS, as_argument
 
 
 def _make_default(hp: keras_tuner.HyperParameters) -> None:
@@ -64,16 +64,20 @@ class _HyperFamily(keras_tuner.HyperModel):
             chosen[name] = as_argument(name, value)
         return chosen
 
-    def _detector(self, family: str, arguments: dict[str, Any]) -> Detector:
+    def _detector(self, kind: type[Detector], arguments: dict[str, Any]) -> Detector:
         seed = None if self._seed is None else self._seed + self._seed_offset
-        model = FAMILIES[family][0](seed=seed, **arguments, **self._fixed)
+        model = kind(seed=seed, **{**arguments, **self._fixed})
         # Compiled here, so that Hyperband's rounds also continue from their optimizer's state.
         model.compile()
         return model
 
     def build(self, hp: keras_tuner.HyperParameters) -> Detector:
         space = {**FAMILIES[self._FAMILY][1], "smoothing": SMOOTHINGS}
-        return self._detector(self._FAMILY, self._choose(hp, space))
+        return self._detector(FAMILIES[self._FAMILY][0], self._choose(hp, space))
+
+    def _rows_to_fit(self, rows: Rows) -> Rows:
+        """In a search without labels, which grades on the held-out rows."""
+        return rows
 
     def _prepare(
         self, x: Any, validation_data: Any, validation_labels: Any, validation_split: float
@@ -82,7 +86,7 @@ class _HyperFamily(keras_tuner.HyperModel):
             validation_data, validation_labels = (*validation_data, None)[:2]
         if validation_labels is None:
             rows = gather_rows(x, validation_data, validation_split)
-            return rows, Exam.synthetic(rows, self._seed or 0)
+            return self._rows_to_fit(rows), Exam.synthetic(rows, self._seed or 0)
         if validation_data is None:
             raise ValueError("`validation_labels` needs the `validation_data` that they belong to.")
         # Labelled rows hold anomalies, so they grade the trial and take no part in its fit.
@@ -157,6 +161,24 @@ class _HyperFamily(keras_tuner.HyperModel):
             backends.active().forget_compiled()
 
 
+class HyperAutoDetector(_HyperFamily):
+    """Searches `AutoDetector`. Keyword arguments are passed to it, and so leave the search.
+
+    It remembers every row that it is given, so without labels the held-out rows are kept from it.
+    To use them too, build the best hyperparameters anew and fit on all the rows.
+    """
+
+    def build(self, hp: keras_tuner.HyperParameters) -> Detector:
+        searched = not self._fixed.keys() & {"emphasis"}
+        chosen = self._choose(hp, {n: v for n, v in AUTO_SPACE.items() if searched or "_" not in n})
+        factors = {n.removesuffix("_emphasis"): chosen.pop(n) for n in list(chosen) if "_" in n}
+        emphasis = {kind: factor for kind, factor in factors.items() if factor != 1}
+        return self._detector(AutoDetector, {**chosen, "emphasis": emphasis})
+
+    def _rows_to_fit(self, rows: Rows) -> Rows:
+        return rows.learned_part()
+
+
 class HyperTCN(_HyperFamily):
     """Searches `TCN`. Keyword arguments are passed to it, and so leave the search."""
 
@@ -203,4 +225,4 @@ class HyperDetector(_HyperFamily):
                 own = self._choose(hp, FAMILIES[family][1], f"{family}_")
             if family == chosen:
                 arguments |= own
-        return self._detector(chosen, arguments)
+        return self._detector(FAMILIES[chosen][0], arguments)

@@ -74,7 +74,7 @@ class Exam:
                 f"A search without labels needs at least {_FEWEST_HELD_OUT_ROWS} held-out rows in "
                 "one run. Pass more rows, or a larger `validation_split`."
             )
-        runs: list[np.ndarray] = []
+        runs: list[Any] = []
         histories, labels, placed = [], [], 0
         while placed < _SYNTHETIC_ANOMALIES and len(runs) < _MOST_COPIES:
             start, stop = spans[len(runs) % len(spans)]
@@ -82,12 +82,12 @@ class Exam:
             count = max(round((stop - start) / _ROWS_PER_ANOMALY), 1)
             kinds = np.roll(ANOMALY_KINDS, -placed).tolist()
             run, truth = inject_anomalies(
-                rows.values[start:stop], count, kinds, seed + len(runs), longest=_LONGEST_ANOMALY
+                rows.table(start, stop), count, kinds, seed + len(runs), longest=_LONGEST_ANOMALY
             )
             margin = min(_LABEL_MARGIN, len(run) // count // 6)
             runs.append(run)
             labels.append(maximum_filter1d(truth, 2 * margin + 1))
-            histories.append(rows.values[start - rows.age[start] : start])
+            histories.append(rows.table(start - rows.age[start], start))
             placed += count
         return cls(runs, histories, np.concatenate(labels))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from keras_tsad._auto.choosing import VIEW_KINDS
 from keras_tsad.models import SPREAD, TCN, THOC, USAD, Detector, NearestWindow
 
 # A hyperparameter's values must be of one type, so 0 stands for "auto".
@@ -66,6 +67,11 @@ FAMILIES: dict[str, tuple[type[Detector], _Space]] = {
         NearestWindow,
         {"window": [AUTO, 4, 16, 128], "memory_size": [512, 128, 1024]},
     ),
+}
+AUTO_SPACE: _Space = {
+    "stretch": [1.0, 0.5, 2.0],
+    "network": [True, False],
+    **{f"{kind}_emphasis": [1.0, 0.25, 4.0] for kind in VIEW_KINDS},
 }
 
 

@@ -1,0 +1,192 @@
+"""What only `AutoDetector` does. The contract's tests cover the rest."""
+
+import itertools
+import json
+
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+
+from keras_tsad import datasets, metrics, models
+from keras_tsad._auto.study import Study
+from keras_tsad._series.rows import gather_rows
+from tests.more_scenarios import SCENARIOS
+from tests.scenarios import judge, pump
+from tests.support import assert_same, numpy, shop, waves
+
+
+def fitted_on(train, **options):
+    model = models.AutoDetector(**{"network": False, "seed": 0, **options})
+    model.fit(train, verbose=0)
+    return model
+
+
+@pytest.mark.scenario
+@pytest.mark.filterwarnings("ignore:Filled", "ignore:The training rows seem")
+@pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "one_file"])
+def test_everyday_situations(name):
+    """Without the network, for time. `benchmarks/scenarios.py` runs the default on more seeds."""
+    case = SCENARIOS[name](np.random.default_rng(0))
+    report = fitted_on(case.train, **case.options).detect(
+        case.test, case.train if case.history else None
+    )
+    passed, why = judge(case, report.flags)
+    assert passed, why
+
+
+@pytest.fixture(scope="module")
+def timed():
+    """A model that uses the calendar, a trend, an input and a meter; and the rows that follow."""
+    series = shop(days=42)
+    series.iloc[850:856, 0] -= 20
+    return fitted_on(series[:720], inputs=["price"], direction={"sales": "down"}), series
+
+
+@pytest.mark.every_backend
+def test_the_graph_leaves_the_residuals_that_the_fit_saw(timed):
+    model, series = timed
+    rows, (recipe, _) = gather_rows(series[:720]).on_grid, model.internals.layout.recipes
+    study = Study(rows, (1,), True, recipe.slots, recipe.lags)
+    fitted = study.residuals(recipe.block)
+    centered = (rows.values - model.scaler.mean()).astype(np.float32)
+    inputs = map(keras.ops.convert_to_tensor, (centered[None], study.clock[None]))
+    applied = numpy(model.conditionings[0].apply(*inputs)[0])[0]
+    # The fit's are out of sample, so they are a little larger.
+    for ours, theirs in zip(applied.T, fitted[-len(applied) :].T, strict=True):
+        assert np.corrcoef(ours, theirs)[0, 1] > 0.85
+        assert 0.6 < ours.std() / theirs.std() < 1
+
+
+@pytest.mark.every_backend
+@pytest.mark.filterwarnings("ignore:Filled")
+def test_a_stream_and_a_saved_file_continue_from_training_as_the_whole_series_does(timed, tmp_path):
+    model, series = timed
+    test = series[720:].drop(series.index[[800, *range(900, 930)]])
+    test.iloc[200:203, 0] = np.nan
+    whole = model.detect(test, history=series[:720])
+    model.save(tmp_path / "model.keras")
+    loaded, reports, state = keras.saving.load_model(tmp_path / "model.keras"), [], None
+    for start, stop in itertools.pairwise([0, 1, 80, 131, 179, 201, len(test)]):
+        stream = loaded.stream() if state is None else loaded.stream().set_state(state)
+        reports.append(stream.update(test[start:stop]))
+        state = json.loads(json.dumps(stream.get_state()))
+    assert_same(pd.concat([report.scores for report in reports]), whole.scores, 1e-3)
+    assert pd.concat([report.flags for report in reports]).equals(whole.flags)
+    assert sum(len(report.gaps) for report in reports) == len(whole.gaps) == 2
+    assert not whole.warm_up[:100].any() and whole.flags[129:135].all()
+
+
+def test_events_are_explained_in_raw_units_and_inputs_are_never_blamed(timed):
+    model, series = timed
+    report, healthy = model.detect(series[720:]), shop(days=42)[720:]
+    (line,) = report.explain().itertuples()
+    assert (line.event, line.sensor, line.kind) == (0, "sales", "low")
+    assert line.expected - line.observed == pytest.approx(20, abs=4)
+    assert "sales low: " in repr(report) and "price" not in report.events["sensors"][0]
+    assert not report.contributions["price"].any()
+    misses = (report.expected - healthy).abs().mean()
+    assert misses["sales"] < 1.5 and misses["energy"] < 0.5 and misses["price"] < 1e-4
+
+
+def test_summary_says_what_was_chosen(timed):
+    lines = []
+    timed[0].summary(print_fn=lambda text, **_: lines.append(text))
+    for words in (
+        "Step: 01:00:00",
+        "the day, the week",
+        "meter: 'energy'",
+        "trend: 'sales'",
+        "input: 'price'",
+        "linear forecast",
+    ):
+        assert words in "\n".join(lines)
+
+
+def test_rows_without_stamps_are_scored_with_one_warning(timed):
+    model, series = timed
+    rows = series[720:].to_numpy().copy()
+    rows[200:204, 0] -= 150
+    with pytest.warns(UserWarning, match="these rows have none"):
+        flags = model.detect(rows).flags
+    assert flags[200:204].all() and flags[:190].mean() < 0.05
+    assert model.score(rows).shape == (288,)
+
+
+def test_only_the_sensor_at_fault_is_named():
+    plant = datasets.make_plant()
+    explained = fitted_on(plant.train).detect(plant.test).explain()
+    assert explained["sensor"].tolist() == ["pressure", "temperature", "flow", "vibration"]
+    assert explained["kind"].tolist() == ["high", "high", "stuck", "pattern"]
+
+
+@pytest.mark.filterwarnings("ignore:Filled")
+def test_in_hindsight_events_begin_and_end_with_their_faults():
+    train, test = pump(np.random.default_rng(0))
+    test.iloc[300:340, 0] += 8
+    test.iloc[700:900, 2] = 5.0
+    test.iloc[1200:1300, 1] = np.nan
+    report = fitted_on(train).detect(
+        test.reset_index(drop=True).set_axis(test.index), hindsight=True
+    )
+    spans = [test.index.get_indexer(report.events[end]) for end in ("start", "end")]
+    np.testing.assert_allclose(np.transpose(spans), [[300, 339], [700, 899], [1200, 1299]], atol=3)
+    assert report.explain()["kind"].tolist() == ["high", "stuck", "missing"]
+
+
+def test_one_odd_beat_is_found_among_repeating_shapes():
+    rng = np.random.default_rng(0)
+    beats = [
+        np.exp(-(((np.arange(n) - 30) / 3) ** 2)) + 0.3 * np.sin(np.pi * np.arange(n) / n)
+        for n in rng.integers(110, 130, 80)
+    ]
+    beats[60] = beats[60] + 0.15 * np.exp(-(((np.arange(len(beats[60])) - 80) / 8) ** 2))
+    series = np.concatenate(beats) + rng.normal(0, 0.01, sum(map(len, beats)))
+    model = fitted_on(series[:5000])
+    assert "normalized" in "".join(model.internals.layout.notes)
+    place = np.argmax(model.score(series[5000:], hindsight=True)) + 5000
+    assert abs(place - sum(map(len, beats[:60])) - 80) < 30
+
+
+def test_the_network_learns_what_a_linear_forecast_cannot():
+    """One sensor is the size of the other's last value, which no linear map gives."""
+    rng = np.random.default_rng(0)
+    cause = rng.normal(size=5000)
+    rows = np.column_stack([cause, np.abs(np.roll(cause, 1)) + rng.normal(0, 0.05, 5000)])
+    labels = np.isin(np.arange(5000) % 250, range(200, 208)) & (np.arange(5000) > 3000)
+    rows[labels, 1] = np.abs(rng.normal(size=labels.sum()))
+
+    def quality(network):
+        model = fitted_on(
+            rows[:3000], network=network, emphasis={"raw": 0, "centered": 0, "statistics": 0}
+        )
+        return metrics.auc_pr(labels[3000:], model.score(rows[3000:]))
+
+    assert quality(True) > 0.4 + quality(False)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"inputs": ["z"]}, "`inputs` names 'z'.*columns are 'a', 'b', 'c'"),
+        ({"direction": {"z": "up"}}, "`direction` names 'z'.*columns are 'a', 'b', 'c'"),
+        ({"direction": {"a": "higher"}}, "one of 'up', 'down', 'both'"),
+        ({"inputs": ["a", "b", "c"]}, "at least one to score"),
+        ({"inputs": "a", "direction": {"a": "up"}}, "never scored"),
+        ({"emphasis": {"shape": 2}}, "`emphasis` must be one of"),
+        ({"smoothing": 4}, "smoothing"),
+    ],
+)
+def test_a_bad_argument_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        fitted_on(waves(), **options)
+
+
+def test_limits_are_refused_at_once():
+    with pytest.raises(ValueError, match="at most 500 sensors.*501"):
+        fitted_on(np.zeros((100, 501)))
+    with pytest.raises(ValueError, match="at least 30 rows"):
+        fitted_on(waves(29))
+    assert fitted_on(waves(30)).score(waves(3, start="2025-02-01")).gt(0).all()
+    with pytest.raises(ValueError, match="cannot be among `members`"):
+        models.Ensemble([models.AutoDetector()])
