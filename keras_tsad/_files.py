@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import re
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -30,11 +31,18 @@ def local(path: PathLike) -> Path:
 def check_writable(path: PathLike) -> Path:
     target = local(path).resolve()
     if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot write {path}: the folder {target.parent} does not exist. Create it first."
-        )
-    if target.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    if os.path.isdir(target):
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
+    if os.path.exists(path) and not os.path.isfile(path):
+        return target
+    try:
+        # Only an attempt tells: a read-only mount, or a name too long, shows in no permission.
+        tempfile.TemporaryFile(dir=target.parent).close()
+        with suppress(FileNotFoundError):
+            target.stat()
+    except OSError as error:
+        raise type(error)(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
     return target
 
 
@@ -46,7 +54,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         yield Path(path)  # A pipe or a device must be written to, not replaced.
         return
     # The name ends like the target's, because writers pick the format from it.
-    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:8]}-{Path(path).name}")
+    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:8]}-{Path(path).name[-48:]}")
     try:
         yield scratch
         with open(scratch, "rb+") as written:

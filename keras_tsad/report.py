@@ -24,7 +24,7 @@ _SHOWN_SENSORS = 3
 
 
 class Report:
-    """Scores, alarms and their causes. `detect` and `stream.update` return one.
+    """Scores, alarms and their causes. `detect`, `scan` and `stream.update` return one.
 
     Its fields are pandas objects on the input's index if the input was pandas, else arrays.
 
@@ -137,6 +137,16 @@ class Report:
 
         return plot_report(self._found, labels, sensors, path)
 
+    def to_html(self, path: PathLike, *, title: str = "Anomaly report") -> None:
+        """Write one page that works offline: ranked events, and linked, zoomable charts.
+
+        It needs the `html` extra.
+        """
+        from keras_tsad._page.writing import write_page
+
+        summary = self._headline().removeprefix("Report: ")
+        write_page(self._found, self._explained, path, title, summary)
+
     def to_string(self) -> str:
         """The headline and every event. Printing a report shows only the highest."""
         table = f"\n{self._table(None).to_string(index=False)}" if self._found.events else ""
@@ -159,7 +169,7 @@ class Report:
         return ", ".join(parts)
 
     def _table(self, most: int | None = _SHOWN_EVENTS) -> pd.DataFrame:
-        """The highest events in time order, each with what is wrong."""
+        """The highest events in their own order, each with what is wrong."""
         events, explained = self.events, self._explained
         table = events.loc[sorted(events["peak_score"].nlargest(most or len(events)).index)]
         texts = {

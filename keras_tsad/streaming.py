@@ -18,6 +18,7 @@ from keras_tsad._alarming.rules import AlarmState, Event, raise_alarms
 from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._runtime.fitted import Fitted, Past
 from keras_tsad._runtime.scoring import first_past, score_run
+from keras_tsad._series.foreign import as_pandas
 from keras_tsad._series.missing import warn_of_filling
 from keras_tsad._series.runs import TIME_INDEXES, Run, as_array, as_run, match_names, plain_names
 from keras_tsad.report import Report
@@ -102,7 +103,7 @@ class Stream:
 
     def _as_run(self, rows: Any) -> Run:
         columns, sensors = self._columns, self._sensors
-        if isinstance(rows, Mapping):
+        if isinstance(rows := as_pandas(rows, "rows"), Mapping):
             return self._from_mapping(rows)
         if isinstance(rows, pd.Series):
             is_row = sensors > 1 or (columns and isinstance(columns[0], str) and columns[0] in rows)

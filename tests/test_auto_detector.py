@@ -24,7 +24,7 @@ def fitted_on(train, **options):
 
 @pytest.mark.scenario
 @pytest.mark.filterwarnings("ignore:Filled", "ignore:The training rows seem")
-@pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "one_file"])
+@pytest.mark.parametrize("name", SCENARIOS)
 def test_everyday_situations(name):
     """Without the network, for time. `benchmarks/scenarios.py` runs the default on more seeds."""
     case = SCENARIOS[name](np.random.default_rng(0))

@@ -112,6 +112,7 @@ def test_binary_formats(tmp_path):
         read_series(tmp_path / "objects.npy")
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like a marker")
 @given(
     st.lists(st.lists(st.floats(-1e6, 1e6), min_size=3, max_size=3), min_size=1, max_size=4),
     st.sampled_from([",", ";", "\t", "   "]),
@@ -181,7 +182,7 @@ def test_a_broken_file_is_refused_with_the_cause(tmp_path, content, message):
 
 
 def test_the_size_limit_counts_unpacked_bytes(tmp_path, monkeypatch):
-    monkeypatch.setattr("keras_tsad._reading.formats.MOST_BYTES", 10_000)
+    monkeypatch.setattr("keras_tsad._reading.raw.MOST_BYTES", 10_000)
     with pytest.raises(ValueError, match="more than"):
         read(tmp_path, gzip.compress(b"1\n" * 10_000))
 

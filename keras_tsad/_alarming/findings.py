@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,7 @@ class Findings:
         inputs: The sensors that are never blamed.
         first_row: The number of the first row, for a run that has no index.
         previous: The stamp before the first row, in a stream.
+        order: Each event's place in time, if they are ranked.
     """
 
     run: Run
@@ -47,6 +48,12 @@ class Findings:
     hindsight: bool = False
     first_row: int = 0
     previous: Any = None
+    order: tuple[int, ...] = ()
+
+    def ranked(self) -> Findings:
+        """With the highest event first."""
+        order = sorted(range(len(self.events)), key=lambda at: -self.events[at].peak_score)
+        return replace(self, events=[self.events[at] for at in order], order=tuple(order))
 
     @property
     def scores(self) -> np.ndarray:
@@ -85,4 +92,6 @@ class Findings:
         flagged = np.flatnonzero(self.flags)
         apart = np.flatnonzero(np.diff(flagged) > self.judge.rules.merge_gap + 1) + 1
         groups = np.split(flagged, apart) if len(flagged) else []
+        if self.order:
+            return [groups[at] for at in self.order]
         return [flagged[:0]] * (len(self.events) - len(groups)) + groups

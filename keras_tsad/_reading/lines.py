@@ -2,35 +2,30 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import pandas as pd
 
 from keras_tsad._reading import roles, times
-from keras_tsad._reading.cells import SWITCHES, kind_of
-from keras_tsad._reading.formats import marked_encoding, split_lines
+from keras_tsad._reading.cells import decimal_mark, kind_of, read_cell
+from keras_tsad._reading.encodings import marked_encoding
+from keras_tsad._reading.text import split_lines
+from keras_tsad._reading.units import in_base
 from keras_tsad._series.runs import Names, match_names
 
-
-def _number(cell: Any, name: Hashable) -> float:
-    if isinstance(cell, list | dict):
-        raise ValueError(f"Column {name!r} holds {cell!r}, not a number.")
-    if kind_of(cell) == "missing":
-        return float("nan")
-    text = str(cell).strip().lower()
-    try:
-        return float(SWITCHES.get(text, text).replace(",", "."))
-    except ValueError:
-        raise ValueError(f"Column {name!r} holds {cell!r}, not a number.") from None
+LONGEST_LINE = 131_072
 
 
 class LineReader:
     """Parses delimited lines, with or without a header, and JSON objects, for one model."""
 
-    def __init__(self, columns: Names | None, sensors: int) -> None:
+    def __init__(self, columns: Names | None, sensors: int, decimal: str | None = None) -> None:
+        self._decimal = decimal
+        self._units: dict[Hashable, str] = {}
         self._columns, self._sensors = columns, sensors
         self._named = columns is not None and any(isinstance(name, str) for name in columns)
         self._separator: str | None = None
@@ -38,12 +33,37 @@ class LineReader:
         self.started = False
 
     @staticmethod
-    def decoded(source: io.BufferedReader) -> io.TextIOWrapper:
+    def lines(source: io.BufferedReader) -> Iterator[str]:
+        """Decoded. Of one that is too long, only enough is kept for `parse` to refuse it."""
         encoding = marked_encoding(source.peek(4)[:64]) or "utf-8"
-        return io.TextIOWrapper(source, encoding, errors="replace")
+        text = io.TextIOWrapper(source, encoding, errors="replace")
+        while line := text.readline(LONGEST_LINE + 2):
+            rest = line
+            while rest and not rest.endswith("\n"):
+                rest = text.readline(LONGEST_LINE)
+            yield line
+
+    def _number(self, cell: Any, name: Hashable) -> float:
+        """As a file's cell is read. A column is in the first unit that it showed."""
+        if self._decimal is None and isinstance(cell, str) and "," in cell:
+            # In doubt, as with "1,204", the comma marks thousands until another cell settles it.
+            with contextlib.suppress(ValueError):
+                self._decimal = decimal_mark([cell], self._separator == ";")
+        read = None if isinstance(cell, list | dict) else read_cell(cell, self._decimal or ".")
+        if read is not None and (read[0] == 0 or read[0] != read[0]):
+            return read[0]
+        if read is not None:
+            (size, base), (usual, own) = map(
+                in_base, (read[1], self._units.setdefault(name, read[1]))
+            )
+            if base == own:
+                return read[0] * size / usual
+        raise ValueError(f"Column {name!r} holds {cell!r}, not a number like its others.")
 
     def parse(self, line: str) -> tuple[list[float], Any] | None:
         """A row and its time stamp, if it has one; None for a blank line or a header."""
+        if len(line.rstrip("\r\n")) > LONGEST_LINE:
+            raise ValueError(f"It is longer than {LONGEST_LINE:,} characters.")
         if not line.strip(' \t\r\n,;|"') and not (self.started and line.strip()):
             return None
         if line.lstrip().startswith("{"):
@@ -56,7 +76,11 @@ class LineReader:
             " ".join(cell.split()) for cell in split_lines([line.rstrip("\r\n")], separator)[0]
         ]
         kinds = {kind_of(cell) for cell in cells}
-        if cells == self._header or (not self.started and not kinds & {"number", "time"}):
+        if cells == self._header or (
+            not self.started
+            and not kinds & {"number", "time"}
+            and (self._header is None or "quantity" not in kinds)
+        ):
             # Titles come before the header and units after it, so keep the line with the names.
             if self._header is None or self._overlap(cells) > self._overlap(self._header):
                 self._header = cells
@@ -84,7 +108,7 @@ class LineReader:
                 f"It has {len(cells)} cells, but the model has {self._sensors} sensors."
             )
         self.started = True
-        row = [_number(cells[at], name) for name, at in zip(wanted, positions, strict=True)]
+        row = [self._number(cells[at], name) for name, at in zip(wanted, positions, strict=True)]
         for at, cell in enumerate(cells):
             if at in positions or isinstance(cell, list | dict):
                 continue
@@ -92,5 +116,9 @@ class LineReader:
                 # Kept as written: one line cannot settle whether the day or the month is first.
                 return row, str(cell)
             if names and roles.is_time_name(names[at]) and kind_of(cell) == "number":
-                return row, str(times.from_numbers(pd.Series([_number(cell, names[at])]))[0])
+                return row, str(
+                    times.from_numbers(
+                        pd.Series([self._number(cell, names[at])]), times.TimeOptions()
+                    )[0]
+                )
         return row, None

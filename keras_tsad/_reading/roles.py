@@ -11,19 +11,26 @@ import pandas as pd
 from keras_tsad._reading.cells import as_text, kind_of
 
 _TIME_NAME = re.compile(
-    r"(?:(?:unix|epoch|utc|local|elapsed|event|sample) ?)?"
-    r"(?:t|ts|time|date|date ?time|time ?stamp|epoch|unix|zeit|zeitstempel|datum)"
-    r"(?: (?:s|sec|secs|seconds|ms|millis|us|ns|utc|unix|epoch))?"
+    r"(?:(?:unix|epoch|utc|local|elapsed|event|sample|relative|run|test) ?)?"
+    r"(?:t|ts|time|date|date ?time|time ?stamp|epoch|unix|zeit|zeitstempel|datum|elapsed|seconds"
+    r"|x value|last changed|last updated)"
+    r"(?: (?:elapsed|s|sec|secs|seconds|ms|millis|us|ns|min|h|utc|unix|epoch|local))*"
 )
-_LABEL_WORDS = re.compile(r"\b(?:anomaly|anomalies|anomalous|labels?|attack|outlier|changepoint)\b")
+_LABEL_WORDS = re.compile(
+    r"\b(?:anomaly|anomalies|anomalous|labels?|labell?ed|attacks?|outliers?|change ?point|att flag"
+    r"|(?:is|has) (?:fault|failure|faulty|abnormal)"
+    r"|(?:fault|failure) (?:flag|number|id|class|type))\b"
+)
+# These may be labels, or a plant's own signals.
+_DOUBTFUL_WORDS = re.compile(r"\b(?:flag|fault|failure|incident|event|truth|gt|abnormal)\b")
 _LABEL_NAMES = {"class", "target", "y", "fault", "is fault", "failure", "ground truth", "normal"}
 _LABEL_VALUES = {"normal": 0, "ok": 0, "attack": 1, "anomaly": 1, "anomalous": 1, "abnormal": 1}
 _COUNTER_NAME = re.compile(
-    r"|unnamed \d+|index|idx|id|row|row (?:id|no|number)|no|nr|n|sample|step"
+    r"|unnamed \d+|index|idx|id|row|row (?:id|no|number)|no|nr|n|sample|step|record|rec no|scan"
 )
 
 
-def _words(name: Hashable) -> str:
+def words_of(name: Hashable) -> str:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
     return " ".join(re.findall(r"[^\W_]+", spaced.lower()))
 
@@ -31,12 +38,18 @@ def _words(name: Hashable) -> str:
 def usual_kind(column: pd.Series) -> str:
     if column.dtype.kind in "mM":
         return "time"
-    kinds = [kind for cell in column.dropna().head(20) if (kind := kind_of(cell)) != "missing"]
+    if column.dtype.kind in "biuf":
+        return "number"
+    kinds = [
+        kind
+        for cell in column.iloc[:1000].dropna().head(20)
+        if (kind := kind_of(cell)) != "missing"
+    ]
     return max(kinds, key=kinds.count, default="missing")
 
 
 def is_time_name(name: Hashable) -> bool:
-    return bool(_TIME_NAME.fullmatch(_words(name)))
+    return bool(_TIME_NAME.fullmatch(words_of(name)))
 
 
 def is_ordered(values: pd.Series) -> bool:
@@ -47,10 +60,10 @@ def is_ordered(values: pd.Series) -> bool:
 
 
 def is_counter(name: Hashable, values: pd.Series) -> bool:
-    if len(values) < 2 or not (values % 1 == 0).all():
+    if len(values) < 2 or values.iloc[:2].sum() % 1 or not (values % 1 == 0).all():
         return False
     steps = values.diff().iloc[1:]
-    if _COUNTER_NAME.fullmatch(_words(name)):
+    if _COUNTER_NAME.fullmatch(words_of(name)):
         return is_ordered(values) and bool(steps.all())
     return len(values) >= 5 and bool((steps == 1).all() or (steps == -1).all())
 
@@ -59,13 +72,19 @@ def worded_labels(column: pd.Series) -> pd.Series | None:
     """0 and 1 for a column of words such as SWaT's "Normal" and "Attack" (or "A ttack")."""
     if column.dtype.kind != "O":
         return None
+    if str(column.iloc[0]).lower().replace(" ", "") not in _LABEL_VALUES:
+        return None
     labels = as_text(column).str.lower().str.replace(" ", "").map(_LABEL_VALUES)
     return labels.astype(np.int64) if labels.notna().all() else None
 
 
 def is_label(name: Hashable, values: pd.Series) -> bool:
-    words = _words(name)
+    words = words_of(name)
     if not (_LABEL_WORDS.search(words) or words in _LABEL_NAMES):
         return False
     known = values.dropna()
     return bool((known % 1 == 0).all()) and known.nunique() <= (2 if words == "y" else 32)
+
+
+def may_be_label(name: Hashable, values: pd.Series) -> bool:
+    return bool(_DOUBTFUL_WORDS.search(words_of(name))) and values.nunique() <= 3

@@ -13,18 +13,22 @@ import pandas as pd
 
 from keras_tsad import _arguments
 from keras_tsad._files import PathLike
-from keras_tsad._reading import roles, times
-from keras_tsad._reading.cells import CLOCK, as_numbers, as_text, kind_of
-from keras_tsad._reading.formats import RawTable, read_raw
+from keras_tsad._reading import long_tables, roles, times
+from keras_tsad._reading.cells import as_numbers, kind_of, likely_marker
+from keras_tsad._reading.formats import read_raw
+from keras_tsad._reading.raw import FormatOptions, RawTable
+from keras_tsad._reading.time_columns import take_index
+from keras_tsad._series.runs import listed
 from keras_tsad._warnings import warn
 
 _MOST_FOOTER_ROWS = 3
+_UNLABELLED = -99
 
 
 def _without_footer(frame: pd.DataFrame) -> pd.DataFrame:
     """Drop closing lines such as "Total" or "End of report"."""
     first = frame.iloc[:, 0]
-    if roles.usual_kind(first) == "text":
+    if roles.usual_kind(first) in ("text", "missing") or first.dtype.kind != "O":
         return frame
     kept = len(frame)
     while kept > max(len(frame) - _MOST_FOOTER_ROWS, 1) and kind_of(first.iloc[kept - 1]) == "text":
@@ -39,40 +43,12 @@ def _position(name: Hashable, names: list[Hashable], option: str) -> int:
     return written.index(_arguments.choice(option, str(name).strip(), written))
 
 
-def _take_index(
-    columns: dict[int, pd.Series], raw: RawTable, chosen: int | None, dayfirst: bool | None
-) -> pd.Index | None:
-    """Remove the time column from `columns` and return it, joining a date with its time of day."""
-    timed = [at for at, column in columns.items() if roles.usual_kind(column) == "time"]
-    clocks = [at for at in timed if CLOCK.match(str(columns[at].dropna().iloc[0]).strip().lower())]
-    dates = [at for at in timed if at not in clocks]
-    if chosen in timed or (chosen is None and timed):
-        first = (dates or clocks)[0] if chosen is None else chosen
-        column = columns.pop(first)
-        if first in dates and clocks:
-            days = as_text(column).str.removesuffix(" 00:00:00")
-            if not days.str.contains(":").any():
-                column = (days + " " + as_text(columns.pop(clocks[0]))).rename(column.name)
-        return times.from_text(column, dayfirst)
-    for at, column in columns.items():
-        named = at == chosen or (chosen is None and roles.is_time_name(column.name))
-        if not (named or (chosen is None and at == 0 and (not raw.named or column.name == ""))):
-            continue
-        if (values := as_numbers(column, raw.decimal)) is None:
-            if named and str(column.name).lower() != "t":
-                return times.from_text(columns.pop(at), dayfirst)
-        elif at == chosen or roles.is_ordered(values):
-            index = times.from_numbers(values.rename(column.name))
-            if named or isinstance(index, pd.DatetimeIndex):
-                del columns[at]
-                return index
-    return None
-
-
-def _in_time_order(index: pd.Index, timezone: str | None) -> tuple[pd.Index, np.ndarray]:
-    order = np.arange(len(index))
-    if np.sum(index[1:] < index[:-1]) > np.sum(index[1:] > index[:-1]):
-        index, order = index[::-1], order[::-1]
+def _in_time_order(index: pd.Index, timezone: str | None) -> tuple[pd.Index, Any]:
+    order: Any = slice(None)
+    if not index.is_monotonic_increasing and np.sum(index[1:] < index[:-1]) > np.sum(
+        index[1:] > index[:-1]
+    ):
+        index, order = index[::-1], slice(None, None, -1)
     if timezone and isinstance(index, pd.DatetimeIndex):
         index = times.in_zone(index, timezone)
     if not index.is_monotonic_increasing:
@@ -82,7 +58,7 @@ def _in_time_order(index: pd.Index, timezone: str | None) -> tuple[pd.Index, np.
             "If that is a clock change, set the option `timezone`."
         )
         ranks = index.argsort(kind="stable")
-        index, order = index[ranks], order[ranks]
+        index, order = index[ranks], np.arange(len(index))[order][ranks]
     return index.as_unit("us") if isinstance(index, pd.DatetimeIndex) else index, order
 
 
@@ -100,11 +76,17 @@ def _sort_out(
         elif at in kept:
             sensors[at] = values
         elif worded is not None or roles.is_label(column.name, values):
-            labels[at], reason = values, "labels"
-        elif roles.is_counter(column.name, values):
+            labels[at], reason = values.mask(values <= _UNLABELLED), "labels"
+        elif (at == 0 or not isinstance(column.name, int)) and roles.is_counter(
+            column.name, values
+        ):
             reason = "a row counter"
         elif values.notna().any():
             sensors[at] = values
+            if roles.may_be_label(column.name, values):
+                warn(
+                    f"Kept {column.name!r} as a sensor. If it holds labels, use the option `drop`."
+                )
         elif column.name != "":
             reason = "empty"
         if reason:
@@ -123,18 +105,14 @@ def _listed(names: Any) -> list[Any]:
     return [names] if isinstance(names, str | int | float) else list(names)
 
 
-def _raw_table(
-    path: PathLike,
-    missing: Any = (),
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | int = 0,
-) -> RawTable:
-    _arguments.choice("decimal", decimal, [None, ".", ","])
-    if separator is not None and len(separator) != 1:
-        raise ValueError(f"`separator` must be one character. Received: separator={separator!r}")
-    raw = read_raw(Path(path).expanduser(), encoding, separator, decimal, sheet)
+def _raw_table(path: PathLike, missing: Any = (), **format_options: Any) -> RawTable:
+    options = FormatOptions(**format_options)
+    _arguments.choice("decimal", options.decimal, [None, ".", ","])
+    if options.separator is not None and len(options.separator) != 1:
+        raise ValueError(
+            f"`separator` must be one character. Received: separator={options.separator!r}"
+        )
+    raw = read_raw(Path(path).expanduser(), options)
     if raw.frame.empty:
         raise ValueError("It is empty.")
     frame = raw.frame
@@ -145,11 +123,53 @@ def _raw_table(
     return dataclasses.replace(raw, frame=_without_footer(frame))
 
 
+def _warn_of_markers(sensors: pd.DataFrame) -> None:
+    found = [(name, likely_marker(column.to_numpy())) for name, column in sensors.items()]
+    for marker in {marker for _, marker in found if marker is not None}:
+        names = listed([name for name, own in found if own == marker])
+        warn(
+            f"{marker:g} in the column(s) {names} looks like a marker of missing values. If it is, "
+            f"set the option `missing` to {marker:g}."
+        )
+
+
+def _from_long(
+    columns: dict[int, pd.Series],
+    tags: list[int],
+    index: pd.Index,
+    decimal: str,
+    timezone: str | None,
+) -> pd.DataFrame:
+    named = [columns.pop(at) for at in tags]
+    for tag in named:
+        long_tables.refuse_totals(tag)
+    own = {
+        at: c
+        for at, c in columns.items()
+        if long_tables.is_value_name(c.name) and roles.usual_kind(c) != "text"
+    }
+    if not own:
+        own = _sort_out(columns, decimal, set(), True)[0]
+    # Each tag has its own unit, and may be text throughout, so cells are read after the pivot.
+    wide = long_tables.pivot(
+        index,
+        named,
+        [
+            columns[at].astype(object) if columns[at].dtype.kind == "O" else columns[at]
+            for at in own
+        ],
+    )
+    if timezone and isinstance(wide.index, pd.DatetimeIndex):
+        wide.index = times.in_zone(wide.index, timezone)
+    return wide
+
+
 def read_table(
     path: PathLike,
     *,
     time_column: Any = None,
     dayfirst: bool | None = None,
+    time_format: str | None = None,
     timezone: str | None = None,
     keep: Any = (),
     drop: Any = (),
@@ -162,29 +182,57 @@ def read_table(
         raw = _raw_table(path, **format_options)
         frame, names = raw.frame, list(raw.frame.columns)
         named = [frame.iloc[:, at].rename(name) for at, name in enumerate(names)]
-        dropped = {_position(name, names, "drop") for name in _listed(drop)}
-        kept = {_position(name, names, "keep") for name in _listed(keep)}
-        kept |= {at for at, name in enumerate(names) if name in known_sensors} - dropped
-        columns = {at: named[at] for at in range(len(names)) if at not in dropped | kept}
-        index, order = None, np.arange(len(frame))
+        written = [str(name) for name in names]
+        # A name that is no column may be a long table's tag, which is checked once they are known.
+        spared = {
+            at
+            for at, name in enumerate(written)
+            if name in [str(n).strip() for n in _listed(drop) + _listed(keep)]
+            or names[at] in known_sensors
+        }
+        columns = {at: column for at, column in enumerate(named) if at not in spared}
+        index: pd.Index | None = None
+        order: Any = slice(None)
         if time_column is not False:
             chosen = None if time_column is None else _position(time_column, names, "time_column")
-            index = _take_index(columns, raw, chosen, dayfirst)
+            index = take_index(columns, raw, chosen, times.TimeOptions(dayfirst, time_format))
         if index is not None:
-            index, order = _in_time_order(
-                index.rename((raw.named and index.name) or None), timezone
+            index = index.rename((raw.named and index.name) or None)
+        if index is not None and raw.named and (tags := long_tables.find_tags(columns, index)):
+            wide = _from_long(columns, tags, index, raw.decimal, timezone)
+            gone = set(map(str, _listed(drop))) & set(written)
+            drop, index, names = (
+                [n for n in _listed(drop) if str(n) not in gone],
+                wide.index,
+                list(wide),
             )
-        columns = dict(sorted({**columns, **{at: named[at] for at in kept}}.items()))
+            columns, timezone = {at: wide[name] for at, name in enumerate(names)}, None
+        else:
+            columns = dict(sorted({**columns, **{at: named[at] for at in spared}}.items()))
+        dropped = {_position(name, names, "drop") for name in _listed(drop)}
+        kept = {_position(name, names, "keep") for name in _listed(keep)}
+        kept |= {at for at, name in enumerate(names) if name in known_sensors}
+        if index is not None:
+            index, order = _in_time_order(index, timezone)
+        columns = {at: column for at, column in columns.items() if at not in dropped}
         groups = _sort_out(columns, raw.decimal, kept, need_sensors)
+        rows = pd.RangeIndex(len(frame)) if index is None else index
+        sensors, labels = (
+            pd.DataFrame(
+                {at: values.to_numpy()[order] for at, values in group.items()}, rows, copy=False
+            )
+            for group in groups
+        )
     except (ValueError, csv.Error) as error:
         raise ValueError(f"Cannot read {path}: {error}") from None
-    sensors, labels = (
-        pd.DataFrame(
-            {at: values.to_numpy()[order] for at, values in group.items()},
-            pd.RangeIndex(len(order)) if index is None else index,
-        ).set_axis([names[at] for at in group], axis=1)
-        for group in groups
-    )
+    except MemoryError:
+        raise ValueError(
+            f"Cannot read {path}: there is not enough memory for it. Split it, or "
+            "feed it to a stream."
+        ) from None
+    for table, group in zip((sensors, labels), groups, strict=True):
+        table.columns = pd.Index([names[at] for at in group])
+    _warn_of_markers(sensors)
     return sensors, labels
 
 
@@ -193,6 +241,7 @@ def read_series(
     *,
     time_column: Hashable | Literal[False] | None = None,
     dayfirst: bool | None = None,
+    time_format: str | None = None,
     timezone: str | None = None,
     keep: Sequence[Hashable] = (),
     drop: Sequence[Hashable] = (),
@@ -200,18 +249,20 @@ def read_series(
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    sheet: str | int = 0,
+    sheet: str | int | None = None,
     return_labels: bool = False,
-) -> Any:
-    """Read CSV, TSV, spaced text, gzip, Parquet, Excel or `.npy` as a DataFrame of sensors.
+) -> pd.DataFrame | Any:
+    """Read delimited text, JSON, Parquet, Excel or `.npy`, also zipped, as a DataFrame of sensors.
 
-    The time column becomes the index, oldest row first. Labels, row counters and text are left
-    out with a warning. Options are needed only where a file is ambiguous.
+    The time column becomes the index, oldest row first. A long table gets one column a tag.
+    Labels, row counters and text are left out with a warning.
+    Options are needed only where a file is ambiguous.
 
     Args:
         path: The file: at most 4 GiB unpacked, and 10,000 columns.
         time_column: Its name or, without a header, its position. False for none.
         dayfirst: Whether 01/02/2025 is in February.
+        time_format: The stamps' form in `strptime`'s codes, such as "%y-%m-%d %H:%M".
         timezone: The zone of local times, such as "Europe/Paris".
         keep: Columns that are sensors, although they look like labels or counters.
         drop: Columns to leave out.
@@ -219,13 +270,14 @@ def read_series(
         separator: The character between cells; " " for any white space.
         decimal: "." or ",".
         encoding: The text's code page.
-        sheet: A workbook's sheet, by name or position.
+        sheet: A workbook's sheet, by name or position; by default the first that holds data.
         return_labels: Return `(sensors, labels)`, the second a DataFrame of the label columns.
     """
     sensors, labels = read_table(
         path,
         time_column=time_column,
         dayfirst=dayfirst,
+        time_format=time_format,
         timezone=timezone,
         keep=keep,
         drop=drop,

@@ -4,95 +4,189 @@ from __future__ import annotations
 
 import re
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from keras_tsad._reading.cells import CLOCK, as_text
+from keras_tsad._reading import dates
+from keras_tsad._reading.cells import CLOCK
+from keras_tsad._warnings import warn
 
-_OFFSET = re.compile(r":\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])? ?(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$")
-_YEAR_LAST = r"^(\d\d?)([-/.])(\d\d?)[-/.]\d\d"
-_ZONE_HOURS = {"CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "PST": -8, "PDT": -7}
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?")
+# Where the time of day begins: at its first colon, or as digits that follow a whole date.
+_WITH_COLON = re.compile(r"(.*?)(?:[\s,_T:@-]|\bat\b)*(?<!\d)(\d\d?:\d\d(?![\d/]).*?)(\s\d{4})?")
+_WITHOUT_COLON = re.compile(
+    r"(\d{8}|\d{6}|[^\W_]+[-/._ ][^\W_]+[-/._ ]\d{1,4})"
+    r"(?:[ _T-]+(\d\d?(?:[-.h_ ]?\d\d){0,2}(?:[.,]\d+)?(?: ?[A-Za-z+].*)?))?"
+)
+_TIME_OF_DAY = re.compile(
+    r"(\d{1,2}|\d{3}(?=:))(?:[-:.h_ ]?(\d\d)(?:[-:._ ]?(\d\d)(?:[.,:](\d+))?)?)?"
+    r" ?(?:([ap])\.?m\.?)? ?"
+    r"([a-z]{1,4})? ?(?:([+-])(\d\d?):?(\d\d)?)?(?: [a-z]+| \(.*\))?",
+    re.IGNORECASE,
+)
+_ZONE_HOURS = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1},
+    **{"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "EST": -5, "EDT": -4},
+    **{"CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+}
 # Seconds since 1970 lie in this range from 1973 to 2128.
 _EPOCH_RANGE = (1e8, 5e9)
-_DIGIT_FORMATS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_DIGIT_FORMATS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_STAND_IN_YEAR = 2000
 
 
-def _day_comes_first(text: pd.Series) -> bool:
-    parts = text.str.extract(_YEAR_LAST).dropna()
-    if parts.empty:
-        return False
-    first, second = parts[0].astype(int), parts[2].astype(int)
-    if (first > 12).any() or (parts[1] == ".").all():
-        return True
-    if (second > 12).any() or (first == second).all():
-        return False
-    raise ValueError(
-        f"Dates such as {text[(first != second).idxmax()]!r} in column {text.name!r} may have the "
-        "day or the month first. Settle it with the option `dayfirst`."
+@dataclass(frozen=True)
+class TimeOptions:
+    """Those of `read_series` that concern how stamps are written."""
+
+    dayfirst: bool | None = None
+    time_format: str | None = None
+
+
+def split_stamp(text: str) -> tuple[str, str]:
+    """A stamp's date, and its time of day with any zone."""
+    if text.isdigit() and len(text) > 8:
+        cut = (
+            8
+            if len(text) == 14
+            or (text[:2] in ("19", "20") and len(text) == 12 and "01" <= text[4:6] <= "12")
+            else 6
+            if len(text) in (10, 12)
+            else 8
+        )
+        return text[:cut], text[cut:]
+    if ":" in text and (found := _WITH_COLON.fullmatch(text)):
+        return found[1] + (found[3] or ""), found[2]
+    found = _WITHOUT_COLON.fullmatch(text)
+    return (found[1], found[2] or "") if found else (text, "")
+
+
+def time_of_day(text: str) -> tuple[float, float]:
+    """Seconds from midnight, NaN if it is no time; and the zone's offset, NaN if there is none."""
+    if not text:
+        return 0.0, np.nan
+    if not (found := _TIME_OF_DAY.fullmatch(text)):
+        return np.nan, np.nan
+    hour, minute, second, fraction, half, zone, sign, zone_hours, zone_minutes = found.groups()
+    hours = int(hour) % 12 + 12 * (half in "pP") if half else int(hour)
+    if int(minute or 0) > 59 or int(second or 0) > 60 or (half and int(hour) > 12):
+        return np.nan, np.nan
+    seconds = hours * 3600 + int(minute or 0) * 60 + float(f"{second or 0}.{fraction or 0}")
+    if sign:
+        return seconds, float(f"{sign}1") * (int(zone_hours) * 3600 + int(zone_minutes or 0) * 60)
+    if zone and zone.upper() not in _ZONE_HOURS:
+        return np.nan, np.nan
+    return seconds, _ZONE_HOURS[zone.upper()] * 3600.0 if zone else np.nan
+
+
+def _as_stamps(days: np.ndarray, seconds: np.ndarray) -> pd.DatetimeIndex:
+    micros = days.astype(np.int64) * 86_400_000_000 + np.round(seconds * 1e6).astype(np.int64)
+    return pd.DatetimeIndex(micros.view("datetime64[us]"))
+
+
+def _settled(column: pd.Series, texts: list[str], dayfirst: bool | None) -> pd.Index:
+    """Dates and times of day repeat, so each distinct one is read once."""
+    written_dates, written_times = zip(*map(split_stamp, texts), strict=True)
+    time_codes, clocks = pd.factorize(np.array(written_times, object))
+    seconds, offsets = np.array([time_of_day(clock) for clock in clocks])[time_codes].T
+    _refuse_gaps(
+        column, np.isnan(seconds) | (seconds > 86_400) | (np.isnan(offsets) != np.isnan(offsets[0]))
     )
+    codes, distinct = pd.factorize(np.array(written_dates, object))
+    seconds = seconds - np.nan_to_num(offsets)
+    try:
+        days = dates.settle(list(distinct), codes, seconds, dayfirst, column.name)
+    except dates.UnreadDate as unread:
+        _refuse_gaps(column, codes == unread.args[0])
+        raise
+    stamps = _as_stamps(days[codes], seconds)
+    return stamps if np.isnan(offsets[0]) else stamps.tz_localize("UTC")
 
 
-def _parse(text: pd.Series, dayfirst: bool | None) -> pd.Series:
-    for zone, hours in _ZONE_HOURS.items():
-        text = text.str.replace(f" {zone}", f"{hours:+03d}:00", regex=False)
-    text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
-    utc = bool(_OFFSET.search(text.iloc[0]))
-    year_last = bool(re.match(_YEAR_LAST, text.iloc[0]))
-    if year_last and dayfirst is None:
-        dayfirst = _day_comes_first(text)
-    day_first = bool(year_last and dayfirst)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        # From the quick and strict to the slow and lenient.
-        for style in ("ISO8601", None, "mixed")[year_last:]:
-            times = pd.to_datetime(text, format=style, dayfirst=day_first, utc=utc, errors="coerce")
-            if times.notna().all():
-                break
-    if year_last:
-        # pandas quietly swaps day and month where only that makes a date.
-        days = pd.to_numeric(text.str.extract(_YEAR_LAST)[0 if day_first else 2])
-        months = pd.to_numeric(text.str.extract(_YEAR_LAST)[2 if day_first else 0])
-        times = times.mask(((months > 12) & (days <= 12)).fillna(False))
-    return times
+def _by_format(column: pd.Series, text: pd.Series, form: str) -> pd.Index:
+    dated = bool(re.search("%[YyGcxsF]", form))
+    if not dated:
+        text, form = f"{_STAND_IN_YEAR} " + text, f"%Y {form}"
+    stamps = pd.to_datetime(text, format=form, utc="%z" in form.lower(), errors="coerce")
+    _refuse_gaps(column, stamps.isna())
+    if not dated:
+        warn(f"The stamps have no year, so they start in {_STAND_IN_YEAR}. Weekdays may be wrong.")
+        years = (stamps.diff() < pd.Timedelta(days=-180)).cumsum()
+        for year in range(1, years.iloc[-1] + 1):
+            stamps[years == year] += pd.DateOffset(years=year)
+    return pd.Index(stamps)
 
 
-def _refuse_gaps(column: pd.Series, unread: pd.Series) -> None:
+def _refuse_gaps(column: pd.Series, unread: pd.Series | np.ndarray) -> None:
     if unread.any():
         row = int(np.argmax(unread))
         cell = "no time stamp" if pd.isna(column.iloc[row]) else repr(column.iloc[row])
         raise ValueError(
             f"The time column {column.name!r} has {cell} in data row {row + 1}. Correct that row, "
-            "or set the option `time_column` or `dayfirst`."
+            "or set the option `time_column` or `time_format`."
         )
 
 
-def from_text(column: pd.Series, dayfirst: bool | None) -> pd.Index:
+def from_text(column: pd.Series, options: TimeOptions) -> pd.Index:
     """Dates with times, or times of day. Stamps with offsets come out in UTC."""
-    _refuse_gaps(column, as_text(column).isna() if column.dtype.kind == "O" else column.isna())
+    _refuse_gaps(column, column.isna())
     if column.dtype.kind in "mM":
         return pd.Index(column)
-    text = as_text(column)
-    if not CLOCK.match(text.iloc[0].lower()):
-        times = _parse(text, dayfirst)
-        _refuse_gaps(column, times.isna())
-        return pd.Index(times)
-    times = _parse("2000-01-01 " + text, None)
-    _refuse_gaps(column, times.isna())
-    midnights = (times.diff() < pd.Timedelta(hours=-12)).cumsum()
-    return pd.Index(times - pd.Timestamp("2000-01-01") + pd.to_timedelta(midnights, unit="D"))
+    if options.time_format is None and (iso := _ISO.fullmatch(str(column.iloc[0]))):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                return pd.Index(pd.to_datetime(column, format="ISO8601", utc=bool(iso[1])))
+            except (ValueError, TypeError):
+                pass  # Read below, where the row at fault is named.
+    texts = [" ".join(str(cell).split()) for cell in column.tolist()]
+    if options.time_format is not None:
+        return _by_format(column, pd.Series(texts, name=column.name), options.time_format).rename(
+            column.name
+        )
+    if not CLOCK.match(texts[0].lower()):
+        return _settled(column, texts, options.dayfirst).rename(column.name)
+    seconds = np.array([time_of_day(text)[0] if text else np.nan for text in texts])
+    _refuse_gaps(column, np.isnan(seconds))
+    midnights = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -43_200)
+    return (_as_stamps(midnights, seconds) - pd.Timestamp(0)).rename(column.name)
 
 
-def from_numbers(column: pd.Series) -> pd.Index:
+def _from_digits(column: pd.Series, options: TimeOptions) -> pd.Index | None:
+    """Whole numbers that are dates, such as 20240131 or 310124."""
+    text = column.astype(np.int64).astype(str)
+    width = int(text.str.len().max())
+    text = text.str.zfill(width + width % 2)  # A parser of numbers drops the leading zero.
+    if options.time_format is not None:
+        return from_text(text, options)
+    if width in _DIGIT_FORMATS and text.iloc[0][:2] in ("19", "20"):
+        stamps = pd.to_datetime(text, format=_DIGIT_FORMATS[width], errors="coerce")
+        if stamps.notna().all():
+            return pd.Index(stamps)
+    # Ten digits are far more often an epoch, and a short count of seconds can look like a date.
+    dated = re.search("date|datum|day|stamp", str(column.name).lower())
+    if width in (11, 12, 14) or (dated and 5 <= width <= 8 and column.max() > 60_000):
+        try:
+            return from_text(text, options)
+        except ValueError as error:
+            if "`dayfirst`" in str(error):
+                raise
+    return None
+
+
+def from_numbers(column: pd.Series, options: TimeOptions) -> pd.Index:
     """Epoch times in any unit, or digits such as 20240131; other numbers stay as they are."""
     _refuse_gaps(column, column.isna())
     low, high, whole = column.min(), column.max(), bool((column % 1 == 0).all())
-    digits = str(int(low))
-    if whole and len(digits) in _DIGIT_FORMATS and digits[:2] in ("19", "20"):
-        text = column.astype(np.int64).astype(str)
-        times = pd.to_datetime(text, format=_DIGIT_FORMATS[len(digits)], errors="coerce")
-        if times.notna().all():
-            return pd.Index(times)
+    if (
+        whole
+        and 0 < low <= high < 1e14
+        and len(str(int(low))) >= len(str(int(high))) - 1 >= 4
+        and (stamps := _from_digits(column, options)) is not None
+    ):
+        return stamps
     for per_second in (1, 1e3, 1e6, 1e9):
         if _EPOCH_RANGE[0] <= low / per_second and high / per_second <= _EPOCH_RANGE[1]:
             micros = (column * (1e6 / per_second)).round().astype(np.int64)
@@ -101,6 +195,18 @@ def from_numbers(column: pd.Series) -> pd.Index:
     if re.search("date|stamp", str(column.name).lower()) and low > 30_000 and high < 60_000:
         return pd.Index(pd.to_datetime(column, unit="D", origin="1899-12-30").dt.round("10ms"))
     return pd.Index(column.astype(np.int64) if whole else column)
+
+
+def nearest_reading(text: str, near: pd.Timestamp | None) -> pd.Timestamp | None:
+    """One stamp by itself: of the ways to read it, the closest to `near`. None if there is none."""
+    date, clock = split_stamp(" ".join(text.split()))
+    seconds, offset = time_of_day(clock)
+    days = np.array([dates.day_number(date, order) for order in dates.orders_for(date, None)])
+    if np.isnan(seconds) or np.isnan(days).all():
+        return None
+    stamps = _as_stamps(days[~np.isnan(days)], np.array(seconds - np.nan_to_num(offset)))
+    stamp = stamps[0 if near is None else np.argmin(abs(stamps - near.tz_localize(None)))]
+    return stamp if np.isnan(offset) else stamp.tz_localize("UTC")
 
 
 def in_zone(index: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from keras_tsad._series.foreign import as_pandas, is_foreign
 from keras_tsad._warnings import warn
 
 Names = tuple[Hashable, ...]
@@ -183,7 +184,7 @@ def as_array(x: Any) -> np.ndarray:
 def as_run(x: Any, argument: str) -> Run:
     """Check the shape and the index. `Run.matched` then checks the columns."""
     table: pd.DataFrame | np.ndarray
-    if isinstance(x, pd.DataFrame | pd.Series):
+    if isinstance(x := as_pandas(x, argument), pd.DataFrame | pd.Series):
         table = pd.DataFrame(x)
         unnamed = isinstance(x, pd.Series) and x.name is None
         columns = None if unnamed else plain_names(table.columns)
@@ -204,7 +205,9 @@ def as_run(x: Any, argument: str) -> Run:
 
 def is_list_of_runs(x: Any) -> bool:
     """True for a list of series; a nested list of plain numbers is one series."""
-    return isinstance(x, list | tuple) and any(getattr(item, "ndim", 0) > 0 for item in x)
+    return isinstance(x, list | tuple) and any(
+        getattr(item, "ndim", 0) > 0 or is_foreign(item) for item in x
+    )
 
 
 def is_windows(x: Any) -> bool:

@@ -16,7 +16,8 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_tsad import _arguments, datasets, metrics, models
+from keras_tsad import _arguments, _scanning, datasets, metrics, models
+from keras_tsad._extras import require
 from keras_tsad._files import cache_folder, check_writable
 from keras_tsad._reading.tables import read_table
 from keras_tsad._runtime.storage import saved_config
@@ -24,6 +25,7 @@ from keras_tsad._scoreboard import board
 from keras_tsad._scoreboard.trials import Trial, maker_of
 from keras_tsad.cli import _output, _watch
 from keras_tsad.cli._parser import MODELS, READ_OPTIONS
+from keras_tsad.cli._say import say
 from keras_tsad.thresholds import AlarmRules
 
 
@@ -55,8 +57,12 @@ def _training_runs(arguments: Namespace) -> list[pd.DataFrame]:
     if not arguments.output.endswith(".keras"):
         raise ValueError(f"The model's name must end in .keras. Received: -o {arguments.output}")
     _check_outputs(arguments.file, arguments.output)
+    return [_read_with_roles(path, arguments) for path in arguments.file]
+
+
+def _read_with_roles(path: str, arguments: Namespace) -> pd.DataFrame:
     named = [*(arguments.inputs or []), *(e.rpartition("=")[0] for e in arguments.direction or [])]
-    return [_read(path, arguments, known_sensors=named)[0] for path in arguments.file]
+    return _read(path, arguments, known_sensors=named)[0]
 
 
 def _directions(entries: list[str]) -> str | dict[str, str]:
@@ -93,6 +99,7 @@ def _save(model: models.Detector, path: str | Path) -> None:
 def demo(arguments: Namespace) -> None:
     folder = Path(arguments.output)
     folder.mkdir(parents=True, exist_ok=True)
+    check_writable(folder / "plant.keras")
     plant, model = datasets.make_plant(), models.AutoDetector(seed=0)
     with redirect_stdout(sys.stderr):
         print(f"Fitting on {len(plant.train)} rows of a synthetic plant...")
@@ -103,6 +110,11 @@ def demo(arguments: Namespace) -> None:
     report.plot(plant.labels, path=folder / "plant.png")
     _save(model, folder / "plant.keras")
     print(f"Saved the plot to {folder / 'plant.png'}", file=sys.stderr)
+    try:
+        report.to_html(folder / "plant.html", title="A synthetic plant")
+        print(f"Saved the page to {folder / 'plant.html'}", file=sys.stderr)
+    except ImportError as error:
+        say("warning", error)
 
 
 def fit(arguments: Namespace) -> None:
@@ -119,20 +131,24 @@ def _sensors_for(model: models.Detector, arguments: Namespace, **more: Any) -> A
     return _read(arguments.file, arguments, known_sensors=model.columns or (), **more)
 
 
+def _check_results(inputs: list[str], arguments: Namespace) -> None:
+    _check_outputs(inputs, arguments.output, arguments.plot, arguments.html)
+    if arguments.html:
+        require("plotly", "html", "--html")
+
+
 def detect(arguments: Namespace) -> None:
-    _check_outputs([arguments.saved, arguments.file], arguments.output, arguments.plot)
+    _check_results([arguments.saved, arguments.file], arguments)
     model = _load(arguments.saved)
     report = model.detect(_sensors_for(model, arguments)[0], hindsight=arguments.hindsight)
-    if arguments.output:
-        _output.write_scores(report, arguments.output)
-    if arguments.plot:
-        report.plot(path=arguments.plot)
-    if arguments.json:
-        _output.print_json(report.events.to_dict("records"))
-    elif arguments.output:
-        print(str(report).partition("\n")[0], file=sys.stderr)
-    else:
-        print(report.to_string())
+    _output.deliver(report, arguments)
+
+
+def scan(arguments: Namespace) -> None:
+    _check_results([arguments.file], arguments)
+    settings = _settings(arguments, "AutoDetector")
+    rows = _read_with_roles(arguments.file, arguments)
+    _output.deliver(_scanning.scan(rows, verbose=int(not arguments.quiet), **settings), arguments)
 
 
 def evaluate(arguments: Namespace) -> None:
@@ -187,7 +203,9 @@ def tune(arguments: Namespace) -> None:
 
 def watch(arguments: Namespace) -> int:
     _check_outputs([arguments.saved], arguments.state)
-    return _watch.watch(_load(arguments.saved), sys.stdin.buffer, arguments.state)
+    return _watch.watch(
+        _load(arguments.saved), sys.stdin.buffer, arguments.state, arguments.decimal
+    )
 
 
 def _changed_rules(entries: list[str]) -> dict[str, Any]:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import json
 import math
+import sys
+from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,6 +40,22 @@ def write_scores(report: Report, path: str) -> None:
     default = "row" if isinstance(frame.index, pd.RangeIndex) else "time"
     with atomic_path(path) as scratch:
         frame.to_csv(scratch, index_label=_as_text(frame.index.name or default))
+
+
+def deliver(report: Report, arguments: Namespace) -> None:
+    """Write the files that were asked for, and print the events."""
+    if arguments.output:
+        write_scores(report, arguments.output)
+    if arguments.plot:
+        report.plot(path=arguments.plot)
+    if arguments.html:
+        report.to_html(arguments.html, title=Path(arguments.file).name)
+    if arguments.json:
+        print_json(report.events.to_dict("records"))
+    elif arguments.output:
+        print(str(report).partition("\n")[0], file=sys.stderr)
+    else:
+        print(report.to_string())
 
 
 def write_table(table: pd.DataFrame, path: str) -> None:

@@ -20,7 +20,7 @@ MODELS = {
     "mahalanobis": "Mahalanobis",
 }
 READ_OPTIONS = (
-    *("time_column", "dayfirst", "timezone", "keep", "drop", "missing"),
+    *("time_column", "dayfirst", "time_format", "timezone", "keep", "drop", "missing"),
     *("separator", "decimal", "encoding", "sheet"),
 )
 
@@ -41,6 +41,9 @@ def _reading() -> _Parser:
     ).add_argument
     add("--time-column", metavar="NAME")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2025 is in February")
+    add(
+        "--time-format", metavar="FORMAT", help="in strptime's codes, such as '%%y-%%m-%%d %%H:%%M'"
+    )
     add("--timezone", metavar="ZONE", help="of local times, such as Europe/Paris")
     add(
         "--keep",
@@ -124,10 +127,24 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--model", type=_model_name, choices=MODELS, help="default: auto")
     fit.add_argument("--window", type=int, metavar="ROWS", help="without --model, fits an Ensemble")
 
-    detect = command("detect", "print a file's events, or write its scores", using)
-    detect.add_argument("-o", "--output", metavar="SCORES.csv", help="scores, flags, contributions")
+    results = _Parser(add_help=False)
+    results.add_argument(
+        "-o", "--output", metavar="SCORES.csv", help="scores, flags, contributions"
+    )
+    results.add_argument("--plot", metavar="PNG")
+    results.add_argument("--html", metavar="PAGE.html", help="an interactive report")
+
+    scan = command(
+        "scan", "rank a file's events, with no model or clean rows", results, _roles(), _reading()
+    )
+    scan.add_argument("file", metavar="FILE")
+    scan.add_argument("--json", action="store_true", help="print JSON, not a table")
+    scan.add_argument("--false-alarm-rate", type=float, metavar="SHARE")
+    scan.add_argument("--seed", type=int, default=0)
+    scan.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+    detect = command("detect", "print a file's events, or write its scores", using, results)
     detect.add_argument("--hindsight", action="store_true", help="for a finished series")
-    detect.add_argument("--plot", metavar="PNG")
 
     evaluate = command("evaluate", "measure a detector against labels", using)
     evaluate.add_argument("--labels", metavar="COLUMN|FILE", help="default: FILE's label column")
@@ -147,4 +164,5 @@ def build_parser() -> argparse.ArgumentParser:
     watch.add_argument(
         "--state", metavar="FILE", help="resume from this file, and save to it on exit"
     )
+    watch.add_argument("--decimal", choices=[".", ","], metavar="CHAR")
     return parser

@@ -11,7 +11,7 @@ import pandas as pd
 
 from keras_tsad import _arguments
 from keras_tsad._files import PathLike
-from keras_tsad._reading.times import from_numbers, from_text
+from keras_tsad._reading.times import TimeOptions, from_numbers, from_text
 from keras_tsad._warnings import warn
 from keras_tsad.datasets._dataset import Dataset, labels_from_ranges
 from keras_tsad.datasets._download import locate
@@ -171,7 +171,7 @@ def load_space_shuttle(name: str = "tek16") -> Dataset:
 def _on_time_index(table: pd.DataFrame, path: Path) -> pd.DataFrame:
     column = table.pop("time")
     try:
-        index = from_numbers(column) if column.dtype.kind in "iuf" else from_text(column, None)
+        index = (from_numbers if column.dtype.kind in "iuf" else from_text)(column, TimeOptions())
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from None
     if not index.is_monotonic_increasing:

@@ -1,0 +1,139 @@
+"""Putting a report's data, the charting library and the page's own files into one file."""
+
+from __future__ import annotations
+
+import base64
+import json
+from importlib import resources
+from string import Template
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from keras_tsad._alarming.explaining import sentence
+from keras_tsad._alarming.findings import Findings
+from keras_tsad._extras import require
+from keras_tsad._files import PathLike, atomic_path
+from keras_tsad._page.thinning import chosen_rows
+
+# A point takes 21 bytes, and Plotly 5 MB.
+_MOST_POINTS, _MOST_IN_A_CHART, _MOST_IN_A_CLOSE_UP = 360_000, 120_000, 800
+_MOST_EVENTS, _MOST_SENSORS_OF_AN_EVENT, _LONGEST_NAME = 500, 6, 200
+_LEAST_SURROUNDING_ROWS = 60
+
+
+def _packed(values: np.ndarray, dtype: str) -> str:
+    with np.errstate(over="ignore"):
+        return base64.b64encode(values.astype(dtype).tobytes()).decode()
+
+
+def _positions(labels: pd.Index) -> tuple[np.ndarray, str, bool]:
+    """Each row's place on the axis, the axis's name, and whether it holds dates."""
+    if isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp()
+    if isinstance(labels, pd.DatetimeIndex):
+        milliseconds = labels.tz_localize(None).as_unit("us").asi8 / 1000
+        # The hour that a clock change repeats is drawn at one instant.
+        return np.maximum.accumulate(milliseconds), f"time {labels.tz or ''}".strip(), True
+    if isinstance(labels, pd.TimedeltaIndex):
+        return labels.total_seconds().to_numpy(), "seconds", False
+    if labels.dtype.kind in "iuf" and labels.is_monotonic_increasing:
+        return labels.to_numpy(np.float64), "index", False
+    return np.arange(len(labels), dtype=np.float64), "row", False
+
+
+def _close_up(rows: np.ndarray, length: int) -> tuple[int, int]:
+    room = max(2 * int(rows[-1] - rows[0]), _LEAST_SURROUNDING_ROWS)
+    return max(int(rows[0]) - room, 0), min(int(rows[-1]) + room + 1, length)
+
+
+def _events(found: Findings, explained: pd.DataFrame, x: np.ndarray) -> list[dict[str, Any]]:
+    numbers = [at for at, rows in enumerate(found.event_rows) if len(rows)]
+    numbers.sort(key=lambda at: -found.events[at].peak_score)
+    causes, events = explained.groupby("event").indices, []
+    for number in numbers[:_MOST_EVENTS]:
+        event, rows = found.events[number], found.event_rows[number]
+        lines = explained.iloc[causes.get(number, [])].head(_MOST_SENSORS_OF_AN_EVENT)
+        start, stop = _close_up(rows, len(x))
+        events.append(
+            {
+                "start": str(event.start),
+                "end": str(event.end),
+                "score": f"{event.peak_score:.1f}",
+                "span": [x[rows[0]], x[rows[-1]]],
+                "view": [x[start], x[stop - 1]],
+                "rows": [start, stop],
+                "sensors": np.argsort(-event.blame, kind="stable")[: len(lines)].tolist(),
+                "causes": [
+                    sentence(str(one.sensor)[:_LONGEST_NAME], one.kind, one.observed, one.expected)
+                    + (f" ({one.share:.0%})" if len(lines) > 1 else "")
+                    for one in lines.itertuples()
+                ],
+            }
+        )
+    return events
+
+
+def _chart(
+    name: str, x: np.ndarray, rows: np.ndarray, values: np.ndarray, expected: np.ndarray | None
+) -> dict[str, Any]:
+    # Measured from one of its values, a sensor such as 1e9 ± 1 fits float32.
+    known = values[rows][np.isfinite(values[rows])]
+    origin = float(np.median(known)) if len(known) else 0.0
+    return {
+        "name": name[:_LONGEST_NAME],
+        "origin": origin,
+        "x": _packed(x[rows], "<f8"),
+        "values": _packed(values[rows] - origin, "<f4"),
+        "expected": None if expected is None else _packed(expected[rows] - origin, "<f4"),
+    }
+
+
+def _contents(found: Findings, explained: pd.DataFrame) -> dict[str, Any]:
+    x, axis, dated = _positions(found.labels)
+    events, expected = _events(found, explained, x), found.signals.expected
+    most = min(_MOST_POINTS // (found.run.sensors + 1), _MOST_IN_A_CHART)
+
+    def rows_of(values: np.ndarray, own: list[dict[str, Any]]) -> np.ndarray:
+        return chosen_rows(values, (event["rows"] for event in own), most, _MOST_IN_A_CLOSE_UP)
+
+    sensors = []
+    for at, name in enumerate(found.names):
+        values = found.run.column(at)
+        rows = rows_of(values, [event for event in events if at in event["sensors"]])
+        normal = None if expected is None or at in found.inputs else expected[:, at]
+        sensors.append(_chart(str(name), x, rows, values, normal))
+    notes = []
+    if len(found.events) > len(events):
+        notes.append(f"The {len(events)} highest of {len(found.events):,} events are listed.")
+    if len(x) > most:
+        notes.append("Away from events, the charts keep only each stretch's highs and lows.")
+    blame = found.contributions.sum(axis=0, where=found.flags[:, None])
+    return {
+        "axis": axis,
+        "dated": dated,
+        "notes": " ".join(notes),
+        "threshold": found.threshold,
+        "events": events,
+        "score": _chart("Anomaly score", x, rows_of(found.scores, events), found.scores, None),
+        "sensors": sensors,
+        "first": np.argsort(-blame, kind="stable")[:4].tolist(),
+    }
+
+
+def write_page(
+    found: Findings, explained: pd.DataFrame, path: PathLike, title: str, summary: str
+) -> None:
+    require("plotly", "html", "`to_html`")
+    own = resources.files(__package__)
+    with atomic_path(path) as scratch:
+        contents = {"title": str(title), "summary": summary, **_contents(found, explained)}
+        page = Template((own / "page.html").read_text("utf-8")).substitute(
+            # Without a "<", no name can end the element that holds it.
+            contents=json.dumps(contents, allow_nan=False).replace("<", "\\u003c"),
+            plotly=(resources.files("plotly") / "package_data/plotly.min.js").read_text("utf-8"),
+            style=(own / "page.css").read_text("utf-8"),
+            script=(own / "page.js").read_text("utf-8"),
+        )
+        scratch.write_text(page, "utf-8")

@@ -1,0 +1,154 @@
+"""`scan`: the anomalies of one series that has no clean part to train on."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import os
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from keras_tsad._alarming.rules import AlarmState, raise_alarms
+from keras_tsad._alarming.signals import Signals
+from keras_tsad._reading.tables import read_series
+from keras_tsad._runtime.fitted import Fitted, Past
+from keras_tsad._runtime.scoring import score_run
+from keras_tsad._series.incidents import incident_rows
+from keras_tsad._series.missing import all_missing_error, warn_of_filling
+from keras_tsad._series.runs import Run, as_run, is_list_of_runs
+from keras_tsad._series.timing import Timing, times_of
+from keras_tsad.metrics._inputs import stretches
+from keras_tsad.models import AutoDetector
+from keras_tsad.report import Report
+
+_STRETCHES, _ROUNDS = 4, 3
+# A fault of this share of the rows cannot lie both in a stretch and in its model's training rows.
+_MARGIN = 0.1
+# A shape must recur at this many other places to count as normal.
+_COMPANY = 4
+_MOST_SUSPECTS, _ABOVE_HABIT, _MOST_LEFT_OUT = 8, 1.5, 0.5
+_FEWEST_ROWS = 80
+
+
+def _part(run: Run, start: int, stop: int) -> Run:
+    table = run.table.iloc if isinstance(run.table, pd.DataFrame) else run.table
+    return dataclasses.replace(run, table=table[start:stop])
+
+
+def _with_every_sensor(run: Run, allowed: np.ndarray) -> Run:
+    """A sensor with no value in these rows is taken to rest at its median there."""
+    absent = [at for at in range(run.sensors) if np.isnan(run.column(at)[allowed]).all()]
+    if not absent:
+        return run
+    values = run.rows()
+    for at in absent:
+        if len(known := values[~np.isnan(values[:, at]), at]):
+            values[:, at] = np.median(known)
+    table = values if run.index is None else pd.DataFrame(values, run.index, run.columns)
+    return dataclasses.replace(run, table=table)
+
+
+def _fit(run: Run, allowed: np.ndarray, options: dict[str, Any]) -> Fitted:
+    run = _with_every_sensor(run, allowed)
+    parts = [_part(run, start, stop).table for start, stop in zip(*stretches(allowed), strict=True)]
+    # A network would take most of the time, and learn the faults of the other stretches.
+    model = AutoDetector(network=False, **options)
+    model.internals.company = _COMPANY  # type: ignore[attr-defined]
+    with warnings.catch_warnings():
+        # Incidents among the training rows are expected here.
+        warnings.simplefilter("ignore", UserWarning)
+        model.fit(parts, verbose=0)
+    return model.internals.fitted()
+
+
+def _away_from(start: int, stop: int, rows: int) -> np.ndarray:
+    margin, allowed = int(_MARGIN * rows), np.ones(rows, bool)
+    allowed[max(start - margin, 0) : stop + margin] = False
+    return allowed
+
+
+def _new_suspects(scores: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The rows around the few highest excursions, which no model should take for normal."""
+    found = np.zeros(len(scores), bool)
+    spans = zip(*stretches(incident_rows(scores, above_habit=_ABOVE_HABIT)), strict=True)
+    for start, stop in sorted(spans, key=lambda span: -scores[slice(*span)].max())[:_MOST_SUSPECTS]:
+        found[start:stop] = not known[start:stop].any()
+    return found
+
+
+def _signals_of(model: Fitted, run: Run, start: int, stop: int) -> Signals:
+    """Those of one stretch, scored with the rows on both sides in view."""
+    past = Past.empty(run.sensors)
+    if start:
+        past = score_run(model, _part(run, 0, start), past, explain=False, measure=False).past
+    seen = _part(run, start, stop + model.lookahead)
+    signals = score_run(model, seen, past, explain=True, hindsight=True).signals
+    return Signals(**{name: values[: stop - start] for name, values in vars(signals).items()})
+
+
+def _judge_stretches(
+    run: Run, options: dict[str, Any], verbose: bool
+) -> tuple[list[Fitted], list[Signals]]:
+    """In rounds, each without the rows that have stood out so far: faults hide their like."""
+    borders = np.linspace(0, len(run), _STRETCHES + 1).astype(int).tolist()
+    models, parts, suspects = {}, {}, np.zeros(len(run), bool)
+    fresh = suspects.copy()
+    rounds = list(itertools.product(range(_ROUNDS), itertools.pairwise(borders)))
+    for again, span in tqdm(rounds, "Scanning", unit="part", disable=not verbose, leave=False):
+        allowed = _away_from(*span, len(run))
+        if again and not span[0]:
+            fresh = _new_suspects(np.concatenate([p.scores for p in parts.values()]), suspects)
+            suspects |= fresh
+        if not again or (fresh[allowed].any() and suspects[allowed].mean() < _MOST_LEFT_OUT):
+            models[span] = _fit(run, allowed & ~suspects, options)
+            parts[span] = _signals_of(models[span], run, *span)
+    return list(models.values()), list(parts.values())
+
+
+def scan(
+    x: Any,
+    seed: int | None = 0,
+    verbose: int | str = "auto",
+    *,
+    inputs: Sequence[Hashable] = (),
+    direction: str | Mapping[Hashable, str] = "both",
+    false_alarm_rate: float | str = "auto",
+) -> Report:
+    """Find the anomalies of one finished series, in hindsight. Events are ranked, highest first.
+
+    Each quarter is judged by an `AutoDetector` that learned from the rest of the series, less a
+    tenth of it on either side, and less what stood out in earlier rounds.
+
+    Args:
+        x: A DataFrame, a Series, an array, or the path of a file that `read_series` reads.
+        verbose: 0 shows no progress.
+        seed, inputs, direction, false_alarm_rate: As for `AutoDetector`.
+    """
+    if is_list_of_runs(x):
+        raise ValueError("`scan` takes one series. Scan each by itself, or join them by time.")
+    run = as_run(read_series(x) if isinstance(x, str | os.PathLike) else x, "x")
+    run = run.matched(run.columns, run.sensors)
+    if len(run) < _FEWEST_ROWS:
+        raise ValueError(f"Too few rows: `scan` needs {_FEWEST_ROWS}, but `x` has {len(run)}.")
+    missing = sum(int(np.isnan(block).sum()) for block in run.blocks())
+    if missing == len(run) * run.sensors:
+        raise all_missing_error("x")
+    options = {"inputs": inputs, "direction": direction, "false_alarm_rate": false_alarm_rate}
+    models, parts = _judge_stretches(run, {"seed": seed, **options}, bool(verbose))
+    warn_of_filling(missing)
+    signals = Signals(
+        **{name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])}
+    )
+    # Scores share one scale. Faults among its training rows make a model more tolerant.
+    typical = sorted(models, key=lambda m: m.threshold * m.norms.levels.leap)[(_STRETCHES - 1) // 2]
+    labels: Any = range(len(run)) if run.index is None else run.index
+    _, flags, events = raise_alarms(AlarmState(), signals, labels, typical.judge, hindsight=True)
+    times = times_of(run.index)
+    timing = None if times is None else Timing.of([times], run.index)
+    found = typical.findings(run, signals, flags, events, hindsight=True)
+    return Report(dataclasses.replace(found, timing=timing).ranked())

@@ -1,0 +1,114 @@
+"""The HTML page, in headless Chromium."""
+
+import dataclasses
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from playwright.sync_api import sync_playwright
+
+import keras_tsad as tsad
+from keras_tsad._alarming.rules import AlarmState, raise_alarms
+from keras_tsad._alarming.signals import Signals
+from keras_tsad._page.thinning import chosen_rows
+from keras_tsad._series.runs import as_run
+from keras_tsad.report import Report
+
+HOSTILE = "</script><img src=x onerror=alert(1)><b>$style"
+RANGES = "[...document.querySelectorAll('.plot')].map(node => node.layout.xaxis.range)"
+HIGHEST = "at => Math.max(...document.querySelectorAll('.plot')[at].data.at(-1).y)"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
+
+
+@pytest.fixture
+def opened(browser, tmp_path):
+    """Opens a report's page, which must raise no error and ask for nothing but itself."""
+    page, trouble, path = browser.new_page(timezone_id="Asia/Tokyo"), [], tmp_path / "page.html"
+    page.on("console", lambda line: line.type == "error" and trouble.append(line.text))
+    page.on("pageerror", trouble.append)
+    page.on("dialog", trouble.append)
+    page.on("request", lambda sent: sent.url != path.as_uri() and trouble.append(sent.url))
+
+    def open_page(report):
+        report.to_html(path, title=HOSTILE)
+        page.goto(path.as_uri())
+        return page
+
+    yield open_page
+    page.close()
+    assert not trouble
+
+
+@pytest.fixture(scope="module")
+def report():
+    index = pd.date_range("2025-03-01", periods=1600, freq="min", tz="Europe/Paris")
+    values = np.random.default_rng(0).normal(size=(1600, 3))
+    rows = pd.DataFrame(values, index, ["flow", HOSTILE, "Température"])
+    rows.iloc[1100:1120, 0] += 8
+    rows.iloc[1400:1420, 1] -= 30
+    model = tsad.models.AutoDetector(network=False, seed=0)
+    model.fit(rows[:1000], verbose=0)
+    return model.detect(rows[1000:])
+
+
+def test_a_click_zooms_to_the_event_and_shows_its_sensors(opened, report):
+    page = opened(report)
+    assert page.evaluate(RANGES)[0] == ["2025-03-01T16:40:00.000", "2025-03-02T02:39:00.000"]
+    assert page.title() == page.inner_text("h1") == HOSTILE
+    first = page.locator("#events button").first
+    assert f"{HOSTILE} low" in first.inner_text()
+    first.click()
+    assert page.locator("h3").all_inner_texts() == ["Anomaly score", HOSTILE]
+    (start, stop), other = page.evaluate(RANGES)
+    assert other == [start, stop]
+    assert (
+        "2025-03-01T22" < start < "2025-03-01T23:20" < "2025-03-01T23:39" < stop < "2025-03-02T01"
+    )
+    assert not page.locator("img, b").count()
+
+
+def test_dragging_one_chart_zooms_all(opened, report):
+    page = opened(report)
+    before, box = page.evaluate(RANGES), page.locator(".plot").nth(1).bounding_box()
+    page.mouse.move(box["x"] + 200, box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 400, box["y"] + 50, steps=3)
+    page.mouse.up()
+    page.wait_for_timeout(300)
+    after = page.evaluate(RANGES)
+    assert all(one == after[0] for one in after)
+    assert before[0][0] < after[0][0] < after[0][1] < before[0][1]
+    page.click("#whole")
+    assert page.evaluate(RANGES) == before
+
+
+def test_a_million_rows_stay_small_and_keep_a_one_row_spike(opened, report, tmp_path):
+    values = np.random.default_rng(0).standard_normal((1_000_000, 6), np.float32)
+    values[654_321, 5], values[1000:9000, 0] = 50, np.nan
+    signals = Signals.blank(*values.shape, expected=True)
+    signals.scores[::997] = signals.contributions[::997, 0] = 100
+    found = report._found
+    _, flags, events = raise_alarms(AlarmState(), signals, range(len(values)), found.judge)
+    changes = {"signals": signals, "flags": flags, "events": events, "ranges": np.zeros((2, 6))}
+    page = opened(Report(dataclasses.replace(found, run=as_run(values, "x"), **changes)))
+    assert (tmp_path / "page.html").stat().st_size < 15e6
+    assert f"500 highest of {len(events):,}" in page.inner_text("#notes")
+    page.select_option("#add", "5")
+    assert page.evaluate(HIGHEST, 5) == pytest.approx(50)
+
+
+@given(st.integers(20, 400), st.integers(0, 2999), st.sampled_from([-9, 9]))
+def test_thinning_keeps_any_spike_and_its_budget(most, row, height):
+    values = np.sin(np.arange(3000.0))
+    values[row] = height
+    rows = chosen_rows(values, [(10, 900), (2000, 2100)], most, 50)
+    assert row in rows and len(rows) <= most + 4
