@@ -1,4 +1,4 @@
-"""How far `Ensemble()`'s label-free alarms and explanations can be trusted."""
+"""How far `AutoDetector()`'s label-free alarms and explanations can be trusted."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from benchmarks._shared import SMD, fit, load, random_scores
 from keras_tsad import datasets, metrics, models
 from keras_tsad.metrics._inputs import stretches
 
-DETECTORS = [name for name in models.__all__ if name != "Detector"]
+DETECTORS = ["AutoDetector", "Mahalanobis", "NearestWindow", "TCN", "USAD"]
 VARIANTS = {
     "Ensemble": lambda: models.Ensemble(seed=0),
-    "TCN(smoothing=1)": lambda: models.TCN(smoothing=1, seed=0),
+    "AutoDetector": lambda: models.AutoDetector(seed=0),
 }
 CONTAMINATED = [
     *("gesture", "ecg", "space_shuttle:tek16", "smd:machine-1-7", "smd:machine-3-4", "smap:P-1"),
@@ -62,10 +62,11 @@ def shapes(detector: str, series: str) -> dict[str, Any]:
 def stationary(detector: str, series: str) -> dict[str, Any]:
     """Three sensors; a fault is 30 rows of one sensor, five of its standard deviations off."""
     rng = np.random.default_rng(0)
-    rows = rng.normal(size=(103_000, 3))
+    rows = rng.normal(size=(40_000, 3))
     if series == "sine":
         rows = 0.1 * rows + np.sin(2 * np.pi * np.arange(len(rows))[:, None] / 50 + [0, 1, 2])
-    model, later = fit(getattr(models, detector)(seed=0), rows[:3000]), rows[3000:]
+    template = getattr(models, detector)(seed=0, false_alarm_rate=0.01)
+    model, later = fit(template, rows[:10_000]), rows[10_000:]
     flagged = model.detect(later).flags.mean()
     later[1000:1030, 0] += 5 * rows[:, 0].std()
     return {
@@ -106,9 +107,9 @@ if __name__ == "__main__":
     skab = [f"skab:{run}" for run in datasets.entities("skab")]
     plan = [
         ("shapes", ["Ensemble"], ["gesture", "power_demand"]),
-        ("operate", VARIANTS, [*SMD, *skab]),
-        ("contaminated", ["Ensemble"], CONTAMINATED),
-        ("correlation", ["Ensemble"], list("01234")),
+        ("operate", ["AutoDetector"], [*SMD, *skab]),
+        ("contaminated", ["AutoDetector"], CONTAMINATED),
+        ("correlation", ["AutoDetector"], list("01234")),
         ("stationary", DETECTORS, ["noise", "sine"]),
     ]
     jobs = [

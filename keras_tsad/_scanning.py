@@ -115,8 +115,8 @@ def scan(
     seed: int | None = 0,
     verbose: int | str = "auto",
     *,
-    inputs: Sequence[Hashable] = (),
-    direction: str | Mapping[Hashable, str] = "both",
+    inputs: Sequence[Hashable] | None = None,
+    direction: str | Mapping[Hashable, str] | None = None,
     false_alarm_rate: float | str = "auto",
 ) -> Report:
     """Find the anomalies of one finished series, in hindsight. Events are ranked, highest first.

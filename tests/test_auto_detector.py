@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_tsad import datasets, metrics, models
+from keras_tsad import datasets, metrics, models, scan
 from keras_tsad._auto.study import Study
 from keras_tsad._series.rows import gather_rows
 from tests.more_scenarios import SCENARIOS
@@ -26,11 +26,13 @@ def fitted_on(train, **options):
 @pytest.mark.filterwarnings("ignore:Filled", "ignore:The training rows seem")
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_everyday_situations(name):
-    """Without the network, for time. `benchmarks/scenarios.py` runs the default on more seeds."""
+    """Without the network, for time. `benchmarks/situations.py` runs the default on more seeds."""
     case = SCENARIOS[name](np.random.default_rng(0))
-    report = fitted_on(case.train, **case.options).detect(
-        case.test, case.train if case.history else None
-    )
+    if case.train is None:
+        report = scan(case.test, verbose=0)
+    else:
+        model = fitted_on(case.train, **case.options)
+        report = model.detect(case.test, case.train if case.history else None)
     passed, why = judge(case, report.flags)
     assert passed, why
 

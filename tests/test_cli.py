@@ -49,10 +49,11 @@ def test_the_demo_finds_every_fault_and_starts_quietly(tmp_path):
     result = subprocess.run(
         [COMMAND, "demo"], cwd=tmp_path, capture_output=True, text=True, env=variables
     )
-    assert [line.split()[0] for line in result.stderr.splitlines()] == ["Fitting", "Saved", "Saved"]
+    assert [line.split()[0] for line in result.stderr.splitlines()] == ["Fitting", *["Saved"] * 3]
     found = result.stdout.split("Report:")[1]
     assert all(name in found for name in ("pressure", "temperature", "flow", "vibration"))
     assert sorted(path.name for path in (tmp_path / "demo").iterdir()) == [
+        "plant.html",
         "plant.keras",
         "plant.png",
     ]

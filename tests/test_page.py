@@ -17,6 +17,7 @@ from keras_tsad._page.thinning import chosen_rows
 from keras_tsad._series.runs import as_run
 from keras_tsad.report import Report
 
+pytestmark = pytest.mark.scenario
 HOSTILE = "</script><img src=x onerror=alert(1)><b>$style"
 RANGES = "[...document.querySelectorAll('.plot')].map(node => node.layout.xaxis.range)"
 HIGHEST = "at => Math.max(...document.querySelectorAll('.plot')[at].data.at(-1).y)"

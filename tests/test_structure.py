@@ -18,6 +18,7 @@ LEVELS = [
     ["_auto"],
     ["_pipeline", "streaming"],
     ["_training", "report"],
+    ["_page"],
     ["_runtime"],
     ["_alarming"],
     ["thresholds"],

@@ -22,7 +22,7 @@ SERIES = "smd:machine-2-1"
 BACKENDS = ["tensorflow", "jax", "torch"]
 # Our cases, and the peers' that they are compared with.
 PAIRS = [
-    (["TCN", "Ensemble"], ["TSB-AD CNN"]),
+    (["AutoDetector", "TCN", "Ensemble"], ["TSB-AD CNN"]),
     (["USAD"], ["TSB-AD USAD"]),
     (["USAD epoch"], ["PyTorch USAD"]),
     (["THOC"], ["PyTorch THOC"]),

@@ -144,7 +144,10 @@ def thirty_trials(data: dict[str, Any]) -> dict[str, Any]:
 if __name__ == "__main__":
     main(
         {
-            **{name: partial(whole_job, name) for name in ("TCN", "Ensemble", "USAD", "SPREAD")},
+            **{
+                name: partial(whole_job, name)
+                for name in ("AutoDetector", "TCN", "Ensemble", "USAD", "SPREAD")
+            },
             "TCN, 10x rows": partial(whole_job, "TCN", rows=10),
             "TCN, 10x sensors": partial(whole_job, "TCN", sensors=10),
             **{f"window {rows}": partial(with_window, rows) for rows in (16, 512)},

@@ -1,0 +1,23 @@
+"""`AutoDetector()` in the tests' everyday situations, on three seeds."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from benchmarks import _runner
+from tests import more_scenarios, scenarios
+
+
+def work(series: str, seed: int) -> dict[str, Any]:
+    case = more_scenarios.SCENARIOS[series](np.random.default_rng(seed))
+    passed, why = scenarios.judge(case, scenarios.flags_of(case, "AutoDetector", seed))
+    return {"passed": bool(passed), "why": why}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    jobs = [{"series": n, "seed": seed} for seed in range(3) for n in more_scenarios.SCENARIOS]
+    _runner.run("situations", jobs, work, _runner.parser(__doc__).parse_args())
