@@ -96,17 +96,18 @@ def _judge_stretches(
 ) -> tuple[list[Fitted], list[Signals]]:
     """In rounds, each without the rows that have stood out so far: faults hide their like."""
     borders = np.linspace(0, len(run), _STRETCHES + 1).astype(int).tolist()
-    models, parts, suspects = {}, {}, np.zeros(len(run), bool)
-    fresh = suspects.copy()
+    models: dict[int, Fitted] = {}
+    parts: dict[int, Signals] = {}
+    suspects, fresh = np.zeros((2, len(run)), bool)
     rounds = list(itertools.product(range(_ROUNDS), itertools.pairwise(borders)))
-    for again, span in tqdm(rounds, "Scanning", unit="part", disable=not verbose, leave=False):
-        allowed = _away_from(*span, len(run))
-        if again and not span[0]:
+    for again, (start, stop) in tqdm(rounds, "Scanning", disable=not verbose, leave=False):
+        allowed = _away_from(start, stop, len(run))
+        if again and not start:
             fresh = _new_suspects(np.concatenate([p.scores for p in parts.values()]), suspects)
             suspects |= fresh
         if not again or (fresh[allowed].any() and suspects[allowed].mean() < _MOST_LEFT_OUT):
-            models[span] = _fit(run, allowed & ~suspects, options)
-            parts[span] = _signals_of(models[span], run, *span)
+            models[start] = _fit(run, allowed & ~suspects, options)
+            parts[start] = _signals_of(models[start], run, start, stop)
     return list(models.values()), list(parts.values())
 
 
