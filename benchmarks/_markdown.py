@@ -13,7 +13,3 @@ def _cell(value: Any) -> str:
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(map(_cell, line))} |" for line in lines)
-
-
-def verdict(met: Any) -> str:
-    return "met" if met else "**missed**"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from benchmarks import _runner
-from benchmarks._markdown import table, verdict
+from benchmarks._markdown import table
 
 BACKENDS = ["tensorflow", "jax", "torch"]
 
@@ -40,61 +40,42 @@ def ratios() -> str:
         ("TSB-AD USAD", "DeepOD USAD"), key=lambda name: found.loc[(name, "peer"), "seconds"]
     )
     comparisons = [
-        ("Whole job, `TCN()`", "TCN", "TSB-AD CNN", "seconds", 3),
-        ("Whole job, `Ensemble()`", "Ensemble", "TSB-AD CNN", "seconds", 1),
-        ("Whole job, `USAD()`", "USAD", usad, "seconds", 3),
-        ("Whole job, `SPREAD()`", "SPREAD", "TSB-AD LSTMAD", "seconds", 3),
-        ("One USAD epoch", "USAD epoch", "PyTorch USAD", "seconds", 1.5),
-        ("One THOC epoch", "THOC", "PyTorch THOC", "seconds", 1.5),
-        ("THOC scoring", "THOC", "PyTorch THOC", "scoring", 3),
-        ("TCN scoring", "TCN inference", "keras-tcn", "seconds", 20),
+        ("Whole job, `TCN()`", "TCN", "TSB-AD CNN", "seconds"),
+        ("Whole job, `Ensemble()`", "Ensemble", "TSB-AD CNN", "seconds"),
+        ("Whole job, `USAD()`", "USAD", usad, "seconds"),
+        ("Whole job, `SPREAD()`", "SPREAD", "TSB-AD LSTMAD", "seconds"),
+        ("One USAD epoch", "USAD epoch", "PyTorch USAD", "seconds"),
+        ("One THOC epoch", "THOC", "PyTorch THOC", "seconds"),
+        ("THOC scoring", "THOC", "PyTorch THOC", "scoring"),
+        ("TCN scoring", "TCN inference", "keras-tcn", "seconds"),
     ]
     rows = []
 
-    def add(work: str, against: str, target: float | None, gains: list[pd.Series]) -> None:
-        medians = [gain.median() for gain in gains]
-        marked = [f"{m:.2f}×" + (f" {verdict(m >= target)}" if target else "") for m in medians]
-        rows.append([work, against, f"{target:g}×" if target else None, *marked])
+    def add(work: str, against: str, gains: list[pd.Series]) -> None:
+        rows.append([work, against, *(f"{gain.median():.2f}×" for gain in gains)])
 
-    for work, ours, theirs, column, target in comparisons:
+    for work, ours, theirs, column in comparisons:
         peer = rounds.loc[(theirs, "peer"), column]
-        add(work, theirs, target, [peer / rounds.loc[(ours, b), column] for b in BACKENDS])
-    for work, against, target, case, slow, fast in [
-        (
-            "`stream.update`, one row",
-            "`predict`, one window",
-            20,
-            "TCN inference",
-            "predict",
-            "update",
-        ),
-        ("Later models of a fleet", "the first", None, "fleet", "first", "seconds"),
+        add(work, theirs, [peer / rounds.loc[(ours, b), column] for b in BACKENDS])
+    for work, against, case, slow, fast in [
+        ("`stream.update`, one row", "`predict`, one window", "TCN inference", "predict", "update"),
+        ("Later models of a fleet", "the first", "fleet", "first", "seconds"),
     ]:
         add(
             work,
             against,
-            target,
             [rounds.loc[(case, b), slow] / rounds.loc[(case, b), fast] for b in BACKENDS],
         )
-    return table(["work", "against", "target", *BACKENDS], rows)
+    return table(["work", "against", *BACKENDS], rows)
 
 
-def speed_headline() -> str:
-    found = _medians()
-    cases = [
-        ("`TCN()`", "TCN", "tensorflow"),
-        ("`Ensemble()`", "Ensemble", "tensorflow"),
-        ("TSB-AD's CNN", "TSB-AD CNN", "peer"),
-    ]
+def reading() -> str:
+    sides = [f"{{{side}_seconds:.1f}} s, {{{side}_mb:.0f}} MB" for side in ("ours", "pandas")]
     rows = [
-        [
-            label,
-            f"{found.loc[(case, backend), 'seconds']:.1f}",
-            found.loc[(case, backend), "vus_pr"],
-        ]
-        for label, case, backend in cases
+        [one["series"], f"{one['rows']:,}", *(side.format(**one) for side in sides)]
+        for one in _runner.records("reading")
     ]
-    return table(["detector", "seconds", "VUS-PR"], rows)
+    return table(["file", "rows", "`read_series`", "`pandas.read_csv`"], rows)
 
 
 def scaling() -> str:

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import _runner, _speed_tables
-from benchmarks._markdown import table, verdict
+from benchmarks import _runner
+from benchmarks import _scoreboard_tables as boards
+from benchmarks import _speed_tables as speed
+from benchmarks._markdown import table
 from benchmarks.papers import ALPHAS, SPREAD_VARIANTS, THOC_VARIANTS
 from benchmarks.tsb_ad import PUBLISHED
 from keras_tsad import metrics
 
 ROOT = Path(__file__).parent.parent
-VUS_TARGETS = {"Ensemble": 0.50, "TCN": 0.44, "SPREAD": 0.39, "THOC": 0.36, "USAD": 0.33}
 THOC_PUBLISHED = [0.6331, 0.5686, 0.5166, 0.4466, 0.4867, 0.4517, 0.3360]
 USAD_PUBLISHED = {"smap": (0.8186, 0.8634), "msl": (0.9109, 0.9272), "smd": (0.9382, 0.9463)}
 TCN_PUBLISHED = {"ecg": (0.901, 0.908), "space_shuttle": (0.846, 0.874), "gesture": (0.759, 0.787)}
@@ -47,11 +48,11 @@ def tsb_ad() -> str:
         spread = f"{by_seed.min():.3f} to {by_seed.max():.3f}" if len(by_seed) > 1 else ""
         label = "random scores" if name == "Random" else f"`{name}()`"
         parts = by_source[["smap", "msl", "smd"]]
-        rows.append([label, by_seed.mean(), *parts, len(by_seed), spread, VUS_TARGETS.get(name)])
+        rows.append([label, by_seed.mean(), *parts, len(by_seed), spread])
     for name in ("KMeansAD", "CNN", "USAD"):
         parts = PUBLISHED.groupby("dataset")[name].mean()[["smap", "msl", "smd"]]
-        rows.append([f"{name}, published", PUBLISHED[name].mean(), *parts, None, "", None])
-    header = ["detector", "VUS-PR", "SMAP", "MSL", "SMD", "seeds", "range over seeds", "target"]
+        rows.append([f"{name}, published", PUBLISHED[name].mean(), *parts, None, ""])
+    header = ["detector", "VUS-PR", "SMAP", "MSL", "SMD", "seeds", "range over seeds"]
     others = ", ".join(f"{name} {value:.3f}" for name, value in _published().items())
     return f"{table(header, sorted(rows, key=lambda row: -row[1]))}\n\nAll 23 published: {others}."
 
@@ -82,59 +83,22 @@ def _operating(detector: str, source: str) -> pd.Series:
 
 
 def alarms() -> str:
-    smd, skab = (_operating("Ensemble", source) for source in ("smd", "skab"))
-    sharp = _operating("TCN(smoothing=1)", "smd")
+    smd, skab = (_operating("AutoDetector", source) for source in ("smd", "skab"))
     dirty, broken = (_results("alarms", check=name) for name in ("contaminated", "correlation"))
-    shapes = _results("alarms", check="shapes").set_index("series")["best_f1"]
-    checks = [
-        ("SMD: normal rows flagged", smd["false"] / smd["normal"], "≤", 0.01),
-        ("SMD: events caught", smd["caught"] / smd["events"], "≥", 0.7),
-        (
-            "SMD, `TCN(smoothing=1)`: normal rows flagged",
-            sharp["false"] / sharp["normal"],
-            "≤",
-            0.01,
-        ),
-        ("SMD, `TCN(smoothing=1)`: events caught", sharp["caught"] / sharp["events"], "≥", 0.7),
-        (
-            f"SMD: true causes found (chance {smd['chance'] / smd['causes']:.2f})",
-            smd["found"] / smd["causes"],
-            "≥",
-            0.75,
-        ),
-        (
-            "SKAB: F1",
-            2 * skab["hits"] / (skab["hits"] + skab["false"] + skab["anomalous"]),
-            "≥",
-            0.78,
-        ),
-        ("SKAB: normal rows flagged", skab["false"] / skab["normal"], "≤", 0.2),
-        ("Gesture: best F1 (best-of-sweep; random 0.396)", shapes["gesture"], "≥", 0.7),
-        ("Power demand: best F1 (best-of-sweep; random 0.189)", shapes["power_demand"], "≥", 0.6),
-        (
-            f"VUS-PR lost to 1% spikes in training, {len(dirty)} series",
-            1 - dirty["dirty"].mean() / dirty["clean"].mean(),
-            "≤",
-            0.1,
-        ),
-        ("The same, on the worst series", (1 - dirty["dirty"] / dirty["clean"]).max(), "≤", 0.1),
-        (
-            f"Broken correlations with both sensors on top, of {len(broken)}",
-            broken["caught"].mean(),
-            "≥",
-            1,
-        ),
-    ]
-    rows = [
-        [
-            name,
-            float(value),
-            f"{sign} {goal:g}",
-            verdict(value <= goal if sign == "≤" else value >= goal),
-        ]
-        for name, value, sign, goal in checks
-    ]
-    return table(["measure", "figure", "target", ""], rows)
+    chance, lost = smd["chance"] / smd["causes"], 1 - dirty["dirty"] / dirty["clean"]
+    figures = {
+        "SMD: normal rows flagged": smd["false"] / smd["normal"],
+        "SMD: events caught": smd["caught"] / smd["events"],
+        f"SMD: true causes found (chance {chance:.2f})": smd["found"] / smd["causes"],
+        "SKAB: F1": 2 * skab["hits"] / (skab["hits"] + skab["false"] + skab["anomalous"]),
+        "SKAB: normal rows flagged": skab["false"] / skab["normal"],
+        f"Share of VUS-PR lost to 1% spikes in training, mean of {len(dirty)} series": lost.mean(),
+        "The same, on the worst series": lost.max(),
+        f"Broken correlations with both sensors on top, share of {len(broken)}": broken[
+            "caught"
+        ].mean(),
+    }
+    return table(["measure", "figure"], [(name, float(value)) for name, value in figures.items()])
 
 
 def stationary() -> str:
@@ -248,25 +212,15 @@ def tuning() -> str:
     rows.append(["**mean**", default, random, chosen, best])
     header = ["series", "default", "random", "label-free choice", "best in hindsight"]
     closed = (chosen - random) / (best - random)
-    return (
-        f"{table(header, rows)}\n\n"
-        f"Beats the default on average: {verdict(chosen > default)}. Closes {closed:.0%} of the "
-        f"distance from random to best, against a target of half: {verdict(closed >= 0.5)}."
-    )
-
-
-def headline() -> str:
-    means = _complete_seeds().groupby("detector")["vus_pr"].mean()
-    names = ["Ensemble", "TCN", "SPREAD", "USAD", "THOC", "Mahalanobis"]
-    row = [*means[names], _published().iloc[0], means["Random"]]
-    return table([*names, "best of 23 published", "random"], [row])
+    summary = f"The choice closes {closed:.0%} of the distance from random to best."
+    return f"{table(header, rows)}\n\n{summary}"
 
 
 TABLES = [
-    *(headline, tsb_ad, ablation, alarms, stationary, tuning),
+    *(boards.headline, boards.development, boards.flags, boards.views, boards.others),
+    *(boards.scanning, boards.situations, tsb_ad, ablation, alarms, stationary, tuning),
     *(thoc, usad, phases, alpha, tcn, spread),
-    _speed_tables.speed_headline,
-    *(_speed_tables.whole_jobs, _speed_tables.ratios, _speed_tables.scaling),
+    *(speed.whole_jobs, speed.ratios, speed.scaling, speed.reading),
 ]
 
 if __name__ == "__main__":

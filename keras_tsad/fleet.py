@@ -76,7 +76,9 @@ def _classes_in(config: Any) -> dict[str, type]:
     """The classes that a config names and this process knows. A worker may not import them."""
     found: dict[str, type] = {}
     if isinstance(config, dict) and isinstance(name := config.get("registered_name"), str):
-        defined = getattr(sys.modules.get(config.get("module") or ""), config["class_name"], None)
+        # Keras records no module for a class of the running script or notebook.
+        module = sys.modules.get(config.get("module") or "__main__")
+        defined = getattr(module, config["class_name"], None)
         if isinstance(kind := keras.saving.get_registered_object(name) or defined, type):
             found[name] = kind
     if isinstance(config, dict | list):

@@ -203,3 +203,20 @@ def test_running_out_of_memory_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(pd, "read_csv", fail)
     with pytest.raises(ValueError, match="not enough memory"):
         read(tmp_path, TEXT)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,a\n45365.4166666667,1.5\n45365.4583333333,2.5\n",
+        '```json\n// Export\n{"t": "2024-03-14 10:00", "a": 1.5}\n'
+        '{"t": "2024-03-14 11:00", "a": 2.5}\n```',
+    ],
+    ids=["day numbers", "fenced JSON"],
+)
+def test_pasted_tables(tmp_path, text):
+    (tmp_path / "rows").write_text(text)
+    assert read_series(tmp_path / "rows")["a"].to_dict() == {
+        pd.Timestamp("2024-03-14 10:00"): 1.5,
+        pd.Timestamp("2024-03-14 11:00"): 2.5,
+    }

@@ -11,7 +11,11 @@ import pandas as pd
 from keras_tsad._reading.cells import decimal_mark, written_cells
 from keras_tsad._reading.raw import FormatOptions, RawTable, check_width
 
-_START = re.compile(rb'\s*(?:\{\s*["}]|\[\s*(?:[\[{\]"]|[-\d.]+\s*[,\]]))')
+# Lines of comments, and the fence that a paste from a chat or a wiki brings along.
+_NOTE = r"[ \t]*(?://|#|```)[^\n]*"
+_START = re.compile(
+    rb"(?:\s*+%s\n)*+" % _NOTE.encode() + rb'\s*(?:\{\s*["}]|\[\s*(?:[\[{\]"]|[-\d.]+\s*[,\]]))'
+)
 _OTHER_LAYOUT = (
     "It is JSON, in a layout that is not read. Give JSON Lines, a list of records, or the answer "
     "to a Prometheus range query."
@@ -25,7 +29,7 @@ def is_json(data: bytes) -> bool:
 def _documents(text: str) -> list[Any]:
     """One for a JSON file, and one a line for JSON Lines."""
     decoder, found, at = json.JSONDecoder(), [], 0
-    space = re.compile(r"[\s\x1a\x1e]*")
+    space = re.compile(rf"(?:[\s\x1a\x1e]|{_NOTE})*")
     while (at := space.match(text, at).end()) < len(text):  # type: ignore[union-attr]
         try:
             document, at = decoder.raw_decode(text, at)

@@ -176,6 +176,15 @@ def _from_digits(column: pd.Series, options: TimeOptions) -> pd.Index | None:
     return None
 
 
+def _are_day_numbers(column: pd.Series) -> bool:
+    """By the name, or by endless decimals that come to whole seconds, unlike elapsed seconds."""
+    if re.search("date|stamp|datum", str(column.name).lower()):
+        return True
+    seconds = column * 86_400
+    whole = ((seconds - seconds.round()).abs() < 0.01).all()
+    return bool(whole and (column != column.round(6)).any())
+
+
 def from_numbers(column: pd.Series, options: TimeOptions) -> pd.Index:
     """Epoch times in any unit, or digits such as 20240131; other numbers stay as they are."""
     _refuse_gaps(column, column.isna())
@@ -192,7 +201,7 @@ def from_numbers(column: pd.Series, options: TimeOptions) -> pd.Index:
             micros = (column * (1e6 / per_second)).round().astype(np.int64)
             return pd.Index(pd.to_datetime(micros, unit="us"))
     # A spreadsheet's day numbers, which lie in this range from 1982 to 2064.
-    if re.search("date|stamp", str(column.name).lower()) and low > 30_000 and high < 60_000:
+    if low > 30_000 and high < 60_000 and _are_day_numbers(column):
         return pd.Index(pd.to_datetime(column, unit="D", origin="1899-12-30").dt.round("10ms"))
     return pd.Index(column.astype(np.int64) if whole else column)
 

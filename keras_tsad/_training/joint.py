@@ -12,6 +12,13 @@ from keras_tsad._training.epochs import Logs, Student, Training
 from keras_tsad._training.optimizers import SharedRate
 
 
+class _Unheard(keras.callbacks.CallbackList):
+    """On JAX, even an empty list hands batches to a thread, which only `on_train_begin` starts."""
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        pass
+
+
 class JointTraining(Training):
     """An epoch is one epoch of each member that is still learning.
 
@@ -50,7 +57,7 @@ class JointTraining(Training):
         for member in self.members:
             if self.epochs_run >= self._budgets[member]:
                 continue
-            heard = hooks if member in self._counted else keras.callbacks.CallbackList()
+            heard = hooks if member in self._counted else _Unheard()
             self._latest[member] = member.epoch(epoch, heard, first_step)
             first_step += member.steps if member in self._counted else 0
             for stopper in self._stoppers[member]:

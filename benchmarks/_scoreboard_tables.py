@@ -1,0 +1,131 @@
+"""The tables that come from `keras-tsad benchmark -o`, and `scan`'s."""
+
+from __future__ import annotations
+
+import re
+
+import pandas as pd
+
+from benchmarks import _runner
+from benchmarks._markdown import table
+
+AUTO, HINDSIGHT = "AutoDetector", "AutoDetector, hindsight"
+RANKED = ["cloud", "heart", "services", "shapes", "web"]
+# Means over the same series, from the benchmark's repository and leaderboard.
+BEST_PUBLISHED = {"TSB-AD-U": "0.503 (TSPulse)", "TSB-AD-M": "0.425 (StreamVAE)"}
+ALARM_FORMATS = {
+    "event_f1": "{:.2f}",
+    "events_caught": "{:.0%}",
+    "fault_rows": "{:.0%}",
+    "normal_rows": "{:.2%}",
+    "above_1%": "{:.0%}",
+}
+
+
+def _series(name: str) -> pd.DataFrame:
+    found = pd.read_csv(_runner.RESULTS / f"{name}.csv")
+    return found.assign(group=found["group"].str.split("/").str[-1]).drop(columns="failure")
+
+
+def _means(found: pd.DataFrame, *keys: str) -> pd.DataFrame:
+    return found.groupby([*keys, "group"]).mean(numeric_only=True)
+
+
+def headline() -> str:
+    found = _series("tsb_ad_all")
+    means, counts = _means(found, "detector")["vus_pr"], found.groupby("group")["file"].nunique()
+    rows = [
+        [
+            f"{name}, {counts[name]} series",
+            means[AUTO, name],
+            means[HINDSIGHT, name],
+            best,
+            means["random", name],
+        ]
+        for name, best in BEST_PUBLISHED.items()
+    ]
+    return table(["", "`AutoDetector()`", "in hindsight", "best published", "random"], rows)
+
+
+def development() -> str:
+    found = _series("development")
+    means = _means(found, "detector")["vus_pr"].unstack(0).loc[RANKED, [AUTO, HINDSIGHT, "random"]]
+    means.loc["**mean**"] = means.mean()
+    return table(["group", "causal", "in hindsight", "random"], means.itertuples())
+
+
+def flags() -> str:
+    found, tep = _series("development"), _series("tep").query("detector == @AUTO").set_index("file")
+    means = _means(found, "detector")
+    lines = {name: means.loc[AUTO, name] for name in RANKED}
+    for label, name in {
+        "**mean**": AUTO,
+        "mean, in hindsight": HINDSIGHT,
+        "mean, random": "random",
+    }.items():
+        lines[label] = means.loc[name].loc[RANKED].mean()
+    lines["wells"] = means.loc[AUTO, "wells"]
+    lines["tep, faults 1 to 15"] = tep.sort_index().iloc[1:16].mean(numeric_only=True)
+    lines["tep, no fault"] = tep.sort_index().iloc[0]
+    rows = [
+        [
+            label,
+            *(
+                "" if pd.isna(line[n]) else form.format(line[n])
+                for n, form in ALARM_FORMATS.items()
+            ),
+        ]
+        for label, line in lines.items()
+    ]
+    names = ["event F1", "events caught", "fault rows", "normal rows", "series above 1%"]
+    return table(["group", *names], rows)
+
+
+def views() -> str:
+    means = _means(_series("views").query("detector != 'random'"), "detector")["vus_pr"].unstack()
+
+    def label(detector: str) -> str:
+        dropped = " and ".join(re.findall(r"'(\w+)': ?0", detector))
+        return f"without {dropped}" if dropped else "all views, no network"
+
+    labels = {
+        name: "all views, with the network" if name == AUTO else label(name) for name in means.index
+    }
+    rows = [[labels[name], line.mean(), *line] for name, line in means.iterrows()]
+    return table(["views", "mean", *means.columns], sorted(rows, key=lambda row: row[0]))
+
+
+def others() -> str:
+    means = _means(_series("others").query("detector != 'random'"), "detector")
+    shares = means["normal_rows"].unstack().map("{:.2%}".format)
+    caught = means["events_caught"].unstack().map("{:.0%}".format)
+    header = [f"{what}, {group}" for what in ("normal rows", "events caught") for group in shares]
+    return table(["detector", *header], pd.concat([shares, caught], axis=1).itertuples())
+
+
+def scanning() -> str:
+    found, known = _runner.load("scanning"), _series("development").set_index(["detector", "file"])
+    for name in (HINDSIGHT, "random"):
+        found[name] = known["vus_pr"][name][found["series"]].to_numpy()
+    rows = [
+        [
+            name,
+            len(own),
+            *own[["vus_pr", HINDSIGHT, "random", "event_f1"]].mean(),
+            f"{own['normal_rows'].mean():.2%}",
+        ]
+        for name, own in found.groupby("group")
+    ]
+    names = ["`scan`", "`AutoDetector` in hindsight", "random", "event F1", "normal rows"]
+    return table(["group", "series", *names], rows)
+
+
+def situations() -> str:
+    found = _runner.load("situations")
+    failed = [
+        f"- `{one.series}`, seed {one.seed}: {one.why}"
+        for one in found.query("not passed").itertuples()
+    ]
+    passed, kinds = found["passed"].sum(), found["series"].nunique()
+    summary = f"{passed} of {len(found)} trials pass, of {kinds} situations."
+    return "\n".join([summary, *([""] if failed else []), *failed])
