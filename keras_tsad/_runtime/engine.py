@@ -52,7 +52,13 @@ class Graph(Protocol):
 
 
 class Engine:
-    """Compiles a graph once for each mode, and feeds it overlapping chunks of centred rows."""
+    """Compiles a graph once for each mode, and feeds it overlapping chunks of centred rows.
+
+    Attributes:
+        brief: It will see only a few chunks, which may not repay compiling.
+    """
+
+    brief = False
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -60,6 +66,9 @@ class Engine:
         self._lock = threading.Lock()
 
     def compiled(self, mode: Mode = PLAIN) -> Callable[..., Any]:
+        if self.brief and backends.active().RUNS_UNCOMPILED:
+            measure = partial(self._graph.measure, mode=mode)
+            return lambda *arrays: measure(*map(keras.ops.convert_to_tensor, arrays))
         with self._lock:
             if mode not in self._functions:
                 graph = self._graph

@@ -12,6 +12,7 @@ import keras
 from keras_tsad._runtime.backends import Game
 
 FIXED_SHAPES = True
+RUNS_UNCOMPILED = False
 
 
 def scope(model: Any) -> AbstractContextManager[Any]:

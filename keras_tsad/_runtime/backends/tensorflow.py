@@ -12,6 +12,7 @@ from keras_tsad._runtime.backends import Game
 from keras_tsad._series.timing import CLOCK_WIDTH
 
 FIXED_SHAPES = False
+RUNS_UNCOMPILED = True
 
 
 def scope(model: Any) -> AbstractContextManager[Any]:

@@ -13,6 +13,7 @@ from keras_tsad import _upstream
 from keras_tsad._runtime.backends import Game
 
 FIXED_SHAPES = False
+RUNS_UNCOMPILED = False
 
 
 def scope(model: Any) -> AbstractContextManager[Any]:
