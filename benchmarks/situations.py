@@ -7,13 +7,20 @@ from typing import Any
 
 import numpy as np
 
+import keras_tsad as tsad
 from benchmarks import _runner
 from tests import more_scenarios, scenarios
 
 
 def work(series: str, seed: int) -> dict[str, Any]:
     case = more_scenarios.SCENARIOS[series](np.random.default_rng(seed))
-    passed, why = scenarios.judge(case, scenarios.flags_of(case, "AutoDetector", seed))
+    if case.train is None:
+        report = tsad.scan(case.test, seed=seed, verbose=0)
+    else:
+        model = tsad.models.AutoDetector(seed=seed, **case.options)
+        model.fit(case.train, verbose=0)
+        report = model.detect(case.test, case.train if case.history else None)
+    passed, why = scenarios.judge(case, report.flags)
     return {"passed": bool(passed), "why": why}
 
 

@@ -48,7 +48,7 @@ _FEWEST_ROWS = 8
 _MOST_CELLS, _MOST_ROWS, _BLOCKS = 1 << 22, 1 << 17, 8
 _TARGETS_PER_CROP, _BATCH_SIZE, _STEPS = 64, 8, 25
 # On the scale where 1 is the 99th percentile of each view.
-_QUIET, _SHARP = 0.9, 1.7
+_QUIET, _SHARP = 0.96, 1.7
 _ABOVE_HABIT, _ABOVE_ALL = 2.3, 1.2
 # Three float32 terms hold a float64.
 _TERMS = 3
