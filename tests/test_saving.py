@@ -54,6 +54,7 @@ def test_files_load_in_a_fresh_process_on_another_back_end(fitted, tmp_path, oth
         if v > 1 or n != "AutoDetector"
     ],
 )
+@pytest.mark.filterwarnings("ignore:This model learned from time stamps")
 def test_files_of_every_released_format_still_open(version, name):
     folder = ROOT / f"tests/fixtures/format_{version}"
     expected = json.loads((folder / "expected.json").read_text())

@@ -41,9 +41,10 @@ class Pipeline(ABC):
         training: The fit in progress, or one that was interrupted; else None.
         say_in_blame: Its weight, as an ensemble's member, in naming the sensors at fault.
         echoes: Whether a fault goes on spoiling its errors afterwards.
+        sharp_margin: How far present evidence must exceed the normal to end an alarm later.
     """
 
-    say_in_blame, echoes = 1.0, True
+    say_in_blame, echoes, sharp_margin = 1.0, True, 1.0
 
     def __init__(self, model: keras.Model, settings: Settings, rules: AlarmRules) -> None:
         self.model, self.settings, self.rules, self.seed = model, settings, rules, settings.seed
@@ -286,7 +287,8 @@ class Pipeline(ABC):
                 return found[0]
 
             self.choose_threshold(scores, self.rule_for(None))
-            self.norms.set_levels(levels_of(found[0], found[1], sharp_level(found[1]), 2))
+            sharp = self.sharp_margin * sharp_level(found[1])
+            self.norms.set_levels(levels_of(found[0], found[1], sharp, 2))
             self.incidents = Incidents(
                 found[2].rows, np.sqrt(found[2].scores / to_numpy(self.threshold))
             )

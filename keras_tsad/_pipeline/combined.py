@@ -27,6 +27,7 @@ OWN_SETTINGS = ("seed", "false_alarm_rate", "safeguards")
 _LOWEST_LEVEL = 1e-2
 # Relative to the average sensor. Without it, a constant sensor would take all the blame.
 _QUIET_SENSOR_SHARE = 1.0
+_PARTIAL_VIEW_MARGIN = 1.25
 
 
 class CombinedPipeline(Pipeline):
@@ -45,6 +46,9 @@ class CombinedPipeline(Pipeline):
     ) -> None:
         super().__init__(model, settings, rules)
         self.members, self._how = members, how
+        if len({member.echoes for member in members}) > 1:
+            # Those who judge the present may be blind to a fault. Their noise must not end it.
+            self.sharp_margin = _PARTIAL_VIEW_MARGIN
         for number, member in enumerate(members):
             if self.seed is not None and member.seed is None:
                 member.seed = self.seed + number
