@@ -56,7 +56,7 @@ def _for_shapes(period: int | None) -> Menu:
     ]
 
 
-def novelty(residuals: np.ndarray, age: np.ndarray) -> float:
+def novelty(residuals: np.ndarray, age: np.ndarray, periodic: bool) -> float:
     """How little a window resembles any other: near 0 if shapes repeat, near 0.7 for noise."""
     length = min(_TRAIT_ROWS, (int(age.max()) + 1) // 4)
     if length < _TRAIT_ROWS // 2:
@@ -73,7 +73,11 @@ def novelty(residuals: np.ndarray, age: np.ndarray) -> float:
     variance = (
         running_mean(residuals.astype(float) ** 2, length) - running_mean(residuals, length) ** 2
     )
-    return float(np.sqrt(np.median(gaps) / (np.median(variance[ends].sum(axis=1)) + 1e-9)))
+    swings = variance[ends].sum(axis=1)
+    overall = np.median(gaps) / (np.median(swings) + 1e-9)
+    # A machine that stops and starts repeats its steps, but not what lies between them.
+    typical = 0 if periodic else np.median(gaps / (swings + 1e-9))
+    return float(np.sqrt(max(overall, typical)))
 
 
 def _views(
@@ -124,7 +128,7 @@ def choose(
     menu = [*(_NOISY if few else _MANY_SENSORS), ("raw", 0.3, [p for p in periods if p > 64])]
     if plain or study.shapeless.all():
         menu = _PLAIN
-    elif few and novelty(residuals, rows.age) < _REPEATING:
+    elif few and novelty(residuals, rows.age, bool(periods)) < _REPEATING:
         menu = [*_for_shapes(periods[0] if periods else None), ("centered", 0.5, periods[1:])]
     if study.inputs:
         # Residuals are shrunk where the inputs are unusual, which would look too calm.
