@@ -81,8 +81,8 @@ class Ensemble(Detector):
 
     def state_sync(self) -> None:
         """Callbacks call this in mid-epoch, when JAX holds the weights outside the members."""
-        for member in self.members:
-            _upstream.fetch_weights(member)
+        for model in (super(), *self.members):
+            _upstream.fetch_weights(model)
 
     jax_state_sync = state_sync
 
