@@ -275,3 +275,14 @@ def test_the_ensemble_does_not_blame_a_sensor_for_its_usual_noise():
     assert share_of_noise(model) < 0.9 * share_of_noise(member)
     ratios = (model.score(rows)[200:] / member.score(rows)[200:]).astype(float)
     assert ratios.std() < 1e-4 * ratios.mean()
+
+
+def test_among_many_sensors_a_command_may_fall_silent_but_a_lively_one_may_not_freeze():
+    rng = np.random.default_rng(0)
+    rows = np.hstack([rng.normal(size=(4000, 2)), rng.random((4000, 10)) < 0.05])
+    model = models.Mahalanobis()
+    model.fit(rows[:3000], verbose=0)
+    later = rows[3000:].copy()
+    later[:, 5], later[800:, 0] = 0, 0
+    flags = model.detect(later).flags
+    assert flags[:800].mean() < 0.05 and flags[850:].all()

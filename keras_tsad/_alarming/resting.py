@@ -17,6 +17,7 @@ _MANY_RESTS = 30
 _FEWEST_MOVES = 6
 _FROZEN_SHARE = 0.02
 _FEWEST_EVENTS = 12
+_FEW_SENSORS, _LIVELY_SHARE = 8, 0.5
 
 
 def _limit(moves: np.ndarray, exact: np.ndarray) -> float:
@@ -79,6 +80,10 @@ class RestLimits:
             changes = np.abs(np.diff(values[:, sensor]))
             steps[:, sensor] = _FROZEN_SHARE * np.median(changes), _event_step(changes)
             limits[:, sensor] = [_limit(changes > step, changes > 0) for step in steps[:, sensor]]
+            if np.count_nonzero(watched) > _FEW_SENSORS:
+                # Among many commands and counters, one is always overdue.
+                shares = np.mean(changes > steps[:, [sensor]], axis=1)
+                limits[shares < _LIVELY_SHARE, sensor] = NEVER
         return cls(steps, limits, cadence)
 
     def follow(
