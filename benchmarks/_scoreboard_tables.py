@@ -67,6 +67,8 @@ def flags() -> str:
     lines["wells"] = means.loc[AUTO, "wells"]
     lines["tep, faults 1 to 15"] = tep.sort_index().iloc[1:16].mean(numeric_only=True)
     lines["tep, no fault"] = tep.sort_index().iloc[0]
+    unseen = _means(_series("tsb_ad_all"), "detector")
+    lines |= {f"{name}, unseen": unseen.loc[AUTO, name] for name in BEST_PUBLISHED}
     rows = [
         [
             label,
@@ -93,6 +95,14 @@ def views() -> str:
     }
     rows = [[labels[name], line.mean(), *line] for name, line in means.iterrows()]
     return table(["views", "mean", *means.columns], sorted(rows, key=lambda row: row[0]))
+
+
+def seeds() -> str:
+    means = _means(_series("seeds").query("detector == @AUTO"), "seed").groupby("seed").mean()
+    forms = {"vus_pr": "{:.3f}", **ALARM_FORMATS}
+    names = ["vus_pr", "event_f1", "events_caught", "normal_rows"]
+    rows = [[seed, *(forms[n].format(line[n]) for n in names)] for seed, line in means.iterrows()]
+    return table(["seed", "VUS-PR", "event F1", "events caught", "normal rows"], rows)
 
 
 def others() -> str:

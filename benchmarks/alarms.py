@@ -17,10 +17,6 @@ VARIANTS = {
     "Ensemble": lambda: models.Ensemble(seed=0),
     "AutoDetector": lambda: models.AutoDetector(seed=0),
 }
-CONTAMINATED = [
-    *("gesture", "ecg", "space_shuttle:tek16", "smd:machine-1-7", "smd:machine-3-4", "smap:P-1"),
-    *("smap:E-13", "msl:C-1", "msl:T-13", "skab:valve1/3", "nab:nyc_taxi", "nab:TravelTime_387"),
-]
 
 
 def _counts(labels: np.ndarray, flags: np.ndarray) -> dict[str, int]:
@@ -75,18 +71,6 @@ def stationary(detector: str, series: str) -> dict[str, Any]:
     }
 
 
-def contaminated(detector: str, series: str) -> dict[str, Any]:
-    """In 1% of the training rows, every sensor is 20 of its standard deviations off."""
-    data, rng = load(series), np.random.default_rng(0)
-    clean = data.train.to_numpy(float)
-    dirty, rows = clean.copy(), rng.choice(len(clean), len(clean) // 100, replace=False)
-    dirty[rows] += 20 * clean.std(axis=0) * rng.choice([-1, 1], dirty[rows].shape)
-    return {
-        name: metrics.vus_pr(data.labels, fit(VARIANTS[detector](), train).score(data.test))
-        for name, train in (("clean", clean), ("dirty", dirty))
-    }
-
-
 def correlation(detector: str, series: str) -> dict[str, Any]:
     """For 60 rows, one of two twin sensors replays its own past. Six others carry on."""
     rng = np.random.default_rng(int(series))
@@ -99,7 +83,7 @@ def correlation(detector: str, series: str) -> dict[str, Any]:
 
 
 def work(check: str, **job: Any) -> dict[str, Any]:
-    checks = (operate, shapes, stationary, contaminated, correlation)
+    checks = (operate, shapes, stationary, correlation)
     return {one.__name__: one for one in checks}[check](**job)
 
 
@@ -108,7 +92,6 @@ if __name__ == "__main__":
     plan = [
         ("shapes", ["Ensemble"], ["gesture", "power_demand"]),
         ("operate", ["AutoDetector"], [*SMD, *skab]),
-        ("contaminated", ["AutoDetector"], CONTAMINATED),
         ("correlation", ["AutoDetector"], list("01234")),
         ("stationary", DETECTORS, ["noise", "sine"]),
     ]

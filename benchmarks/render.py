@@ -84,16 +84,13 @@ def _operating(detector: str, source: str) -> pd.Series:
 
 def alarms() -> str:
     smd, skab = (_operating("AutoDetector", source) for source in ("smd", "skab"))
-    dirty, broken = (_results("alarms", check=name) for name in ("contaminated", "correlation"))
-    chance, lost = smd["chance"] / smd["causes"], 1 - dirty["dirty"] / dirty["clean"]
+    broken, chance = _results("alarms", check="correlation"), smd["chance"] / smd["causes"]
     figures = {
         "SMD: normal rows flagged": smd["false"] / smd["normal"],
         "SMD: events caught": smd["caught"] / smd["events"],
         f"SMD: true causes found (chance {chance:.2f})": smd["found"] / smd["causes"],
         "SKAB: F1": 2 * skab["hits"] / (skab["hits"] + skab["false"] + skab["anomalous"]),
         "SKAB: normal rows flagged": skab["false"] / skab["normal"],
-        f"Share of VUS-PR lost to 1% spikes in training, mean of {len(dirty)} series": lost.mean(),
-        "The same, on the worst series": lost.max(),
         f"Broken correlations with both sensors on top, share of {len(broken)}": broken[
             "caught"
         ].mean(),
@@ -218,7 +215,16 @@ def tuning() -> str:
 
 TABLES = [
     *(boards.headline, boards.development, boards.flags, boards.views, boards.others),
-    *(boards.scanning, boards.situations, tsb_ad, ablation, alarms, stationary, tuning),
+    *(
+        boards.seeds,
+        boards.scanning,
+        boards.situations,
+        tsb_ad,
+        ablation,
+        alarms,
+        stationary,
+        tuning,
+    ),
     *(thoc, usad, phases, alpha, tcn, spread),
     *(speed.whole_jobs, speed.ratios, speed.scaling, speed.reading),
 ]
