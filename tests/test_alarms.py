@@ -286,3 +286,12 @@ def test_among_many_sensors_a_command_may_fall_silent_but_a_lively_one_may_not_f
     later[:, 5], later[800:, 0] = 0, 0
     flags = model.detect(later).flags
     assert flags[:800].mean() < 0.05 and flags[850:].all()
+
+
+@pytest.mark.filterwarnings("ignore:The training rows seem")
+def test_usad_sets_a_threshold_when_its_two_scores_see_different_incidents():
+    rows = np.random.default_rng(0).standard_t(2, (3000, 3))
+    rows[1000:1030, 0] += 100
+    model = models.USAD(seed=0)
+    model.fit(rows, epochs=1, steps_per_epoch=2, verbose=0)
+    assert model.detect(rows).flags[1000:1030].any()

@@ -94,8 +94,12 @@ class _MixedScoring(Scoring):
                 extremes.append(score())
         finally:
             self.alpha.assign(alpha)
-        mixes = ((1 - weight) * extremes[0] + weight * extremes[1] for weight in _ALPHAS)
-        self.thresholds.assign(np.array([max(rule(mix), 0) for mix in mixes], np.float32))
+        if len(extremes[0]) == len(extremes[1]):
+            levels = [rule((1 - weight) * extremes[0] + weight * extremes[1]) for weight in _ALPHAS]
+        else:
+            # Each score has left out its own incidents, so their rows cannot be mixed.
+            levels = list(np.interp(_ALPHAS, [0, 1], [rule(scores) for scores in extremes]))
+        self.thresholds.assign(np.maximum(levels, 0).astype(np.float32))
 
 
 @register
