@@ -76,5 +76,6 @@ def levels_of(scores: np.ndarray, present: np.ndarray, sharp: float, power: floa
     """From rows without incidents. The wilder they are, the less a lasting shift means."""
     blocks = np.resize(scores, (max(len(scores) // BLOCK, 1), BLOCK))
     usual, calm = float(np.quantile(block_levels(blocks), 0.75)), float(np.median(present))
-    leap = min(unrest(present) ** 3, _LONGEST_LEAP) ** power
+    # Squared scores are not compressed as `AutoDetector`'s are, so a shift goes much further.
+    leap = min(min(unrest(present) ** 3, _LONGEST_LEAP) ** power**3, _LONGEST_LEAP**power)
     return Levels(usual + 1e-12, calm, max(sharp, 1.1 * calm + 1e-6), leap, power)
