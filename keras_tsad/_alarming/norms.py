@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_tsad._alarming.resting import RestLimits
-from keras_tsad._series.incidents import habitual_peak, unrest
+from keras_tsad._series.incidents import habitual_peak
 from keras_tsad.thresholds import false_alarm_threshold
 
 BLOCK = 16
@@ -72,10 +72,11 @@ def sharp_level(present: np.ndarray) -> float:
     )
 
 
-def levels_of(scores: np.ndarray, present: np.ndarray, sharp: float, power: float) -> Levels:
-    """From rows without incidents. The wilder they are, the less a lasting shift means."""
+def levels_of(
+    scores: np.ndarray, present: np.ndarray, sharp: float, power: float, unrest: float
+) -> Levels:
+    """From rows without incidents. The higher their `unrest`, the less a lasting shift means."""
     blocks = np.resize(scores, (max(len(scores) // BLOCK, 1), BLOCK))
     usual, calm = float(np.quantile(block_levels(blocks), 0.75)), float(np.median(present))
-    # Squared scores are not compressed as `AutoDetector`'s are, so a shift goes much further.
-    leap = min(min(unrest(present) ** 3, _LONGEST_LEAP) ** power**3, _LONGEST_LEAP**power)
+    leap = min(unrest**3, _LONGEST_LEAP) ** power
     return Levels(usual + 1e-12, calm, max(sharp, 1.1 * calm + 1e-6), leap, power)

@@ -9,19 +9,15 @@ import numpy as np
 
 from keras_tsad._auto.evidence import most_points
 from keras_tsad._auto.network import SEEN_ROWS
-from keras_tsad._auto.study import FEW_SENSORS, Study
+from keras_tsad._auto.study import Study
 from keras_tsad._pipeline.layout import Recipe, View
+from keras_tsad._pipeline.shapes import FEW_SENSORS, shape_length
 from keras_tsad._series import traits
 from keras_tsad._series.incidents import unrest
 from keras_tsad.layers._nearest_normal import KINDS, pooling
-from keras_tsad.layers._neighbours import Search, running_mean
 
 VIEW_KINDS = ("level", "forecast", *KINDS)
-_TRAIT_ROWS = 64
-_TRAIT_WINDOWS = 2048
-# A window's gap to its nearest neighbour, as a share of its own swing, below which shapes repeat.
-_REPEATING = 0.5
-_SHORTEST_SHAPE, _USUAL_SHAPE, _LONGEST_WINDOW = 96, 150, 2048
+_LONGEST_WINDOW = 2048
 _FEWEST_NETWORK_ROWS = 300
 _BLOCK_ROWS = 32
 
@@ -43,8 +39,7 @@ _MANY_SENSORS: Menu = [
 _PLAIN: Menu = [("raw", 1, (4, 16)), ("level", 0.5, (1,)), ("forecast", 0.5, (1, 4, 16, 64))]
 
 
-def _for_shapes(period: int | None) -> Menu:
-    shape = period * math.ceil(_SHORTEST_SHAPE / period) if period else _USUAL_SHAPE
+def _for_shapes(shape: int) -> Menu:
     lengths = [shape * share for share in (1 / 8, 1 / 4, 1 / 2, 1, 2)]
     return [
         ("centered", 1, lengths[1:]),
@@ -54,30 +49,6 @@ def _for_shapes(period: int | None) -> Menu:
         ("level", 0.3, (1, 16)),
         ("statistics", 0.4, lengths[1:2]),
     ]
-
-
-def novelty(residuals: np.ndarray, age: np.ndarray, periodic: bool) -> float:
-    """How little a window resembles any other: near 0 if shapes repeat, near 0.7 for noise."""
-    length = min(_TRAIT_ROWS, (int(age.max()) + 1) // 4)
-    if length < _TRAIT_ROWS // 2:
-        return 1.0
-    pooled, back = running_mean(residuals, 2), np.arange(2 - length, 1, 2)
-
-    def features(ends: np.ndarray) -> np.ndarray:
-        windows = pooled[ends[:, None] + back]
-        return windows - windows.mean(axis=1, keepdims=True)
-
-    ends = np.random.default_rng(0).permutation(np.flatnonzero(age >= length - 1))
-    ends = np.sort(ends[:_TRAIT_WINDOWS])
-    gaps = Search(features, length, np.ones(1, np.float32)).nearest(ends, ends)[0].sum(axis=1)
-    variance = (
-        running_mean(residuals.astype(float) ** 2, length) - running_mean(residuals, length) ** 2
-    )
-    swings = variance[ends].sum(axis=1)
-    overall = np.median(gaps) / (np.median(swings) + 1e-9)
-    # A machine that stops and starts repeats its steps, but not what lies between them.
-    typical = 0 if periodic else np.median(gaps / (swings + 1e-9))
-    return float(np.sqrt(max(overall, typical)))
 
 
 def _views(
@@ -128,8 +99,8 @@ def choose(
     menu = [*(_NOISY if few else _MANY_SENSORS), ("raw", 0.3, [p for p in periods if p > 64])]
     if plain or study.shapeless.all():
         menu = _PLAIN
-    elif few and novelty(residuals, rows.age, bool(periods)) < _REPEATING:
-        menu = [*_for_shapes(periods[0] if periods else None), ("centered", 0.5, periods[1:])]
+    elif shape := shape_length(residuals, rows.age, periods[0] if periods else None):
+        menu = [*_for_shapes(shape), ("centered", 0.5, periods[1:])]
     if study.inputs:
         # Residuals are shrunk where the inputs are unusual, which would look too calm.
         emphasis = {**emphasis, "statistics": 0}

@@ -16,11 +16,10 @@ from keras_tsad._auto.study import (
     Study,
     baseline_of,
     lag_lengths,
-    tamed,
 )
 from keras_tsad._pipeline.layout import Recipe
 from keras_tsad._series.timing import AGE, ELAPSED, INTERVAL
-from keras_tsad.layers._common import Tensor, add_state, lagged, trailing_mean, trimmed
+from keras_tsad.layers._common import Tensor, add_state, lagged, tamed, trailing_mean, trimmed
 from keras_tsad.layers._precision import product, products_are_rounded
 
 _OF_EVERY_COLUMN = (

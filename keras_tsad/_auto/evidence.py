@@ -10,10 +10,11 @@ import numpy as np
 from keras import ops
 
 from keras_tsad._auto.network import SEEN_ROWS, Corrector
-from keras_tsad._auto.study import FEW_SENSORS
 from keras_tsad._pipeline.layout import Recipe, View
+from keras_tsad._pipeline.shapes import FEW_SENSORS
 from keras_tsad._runtime import backends
 from keras_tsad._series.incidents import habitual_peak, incident_rows, unrest
+from keras_tsad._training.calibration import LEAST_INCIDENT
 from keras_tsad.layers import EvidenceScale, GaussianScorer, LinearForecast, NearestNormal
 from keras_tsad.layers._common import (
     Tensor,
@@ -34,7 +35,6 @@ _SHRINKAGE = 0.05
 PRESENT_ROWS = 4
 _SPIKE, _SPIKE_ABOVE_HABIT, _MOST_UNREST = 1.9, 1.6, 3
 _MOST_FOR_A_SPIKE = 2.0
-_LEAST_INCIDENT = 3.0
 # A level this many deviations out, and this far beyond the habitual peaks, is an incident.
 _LEAST_LEVEL, _ABOVE_HABIT, _PASSES = 4.5, 1.3, 3
 _STATISTICS_MEMORY = 512
@@ -249,7 +249,7 @@ class Evidence(keras.layers.Layer):
             [lesson.peaks[n] for n, view in enumerate(recipe.views) if _is_present(view)], axis=0
         )
         incidents = ((lesson.clean == 0) & (lesson.age >= 0)) | incident_rows(
-            scores, _LEAST_INCIDENT
+            scores, LEAST_INCIDENT
         )
         lesson = Lesson(**{**vars(lesson), "clean": np.minimum(lesson.age + 1, _since(incidents))})
         normal = lesson.normal(max(_reach(view, recipe) for view in recipe.views))

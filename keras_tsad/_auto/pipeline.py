@@ -25,7 +25,7 @@ from keras_tsad._pipeline.scoring import Outputs, ThresholdRule
 from keras_tsad._pipeline.settings import Settings
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._runtime.fitted import Fitted, Past, centered
-from keras_tsad._series.incidents import habitual_peak
+from keras_tsad._series.incidents import habitual_peak, unrest
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.timing import AGE, CLOCK_WIDTH, INTERVAL, clock_of
 from keras_tsad._training.calibration import Incidents
@@ -354,9 +354,8 @@ class AutoPipeline(OptimizedPipeline):
                     type(self.model).__name__, "its outputs are no longer finite"
                 ) from None
             threshold = self.rule_for(None)(scores[normal])
-            found = levels_of(
-                scores[normal], present[normal], _SHARP * caution(int(normal.sum())), 1
-            )
+            sharp = _SHARP * caution(int(normal.sum()))
+            found = levels_of(scores[normal], present[normal], sharp, 1, unrest(present[normal]))
             levels.insert(0, (threshold, found.sharp))
         self.norms.set_levels(found)
         self.threshold.assign(threshold)

@@ -10,10 +10,11 @@ import numpy as np
 
 from keras_tsad._auto import kinds
 from keras_tsad._auto.calendar import fit_calendar
+from keras_tsad._pipeline.shapes import FEW_SENSORS
 from keras_tsad._series import traits
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.timing import ELAPSED, INTERVAL, clock_of
-from keras_tsad.layers._common import median_of
+from keras_tsad.layers._common import median_of, tamed
 from keras_tsad.layers._neighbours import running_mean
 
 BASELINE_BLOCKS = 5
@@ -29,8 +30,6 @@ _WANDERING_SLACK = 4.0
 _EVENT_FLOORS = 0.55
 # An interpolated sensor has no noise to judge it by, so this share of its range stands in.
 _INTERPOLATED_NOISE = 0.1
-FEW_SENSORS = 4
-_TAME_RANGES = 3.0
 _LEAST_SPREAD = 0.03
 _FOLDS = 5
 
@@ -38,12 +37,6 @@ _FOLDS = 5
 def lag_lengths(lags: int) -> list[int]:
     """An input explains through its means over these numbers of rows."""
     return [length for length in _LAG_LENGTHS if length <= lags]
-
-
-def tamed(x: Any, math: Any) -> Any:
-    """Compress wild values, which would otherwise outweigh all else in any window."""
-    excess = math.maximum(math.abs(x) - _TAME_RANGES, 0.0)
-    return math.clip(x, -_TAME_RANGES, _TAME_RANGES) + math.sign(x) * math.log(1 + excess)
 
 
 def baseline_of(means: list[Any], slack: Any, math: Any) -> Any:

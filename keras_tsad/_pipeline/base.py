@@ -22,7 +22,7 @@ from keras_tsad._runtime.building import building
 from keras_tsad._runtime.engine import Engine, Mode
 from keras_tsad._runtime.fitted import Fitted, centered
 from keras_tsad._series.rows import Rows
-from keras_tsad._training.calibration import Incidents, NormWeights, normal_signals
+from keras_tsad._training.calibration import Incidents, NormalSignals, NormWeights, SignalSource
 from keras_tsad._training.epochs import FitOptions, Student, Training, run_epochs
 from keras_tsad._training.optimizers import fuse
 from keras_tsad._training.sampling import Sampler
@@ -42,9 +42,10 @@ class Pipeline(ABC):
         say_in_blame: Its weight, as an ensemble's member, in naming the sensors at fault.
         echoes: Whether a fault goes on spoiling its errors afterwards.
         sharp_margin: How far present evidence must exceed the normal to end an alarm later.
+        power: Its scores grow with this power of a deviation.
     """
 
-    say_in_blame, echoes, sharp_margin = 1.0, True, 1.0
+    say_in_blame, echoes, sharp_margin, power = 1.0, True, 1.0, 2
 
     def __init__(self, model: keras.Model, settings: Settings, rules: AlarmRules) -> None:
         self.model, self.settings, self.rules, self.seed = model, settings, rules, settings.seed
@@ -248,7 +249,11 @@ class Pipeline(ABC):
             self.training.calibrate()
 
     def choose_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
+        self.prepare_threshold(score, rule)
         self.threshold.assign(max(rule(score()), 0.0))
+
+    def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:  # noqa: B027
+        """Told of each new threshold; see `Scoring.prepare_threshold`."""
 
     def fix_threshold(self) -> None:
         """A threshold that was chosen by hand, or with labels, is taken at its word."""
@@ -270,28 +275,23 @@ class Pipeline(ABC):
         rows_in = centered(values, self.scaler.mean())
         return Sampler(type(self.model).__name__, self.engine, rows, rows_in)
 
-    def _student(self, sampler: Sampler, adapt_scoring: Callable[[], None]) -> Student:
-        rows, safeguards = sampler.rows, self.settings.safeguards
+    def _student(self, rows: Rows, adapt_scoring: Callable[[Sampler], SignalSource]) -> Student:
+        """`adapt_scoring` is given the rows with their spikes, and returns their signals."""
+        power = self.power
         self.norms.learn_sensors(
             rows, self.scaler.mean(), np.ones(rows.sensors, bool), rows.wandering
         )
 
         def calibrate() -> None:
-            adapt_scoring()
             # With their spikes: what often happens in normal operation must not raise alarms.
-            normal = partial(normal_signals, self.sampler(rows, rows.values), safeguards)
-            found: list[Any] = []
-
-            def scores() -> np.ndarray:
-                found[:] = normal()
-                return found[0]
-
-            self.choose_threshold(scores, self.rule_for(None))
-            sharp = self.sharp_margin * sharp_level(found[1])
-            self.norms.set_levels(levels_of(found[0], found[1], sharp, 2))
-            self.incidents = Incidents(
-                found[2].rows, np.sqrt(found[2].scores / to_numpy(self.threshold))
-            )
+            source = adapt_scoring(self.sampler(rows, rows.values))
+            normal = NormalSignals(source, self.settings.safeguards, power)
+            self.prepare_threshold(normal.rescored, self.rule_for(None))
+            self.threshold.assign(max(self.rule_for(None)(normal.scores), 0.0))
+            sharp = self.sharp_margin * sharp_level(normal.present)
+            self.norms.set_levels(levels_of(normal.scores, normal.present, sharp, power, normal.unrest))
+            heights = (normal.incidents.scores / to_numpy(self.threshold)) ** (1 / power)
+            self.incidents = Incidents(normal.incidents.rows, heights)
 
         return Student(self.model, self.epochs_done, calibrate)
 

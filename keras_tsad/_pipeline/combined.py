@@ -19,6 +19,7 @@ from keras_tsad._series.rows import Rows
 from keras_tsad._training.epochs import FitOptions, Training
 from keras_tsad._training.joint import JointTraining
 from keras_tsad._training.optimizers import SharedRate, cloned
+from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import Scaler
 from keras_tsad.layers._common import Tensor, add_state, combined, rescaled, trimmed
 from keras_tsad.thresholds import AlarmRules
@@ -28,6 +29,11 @@ _LOWEST_LEVEL = 1e-2
 # Relative to the average sensor. Without it, a constant sensor would take all the blame.
 _QUIET_SENSOR_SHARE = 1.0
 _PARTIAL_VIEW_MARGIN = 1.25
+
+
+def _as_squared(contributions: Tensor, power: int) -> Tensor:
+    """Parts of a score that grows with the square of a deviation, so that members compare."""
+    return contributions if power == 2 else contributions * ops.sum(contributions, -1, True)
 
 
 class CombinedPipeline(Pipeline):
@@ -99,7 +105,7 @@ class CombinedPipeline(Pipeline):
             )
             own_clock = None if clock is None else trimmed(clock, *spare)
             outputs = member.measure(trimmed(centered, *spare) + offset, own_clock, mode)
-            parts.append(outputs["contributions"])
+            parts.append(_as_squared(outputs["contributions"], member.power))
             # Whether the newest rows are odd is for those to say whom the past cannot mislead.
             if not member.echoes or all(other.echoes for other in self.members):
                 presents.append(member.norms.relative(outputs["present"]))
@@ -112,14 +118,21 @@ class CombinedPipeline(Pipeline):
         present = ops.max(ops.stack(presents, axis=-1), axis=-1)
         return {"contributions": rescaled(combined(blamed, self._how), score), "present": present}
 
-    def _adapt_levels(self, members: list[Training], rows: Rows) -> None:
+    def _adapt_levels(self, members: list[Training], sampler: Sampler) -> Sampler:
+        rows = sampler.rows
         for member in members:
             member.calibrate()
         samplers = [member.sampler(rows, member.learned_values(rows)) for member in self.members]
-        shares = np.array([own.usual_contributions(self.settings.safeguards) for own in samplers])
+        shares = np.array(
+            [
+                own.usual_contributions(self.settings.safeguards, member.power)
+                for own, member in zip(samplers, self.members, strict=True)
+            ]
+        )
         levels = shares.sum(axis=1, keepdims=True) + _LOWEST_LEVEL
         self.model.levels.assign(levels)
         self.model.usual.assign(shares / levels * shares.shape[1] + _QUIET_SENSOR_SHARE)
+        return sampler
 
     def _learners(self) -> list[Pipeline]:
         return [member for member in self.members if member.learns] or self.members
@@ -158,8 +171,7 @@ class CombinedPipeline(Pipeline):
 
     def start(self, rows: Rows, options: FitOptions) -> Training:
         members = [member.start(rows, options) for member in self.members]
-        sampler = self.sampler(rows, rows.values)
-        student = self._student(sampler, partial(self._adapt_levels, members, rows))
+        student = self._student(rows, partial(self._adapt_levels, members))
         return JointTraining(student, members, self._rate)
 
     @property

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 from keras_tsad._series.runs import Names
 from keras_tsad._series.timing import Timing
 
+# What `Layout.parts` may hold.
+VIEWS, CENTERING, SPHERES = "views", "centering", "spheres"
+
 
 class View(NamedTuple):
     """One kind of evidence over `length` rows, and its weight in the score."""
@@ -60,6 +63,9 @@ class Layout:
 
     Attributes:
         baseline: The rows that wandering sensors are compared with; 1 if none wanders.
+        spacing: The rows from each point of the network's window to the next.
+        thinning: Training alone sees the median of each this many rows.
+        parts: The optional ones that it has. Older files lack the newer, whatever their config.
         members: The layouts of an ensemble's members.
         recipes: `AutoDetector`'s. If the first needs stamps, a second is for rows without.
         inputs: The columns that explain the others, by position.
@@ -77,6 +83,9 @@ class Layout:
     inputs: tuple[int, ...] = ()
     timing: Timing | None = None
     notes: tuple[str, ...] = ()
+    spacing: int = 1
+    thinning: int = 1
+    parts: tuple[str, ...] = ()
 
     @property
     def known(self) -> tuple[Names | None, int]:
@@ -90,7 +99,7 @@ class Layout:
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Layout:
-        """Also from the fewer fields of format 1."""
+        """Also from the fewer fields of older formats."""
         converted = {
             "columns": fields["columns"] and tuple(fields["columns"]),
             "members": tuple(map(cls.from_dict, fields["members"])),
@@ -98,6 +107,7 @@ class Layout:
             "inputs": tuple(fields.get("inputs", ())),
             "timing": fields.get("timing") and Timing(**fields["timing"]),
             "notes": tuple(fields.get("notes", ())),
+            "parts": tuple(fields.get("parts", ())),
         }
         return cls(**{**fields, **converted})
 

@@ -9,12 +9,28 @@ import numpy as np
 
 from keras_tsad._pipeline.layout import Layout
 from keras_tsad._pipeline.settings import Settings
+from keras_tsad._pipeline.shapes import shape_length
 from keras_tsad._series.rows import Rows
 from keras_tsad._warnings import warn
 
 _FEWEST_TRAINING_ROWS = 24
 _BASELINE_ROWS = 32
 _SMOOTHING_ROWS = 48
+_MOST_SHAPE_ROWS = 50_000
+# Few, so that the models of a fleet share their shapes.
+_SPACINGS = (1, 2, 3, 4, 6, 8, 12)
+# Longer cycles are seasons, and a window over them would be blind for too long after each gap.
+_LONGEST_SHAPE = 768
+
+
+def _spacing(rows: Rows, window: int, most: int) -> int:
+    """Stretches a window that holds no whole period over half a shape, if shapes repeat."""
+    if most < 2 or (rows.period and not window < rows.period <= _LONGEST_SHAPE):
+        return 1
+    values = rows.calmed[rows.longest][-_MOST_SHAPE_ROWS:]
+    scaled = (values - values.mean(axis=0)) / (np.ptp(values, axis=0) + 1e-30)
+    shape = shape_length(scaled.astype(np.float32), np.arange(len(values)), rows.period) or 0
+    return min((n for n in _SPACINGS if n <= most), key=lambda n: abs(n - shape / 2 / window))
 
 
 def plan(
@@ -27,18 +43,24 @@ def plan(
     """Resolve every "auto". A series keeps most of its rows for learning, not for context."""
     room = 1 << 30 if rows is None else rows.room
     ready_made = rows is not None and rows.windows
-    window = settings.window
+    window, spacing = settings.window, 1
     if isinstance(window, str):
         free = room - (0 if isinstance(settings.smoothing, str) else settings.smoothing - 1)
-        window = choose_window(rows.period if rows else None, free // (2 if ready_made else 4))
-    spare = max(room - rows_per_error(window), 0)
+        longest = free // (2 if ready_made else 4)
+        window = choose_window(rows.period if rows else None, longest)
+        if settings.views and rows and not ready_made:
+            spacing = _spacing(rows, window, longest // rows_per_error(window))
+    spare = max(room - rows_per_error(window) * spacing, 0)
     smoothing = settings.smoothing
     if isinstance(smoothing, str):
         smoothing = min(_SMOOTHING_ROWS, spare // 6 + 1)
     baseline = min(_BASELINE_ROWS, max(spare - smoothing, 0) // 6)
     if not (rows and settings.detrend and baseline >= 8 and rows.wandering.any()):
         baseline = 1
-    return Layout(sensors, window, smoothing, baseline, rows.columns if rows else None)
+    columns = rows.columns if rows else None
+    return Layout(
+        sensors, window, smoothing, baseline, columns, spacing=spacing, parts=settings.parts
+    )
 
 
 def check_room(name: str, context: int, rows: Rows, validation_split: float) -> None:

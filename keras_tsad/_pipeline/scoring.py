@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import keras
 import numpy as np
@@ -42,6 +42,14 @@ class Scoring(ABC):
     @abstractmethod
     def __call__(self, outputs: Outputs) -> Tensor:
         """`(batch, time, sensors)`: non-negative parts of the unsmoothed score."""
+
+    def sources(self, outputs: Outputs) -> list[Tensor]:
+        """The parts before they are mixed, for views, which put each on a scale of its own."""
+        return [self(outputs)]
+
+    def mix(self) -> list[Any]:
+        """The weight of each of the `sources`."""
+        return [1.0]
 
     def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
         """`(batch, time)`: a squared distance that depends on the newest rows as far as can be."""

@@ -9,11 +9,15 @@ from dataclasses import dataclass, field, fields
 from typing import Any, TypedDict
 
 from keras_tsad import _arguments
+from keras_tsad._pipeline.layout import CENTERING, VIEWS
 from keras_tsad.thresholds import AlarmRules
 
 _HELP = """
     Shared arguments:
         window: The rows that the network sees. "auto" follows the data's dominant period.
+        views: Put the network's errors on one scale with each row's level and a linear
+            forecast, at several lengths. An "auto" window then also loses its level, and is
+            stretched over shapes that repeat. On by default in the papers' networks.
         smoothing: The rows that scores are averaged over, recent ones weighing most; 1 for none.
         current_weight: The share of a score that is left unsmoothed, for sharper peaks.
         scaling: "range", "minmax" or "standard"; see `layers.Scaler`.
@@ -44,6 +48,7 @@ def documented(text: str | None) -> str | None:
 class SharedArguments(TypedDict, total=False):
     """For editors to complete. `window` and `seed` are in each detector's own signature."""
 
+    views: bool
     smoothing: int | str
     current_weight: float
     scaling: str
@@ -71,6 +76,7 @@ class Settings:
     """The shared arguments, checked."""
 
     window: int | str = "auto"
+    views: bool = False
     smoothing: int | str = "auto"
     current_weight: float = 0.0
     scaling: str = "range"
@@ -102,6 +108,7 @@ class Settings:
         check("max_epochs", _arguments.integer)
         check("stride", _arguments.integer)
         check("scaling", _arguments.choice, ["range", "minmax", "standard"])
+        check("views", _arguments.choice, [True, False])
         check("despike", _arguments.choice, [True, False])
         check("detrend", _arguments.choice, [True, False])
         check("safeguards", _arguments.choice, [True, False])
@@ -112,6 +119,13 @@ class Settings:
         check("error_floor", _arguments.number, ends="()")
         check("learning_rate", _arguments.number, ends="()")
 
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The optional parts that they ask for."""
+        if not self.views:
+            return ()
+        return (VIEWS, CENTERING) if self.window == "auto" else (VIEWS,)
+
 
 NAMES = [entry.name for entry in fields(Settings)]
 
@@ -119,6 +133,7 @@ DEFAULT_RULES = AlarmRules(merge_gap=10, follow=True, release=True, idle=True)
 
 # What `from_paper` starts from: none of the steps that this library adds.
 AS_PUBLISHED: dict[str, Any] = {
+    "views": False,
     "smoothing": 1,
     "pulse_weight": 1.0,
     "despike": False,
@@ -138,6 +153,7 @@ class Defaults:
 
     Attributes:
         settings: Its own values of the shared arguments.
+        before_format_3: Its arguments that came with that format, as older files imply them.
         windows: The "auto" window is the first, or a period up to the second.
         fewest_steps: In an "auto" epoch.
         largest_batch: The "auto" batch size, for short windows.
@@ -145,10 +161,12 @@ class Defaults:
         logged: The entries of `training_losses` that `fit` logs beside `loss`.
         say_in_blame: Its weight, as an ensemble's member, in naming the sensors at fault.
         echoes: Whether a fault goes on spoiling the errors of the rows after it.
+        averages: Whether the points of a stretched window are means, not single rows.
         learns: Whether it has weights to train.
     """
 
     settings: Mapping[str, Any] = field(default_factory=dict)
+    before_format_3: Mapping[str, Any] = field(default_factory=dict)
     alarm_rules: AlarmRules = DEFAULT_RULES
     windows: tuple[int, int] = (16, 32)
     fewest_steps: int = 25
@@ -157,6 +175,7 @@ class Defaults:
     logged: tuple[str, ...] = ()
     say_in_blame: float = 1.0
     echoes: bool = True
+    averages: bool = False
     learns: bool = True
 
     def window_for(self, period: int | None) -> int:

@@ -26,10 +26,12 @@ class Mode:
     Attributes:
         timed: The clock holds time stamps, not only each row's age.
         hindsight: Each row also gets the evidence of the `lookahead` rows after it.
+        inspecting: Also compute the outputs that no score needs.
     """
 
     timed: bool = False
     hindsight: bool = False
+    inspecting: bool = False
 
 
 PLAIN = Mode()

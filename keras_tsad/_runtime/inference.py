@@ -12,6 +12,7 @@ from keras_tsad import _arguments, metrics
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
+from keras_tsad._runtime.engine import Mode
 from keras_tsad._runtime.fitted import Fitted, Past, centered
 from keras_tsad._runtime.scoring import first_past, score_run
 from keras_tsad._series.missing import all_missing_error, fill_forward, warn_of_filling
@@ -122,7 +123,9 @@ def inner_output(model: Fitted, x: Any, output: str) -> tuple[Run, np.ndarray, n
     check_length(model, len(run), "x")
     values = run.rows()
     warn_of_filling(fill_forward(values, model.mean))
-    measured = model.engine.run(centered(values, model.mean), [output])[0]
+    measured = model.engine.run(centered(values, model.mean), [output], mode=Mode(inspecting=True))[
+        0
+    ]
     warm_up = np.full((len(run) - len(measured), *measured.shape[1:]), np.nan)
     return run, values, np.concatenate([warm_up, measured])
 

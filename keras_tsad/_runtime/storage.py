@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,15 +19,18 @@ from keras_tsad._files import atomic_path
 from keras_tsad.layers._common import to_numpy
 from keras_tsad.thresholds import AlarmRules
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The entry of a weights file that makes it a whole detector: its layout and its alarm rules.
 _NOTES = "notes"
 # Older files lack these weights, and have the alarm rules that need them switched off.
 _SINCE_FORMAT_2 = ("norms", "sensor_norms")
 
 
-def migrated(config: dict[str, Any]) -> dict[str, Any]:
-    """A saved config (or notes) in today's format, without its version."""
+def migrated(config: dict[str, Any], before_3: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """A saved config (or notes) in today's format, without its version.
+
+    `before_3` has the arguments that came with format 3, at the values that older files imply.
+    """
     config = dict(config)
     if (version := config.pop("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
         raise ValueError(
@@ -36,7 +39,7 @@ def migrated(config: dict[str, Any]) -> dict[str, Any]:
         )
     if version < 2:
         config["safeguards"] = False
-    return config
+    return {**(before_3 or {}), **config} if version < 3 else config
 
 
 def notes_in(store: Any) -> dict[str, Any]:

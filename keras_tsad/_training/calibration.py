@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import keras
 import numpy as np
 
 from keras_tsad._alarming.norms import Levels, Norms
 from keras_tsad._alarming.resting import NEVER, RestLimits
-from keras_tsad._series.incidents import incident_rows
+from keras_tsad._series.incidents import incident_rows, unrest
 from keras_tsad._series.rows import Rows
-from keras_tsad._training.sampling import Sampler
 from keras_tsad._warnings import warn
 from keras_tsad.layers._common import Tensor, add_state, to_numpy
 
-_MOST_HELD_OUT_ROWS = 200_000
-_MOST_TRAINING_ROWS = 16_384
+MOST_HELD_OUT_ROWS = 200_000
+MOST_TRAINING_ROWS = 16_384
 # Beyond this, the training rows were learned by heart, and their scores say nothing of new ones.
 _MOST_GAP = 2.0
+# On the scale of `EvidenceScale`, nothing lower is an incident.
+LEAST_INCIDENT = 3.0
 _NAMED_INCIDENTS = 3
 _WORTH_A_WORD = 1.5
 
@@ -50,22 +52,59 @@ class Incidents:
         )
 
 
-def normal_signals(sampler: Sampler, safeguards: bool) -> tuple[np.ndarray, np.ndarray, Incidents]:
-    """The scores and the present evidence that new normal rows would have."""
-    parts = [sampler.signals(held_out=True, most=_MOST_HELD_OUT_ROWS)]
-    if not safeguards:
-        return parts[0][1], parts[0][2], Incidents()
-    if sampler.rows.held_out.any():
-        learned = sampler.signals(held_out=False, most=_MOST_TRAINING_ROWS)
-        # Rows that were learned from score lower than new ones. The held-out ones say how much.
-        gaps = [np.median(parts[0][n]) / (np.median(learned[n]) + 1e-20) for n in (1, 2)]
-        if max(gaps) < _MOST_GAP:
-            parts.append([learned[0], *(learned[n] * max(gaps[n - 1], 1) for n in (1, 2))])
-    rows, scores, present = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(rows, kind="stable")
-    rows, scores, present = rows[order], scores[order], present[order]
-    odd = incident_rows(np.sqrt(scores))
-    return scores[~odd], present[~odd], Incidents(rows[odd], scores[odd])
+class SignalSource(Protocol):
+    """Gives row numbers, their scores and their present evidence, as a `Sampler` does."""
+
+    @property
+    def rows(self) -> Rows: ...
+    def signals(self, *, held_out: bool, most: int) -> list[np.ndarray]: ...
+
+
+class NormalSignals:
+    """The `scores` and the `present` evidence that new normal rows would have.
+
+    Attributes:
+        incidents: The rows that were left out.
+        unrest: That of the present evidence, with them.
+    """
+
+    def __init__(self, source: SignalSource, safeguards: bool, power: int) -> None:
+        """Scores grow with this `power` of a deviation."""
+        self._source, self._power = source, power
+        self._with_learned = safeguards and bool(source.rows.held_out.any())
+        rows, scores, present = self._gather(may_drop=True)
+        least = LEAST_INCIDENT if power == 1 else 0.0
+        self._odd = incident_rows(scores ** (1 / power), least) & safeguards
+        self.scores, self.present = scores[~self._odd], present[~self._odd]
+        self.unrest = unrest(present)
+        self.incidents = Incidents(rows[self._odd], scores[self._odd])
+
+    def _as_if_new(self, learned: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, float]:
+        """Rows that were learned from score lower than new ones. Also says how many times."""
+        if self._power == 1:
+            # On that scale 0 is the median, so only differences mean anything.
+            lift = max(np.median(new) - np.median(learned), 0)
+            return learned + lift, float(1 + lift) ** 2
+        factor = max(np.median(new) / (np.median(learned) + 1e-20), 1)
+        return learned * factor, float(factor)
+
+    def _gather(self, may_drop: bool) -> list[np.ndarray]:
+        parts = [self._source.signals(held_out=True, most=MOST_HELD_OUT_ROWS)]
+        if self._with_learned:
+            learned = self._source.signals(held_out=False, most=MOST_TRAINING_ROWS)
+            (scores, present), gaps = zip(
+                *(self._as_if_new(learned[n], parts[0][n]) for n in (1, 2)), strict=True
+            )
+            self._with_learned = not may_drop or max(gaps) < _MOST_GAP
+            if self._with_learned:
+                parts.append([learned[0], scores, present])
+        joined = list(map(np.concatenate, zip(*parts, strict=True)))
+        order = np.argsort(joined[0], kind="stable")
+        return [values[order] for values in joined]
+
+    def rescored(self) -> np.ndarray:
+        """The scores of the same rows, after a setting has changed."""
+        return self._gather(may_drop=False)[1][~self._odd]
 
 
 def _ranges(values: np.ndarray) -> np.ndarray:

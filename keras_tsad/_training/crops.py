@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import keras
 import numpy as np
@@ -12,9 +13,9 @@ import numpy as np
 from keras_tsad._series.rows import Rows
 
 
-def cut(values: np.ndarray, ends: np.ndarray, length: int) -> np.ndarray:
+def cut(values: np.ndarray, ends: np.ndarray, length: int, spacing: int = 1) -> np.ndarray:
     """The (len(ends), length, sensors) windows whose last rows are `ends`."""
-    return values[ends[:, None] + np.arange(1 - length, 1)]
+    return values[ends[:, None] + spacing * np.arange(1 - length, 1)]
 
 
 def evenly(items: np.ndarray, most: int) -> np.ndarray:
@@ -26,10 +27,10 @@ class Crops(keras.utils.PyDataset):
     """`steps` batches of one shape, so that nothing is traced twice."""
 
     def __init__(
-        self, values: np.ndarray, ends: np.ndarray, length: int, batch_size: int, steps: int
+        self, cut: Callable[[np.ndarray], np.ndarray], ends: np.ndarray, batch_size: int, steps: int
     ) -> None:
         super().__init__()
-        self._values, self.ends, self._length = values, ends, length
+        self._cut, self.ends = cut, ends
         self._order = np.resize(ends, (steps, batch_size))
 
     def shuffle(self, *seed: int) -> None:
@@ -41,7 +42,7 @@ class Crops(keras.utils.PyDataset):
         return len(self._order)
 
     def __getitem__(self, step: int) -> tuple[dict[str, np.ndarray]]:
-        return ({"crops": cut(self._values, self._order[step], self._length)},)
+        return ({"crops": self._cut(self._order[step])},)
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Cutter:
         targets: The errors wanted of each crop.
         stride: The rows between the starts of training crops.
         batch_size: Used if none is asked for.
+        spacing: The rows from each point of a crop to the next.
     """
 
     rows: Rows
@@ -63,21 +65,30 @@ class Cutter:
     targets: int
     stride: int
     batch_size: int
+    spacing: int = 1
+
+    def _crops(self, ends: np.ndarray, targets: int, size: int, steps: int) -> Crops:
+        length = self.length + targets - 1
+        return Crops(
+            partial(cut, self.scaled, length=length, spacing=self.spacing), ends, size, steps
+        )
 
     def _ends(self, *, held_out: bool) -> tuple[np.ndarray, int]:
         """The last rows of crops whose targets are all of one part, and those targets' number."""
         age, ends = self.rows.age, self.rows.ends(self.reach, held_out=held_out)
         longest = np.diff(np.flatnonzero(np.diff(ends, prepend=-2, append=-2) != 1)).max()
         longest = min(longest, age[ends].max() - self.reach + 2)
-        targets = int(min(self.targets, max(longest // 2, 1)))
-        whole = np.isin(ends - targets + 1, ends) & (age[ends] >= self.reach + targets - 2)
+        targets = int(min(self.targets, max(longest // self.spacing // 2, 1)))
+        back = (targets - 1) * self.spacing
+        whole = np.isin(ends - back, ends) & (age[ends] >= self.reach + back - 1)
         return ends[whole], targets
 
     def for_training(self, batch_size: int | None, steps: Callable[[int, int], int]) -> Crops:
         """`steps` gives the number of batches from the numbers of crops and of crops in one."""
         (ends, targets), size = self._ends(held_out=False), batch_size or self.batch_size
-        ends = ends[(self.rows.age[ends] - self.reach - targets + 2) % self.stride == 0]
-        return Crops(self.scaled, ends, self.length + targets - 1, size, steps(len(ends), size))
+        starts = self.rows.age[ends] - self.reach + 1 - (targets - 1) * self.spacing
+        ends = ends[starts % self.stride == 0]
+        return self._crops(ends, targets, size, steps(len(ends), size))
 
     def for_validation(self, batch_size: int | None, most_steps: int | None) -> Crops:
         """Crops whose targets cover the held-out rows, or are spread over them."""
@@ -85,4 +96,4 @@ class Cutter:
         ends = ends[::targets]
         ends = evenly(ends, most_steps * size) if most_steps else ends
         steps = math.ceil(len(ends) / size)
-        return Crops(self.scaled, ends, self.length + targets - 1, size, steps)
+        return self._crops(ends, targets, size, steps)

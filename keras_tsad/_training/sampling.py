@@ -58,6 +58,11 @@ class Sampler:
         """An output at about `most` training rows, or held-out ones if there are any."""
         return (chunks[0] for _, chunks in self._sample([output], held_out, most))
 
+    def gathered(self, outputs: Sequence[str], *, held_out: bool, most: int) -> list[np.ndarray]:
+        """The numbers of such rows, then several outputs at them."""
+        parts = [(rows, *chunks) for rows, chunks in self._sample(outputs, held_out, most)]
+        return [np.concatenate(part) for part in zip(*parts, strict=True)]
+
     def signals(self, *, held_out: bool, most: int) -> list[np.ndarray]:
         """The numbers of such rows, their scores and their present evidence."""
         parts = [
@@ -75,10 +80,14 @@ class Sampler:
             per_row = math.prod(chunk.shape[1:-1])
             yield chunk[:: max(rows * per_row // _ENOUGH_SCORER_VECTORS, 1)]
 
-    def usual_contributions(self, robust: bool) -> np.ndarray:
-        """Each sensor's mean part of the score of held-out rows; if `robust`, without incidents."""
+    def usual_contributions(self, robust: bool, power: int) -> np.ndarray:
+        """Each sensor's mean part of the score of held-out rows; if `robust`, without incidents.
+
+        A score that grows with the first `power` of a deviation is squared.
+        """
         chunks = self.outputs("contributions", held_out=True, most=_MOST_SCORER_ROWS)
         parts = np.concatenate(list(chunks))
+        parts = parts if power == 2 else parts * parts.sum(axis=1, keepdims=True)
         parts = parts[~incident_rows(np.sqrt(parts.sum(axis=1)))] if robust else parts
         return parts.mean(axis=0, dtype=np.float64)
 

@@ -12,6 +12,7 @@ from keras import ops
 
 Tensor = Any
 Shape = tuple[Any, ...]
+_TAME_RANGES = 3.0
 
 register = keras.saving.register_keras_serializable(package="keras_tsad")
 
@@ -53,6 +54,27 @@ def unfold(x: Tensor, length: int, spacing: int = 1) -> Tensor:
     return ops.take(x, starts[:, None] + ops.arange(0, reach + 1, spacing, dtype="int32"), axis=1)
 
 
+def interleaved(x: Tensor, count: int) -> Tensor:
+    """(batch, time, features) as `count` times the series, each of every `count`-th row.
+
+    The end is padded to fill them evenly, where it cannot reach an earlier output.
+    """
+    time = ops.shape(x)[1]
+    steps = (time + count - 1) // count
+    x = ops.pad(x, [[0, 0], [0, steps * count - time], [0, 0]])
+    by_phase = ops.transpose(ops.reshape(x, (-1, steps, count, x.shape[-1])), (0, 2, 1, 3))
+    return ops.reshape(by_phase, (-1, steps, x.shape[-1]))
+
+
+def rejoined(x: Tensor, count: int, rows: Any) -> Tensor:
+    """The first `rows` rows of (batch * count, time, ...), put back in the order of time."""
+    steps, rest = ops.shape(x)[1], tuple(x.shape[2:])
+    x = ops.transpose(ops.reshape(x, (-1, count, steps, int(np.prod(rest)))), (0, 2, 1, 3))
+    x = ops.reshape(x, (-1, steps * count, *rest))
+    x = ops.slice(x, [0] * len(x.shape), [ops.shape(x)[0], rows, *rest])
+    return ops.reshape(x, (-1, rows, *rest))
+
+
 def trailing_mean(x: Tensor, length: int, decay: float = 1.0) -> Tensor:
     """The mean of each `length` rows, a row `k` steps back weighing `decay**k`.
 
@@ -89,6 +111,12 @@ def median_of(values: list[Tensor], math: Any) -> Tensor:
             values[at : at + 2] = math.minimum(*pair), math.maximum(*pair)
     middle = count // 2
     return values[middle] if count % 2 else (values[middle - 1] + values[middle]) / 2
+
+
+def tamed(x: Any, math: Any) -> Any:
+    """Compress scaled values that are wild, and would outweigh all else in any window."""
+    excess = math.maximum(math.abs(x) - _TAME_RANGES, 0.0)
+    return math.clip(x, -_TAME_RANGES, _TAME_RANGES) + math.sign(x) * math.log(1 + excess)
 
 
 def rescaled(parts: Tensor, total: Tensor) -> Tensor:

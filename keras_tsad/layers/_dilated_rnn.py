@@ -10,7 +10,7 @@ import keras
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad.layers._common import Shape, Tensor, register
+from keras_tsad.layers._common import Shape, Tensor, interleaved, register, rejoined
 
 _LAYERS = {"gru": keras.layers.GRU, "lstm": keras.layers.LSTM, "simple": keras.layers.SimpleRNN}
 
@@ -58,15 +58,8 @@ class DilatedRNN(keras.layers.Layer):
     def _run_folded(self, level: int, x: Tensor, dilation: int, training: bool) -> Tensor:
         if dilation == 1:
             return self.rnns[level](x, training=training)
-        time, width = ops.shape(x)[1], x.shape[-1]
-        steps = (time + dilation - 1) // dilation
-        # Padding goes at the end, where it cannot reach an earlier output.
-        x = ops.pad(x, [[0, 0], [0, steps * dilation - time], [0, 0]])
-        x = ops.transpose(ops.reshape(x, (-1, steps, dilation, width)), (0, 2, 1, 3))
-        x = self.rnns[level](ops.reshape(x, (-1, steps, width)), training=training)
-        x = ops.transpose(ops.reshape(x, (-1, dilation, steps, self.units)), (0, 2, 1, 3))
-        x = ops.reshape(x, (-1, steps * dilation, self.units))
-        return ops.slice(x, [0, 0, 0], [ops.shape(x)[0], time, self.units])
+        outputs = self.rnns[level](interleaved(x, dilation), training=training)
+        return rejoined(outputs, dilation, ops.shape(x)[1])
 
     def call(self, inputs: Tensor, training: bool = False) -> list[Tensor]:
         scales = [inputs]

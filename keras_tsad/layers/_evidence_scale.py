@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -23,12 +24,44 @@ def _high(amplitudes: np.ndarray) -> float:
     return max(high, middle + (habitual_peak(amplitudes) - middle) / _HABIT)
 
 
-def _pooled(energies: Any, math: Any) -> list[Any]:
-    """The worst sensor, and a sum in which no sensor can say much. `math` is NumPy or `ops`."""
-    return [
-        math.sqrt(math.max(energies, axis=-1)),
-        math.sqrt(math.sum(math.log(1 + energies), axis=-1)),
-    ]
+def _pooled(energies: Any, broadly: int, math: Any) -> Any:
+    """The worst sensor, or a sum in which no sensor can say much. `math` is NumPy or `ops`."""
+    if broadly:
+        return math.sqrt(math.sum(math.log(1 + energies), axis=-1))
+    return math.sqrt(math.max(energies, axis=-1))
+
+
+def _relative(energies: Any, levels: Any, math: Any) -> Any:
+    return math.minimum(energies / levels, _MOST_ENERGY)
+
+
+def _evidence(relative: Any, knots: Any, breadth: float, math: Any) -> Any:
+    total = 0.0
+    for number, weight in enumerate((1 - breadth, breadth)):
+        if weight:
+            z = (_pooled(relative, number, math) - knots[number][0]) / knots[number][1]
+            # A softened `max(z, 0)`, so that quiet rows keep their order.
+            total = total + weight * (z + math.sqrt(z * z + _SOFTNESS**2)) / 2
+    return total
+
+
+def _split(relative: Tensor, evidence: Tensor) -> Tensor:
+    # Squared, so that the sensors that are merely noisy get next to no blame.
+    relative = relative + 1e-10
+    shares = ops.square(relative / ops.max(relative, axis=-1, keepdims=True))
+    return shares * (ops.expand_dims(evidence, -1) / ops.sum(shares, axis=-1, keepdims=True))
+
+
+def side_by_side(scales: Sequence[EvidenceScale], energies: Tensor) -> tuple[Tensor, Tensor]:
+    """The outputs of several scales of one breadth, and the evidence of their worst sensors.
+
+    `energies` is `(..., scales, sensors)`. One pass for all makes a much smaller graph.
+    """
+    levels = ops.stack([scale.levels.value for scale in scales])
+    knots = ops.stack([scale.knots.value for scale in scales], axis=-1)
+    relative = _relative(energies, levels, ops)
+    shares = _split(relative, _evidence(relative, knots, scales[0].breadth, ops))
+    return shares, _evidence(relative, knots, 0, ops)
 
 
 @register
@@ -70,36 +103,23 @@ class EvidenceScale(keras.layers.Layer):
             self.build(energies.shape)
         levels = np.square([_high(np.sqrt(column)) for column in energies[chosen].T])
         self.levels.assign(levels + np.median(levels) / 5 + self.floor + floors)
-        knots = []
-        for amplitudes in _pooled(energies[chosen] / to_numpy(self.levels), np):
+        knots, relative = [], energies[chosen] / to_numpy(self.levels)
+        for amplitudes in (_pooled(relative, broadly, np) for broadly in (0, 1)):
             middle, high = np.median(amplitudes), _high(amplitudes)
             # Where normal rows barely differ, the floor gives the unit.
             knots.append([middle, max(1.05 * high - middle, 1 - 1.2 * high)])
         self.knots.assign(np.array(knots, np.float32))
         return self.evidence(energies, np)
 
-    def _relative(self, energies: Any, math: Any) -> Any:
-        levels = to_numpy(self.levels) if math is np else self.levels
-        return math.minimum(energies / levels, _MOST_ENERGY)
-
     def evidence(self, energies: Any, math: Any = ops, breadth: float | None = None) -> Any:
         """The sum of the outputs, for tensors or, with `math=np`, for arrays."""
-        knots = to_numpy(self.knots) if math is np else self.knots
-        breadth, total = self.breadth if breadth is None else breadth, 0.0
-        pools = _pooled(self._relative(energies, math), math)
-        for number, weight in enumerate((1 - breadth, breadth)):
-            if weight:
-                z = (pools[number] - knots[number][0]) / knots[number][1]
-                # A softened `max(z, 0)`, so that quiet rows keep their order.
-                total = total + weight * (z + math.sqrt(z * z + _SOFTNESS**2)) / 2
-        return total
+        levels, knots = (to_numpy(w) if math is np else w for w in (self.levels, self.knots))
+        breadth = self.breadth if breadth is None else breadth
+        return _evidence(_relative(energies, levels, math), knots, breadth, math)
 
     def call(self, inputs: Tensor) -> Tensor:
-        relative = self._relative(inputs, ops) + 1e-10
-        # Squared, so that the sensors that are merely noisy get next to no blame.
-        shares = ops.square(relative / ops.max(relative, axis=-1, keepdims=True))
-        shares = shares / ops.sum(shares, axis=-1, keepdims=True)
-        return shares * ops.expand_dims(self.evidence(inputs), -1)
+        relative = _relative(inputs, self.levels, ops)
+        return _split(relative, _evidence(relative, self.knots, self.breadth, ops))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape

@@ -17,7 +17,7 @@ from keras_tsad import _arguments
 from keras_tsad._files import PathLike
 from keras_tsad._pipeline import settings
 from keras_tsad._pipeline.base import Pipeline
-from keras_tsad._pipeline.layout import Layout
+from keras_tsad._pipeline.layout import CENTERING, Layout
 from keras_tsad._pipeline.scoring import GaussianScoring, Outputs, Scoring
 from keras_tsad._pipeline.settings import Defaults, Settings
 from keras_tsad._pipeline.single import Network, SinglePipeline
@@ -270,7 +270,7 @@ class Detector(keras.Model):
 
     @property
     def window(self) -> Any:
-        """The rows that the network sees; until `fit`, what was asked for."""
+        """The points that the network sees; until `fit`, what was asked for."""
         layout = self.internals.planned
         return layout.window if layout else self.internals.arguments().get("window", "auto")
 
@@ -384,7 +384,7 @@ class Detector(keras.Model):
         self._settings = Settings(**{**self._DEFAULTS.settings, **given})
         network = Network(
             *(self._choose_window, self.rows_per_error, self.build_network, self._adapt_network),
-            *(self._network_outputs, self._make_scoring, self._floats_per_row),
+            *(self._network_outputs, self._make_scoring, self._floats_per_row, self._refined),
         )
         return SinglePipeline(self, network, self._settings, self._DEFAULTS)
 
@@ -402,11 +402,20 @@ class Detector(keras.Model):
         """The "auto" window. The rows leave room for `longest`."""
         return max(min(self._DEFAULTS.window_for(period), longest), 2)
 
+    def _refined(self, layout: Layout) -> Layout:
+        """The planned layout, with what only this kind of detector puts in it."""
+        return layout
+
+    @property
+    def _centers(self) -> bool:
+        """Whether the network is to take each window's level out."""
+        return CENTERING in (self.internals.planned or self._settings).parts
+
     def _adapt_network(self, scaled: np.ndarray, rows: Rows) -> None:
         """Set the weights that come straight from the rows, before any epoch."""
 
-    def _network_outputs(self, scaled: Tensor) -> Outputs:
-        """All that scoring and inspection need of the network."""
+    def _network_outputs(self, scaled: Tensor, inspecting: bool = False) -> Outputs:
+        """What scoring needs of the network, and if `inspecting`, all that users may ask for."""
         return {"errors": ops.cast(self.errors(scaled), "float32")}
 
     def _make_scoring(self, sensors: int) -> Scoring:
@@ -508,7 +517,7 @@ class Detector(keras.Model):
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
-        config = storage.migrated(config)
+        config = storage.migrated(config, cls._DEFAULTS.before_format_3)
         return cls(**{**config, "alarm_rules": AlarmRules(**config["alarm_rules"])})
 
     def get_build_config(self) -> dict[str, Any] | None:

@@ -58,7 +58,10 @@ class Ensemble(Detector):
                 "dtype": self.dtype_policy,
                 **given,
             }
-            members = [TCN(**{"current_weight": 0.5, **shared}), NearestWindow(**shared)]
+            members = [
+                TCN(**{"current_weight": 0.5, "views": False, **shared}),
+                NearestWindow(**shared),
+            ]
         elif given:
             raise ValueError(f"With your own `members`, pass {sorted(given)} to each of them.")
         valid = isinstance(members, Sequence) and all(isinstance(m, Detector) for m in members)

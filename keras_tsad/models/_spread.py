@@ -24,6 +24,7 @@ from keras_tsad.layers._common import (
     register,
     seeded_dropout,
     square_rooted,
+    trailing_mean,
     trimmed,
     unfold,
 )
@@ -35,7 +36,9 @@ PAPER_WINDOWS = {"ghl": 100, "turbomachinery": 20, "pulverizer": 60}
 class _EncoderDecoder(Detector):
     """What the two share: all but the layer before the encoder."""
 
-    _DEFAULTS = Defaults({"learning_rate": 1e-2}, windows=(24, 48))
+    _DEFAULTS = Defaults(
+        {"learning_rate": 1e-2, "views": True}, {"views": False}, windows=(24, 48), averages=True
+    )
     _PAPER: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, units: int, depth: int, dropout: float, scoring: str, **kwargs: Any) -> None:
@@ -50,8 +53,9 @@ class _EncoderDecoder(Detector):
         """For "ghl", "turbomachinery" or "pulverizer"."""
         window = PAPER_WINDOWS[_arguments.choice("name", str(name).lower(), PAPER_WINDOWS)]
         paper = {"window": window, "dropout": 0.25, "learning_rate": 5e-4, "scoring": "paper"}
-        unstated = {"units": 50, "scaling": "standard", "batch_size": 64, "max_epochs": 50}
-        return cls(**{**AS_PUBLISHED, **paper, **unstated, **cls._PAPER, **overrides})
+        unstated = {"units": 50, "scaling": "standard", "batch_size": 64}
+        budget = {"max_epochs": 200, "patience": 10}
+        return cls(**{**AS_PUBLISHED, **paper, **unstated, **budget, **cls._PAPER, **overrides})
 
     def _build_front(self, sensors: int) -> int:
         """Create what comes before the encoder, and return its width."""
@@ -93,8 +97,13 @@ class _EncoderDecoder(Detector):
 
     def _reversed_errors(self, scaled: Tensor, steps: int, training: bool) -> Tensor:
         """`(batch, windows, steps, sensors)`: the errors of each window's rows, newest first."""
-        sensors, front = scaled.shape[-1], self._front(scaled)
-        x = ops.reshape(unfold(front, self.window), (-1, self.window, front.shape[-1]))
+        sensors, target = scaled.shape[-1], unfold(trimmed(scaled, self.window - steps), steps)
+        if self._centers:
+            level = ops.expand_dims(trailing_mean(scaled, self.window), 2)
+            x, target = self._front(unfold(scaled, self.window) - level), target - level
+        else:
+            x = unfold(self._front(scaled), self.window)
+        x = ops.reshape(x, (-1, self.window, x.shape[-1]))
         states = []
         for lstm in self.encoder:
             x, *state = lstm(self.drop(x, training=training), training=training)
@@ -104,8 +113,7 @@ class _EncoderDecoder(Detector):
         for lstm, state in zip(self.decoder, states, strict=True):
             x = self.drop(lstm(x, initial_state=state, training=training), training=training)
         rebuilt = ops.reshape(self.readout(x), (ops.shape(scaled)[0], -1, steps, sensors))
-        target = ops.flip(unfold(trimmed(scaled, self.window - steps), steps), axis=2)
-        return self._projected(target - ops.cast(rebuilt, "float32"))
+        return self._projected(ops.flip(target, axis=2) - ops.cast(rebuilt, "float32"))
 
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
         steps = self.window if self.scoring == "window" else 1

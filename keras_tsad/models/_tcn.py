@@ -19,11 +19,12 @@ from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, SharedArgument
 from keras_tsad._runtime import inference
 from keras_tsad._series.runs import Series
 from keras_tsad.layers import TCNBlock
-from keras_tsad.layers._common import Tensor, register, to_numpy, trimmed
+from keras_tsad.layers._common import Tensor, register, to_numpy, trailing_mean, trimmed
 from keras_tsad.models._detector import Detector
 
 _PAPER_WINDOWS = {"ecg": 300, "space_shuttle": 500, "gesture": 150}
 _HEAD_SCALES = 3
+_SHORTEST_CENTERED = 16
 
 
 @register
@@ -51,7 +52,9 @@ class TCN(Detector):
     (2000,)
     """
 
-    _DEFAULTS = Defaults(windows=(28, 64), largest_batch=8, targets_per_crop=64)
+    _DEFAULTS = Defaults(
+        {"views": True}, {"views": False}, windows=(28, 64), largest_batch=8, targets_per_crop=64
+    )
 
     def __init__(
         self,
@@ -93,8 +96,15 @@ class TCN(Detector):
             left -= dilation
         return [*dilations, left]
 
+    def _level_rows(self, window: int) -> int:
+        """The rows whose mean is the level that is taken out; 1 for none."""
+        return window // 2 if self._centers and window >= _SHORTEST_CENTERED else 1
+
+    def _seen_rows(self, window: int) -> int:
+        return 1 + (2 * self.kernel_size - 2) * sum(self._dilations(window))
+
     def rows_per_error(self, window: int) -> int:
-        return 1 + (2 * self.kernel_size - 2) * sum(self._dilations(window)) + self.horizon
+        return self._level_rows(window) - 1 + self._seen_rows(window) + self.horizon
 
     def build_network(self, sensors: int) -> None:
         self.stem = keras.layers.Dense(self.filters, name="stem")
@@ -125,17 +135,22 @@ class TCN(Detector):
         return 4 * (self.horizon * sensors + self.filters)
 
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
-        horizon = self.horizon
-        x = self.stem(scaled)
+        horizon, level_rows = self.horizon, self._level_rows(self.window)
+        rows = inputs = trimmed(scaled, level_rows - 1)
+        if level_rows > 1:
+            inputs = rows - trailing_mean(scaled, level_rows)
+        x = self.stem(inputs)
         scales: list[Tensor] = []
         for block in self.blocks:
             x = block(x, training=training)
             scales = [*(trimmed(scale, block.receptive_field - 1) for scale in scales), x]
             scales = scales[-self._scales :]
         forecasts = ops.cast(self.head(ops.concatenate(scales, axis=-1)), "float32")
-        rows = trimmed(scaled, self.rows_per_error(self.window) - horizon - 1)
+        rows, inputs = (trimmed(x, self._seen_rows(self.window) - 1) for x in (rows, inputs))
+        if level_rows > 1:
+            forecasts = forecasts + ops.concatenate([rows - inputs] * horizon, axis=-1)
         if self.persistence:
-            last = ops.concatenate([rows] * horizon, axis=-1)
+            last = ops.concatenate([inputs] * horizon, axis=-1)
             forecasts = forecasts + ops.cast(self.carry, "float32") * last
         by_step = ops.split(forecasts, horizon, axis=-1) if horizon > 1 else [forecasts]
         target = trimmed(rows, horizon)
@@ -146,7 +161,11 @@ class TCN(Detector):
         return ops.concatenate(errors, axis=-1)
 
     def forecast(self, x: Series, steps_ahead: int = 1) -> pd.DataFrame | np.ndarray:
-        """Each row of a series as it was forecast `steps_ahead` rows earlier, in raw units."""
+        """Each row of a series as it was forecast `steps_ahead` rows earlier, in raw units.
+
+        Where an "auto" window is stretched over long shapes, a step is as many rows as its points
+        are apart.
+        """
         _arguments.choice("steps_ahead", steps_ahead, range(1, self.horizon + 1))
         run, values, errors = inference.inner_output(self.internals.fitted(), x, "errors")
         errors = errors.reshape(len(run), self.horizon, -1)[:, steps_ahead - 1]

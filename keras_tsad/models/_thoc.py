@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self, Unpack
 
 import keras
@@ -11,17 +12,20 @@ import pandas as pd
 from keras import ops
 
 from keras_tsad import _arguments
+from keras_tsad._pipeline.layout import SPHERES, Layout
 from keras_tsad._pipeline.scoring import (
     AdjustedScoring,
     GaussianScoring,
     Outputs,
     Scoring,
 )
-from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, SharedArguments
+from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, Settings, SharedArguments
 from keras_tsad._runtime import inference
 from keras_tsad._series.runs import Series
+from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering
 from keras_tsad.layers._common import Tensor, register, rescaled, trimmed, unfold
+from keras_tsad.layers._spheres import Spheres
 from keras_tsad.models._detector import Detector
 
 # Window and stride, from the paper's section 4.1.
@@ -35,9 +39,39 @@ _PAPER = {
 }
 
 
-def _as_cluster_distance(shares: Tensor, outputs: Outputs) -> Tensor:
+_MOST_SPHERE_ROWS = 16_384
+
+
+def _as_paper_distance(shares: Tensor, outputs: Outputs) -> Tensor:
     """The cluster distance knows no sensors, so the forecast errors say how to split it."""
     return rescaled(shares, ops.sum(outputs["distances"] * outputs["relevance"], axis=-1))
+
+
+class _SphereScoring(GaussianScoring):
+    """The mean distance of each scale to its own spheres, split as the forecast errors are."""
+
+    def __init__(
+        self, sensors: int, width: int, settings: Settings, spheres: list[Spheres]
+    ) -> None:
+        super().__init__(sensors, width, settings)
+        self._spheres = spheres
+
+    @property
+    def layers(self) -> dict[str, keras.layers.Layer]:
+        return {**super().layers, **{spheres.name: spheres for spheres in self._spheres}}
+
+    def adapt(self, sampler: Sampler) -> None:
+        _, errors, scales = sampler.gathered(
+            ["errors", "scales"], held_out=False, most=_MOST_SPHERE_ROWS
+        )
+        self.scorer.adapt(errors)
+        for level, spheres in enumerate(self._spheres):
+            spheres.adapt(scales[:, level])
+
+    def __call__(self, outputs: Outputs) -> Tensor:
+        scales = ops.unstack(outputs["scales"], axis=2)
+        distances = [spheres(scale) for spheres, scale in zip(self._spheres, scales, strict=True)]
+        return rescaled(super().__call__(outputs), sum(distances) / len(distances))
 
 
 @register
@@ -57,8 +91,9 @@ class THOC(Detector):
         hierarchical: False clusters the top scale only: the paper's flat "RNN-top".
         thoc_weight, orthogonality_weight, tss_weight: Of the three losses; 0 turns one off.
         l2: The weight of the squared norm of all trainable weights.
-        scoring: "cluster" is the paper's distance to the centres. "forecast" scores the errors
-            of the self-supervised forecasts under a Gaussian, which detects better.
+        scoring: "forecast" scores the errors of the self-supervised forecasts under a Gaussian.
+            "cluster" is each scale's distance to its normal clusters. "paper" is the paper's own
+            distance of the fused features, which training makes all but constant.
         **kwargs: The shared arguments.
 
     >>> THOC.from_paper("gesture").window
@@ -66,7 +101,8 @@ class THOC(Detector):
     """
 
     _DEFAULTS = Defaults(
-        {"learning_rate": 1e-2, "max_epochs": 10},
+        {"learning_rate": 1e-2, "max_epochs": 10, "views": True},
+        {"views": False},
         largest_batch=32,
         logged=("thoc_loss", "orthogonality_loss", "tss_loss"),
     )
@@ -109,15 +145,35 @@ class THOC(Detector):
         self.orthogonality_weight = _arguments.number("orthogonality_weight", orthogonality_weight)
         self.tss_weight = _arguments.number("tss_weight", tss_weight)
         self.l2 = _arguments.number("l2", l2)
-        self.scoring = _arguments.choice("scoring", scoring, ["forecast", "cluster"])
+        self.scoring = _arguments.choice("scoring", scoring, ["forecast", "cluster", "paper"])
 
     @classmethod
     def from_paper(cls, name: str = "gesture", **overrides: Any) -> Self:
         """For "gesture", "power_demand", "kdd_cup99", "swat", "msl" or "smap"."""
         window, stride = _PAPER[_arguments.choice("name", str(name).lower(), _PAPER)]
         paper = {"window": window, "stride": stride, "scoring": "cluster", "scaling": "standard"}
-        unstated = {"clusters": 6, "tss_weight": 1.0, "batch_size": 64, "max_epochs": 4}
-        return cls(**{**AS_PUBLISHED, **paper, **unstated, **overrides})
+        unstated = {"clusters": 6, "tss_weight": 1.0, "batch_size": 64}
+        budget = {"max_epochs": 4, "patience": None}
+        return cls(**{**AS_PUBLISHED, **paper, **unstated, **budget, **overrides})
+
+    def _refined(self, layout: Layout) -> Layout:
+        if self.scoring != "cluster":
+            return layout
+        return replace(layout, parts=(*layout.parts, SPHERES))
+
+    @property
+    def _scored_by(self) -> str:
+        """The layout decides: "cluster" in older files is what is now called "paper"."""
+        if self.scoring == "cluster" and SPHERES not in self.internals.layout.parts:
+            return "paper"
+        return self.scoring
+
+    def _without_level(self, windows: Tensor) -> Tensor:
+        """That of the first half, which gives away nothing of the rows that are scored."""
+        if not self._centers:
+            return windows
+        older = trimmed(windows, 0, self.window - max(self.window // 2, 1))
+        return windows - ops.mean(older, axis=1, keepdims=True)
 
     def _choose_window(self, period: int | None, longest: int) -> int:
         skip = max(self.dilations)
@@ -140,12 +196,18 @@ class THOC(Detector):
         sizes = sensors, len(self.dilations) * sensors, self._settings
         if self.scoring == "forecast":
             return GaussianScoring(*sizes)
-        return AdjustedScoring(*sizes, _as_cluster_distance)
+        if self._scored_by == "paper":
+            return AdjustedScoring(*sizes, _as_paper_distance)
+        counts = enumerate(self._clustered(self.clusters))
+        return _SphereScoring(
+            *sizes, [Spheres(k, self.units, name=f"spheres_{n}") for n, k in counts]
+        )
 
     def _floats_per_row(self, sensors: int) -> int:
         return self.window * (sensors + 2 * self.units)
 
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
+        scaled = self._without_level(scaled)
         scales = self.rnn(scaled, training=training)
         distances, relevance = self.clustering(self._clustered(scales))
         thoc = ops.mean(distances * relevance)
@@ -167,21 +229,22 @@ class THOC(Detector):
             "tss_loss": tss,
         }
 
-    def _network_outputs(self, scaled: Tensor) -> Outputs:
+    def _network_outputs(self, scaled: Tensor, inspecting: bool = False) -> Outputs:
         windows = ops.reshape(unfold(scaled, self.window), (-1, self.window, scaled.shape[-1]))
+        windows = self._without_level(windows)
         pairs = self.rnn.last_two(windows)
         errors = [
             ops.take(windows, self.window - 1, axis=1) - ops.cast(predictor(pair[0]), "float32")
             for predictor, pair in zip(self.predictors, pairs, strict=True)
         ]
-        distances, relevance = self.clustering(self._clustered([pair[1] for pair in pairs]))
-        outputs = {
-            "errors": ops.concatenate(errors, axis=-1),
-            "distances": distances,
-            "relevance": relevance,
-        }
+        outputs = {"errors": ops.concatenate(errors, axis=-1)}
+        scales = self._clustered([pair[1] for pair in pairs])
+        if self._scored_by == "cluster":
+            outputs["scales"] = ops.cast(ops.stack(scales, axis=1), "float32")
+        if inspecting or self._scored_by == "paper":
+            outputs["distances"], outputs["relevance"] = self.clustering(scales)
         batch = ops.shape(scaled)[0]
-        return {name: ops.reshape(x, (batch, -1, x.shape[-1])) for name, x in outputs.items()}
+        return {name: ops.reshape(x, (batch, -1, *x.shape[1:])) for name, x in outputs.items()}
 
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
         return self._network_outputs(scaled)["errors"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, Unpack
 
 import keras
@@ -11,6 +11,7 @@ import numpy as np
 from keras import ops
 
 from keras_tsad import _arguments, _upstream
+from keras_tsad._pipeline.layout import Layout
 from keras_tsad._pipeline.scoring import (
     GaussianScoring,
     Outputs,
@@ -45,6 +46,8 @@ _PAPER = {
 }
 _ALPHAS = np.linspace(0, 1, 21)
 _STEPS_PER_EXECUTION = 25
+# Where a window without its level lies, within the decoders' range of 0 to 1.
+_MIDDLE = 0.5
 
 
 def _mean_norm(errors: Tensor) -> Tensor:
@@ -74,12 +77,17 @@ class _MixedScoring(Scoring):
         for gaussian in self.gaussians or ():
             gaussian.adapt(sampler)
 
-    def __call__(self, outputs: Outputs) -> Tensor:
+    def sources(self, outputs: Outputs) -> list[Tensor]:
         errors = outputs["errors"], outputs["adversary_errors"]
         if self.gaussians:
-            first, again = (gaussian(outputs) / errors[0].shape[2] for gaussian in self.gaussians)
-        else:
-            first, again = (square_rooted(ops.sum(ops.square(e), axis=2)) for e in errors)
+            return [gaussian(outputs) / errors[0].shape[2] for gaussian in self.gaussians]
+        return [square_rooted(ops.sum(ops.square(e), axis=2)) for e in errors]
+
+    def mix(self) -> list[Any]:
+        return [1 * self.alpha, 1 - self.alpha]
+
+    def __call__(self, outputs: Outputs) -> Tensor:
+        first, again = self.sources(outputs)
         return self.alpha * first + (1 - self.alpha) * again
 
     def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
@@ -94,11 +102,7 @@ class _MixedScoring(Scoring):
                 extremes.append(score())
         finally:
             self.alpha.assign(alpha)
-        if len(extremes[0]) == len(extremes[1]):
-            levels = [rule((1 - weight) * extremes[0] + weight * extremes[1]) for weight in _ALPHAS]
-        else:
-            # Each score has left out its own incidents, so their rows cannot be mixed.
-            levels = list(np.interp(_ALPHAS, [0, 1], [rule(scores) for scores in extremes]))
+        levels = [rule((1 - weight) * extremes[0] + weight * extremes[1]) for weight in _ALPHAS]
         self.thresholds.assign(np.maximum(levels, 0).astype(np.float32))
 
 
@@ -118,7 +122,10 @@ class USAD(Detector):
             None is the paper's: half of the flattened window.
         alpha: The weight of the first error in the score; the adversary's has `1 - alpha`.
         phases: "both", or only "autoencoder" or "adversarial" training.
+        margin: The adversary gains nothing once its error is this many times the first one.
+            None is the paper's unbounded game, which saturates the second decoder.
         downsample: Each point is the median of this many rows.
+        downsample_scoring: False down-samples for training alone, as the paper does.
         scoring: "gaussian" whitens the errors; "paper" is equation 9.
         **kwargs: The shared arguments.
 
@@ -127,7 +134,9 @@ class USAD(Detector):
     """
 
     _DEFAULTS = Defaults(
-        {"scaling": "minmax", "max_epochs": 4, "patience": 2},
+        {"scaling": "minmax", "max_epochs": 4, "patience": 2, "views": True},
+        {"views": False, "margin": None},
+        averages=True,
         windows=(24, 48),
         # The 1/n schedule leaves only the first epochs for reconstruction, so they must be long.
         fewest_steps=150,
@@ -142,7 +151,9 @@ class USAD(Detector):
         hidden_units: int | None = 64,
         alpha: float = 0.5,
         phases: str = "both",
+        margin: float | None = 1.2,
         downsample: int = 1,
+        downsample_scoring: bool = True,
         scoring: str = "gaussian",
         seed: int | None = None,
         **kwargs: Unpack[SharedArguments],
@@ -154,6 +165,8 @@ class USAD(Detector):
         self.hidden_units = _arguments.integer_or("hidden_units", hidden_units, None, minimum=2)
         self.phases = _arguments.choice("phases", phases, ["both", "autoencoder", "adversarial"])
         self.downsample = _arguments.integer("downsample", downsample)
+        self.margin = None if margin is None else _arguments.number("margin", margin, 1)
+        self.downsample_scoring = bool(downsample_scoring)
         self.scoring = _arguments.choice("scoring", scoring, ["gaussian", "paper"])
         self.alpha = alpha
         self.adversary_optimizer: Any = None
@@ -163,8 +176,9 @@ class USAD(Detector):
         """For "swat", "wadi", "smd", "smap" or "msl"."""
         window, epochs, latent = _PAPER[_arguments.choice("name", str(name).lower(), _PAPER)]
         paper = {"window": window, "latent_units": latent, "hidden_units": None, "scoring": "paper"}
-        training = {"downsample": 5, "stride": 5, "max_epochs": epochs, "patience": None}
-        return cls(**{**AS_PUBLISHED, **paper, **training, "batch_size": 128, **overrides})
+        thinned = {"downsample": 5, "downsample_scoring": False, "stride": 5}
+        training = {"margin": None, "max_epochs": epochs, "patience": None, "batch_size": 128}
+        return cls(**{**AS_PUBLISHED, **paper, **thinned, **training, **overrides})
 
     @property
     def alpha(self) -> float:
@@ -182,8 +196,18 @@ class USAD(Detector):
             self.internals.threshold.assign(new * (threshold / old if old > 0 else 1))
         self._alpha.assign(value)
 
+    def _refined(self, layout: Layout) -> Layout:
+        return layout if self.downsample_scoring else replace(layout, thinning=self.downsample)
+
+    @property
+    def _rows_per_point(self) -> int:
+        """In scoring. The layout decides: older weights come without thinning."""
+        layout = self.internals.planned
+        thinned = layout.thinning > 1 if layout else not self.downsample_scoring
+        return 1 if thinned else self.downsample
+
     def rows_per_error(self, window: int) -> int:
-        return window * self.downsample
+        return window * self._rows_per_point
 
     def build_network(self, sensors: int) -> None:
         size = self.window * sensors
@@ -207,6 +231,7 @@ class USAD(Detector):
         if self.scoring == "gaussian" and not self.epochs_trained:
             # Start at each sensor's mean: a sigmoid takes many steps to get near 0 or 1.
             mean = np.clip(to_numpy(self.scaler.shift), 0.005, 0.995)
+            mean = np.full_like(mean, _MIDDLE) if self._centers else mean
             for decoder in (self.decoder_1, self.decoder_2):
                 decoder[-1].bias.assign(np.tile(np.log(mean / (1 - mean)), self.window))
             # Inputs that are all positive would switch off many of the encoder's ReLUs for good.
@@ -225,16 +250,16 @@ class USAD(Detector):
         )
 
     def _floats_per_row(self, sensors: int) -> int:
-        return 4 * self.window * self.downsample * sensors
+        return 4 * self.rows_per_error(self.window) * sensors
 
     def _flat_windows(self, scaled: Tensor) -> Tensor:
-        size = self.window * scaled.shape[-1]
+        count = self._rows_per_point
         # One set of windows for each offset within a down-sampled point.
-        shifted = [
-            ops.reshape(unfold(rows, self.window, self.downsample), (-1, size))
-            for rows in lagged(scaled, self.downsample)
-        ]
-        return median_of(shifted, ops)
+        shifted = [unfold(rows, self.window, count) for rows in lagged(scaled, count)]
+        windows = median_of(shifted, ops)
+        if self._centers:
+            windows = windows - ops.mean(windows, axis=2, keepdims=True) + _MIDDLE
+        return ops.reshape(windows, (-1, self.window * scaled.shape[-1]))
 
     def _misses(self, scaled: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
         """W - AE1(W), W - AE2(AE1(W)), and the windows W with their code."""
@@ -247,7 +272,9 @@ class USAD(Detector):
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
         first, again, (windows, code) = self._misses(scaled)
         own_1, own_2 = _mean_norm(first), _mean_norm(windows - _through(self.decoder_2, code))
-        adversarial = _mean_norm(again)
+        adversarial = gained = _mean_norm(again)
+        if self.margin is not None:
+            gained = ops.minimum(adversarial, self.margin * ops.stop_gradient(own_1))
         share = {
             "both": 1 / (self.internals.epochs_done + 1),
             "autoencoder": 1.0,
@@ -256,10 +283,10 @@ class USAD(Detector):
         return {
             "loss": own_1,
             "ae1_loss": share * own_1 + (1 - share) * adversarial,
-            "ae2_loss": share * own_2 - (1 - share) * adversarial,
+            "ae2_loss": share * own_2 - (1 - share) * gained,
         }
 
-    def _network_outputs(self, scaled: Tensor) -> Outputs:
+    def _network_outputs(self, scaled: Tensor, inspecting: bool = False) -> Outputs:
         shape = (ops.shape(scaled)[0], -1, self.window, scaled.shape[-1])
         first, again, _ = self._misses(scaled)
         return {"errors": ops.reshape(first, shape), "adversary_errors": ops.reshape(again, shape)}

@@ -1,0 +1,1 @@
+"""The four papers' tables, with `from_paper`: one module for each."""
