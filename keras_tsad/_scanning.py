@@ -32,7 +32,7 @@ _MARGIN = 0.1
 # A shape must recur at this many other places to count as normal.
 _COMPANY = 4
 _MOST_SUSPECTS, _ABOVE_HABIT, _MOST_LEFT_OUT = 8, 1.5, 0.5
-_FEWEST_ROWS, _BRIEF_ROWS = 80, 50_000
+_FEWEST_ROWS = 80
 
 
 def _part(run: Run, start: int, stop: int) -> Run:
@@ -59,7 +59,6 @@ def _fit(run: Run, allowed: np.ndarray, options: dict[str, Any]) -> Fitted:
     # A network would take most of the time, and learn the faults of the other stretches.
     model = AutoDetector(network=False, **options)
     model.internals.company = _COMPANY  # type: ignore[attr-defined]
-    model.internals.engine.brief = len(run) < _BRIEF_ROWS
     with warnings.catch_warnings():
         # Incidents among the training rows are expected here.
         warnings.simplefilter("ignore", UserWarning)

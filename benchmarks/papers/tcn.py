@@ -18,7 +18,7 @@ def plan() -> list[tuple[str, list[str]]]:
 
 
 def crossed_f_beta(labels: np.ndarray, scores: np.ndarray, beta: float) -> float:
-    """The rows are cut in the middle of the anomalous ones. Each half sets the other's threshold."""
+    """Cut in the middle of the anomalous rows, each half sets the other's threshold."""
     cut = int(np.median(np.flatnonzero(labels)))
     before = np.arange(len(labels)) < cut
     flags = np.zeros(len(labels), bool)

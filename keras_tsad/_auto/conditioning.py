@@ -7,7 +7,6 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
 from keras_tsad._auto.study import (
     BASELINE_BLOCKS,
@@ -20,6 +19,7 @@ from keras_tsad._auto.study import (
 from keras_tsad._pipeline.layout import Recipe
 from keras_tsad._series.timing import AGE, ELAPSED, INTERVAL
 from keras_tsad.layers._common import Tensor, add_state, lagged, tamed, trailing_mean, trimmed
+from keras_tsad.layers._host import ops
 from keras_tsad.layers._precision import product, products_are_rounded
 
 _OF_EVERY_COLUMN = (

@@ -7,12 +7,10 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
 from keras_tsad._auto.network import SEEN_ROWS, Corrector
 from keras_tsad._pipeline.layout import Recipe, View
 from keras_tsad._pipeline.shapes import FEW_SENSORS
-from keras_tsad._runtime import backends
 from keras_tsad._series.incidents import habitual_peak, incident_rows, unrest
 from keras_tsad._training.calibration import LEAST_INCIDENT
 from keras_tsad.layers import EvidenceScale, GaussianScorer, LinearForecast, NearestNormal
@@ -27,6 +25,7 @@ from keras_tsad.layers._common import (
     widened,
 )
 from keras_tsad.layers._hindsight import covering_mean
+from keras_tsad.layers._host import in_numpy, in_threads, ops, twin_of
 from keras_tsad.layers._nearest_normal import KINDS, pooling
 from keras_tsad.layers._neighbours import running_mean
 
@@ -206,7 +205,10 @@ class Evidence(keras.layers.Layer):
             residuals[:, self._shaped],
             free[self._shaped] | ~free[self._shaped].any(),
         )
-        for number, (view, _, memory) in enumerate(self._views()):
+        views = self._views()
+
+        def learn(number: int) -> None:
+            view, _, memory = views[number]
             if view.kind == "level":
                 self._learn(lesson, number, running_mean(level, view.length))
             elif memory is not None:
@@ -218,12 +220,19 @@ class Evidence(keras.layers.Layer):
                 variances = {"raw": shaped.var(axis=0), "statistics": 1 / 3}.get(view.kind, 0)
                 self._learn(lesson, number, gaps, unsettled[self._shaped] * variances / 2)
                 if view == _analogue(self._recipe):
-                    sequels = residuals[np.minimum(kept + 1, len(age) - 1)]
-                    ends = ends[ends < len(age) - 1]
-                    said, came = sequels[nearest[ends]], residuals[ends + 1]
-                    share = np.sum(said * came, axis=0) / (np.sum(said**2, axis=0) + 1e-20)
-                    self.sequels.assign(sequels * np.clip(share, 0, 1))
+                    self._learn_sequels(residuals, ends, nearest, kept)
+
+        in_threads(learn, range(len(views)))
         return lesson
+
+    def _learn_sequels(
+        self, residuals: np.ndarray, ends: np.ndarray, nearest: np.ndarray, kept: np.ndarray
+    ) -> None:
+        last = len(residuals) - 1
+        sequels, ends = residuals[np.minimum(kept + 1, last)], ends[ends < last]
+        said, came = sequels[nearest[ends]], residuals[ends + 1]
+        share = np.sum(said * came, axis=0) / (np.sum(said**2, axis=0) + 1e-20)
+        self.sequels.assign(sequels * np.clip(share, 0, 1))
 
     def calibrate(self, lesson: Lesson) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Learn the rest. Returns the rows' scores and present evidence, and which rows are
@@ -232,16 +241,18 @@ class Evidence(keras.layers.Layer):
         normal = lesson.normal(_forecast_rows(recipe) + 1)
         if self.corrector is not None:
             padded = np.pad(lesson.residuals, [(SEEN_ROWS, 0), (0, 0)], "edge")[None]
-            corrections = to_numpy(backends.active().run_once(self.corrector.correction, padded))[0]
+            with in_numpy():
+                corrections = twin_of(self.corrector).correction(padded)[0]
             if not np.isfinite(corrections).all():
                 raise FloatingPointError
             errors = self.corrector.judge(
                 errors, corrections, normal & ~lesson.held_out, normal & lesson.held_out
             )
         energies = self._whitened(self.error_scorer, errors, normal)
-        for number, view in enumerate(recipe.views):
-            if view.kind == "forecast":
-                self._learn(lesson, number, running_mean(energies, view.length))
+        in_threads(
+            lambda n: self._learn(lesson, n, running_mean(energies, recipe.views[n].length)),
+            [n for n, view in enumerate(recipe.views) if view.kind == "forecast"],
+        )
         scores = np.array([view.weight for view in recipe.views]) @ np.array(
             [lesson.evidence[n] for n in range(len(recipe.views))]
         )

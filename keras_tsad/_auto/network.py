@@ -6,10 +6,10 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
 from keras_tsad.layers import TCNBlock
 from keras_tsad.layers._common import Tensor, add_state, trimmed
+from keras_tsad.layers._host import ops
 
 _DILATIONS = (1, 2, 4)
 _FILTERS = 32

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
 from keras_tsad._alarming.norms import levels_of
 from keras_tsad._auto import choosing, describing
@@ -36,6 +36,7 @@ from keras_tsad._training.sampling import diverged
 from keras_tsad._warnings import warn
 from keras_tsad.layers import Scaler
 from keras_tsad.layers._common import Tensor, add_state, to_numpy, trimmed, widened
+from keras_tsad.layers._host import in_numpy, ops, twin_of
 from keras_tsad.thresholds import AlarmRules
 
 ARGUMENTS = (
@@ -157,7 +158,7 @@ class AutoPipeline(OptimizedPipeline):
         return max(map(lookahead_of, self.layout.recipes))
 
     def floats_per_row(self) -> int:
-        return self.layout.recipes[0].memory + 64 * self.sensors
+        return self.layout.recipes[0].memory // 2 + 64 * self.sensors
 
     @property
     def scaler(self) -> Scaler:
@@ -178,13 +179,25 @@ class AutoPipeline(OptimizedPipeline):
         ]
         model.evidences = [Evidence(r, scored, name=f"{prefix}evidence") for r, prefix in names]
         # They put each recipe's score and present evidence on the scale of the first.
-        self._gains = add_state(model, "gains", (len(names), 2), 1.0)
+        model.gains = add_state(model, "gains", (len(names), 2), 1.0)
         # The last training rows, then their two clocks; NaN where there were none.
         self._end = add_state(model, "end", (_TERMS, self.context, layout.sensors + 2), np.nan)
 
     # The graph.
 
     def measure(self, centered: Tensor, clock: Tensor, mode: Mode) -> Outputs:
+        return self._measure(self.model, centered, clock, mode)
+
+    def numpy_measure(self) -> Callable[..., Outputs] | None:
+        model = twin_of(self.model)
+
+        def measure(centered: np.ndarray, clock: np.ndarray, mode: Mode) -> Outputs:
+            with in_numpy():
+                return self._measure(model, centered, clock, mode)
+
+        return measure if self.model.compute_dtype == "float32" else None
+
+    def _measure(self, model: Any, centered: Tensor, clock: Tensor, mode: Mode) -> Outputs:
         number, layout = 0 if mode.timed else len(self.layout.recipes) - 1, self.layout
         if clock is None:
             steady = np.zeros(CLOCK_WIDTH, np.float32)
@@ -196,17 +209,15 @@ class AutoPipeline(OptimizedPipeline):
             (self.lookahead - lookahead_of(recipe)) * mode.hindsight,
         )
         centered, clock = trimmed(centered, *spare), trimmed(clock, *spare)
-        residuals, restore = self.model.conditionings[number].apply(centered, clock)
+        residuals, restore = model.conditionings[number].apply(centered, clock)
         lead, ahead = lead_of(recipe) + reach - 1, lookahead_of(recipe) * mode.hindsight
         # An input's effect is not known until its lags have passed.
         age = trimmed(clock, lead)[..., AGE] - recipe.lags // 4
-        parts, present, expected = self.model.evidences[number].score(
-            residuals, age, mode.hindsight
-        )
+        parts, present, expected = model.evidences[number].score(residuals, age, mode.hindsight)
         expected = restore(
             ops.pad(expected, [[0, 0], [0, ahead], [0, 0]]) if ahead else expected, reach - 1
         )
-        parts, expected = parts * self._gains[number][0], trimmed(expected, 0, ahead)
+        parts, expected = parts * model.gains[number][0], trimmed(expected, 0, ahead)
         if layout.inputs:
             inputs = ops.take(
                 trimmed(centered, lead, ahead), np.array(layout.inputs, np.int32), axis=2
@@ -217,7 +228,7 @@ class AutoPipeline(OptimizedPipeline):
             )
         return {
             "contributions": parts,
-            "present": present * self._gains[number][1],
+            "present": present * model.gains[number][1],
             "expected": expected,
         }
 
@@ -359,7 +370,7 @@ class AutoPipeline(OptimizedPipeline):
             levels.insert(0, (threshold, found.sharp))
         self.norms.set_levels(found)
         self.threshold.assign(threshold)
-        self._gains.assign(np.array(levels[0]) / np.array(levels))
+        self.model.gains.assign(np.array(levels[0]) / np.array(levels))
         self.incidents = Incidents(
             sample[incidents], np.maximum(scores, present / 2)[incidents] / threshold
         )

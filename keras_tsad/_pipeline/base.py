@@ -112,6 +112,10 @@ class Pipeline(ABC):
     def arguments(self) -> dict[str, Any]:
         """The shared arguments that it was made with."""
 
+    def numpy_measure(self) -> Callable[..., Outputs] | None:
+        """`measure` for arrays, with the present weights; None if it needs the back end."""
+        return None
+
     def reach(self, output: str) -> int:
         """The rows that one value of an output of `measure` depends on."""
         return self.context
@@ -289,7 +293,9 @@ class Pipeline(ABC):
             self.prepare_threshold(normal.rescored, self.rule_for(None))
             self.threshold.assign(max(self.rule_for(None)(normal.scores), 0.0))
             sharp = self.sharp_margin * sharp_level(normal.present)
-            self.norms.set_levels(levels_of(normal.scores, normal.present, sharp, power, normal.unrest))
+            self.norms.set_levels(
+                levels_of(normal.scores, normal.present, sharp, power, normal.unrest)
+            )
             heights = (normal.incidents.scores / to_numpy(self.threshold)) ** (1 / power)
             self.incidents = Incidents(normal.incidents.rows, heights)
 

@@ -14,9 +14,11 @@ import numpy as np
 from keras_tsad._runtime import backends
 from keras_tsad._series.timing import AGE, clock_of
 from keras_tsad.layers._common import Tensor, to_numpy
+from keras_tsad.layers._host import cores, in_threads
 
 _CHUNK_FLOATS = 1 << 22
 _PADDED_SIZES = (1, 32)
+_CHUNKS_PER_CORE = 8
 
 
 @dataclass(frozen=True)
@@ -51,16 +53,14 @@ class Graph(Protocol):
     def floats_per_row(self) -> int: ...
     def reach(self, output: str) -> int: ...
     def measure(self, centered: Tensor, clock: Tensor, mode: Mode) -> dict[str, Tensor]: ...
+    def numpy_measure(self) -> Callable[..., dict[str, np.ndarray]] | None: ...
 
 
 class Engine:
     """Compiles a graph once for each mode, and feeds it overlapping chunks of centred rows.
 
-    Attributes:
-        brief: It will see only a few chunks, which may not repay compiling.
+    On a CPU, a graph that can run in NumPy does, with no compiling.
     """
-
-    brief = False
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -68,9 +68,6 @@ class Engine:
         self._lock = threading.Lock()
 
     def compiled(self, mode: Mode = PLAIN) -> Callable[..., Any]:
-        if self.brief and backends.active().RUNS_UNCOMPILED:
-            measure = partial(self._graph.measure, mode=mode)
-            return lambda *arrays: measure(*map(keras.ops.convert_to_tensor, arrays))
         with self._lock:
             if mode not in self._functions:
                 graph = self._graph
@@ -92,12 +89,17 @@ class Engine:
         batch_size: int | None = None,
     ) -> Iterator[list[np.ndarray]]:
         """Outputs of one reach, for every row that has enough rows around it."""
-        function, graph = self.compiled(mode), self._graph
+        graph, on_cpu = self._graph, backends.active().count_gpus() == 0
+        measure = graph.numpy_measure() if on_cpu else None
+        function = self.compiled(mode) if measure is None else partial(measure, mode=mode)
         ahead = graph.lookahead if mode.hindsight else 0
         context, reach = graph.context + ahead, self.reach(outputs[0]) + ahead
         usual = int(np.clip(_CHUNK_FLOATS // graph.floats_per_row(), 32, 4096))
-        size, fixed_shapes = batch_size or max(usual, 2 * ahead), backends.active().FIXED_SHAPES
-        for start in range(0, len(centered) - reach + 1, size):
+        # Every chunk computes the rows of its context anew.
+        size = batch_size or max(usual, 2 * (ahead if measure is None else context))
+        fixed_shapes = measure is None and backends.active().FIXED_SHAPES
+
+        def run(start: int) -> list[np.ndarray]:
             rows = slice(start, start + size + reach - 1)
             chunk = centered[rows]
             time = clock_of(np.arange(len(chunk)), None, None) if clock is None else clock[rows]
@@ -109,11 +111,25 @@ class Engine:
                 chunk, time = (np.pad(part, [(0, missing), (0, 0)]) for part in (chunk, time))
                 time[-missing:, AGE] = -1
             results = function(chunk[None], time[None])
-            yield [to_numpy(results[output])[0, :count] for output in outputs]
+            return [to_numpy(results[output])[0, :count] for output in outputs]
+
+        starts, together = range(0, len(centered) - reach + 1, size), 1
+        if measure is not None:
+            together = _CHUNKS_PER_CORE * cores()
+        for first in range(0, len(starts), together):
+            yield from in_threads(run, starts[first : first + together])
 
     def run(
-        self, centered: np.ndarray, outputs: Sequence[str], *how: Any, **options: Any
+        self,
+        centered: np.ndarray,
+        outputs: Sequence[str],
+        *how: Any,
+        on_rows: Callable[[int], Any] = lambda rows: None,
+        **options: Any,
     ) -> list[np.ndarray]:
-        """The whole of `chunks`."""
-        parts = zip(*self.chunks(centered, outputs, *how, **options), strict=True)
-        return [np.concatenate(part) for part in parts]
+        """The whole of `chunks`. `on_rows` is told of each chunk's rows."""
+        parts = []
+        for part in self.chunks(centered, outputs, *how, **options):
+            parts.append(part)
+            on_rows(len(part[0]))
+        return [np.concatenate(output) for output in zip(*parts, strict=True)]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 from keras_tsad import _arguments, metrics
 from keras_tsad._alarming.findings import Findings
@@ -19,6 +20,8 @@ from keras_tsad._series.missing import all_missing_error, fill_forward, warn_of_
 from keras_tsad._series.runs import TIME_INDEXES, Run, as_array, as_run, as_runs, is_list_of_runs
 from keras_tsad.metrics._inputs import binary
 from keras_tsad.thresholds import f_beta_threshold
+
+_LONG_INPUT, _PATIENCE_SECONDS = 20_000, 2.0
 
 
 def check_length(model: Fitted, rows: int, argument: str) -> None:
@@ -66,6 +69,16 @@ def _past(model: Fitted, run: Run, history: Any) -> tuple[Past, int]:
     return remembered.past, remembered.filled
 
 
+def _progress(rows: int, verbose: int | str) -> tqdm[Any]:
+    """With "auto", a bar appears only on long input that is taking its time."""
+    automatic = _arguments.choice("verbose", verbose, ["auto", 0, 1, 2]) == "auto"
+    hidden = rows < _LONG_INPUT if automatic else not verbose
+    delay = _PATIENCE_SECONDS * automatic
+    return tqdm(
+        None, "Scoring", rows, False, unit="row", unit_scale=True, disable=hidden, delay=delay
+    )
+
+
 def _score_runs(
     model: Fitted,
     runs: list[Run],
@@ -73,6 +86,7 @@ def _score_runs(
     *,
     explain: bool = False,
     quiet: bool = False,
+    verbose: int | str = 0,
     **how: Any,
 ) -> list[Signals]:
     _arguments.integer_or("batch_size", how.get("batch_size"), None)
@@ -82,14 +96,15 @@ def _score_runs(
     elif len(histories) != len(runs):
         raise ValueError(f"`history` must be a list with one entry for each of {len(runs)} run(s).")
     results, filled = [], 0
-    for run, earlier in zip(runs, histories, strict=True):
-        past, filled_earlier = _past(model, run, earlier)
-        check_length(model, len(past.values) + len(run), run.argument)
-        scored = score_run(model, run, past, explain=explain, **how)
-        if not len(past.values) and scored.filled == len(run) * run.sensors:
-            raise all_missing_error(run.argument)
-        filled += filled_earlier + scored.filled
-        results.append(scored.signals)
+    with _progress(sum(map(len, runs)), verbose) as bar:
+        for run, earlier in zip(runs, histories, strict=True):
+            past, filled_earlier = _past(model, run, earlier)
+            check_length(model, len(past.values) + len(run), run.argument)
+            scored = score_run(model, run, past, explain=explain, on_rows=bar.update, **how)
+            if not len(past.values) and scored.filled == len(run) * run.sensors:
+                raise all_missing_error(run.argument)
+            filled += filled_earlier + scored.filled
+            results.append(scored.signals)
     warn_of_filling(0 if quiet else filled)
     return results
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ def _pieces(
 
 
 def _measure(
-    model: Fitted, piece: _Piece, outputs: list[str], hindsight: bool, batch_size: int | None
+    model: Fitted, piece: _Piece, outputs: list[str], hindsight: bool, **options: Any
 ) -> list[np.ndarray]:
     """The outputs of those new rows, always the last, that have enough rows before them."""
     lead = model.context - 1
@@ -69,7 +70,7 @@ def _measure(
     times = piece.times[rows] if model.needs_time and piece.times is not None else None
     clock = clock_of(np.where(age == rows, age, -1), times, model.timing)
     values, mode = centered(piece.values, model.mean)[rows], Mode(times is not None, hindsight)
-    results = model.engine.run(values, outputs, clock, mode, batch_size)
+    results = model.engine.run(values, outputs, clock, mode, **options)
     wanted = piece.new[piece.new >= first] - first
     return [result if len(wanted) == len(result) else result[wanted] for result in results]
 
@@ -96,13 +97,13 @@ def score_run(
     *,
     explain: bool,
     hindsight: bool = False,
-    batch_size: int | None = None,
     measure: bool = True,
+    **options: Any,
 ) -> Scored:
     """Score the rows that follow `past`.
 
     Values for each sensor are kept only to `explain`. Without `measure`, the rows are only
-    remembered, as history.
+    remembered, as history. `options` are those of `Engine.run`.
     """
     signals = Signals.blank(len(run), run.sensors if explain else 0, explain and model.expects)
     outputs = ["contributions", "present", *(["expected"] if signals.expected is not None else [])]
@@ -125,7 +126,7 @@ def score_run(
         for piece in _pieces(model, past, block, None if times is None else times[rows]):
             stop += len(piece.new)
             signals.warming[stop - len(piece.new) : stop] = piece.new < model.context - 1
-            if measure and (results := _measure(model, piece, outputs, hindsight, batch_size)):
+            if measure and (results := _measure(model, piece, outputs, hindsight, **options)):
                 _store(signals, slice(stop - len(results[0]), stop), results, model.mean)
         recent = slice(-model.context, None)
         recent_times = None if piece.times is None else piece.times[recent].copy()

@@ -8,7 +8,10 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
+from numpy.lib.stride_tricks import sliding_window_view
+
+from keras_tsad.layers._host import on_host, ops
+from keras_tsad.layers._host import to_numpy as to_numpy
 
 Tensor = Any
 Shape = tuple[Any, ...]
@@ -26,7 +29,7 @@ def trimmed(x: Tensor, front: int = 0, back: int = 0) -> Tensor:
     """(batch, time, ...) without some rows."""
     if not front and not back:
         return x
-    if keras.backend.backend() != "tensorflow":
+    if on_host() or keras.backend.backend() != "tensorflow":
         return x[:, front : -back or None]
     # On TensorFlow this is several times faster than indexing.
     rest = len(x.shape) - 2
@@ -50,6 +53,8 @@ def unfold(x: Tensor, length: int, spacing: int = 1) -> Tensor:
     reach = (length - 1) * spacing
     if spacing == 1 and x.shape[1] == length:
         return ops.expand_dims(x, 1)
+    if on_host():
+        return sliding_window_view(x, reach + 1, axis=1)[..., ::spacing].swapaxes(2, 3)
     starts = ops.arange(ops.shape(x)[1] - reach, dtype="int32")
     return ops.take(x, starts[:, None] + ops.arange(0, reach + 1, spacing, dtype="int32"), axis=1)
 
@@ -159,10 +164,3 @@ def add_state(layer: keras.layers.Layer, name: str, shape: Shape, value: float =
         trainable=False,
         autocast=False,
     )
-
-
-def to_numpy(x: Any) -> Any:
-    """A variable's or tensor's values. Keras's own conversion makes NumPy 2 warn."""
-    x = x.value if isinstance(x, keras.Variable) else x
-    x = x.detach().cpu() if hasattr(x, "detach") else x
-    return np.array(x.numpy() if hasattr(x, "numpy") else x)

@@ -7,11 +7,11 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad._series.incidents import habitual_peak
 from keras_tsad.layers._common import Shape, Tensor, add_state, register, to_numpy
+from keras_tsad.layers._host import ops
 
 # A habitual peak, however rare, stands no higher than this on the scale.
 _HABIT = 1.5

@@ -7,10 +7,10 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad.layers._common import Shape, Tensor, add_state, register
+from keras_tsad.layers._host import ops
 from keras_tsad.layers._precision import product, products_are_rounded
 
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from keras import ops
-
 from keras_tsad.layers._common import Tensor, trailing_mean, trimmed
+from keras_tsad.layers._host import ops
 
 
 def _like(valid: Tensor, values: Tensor) -> Tensor:

@@ -6,11 +6,11 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 from numpy.lib.stride_tricks import sliding_window_view
 
 from keras_tsad import _arguments
 from keras_tsad.layers._common import Shape, Tensor, add_state, register, shortened, trimmed, unfold
+from keras_tsad.layers._host import in_threads, ops
 
 _FOLDS = 5
 _RIDGE_ROWS = 10
@@ -97,7 +97,9 @@ class LinearForecast(keras.layers.Layer):
             )
         if not self.built:
             self.build(rows.shape)
-        fits, errors = zip(*(_fit(series, usable, self.order) for series in rows.T), strict=True)
+        fits, errors = zip(
+            *in_threads(lambda series: _fit(series, usable, self.order), rows.T), strict=True
+        )
         self.bias.assign(np.array(fits, np.float32)[:, 0])
         self.taps.assign(np.array(fits, np.float32)[:, :0:-1].T.copy())
         return np.array(errors, np.float32).T

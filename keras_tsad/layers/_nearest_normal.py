@@ -8,7 +8,6 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad.layers._common import (
@@ -22,7 +21,15 @@ from keras_tsad.layers._common import (
     trimmed,
     unfold,
 )
-from keras_tsad.layers._neighbours import NEIGHBOURS, Search, blended, running_mean
+from keras_tsad.layers._host import on_host, ops
+from keras_tsad.layers._neighbours import (
+    NEIGHBOURS,
+    Search,
+    blended,
+    closest,
+    gaps_to,
+    running_mean,
+)
 from keras_tsad.layers._precision import product, products_are_rounded
 
 KINDS = ("raw", "centered", "normalized", "statistics")
@@ -211,18 +218,22 @@ class NearestNormal(keras.layers.Layer):
         """The output, and the `(batch, windows)` numbers of the nearest remembered windows."""
         windows, shape = self._features(inputs), (self._width, inputs.shape[-1])
         flat = ops.reshape(windows * self.searched, (-1, math.prod(shape)))
-        # With a column of ones, the product adds the offsets without another pass.
-        queries = ops.pad(flat, [[0, 0], [0, 1]], constant_values=1.0)
-        keys = ops.concatenate([self.memory, ops.expand_dims(self.offsets, 1)], axis=1)
-        closeness = product(queries, ops.transpose(keys), self.guard_products)
         count = min(NEIGHBOURS, self.size) if shape[1] > 1 else 1
-        batch, nearest = ops.shape(inputs)[0], _highest(closeness, count)
-        # The product only finds the neighbours; subtracting them gives gaps that do not cancel.
-        found = ops.reshape(
-            ops.take(self.memory, ops.reshape(nearest, (-1,)), axis=0), (-1, count, *shape)
+        keys = ops.transpose(
+            ops.concatenate([self.memory, ops.expand_dims(self.offsets, 1)], axis=1)
         )
-        gaps = ops.mean(ops.square(ops.reshape(windows, (-1, 1, *shape)) - found), axis=2)
-        gaps = blended(gaps, self.searched, ops) if count > 1 else gaps
+        if on_host():
+            nearest = closest(flat, keys, count)
+            gaps = gaps_to(windows.reshape(-1, *shape), self.memory.reshape(-1, *shape), nearest)
+        else:
+            # With a column of ones, the product adds the offsets without another pass.
+            queries = ops.pad(flat, [[0, 0], [0, 1]], constant_values=1.0)
+            nearest = _highest(product(queries, keys, self.guard_products), count)
+            # The product only finds the neighbours; subtracting gives gaps that do not cancel.
+            found = ops.take(self.memory, ops.reshape(nearest, (-1,)), axis=0)
+            gaps = ops.reshape(windows, (-1, 1, *shape)) - ops.reshape(found, (-1, count, *shape))
+            gaps = ops.mean(ops.square(gaps), axis=2)
+        gaps, batch = blended(gaps, self.searched, ops) if count > 1 else gaps, ops.shape(inputs)[0]
         return ops.reshape(gaps, (batch, -1, shape[1])), ops.reshape(nearest[:, 0], (batch, -1))
 
     def call(self, inputs: Tensor) -> Tensor:

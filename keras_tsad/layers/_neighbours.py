@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 NEIGHBOURS = 3
-_BLOCK = 256
+_BLOCK_CELLS, _WINDOWS_AT_ONCE = 1 << 18, 2048
 _SURVEYED_PER_SLOT = 4
 _RARE_SHARE = 0.25
 _LONELY_SPREADS = 3
@@ -38,6 +38,39 @@ def blended(gaps: Any, searched: Any, math: Any) -> Any:
     return mixed * (math.min(totals, axis=1) + 1e-12) / (total + 1e-12)
 
 
+def _ranked(closeness: np.ndarray, count: int) -> np.ndarray:
+    """The places of each row's highest values, which it overwrites."""
+    ranked = [closeness.argmax(axis=1)]
+    for _ in range(count - 1):
+        closeness[np.arange(len(closeness)), ranked[-1]] = -np.inf
+        ranked.append(closeness.argmax(axis=1))
+    return np.transpose(ranked)
+
+
+def _closeness(queries: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """The last row of `keys` holds offsets, which a column of ones adds without another pass."""
+    return np.hstack([queries, np.ones((len(queries), 1), np.float32)]) @ keys
+
+
+def _blocks(rows: int, keys: np.ndarray) -> list[slice]:
+    """Small enough for their products to stay in the cache."""
+    size = max(_BLOCK_CELLS // keys.shape[1], 1)
+    return [slice(start, start + size) for start in range(0, rows, size)]
+
+
+def closest(queries: np.ndarray, keys: np.ndarray, count: int) -> np.ndarray:
+    """`(queries, count)`: the places of the nearest keys."""
+    blocks = _blocks(len(queries), keys)
+    return np.concatenate([_ranked(_closeness(queries[own], keys), count) for own in blocks])
+
+
+def gaps_to(windows: np.ndarray, memory: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """`(windows, places, sensors)`: mean squared gaps to the remembered windows at `places`."""
+    gaps = memory[places]
+    gaps -= windows[:, None]
+    return np.einsum("wnps,wnps->wns", gaps, gaps) / np.float32(windows.shape[1])
+
+
 @dataclass(frozen=True)
 class Search:
     """Nearest neighbours among the windows of one series.
@@ -62,25 +95,27 @@ class Search:
         memory = self.features(kept)
         flat = (memory * self.searched).reshape(len(kept), -1)
         keys = np.vstack([flat.T, -0.5 * np.square(flat).sum(axis=1)])
-        gaps, found = [], []
-        for block in np.split(ends, range(_BLOCK, len(ends), _BLOCK)):
-            windows = self.features(block)
-            ones = np.ones((len(block), 1), np.float32)
-            closeness = np.hstack([windows.reshape(len(block), -1), ones]) @ keys
-            near = slice(
-                *np.searchsorted(kept, [block[0] - self.exclusion, block[-1] + self.exclusion])
-            )
-            closeness[:, near][np.abs(block[:, None] - kept[near]) < self.exclusion] = -np.inf
+        count = NEIGHBOURS if len(self.searched) > 1 else 1
+
+        def ranked(at: np.ndarray, queries: np.ndarray) -> np.ndarray:
+            closeness = _closeness(queries, keys)
+            near = slice(*np.searchsorted(kept, [at[0] - self.exclusion, at[-1] + self.exclusion]))
+            closeness[:, near][np.abs(at[:, None] - kept[near]) < self.exclusion] = -np.inf
             for _ in range(company - 1):
                 apart = np.abs(kept - kept[closeness.argmax(axis=1)][:, None])
                 closeness[apart < memory.shape[1] + self.exclusion // 4] -= 1e9
-            ranked = [closeness.argmax(axis=1)]
-            for _ in range(NEIGHBOURS - 1 if len(self.searched) > 1 else 0):
-                closeness[np.arange(len(block)), ranked[-1]] = -np.inf
-                ranked.append(closeness.argmax(axis=1))
-            each = np.square(windows[:, None] - memory[np.transpose(ranked)]).mean(axis=2)
-            gaps.append(blended(each, self.searched, np))
-            found.append(ranked[0])
+            return _ranked(closeness, count)
+
+        gaps, found = [], []
+        for at in np.split(ends, range(_WINDOWS_AT_ONCE, len(ends), _WINDOWS_AT_ONCE)):
+            windows = self.features(at)
+            queries = windows.reshape(len(at), -1)
+            places = np.concatenate(
+                [ranked(at[own], queries[own]) for own in _blocks(len(at), keys)]
+            )
+            each = gaps_to(windows, memory, places)
+            gaps.append(blended(each, self.searched, np) if count > 1 else each[:, 0])
+            found.append(places[:, 0])
         return np.concatenate(gaps), np.concatenate(found)
 
     def _distances(self, ends: np.ndarray, kept: np.ndarray, company: int = 1) -> np.ndarray:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from keras import ops
 
 from keras_tsad.layers._common import Tensor, to_numpy
+from keras_tsad.layers._host import on_host, ops
 
 # Large enough for a GPU to choose its tensor cores.
 _PROBE_SIZE = 128
@@ -37,7 +37,7 @@ def _halves(x: Tensor) -> tuple[Tensor, Tensor]:
 
 def product(a: Tensor, b: Tensor, guarded: bool) -> Tensor:
     """`a @ b`; if `guarded`, at three times the cost and to about 20 bits on any device."""
-    if not guarded:
+    if not guarded or on_host():
         return ops.matmul(a, b)
     (a_high, a_low), (b_high, b_low) = _halves(a), _halves(ops.convert_to_tensor(b))
     return ops.matmul(a_high, b_high) + (ops.matmul(a_high, b_low) + ops.matmul(a_low, b_high))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import keras
-from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad.layers._common import (
@@ -17,6 +16,7 @@ from keras_tsad.layers._common import (
     shortened,
     trimmed,
 )
+from keras_tsad.layers._host import ops
 
 
 @register

@@ -152,6 +152,7 @@ class Detector(keras.Model):
         *,
         batch_size: int | None = None,
         hindsight: bool = False,
+        verbose: int | str = "auto",
     ) -> np.ndarray: ...
     @overload
     def score(
@@ -161,6 +162,7 @@ class Detector(keras.Model):
         *,
         batch_size: int | None = None,
         hindsight: bool = False,
+        verbose: int | str = "auto",
     ) -> list[pd.Series | np.ndarray]: ...
     @overload
     def score(
@@ -170,9 +172,16 @@ class Detector(keras.Model):
         *,
         batch_size: int | None = None,
         hindsight: bool = False,
+        verbose: int | str = "auto",
     ) -> pd.Series: ...
     def score(
-        self, x: Any, history: Any = None, *, batch_size: int | None = None, hindsight: bool = False
+        self,
+        x: Any,
+        history: Any = None,
+        *,
+        batch_size: int | None = None,
+        hindsight: bool = False,
+        verbose: int | str = "auto",
     ) -> Any:
         """One score a row; higher is more anomalous. Output mirrors input.
 
@@ -182,9 +191,15 @@ class Detector(keras.Model):
             batch_size: The rows scored at once. It changes speed and memory, not scores.
             hindsight: For a finished series. Each window's evidence goes to the rows that it
                 covers, so scores rise and fall with a fault, and the first rows get one too.
+            verbose: 1 shows progress and 0 does not; "auto" shows it on long input.
         """
         return inference.score(
-            self.internals.fitted(), x, history, batch_size=batch_size, hindsight=hindsight
+            self.internals.fitted(),
+            x,
+            history,
+            batch_size=batch_size,
+            hindsight=hindsight,
+            verbose=verbose,
         )
 
     @overload
@@ -195,6 +210,7 @@ class Detector(keras.Model):
         *,
         batch_size: int | None = None,
         hindsight: bool = False,
+        verbose: int | str = "auto",
     ) -> list[Report]: ...
     @overload
     def detect(
@@ -204,16 +220,28 @@ class Detector(keras.Model):
         *,
         batch_size: int | None = None,
         hindsight: bool = False,
+        verbose: int | str = "auto",
     ) -> Report: ...
     def detect(
-        self, x: Any, history: Any = None, *, batch_size: int | None = None, hindsight: bool = False
+        self,
+        x: Any,
+        history: Any = None,
+        *,
+        batch_size: int | None = None,
+        hindsight: bool = False,
+        verbose: int | str = "auto",
     ) -> Any:
         """A `Report` of scores, alarms and the sensors to blame; a list of them for a list.
 
         The arguments are those of `score`.
         """
         found = inference.detect(
-            self.internals.fitted(), x, history, batch_size=batch_size, hindsight=hindsight
+            self.internals.fitted(),
+            x,
+            history,
+            batch_size=batch_size,
+            hindsight=hindsight,
+            verbose=verbose,
         )
         return list(map(Report, found)) if is_list_of_runs(x) else Report(found[0])
 
@@ -234,7 +262,7 @@ class Detector(keras.Model):
             rows = inference.centered_windows(self.internals.fitted(), x)
             return super().predict({"centered": rows}, batch_size, verbose, steps, callbacks)
         _arguments.unused("predict", steps=steps, callbacks=callbacks or None)
-        scores = self.score(x, batch_size=batch_size)
+        scores = self.score(x, batch_size=batch_size, verbose=verbose)
         return [np.asarray(run) for run in scores] if is_list_of_runs(x) else np.asarray(scores)
 
     def evaluate(

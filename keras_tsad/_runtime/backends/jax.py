@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any
 
 import jax
@@ -12,7 +13,6 @@ import keras
 from keras_tsad._runtime.backends import Game
 
 FIXED_SHAPES = True
-RUNS_UNCOMPILED = False
 
 
 def scope(model: Any) -> AbstractContextManager[Any]:
@@ -46,6 +46,7 @@ def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], ra
     return False
 
 
+@cache
 def count_gpus() -> int:
     return sum(device.platform == "gpu" for device in jax.devices())
 

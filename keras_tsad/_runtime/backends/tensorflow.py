@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any
 
 import tensorflow as tf
@@ -12,7 +13,6 @@ from keras_tsad._runtime.backends import Game
 from keras_tsad._series.timing import CLOCK_WIDTH
 
 FIXED_SHAPES = False
-RUNS_UNCOMPILED = True
 
 
 def scope(model: Any) -> AbstractContextManager[Any]:
@@ -53,6 +53,7 @@ def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], ra
     return True
 
 
+@cache
 def count_gpus() -> int:
     return len(tf.config.list_physical_devices("GPU"))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any
 
 import keras
@@ -13,7 +14,6 @@ from keras_tsad import _upstream
 from keras_tsad._runtime.backends import Game
 
 FIXED_SHAPES = False
-RUNS_UNCOMPILED = False
 
 
 def scope(model: Any) -> AbstractContextManager[Any]:
@@ -63,6 +63,7 @@ def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], ra
     return True
 
 
+@cache
 def count_gpus() -> int:
     return torch.cuda.device_count()
 

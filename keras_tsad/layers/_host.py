@@ -1,0 +1,109 @@
+"""Running a layer's own code in NumPy.
+
+A graph of thousands of small operations takes longer to trace and compile than NumPy takes to run
+it on a CPU. Layers that take `ops` from here run either way, so there is one version of their
+mathematics.
+"""
+
+from __future__ import annotations
+
+import inspect
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import keras
+import numpy as np
+
+_T = TypeVar("_T")
+_MOST_THREADS = 8
+_ON_HOST = ContextVar("on_host", default=False)
+# Those operations of Keras that NumPy lacks, or spells otherwise.
+_IN_NUMPY: dict[str, Callable[..., Any]] = {
+    "cast": lambda x, dtype: x.astype(dtype, copy=False),
+    "convert_to_tensor": np.asarray,
+    "relu": lambda x: np.maximum(x, 0),
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "unstack": list,
+}
+
+
+class _Operations:
+    """`keras.ops`, or NumPy inside `in_numpy`."""
+
+    def __getattr__(self, name: str) -> Any:
+        if not _ON_HOST.get():
+            return getattr(keras.ops, name)
+        return _IN_NUMPY.get(name) or getattr(np, name)
+
+
+ops: Any = _Operations()
+on_host = _ON_HOST.get
+
+
+@contextmanager
+def in_numpy() -> Iterator[None]:
+    """For this thread only. Overflows are as silent as in a graph."""
+    token = _ON_HOST.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _ON_HOST.reset(token)
+
+
+def to_numpy(x: Any) -> Any:
+    """A variable's or tensor's values. Keras's own conversion makes NumPy 2 warn."""
+    x = x.value if isinstance(x, keras.Variable) else x
+    x = x.detach().cpu() if hasattr(x, "detach") else x
+    return np.array(x.numpy() if hasattr(x, "numpy") else x)
+
+
+class _Twin:
+    """Has a layer's methods, and its attributes as `twin_of` gives them when first used."""
+
+    def __init__(self, layer: keras.layers.Layer) -> None:
+        self._layer = layer
+
+    def __getattr__(self, name: str) -> Any:
+        member = getattr(type(self._layer), name, None)
+        if inspect.isfunction(member):
+            found = member.__get__(self)
+        else:
+            found = twin_of(getattr(self._layer, name))
+        setattr(self, name, found)
+        return found
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self.call(*inputs)
+
+
+def twin_of(x: Any) -> Any:
+    """A stand-in for a weight, a layer or a list of them, to use `in_numpy`."""
+    if isinstance(x, keras.Variable):
+        return to_numpy(x)
+    if isinstance(x, keras.layers.Dense):
+        assert x.activation is keras.activations.linear
+        kernel, bias = to_numpy(x.kernel), to_numpy(x.bias)
+        return lambda inputs: inputs @ kernel + bias
+    if isinstance(x, keras.layers.Layer):
+        return _Twin(x)
+    return list(map(twin_of, x)) if isinstance(x, list) else x
+
+
+def cores() -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(min(allowed or 1, int(limit) if limit.isdigit() else _MOST_THREADS), 1)
+
+
+def in_threads(work: Callable[[Any], _T], items: Iterable[Any]) -> list[_T]:
+    """`map` on several cores: NumPy lets go of the interpreter while it computes."""
+    items = list(items)
+    if (count := min(cores(), len(items))) < 2:
+        return list(map(work, items))
+    with ThreadPoolExecutor(count) as threads:
+        return list(threads.map(work, items))
