@@ -202,7 +202,7 @@ class AutoPipeline(OptimizedPipeline):
         if clock is None:
             steady = np.zeros(CLOCK_WIDTH, np.float32)
             steady[[AGE, INTERVAL]] = self.context, 1
-            clock = ops.zeros_like(centered[..., :1]) + steady
+            clock = ops.zeros_like(centered[..., :1]) + ops.convert_to_tensor(steady)
         recipe, reach = layout.recipes[number], reach_of(layout.recipes[number])
         spare = (
             self.context - lead_of(recipe) - reach,

@@ -31,11 +31,6 @@ _QUIET_SENSOR_SHARE = 1.0
 _PARTIAL_VIEW_MARGIN = 1.25
 
 
-def _as_squared(contributions: Tensor, power: int) -> Tensor:
-    """Parts of a score that grows with the square of a deviation, so that members compare."""
-    return contributions if power == 2 else contributions * ops.sum(contributions, -1, True)
-
-
 class CombinedPipeline(Pipeline):
     """Puts its members' scores on one scale, and takes their "rms", "mean" or "max".
 
@@ -105,7 +100,7 @@ class CombinedPipeline(Pipeline):
             )
             own_clock = None if clock is None else trimmed(clock, *spare)
             outputs = member.measure(trimmed(centered, *spare) + offset, own_clock, mode)
-            parts.append(_as_squared(outputs["contributions"], member.power))
+            parts.append(outputs["contributions"])
             # Whether the newest rows are odd is for those to say whom the past cannot mislead.
             if not member.echoes or all(other.echoes for other in self.members):
                 presents.append(member.norms.relative(outputs["present"]))
@@ -123,12 +118,7 @@ class CombinedPipeline(Pipeline):
         for member in members:
             member.calibrate()
         samplers = [member.sampler(rows, member.learned_values(rows)) for member in self.members]
-        shares = np.array(
-            [
-                own.usual_contributions(self.settings.safeguards, member.power)
-                for own, member in zip(samplers, self.members, strict=True)
-            ]
-        )
+        shares = np.array([own.usual_contributions(self.settings.safeguards) for own in samplers])
         levels = shares.sum(axis=1, keepdims=True) + _LOWEST_LEVEL
         self.model.levels.assign(levels)
         self.model.usual.assign(shares / levels * shares.shape[1] + _QUIET_SENSOR_SHARE)

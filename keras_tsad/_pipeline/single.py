@@ -52,7 +52,7 @@ class Network:
     rows_per_error: Callable[[int], int]
     build: Callable[[int], None]
     adapt: Callable[[np.ndarray, Rows], None]
-    outputs: Callable[[Tensor, bool], Outputs]
+    outputs: Callable[[Tensor, Mode], Outputs]
     make_scoring: Callable[[int], Scoring]
     floats_per_row: Callable[[int], int]
     refined: Callable[[Layout], Layout]
@@ -134,18 +134,18 @@ class SinglePipeline(OptimizedPipeline):
     def lookahead(self) -> int:
         return self._span + self.layout.smoothing - 2
 
-    def _network_outputs(self, scaled: Tensor, inspecting: bool) -> Outputs:
+    def _network_outputs(self, scaled: Tensor, mode: Mode) -> Outputs:
         """For every row. Rows that are `spacing` apart make a series of their own."""
         if (spacing := self.layout.spacing) == 1:
-            return self._network.outputs(scaled, inspecting)
+            return self._network.outputs(scaled, mode)
         rows = ops.shape(scaled)[1] - self._rows_per_error(self.layout) + 1
         points = trailing_mean(scaled, spacing) if self._defaults.averages else scaled
-        outputs = self._network.outputs(interleaved(points, spacing), inspecting)
+        outputs = self._network.outputs(interleaved(points, spacing), mode)
         return {name: rejoined(output, spacing, rows) for name, output in outputs.items()}
 
     def measure(self, centered: Tensor, clock: Tensor, mode: Mode) -> Outputs:
         scaled, lead = self.preprocessing(centered), self.reach("errors") - 1
-        outputs = self._network_outputs(scaled, mode.inspecting)
+        outputs = self._network_outputs(scaled, mode)
         valid = None
         if mode.hindsight:
             valid = ops.cast(trimmed(clock[..., AGE], lead) >= lead, "float32")

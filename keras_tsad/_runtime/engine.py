@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import keras
@@ -29,11 +29,13 @@ class Mode:
         timed: The clock holds time stamps, not only each row's age.
         hindsight: Each row also gets the evidence of the `lookahead` rows after it.
         inspecting: Also compute the outputs that no score needs.
+        on_cpu: It is certain to run on a CPU, and will not be exported.
     """
 
     timed: bool = False
     hindsight: bool = False
     inspecting: bool = False
+    on_cpu: bool = False
 
 
 PLAIN = Mode()
@@ -67,12 +69,16 @@ class Engine:
         self._functions: dict[Mode, Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
+    @cached_property
+    def _on_cpu(self) -> bool:
+        return backends.active().count_gpus() == 0
+
     def compiled(self, mode: Mode = PLAIN) -> Callable[..., Any]:
         with self._lock:
             if mode not in self._functions:
-                graph = self._graph
+                graph, here = self._graph, replace(mode, on_cpu=self._on_cpu)
                 self._functions[mode] = backends.active().compile_inference(
-                    graph.model, partial(graph.measure, mode=mode), graph.sensors
+                    graph.model, partial(graph.measure, mode=here), graph.sensors
                 )
             return self._functions[mode]
 
@@ -89,8 +95,8 @@ class Engine:
         batch_size: int | None = None,
     ) -> Iterator[list[np.ndarray]]:
         """Outputs of one reach, for every row that has enough rows around it."""
-        graph, on_cpu = self._graph, backends.active().count_gpus() == 0
-        measure = graph.numpy_measure() if on_cpu else None
+        graph = self._graph
+        measure = graph.numpy_measure() if self._on_cpu else None
         function = self.compiled(mode) if measure is None else partial(measure, mode=mode)
         ahead = graph.lookahead if mode.hindsight else 0
         context, reach = graph.context + ahead, self.reach(outputs[0]) + ahead

@@ -80,14 +80,10 @@ class Sampler:
             per_row = math.prod(chunk.shape[1:-1])
             yield chunk[:: max(rows * per_row // _ENOUGH_SCORER_VECTORS, 1)]
 
-    def usual_contributions(self, robust: bool, power: int) -> np.ndarray:
-        """Each sensor's mean part of the score of held-out rows; if `robust`, without incidents.
-
-        A score that grows with the first `power` of a deviation is squared.
-        """
+    def usual_contributions(self, robust: bool) -> np.ndarray:
+        """Each sensor's mean part of the score of held-out rows; if `robust`, without incidents."""
         chunks = self.outputs("contributions", held_out=True, most=_MOST_SCORER_ROWS)
         parts = np.concatenate(list(chunks))
-        parts = parts if power == 2 else parts * parts.sum(axis=1, keepdims=True)
         parts = parts[~incident_rows(np.sqrt(parts.sum(axis=1)))] if robust else parts
         return parts.mean(axis=0, dtype=np.float64)
 

@@ -22,7 +22,7 @@ from keras_tsad._pipeline.scoring import GaussianScoring, Outputs, Scoring
 from keras_tsad._pipeline.settings import Defaults, Settings
 from keras_tsad._pipeline.single import Network, SinglePipeline
 from keras_tsad._runtime import backends, export, inference, storage
-from keras_tsad._runtime.engine import Mode
+from keras_tsad._runtime.engine import PLAIN, Mode
 from keras_tsad._series.rows import Rows, gather_rows
 from keras_tsad._series.runs import Series, is_list_of_runs, is_windows
 from keras_tsad._training.crops import Crops
@@ -442,8 +442,8 @@ class Detector(keras.Model):
     def _adapt_network(self, scaled: np.ndarray, rows: Rows) -> None:
         """Set the weights that come straight from the rows, before any epoch."""
 
-    def _network_outputs(self, scaled: Tensor, inspecting: bool = False) -> Outputs:
-        """What scoring needs of the network, and if `inspecting`, all that users may ask for."""
+    def _network_outputs(self, scaled: Tensor, mode: Mode = PLAIN) -> Outputs:
+        """What scoring needs of the network; when inspecting, all that users may ask for."""
         return {"errors": ops.cast(self.errors(scaled), "float32")}
 
     def _make_scoring(self, sensors: int) -> Scoring:

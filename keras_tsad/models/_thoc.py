@@ -21,10 +21,12 @@ from keras_tsad._pipeline.scoring import (
 )
 from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, Settings, SharedArguments
 from keras_tsad._runtime import inference
+from keras_tsad._runtime.engine import PLAIN, Mode
 from keras_tsad._series.runs import Series
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering
-from keras_tsad.layers._common import Tensor, register, rescaled, trimmed, unfold
+from keras_tsad.layers._common import Tensor, register, rescaled, trailing_mean, trimmed, unfold
+from keras_tsad.layers._sliding_gru import can_slide, sliding_last_two
 from keras_tsad.layers._spheres import Spheres
 from keras_tsad.models._detector import Detector
 
@@ -168,12 +170,10 @@ class THOC(Detector):
             return "paper"
         return self.scoring
 
-    def _without_level(self, windows: Tensor) -> Tensor:
-        """That of the first half, which gives away nothing of the rows that are scored."""
-        if not self._centers:
-            return windows
-        older = trimmed(windows, 0, self.window - max(self.window // 2, 1))
-        return windows - ops.mean(older, axis=1, keepdims=True)
+    def _levels(self, scaled: Tensor) -> Tensor:
+        """Each window's: the mean of its first half, which gives away nothing that is scored."""
+        half = max(self.window // 2, 1)
+        return trailing_mean(trimmed(scaled, 0, self.window - half), half)
 
     def _choose_window(self, period: int | None, longest: int) -> int:
         skip = max(self.dilations)
@@ -207,7 +207,7 @@ class THOC(Detector):
         return self.window * (sensors + 2 * self.units)
 
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
-        scaled = self._without_level(scaled)
+        scaled = scaled - self._levels(scaled) if self._centers else scaled
         scales = self.rnn(scaled, training=training)
         distances, relevance = self.clustering(self._clustered(scales))
         thoc = ops.mean(distances * relevance)
@@ -229,19 +229,30 @@ class THOC(Detector):
             "tss_loss": tss,
         }
 
-    def _network_outputs(self, scaled: Tensor, inspecting: bool = False) -> Outputs:
-        windows = ops.reshape(unfold(scaled, self.window), (-1, self.window, scaled.shape[-1]))
-        windows = self._without_level(windows)
-        pairs = self.rnn.last_two(windows)
+    def _last_two(self, scaled: Tensor, levels: Tensor, on_cpu: bool) -> list[list[Tensor]]:
+        plain = self.cell == "gru" and self.compute_dtype == "float32"
+        if on_cpu and plain and can_slide(self.dilations):
+            return sliding_last_two(self.rnn.rnns, self.dilations, scaled, self.window, levels)
+        windows = unfold(scaled, self.window)
+        windows = windows if levels is None else windows - ops.expand_dims(levels, 2)
+        return self.rnn.last_two(ops.reshape(windows, (-1, self.window, scaled.shape[-1])))
+
+    def _network_outputs(self, scaled: Tensor, mode: Mode = PLAIN) -> Outputs:
+        levels, last = (
+            self._levels(scaled) if self._centers else None,
+            trimmed(scaled, self.window - 1),
+        )
+        last = ops.reshape(last if levels is None else last - levels, (-1, scaled.shape[-1]))
+        pairs = self._last_two(scaled, levels, mode.on_cpu)
         errors = [
-            ops.take(windows, self.window - 1, axis=1) - ops.cast(predictor(pair[0]), "float32")
+            last - ops.cast(predictor(pair[0]), "float32")
             for predictor, pair in zip(self.predictors, pairs, strict=True)
         ]
         outputs = {"errors": ops.concatenate(errors, axis=-1)}
         scales = self._clustered([pair[1] for pair in pairs])
         if self._scored_by == "cluster":
             outputs["scales"] = ops.cast(ops.stack(scales, axis=1), "float32")
-        if inspecting or self._scored_by == "paper":
+        if mode.inspecting or self._scored_by == "paper":
             outputs["distances"], outputs["relevance"] = self.clustering(scales)
         batch = ops.shape(scaled)[0]
         return {name: ops.reshape(x, (batch, -1, *x.shape[1:])) for name, x in outputs.items()}

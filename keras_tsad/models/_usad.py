@@ -21,6 +21,7 @@ from keras_tsad._pipeline.scoring import (
 from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._pipeline.single import SinglePipeline
 from keras_tsad._runtime import backends
+from keras_tsad._runtime.engine import PLAIN, Mode
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.optimizers import cloned
 from keras_tsad._training.sampling import Sampler
@@ -286,7 +287,7 @@ class USAD(Detector):
             "ae2_loss": share * own_2 - (1 - share) * gained,
         }
 
-    def _network_outputs(self, scaled: Tensor, inspecting: bool = False) -> Outputs:
+    def _network_outputs(self, scaled: Tensor, mode: Mode = PLAIN) -> Outputs:
         shape = (ops.shape(scaled)[0], -1, self.window, scaled.shape[-1])
         first, again, _ = self._misses(scaled)
         return {"errors": ops.reshape(first, shape), "adversary_errors": ops.reshape(again, shape)}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
 from typing import Any
 
 import jax
@@ -46,7 +45,6 @@ def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], ra
     return False
 
 
-@cache
 def count_gpus() -> int:
     return sum(device.platform == "gpu" for device in jax.devices())
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
 from typing import Any
 
 import tensorflow as tf
@@ -53,7 +52,6 @@ def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], ra
     return True
 
 
-@cache
 def count_gpus() -> int:
     return len(tf.config.list_physical_devices("GPU"))
 

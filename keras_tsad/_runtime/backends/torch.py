@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
 from typing import Any
 
 import keras
@@ -63,7 +62,6 @@ def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], ra
     return True
 
 
-@cache
 def count_gpus() -> int:
     return torch.cuda.device_count()
 
