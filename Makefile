@@ -45,11 +45,13 @@ test-floors:
 		tests/test_contract.py tests/test_upstream.py tests/test_saving.py tests/test_reading.py \
 		-k "test_contract or test_upstream or released_format or clock_change"
 
+EXAMPLES := tests/test_notebooks.py tests/test_docs.py
+
 test-tensorflow:
-	KERAS_BACKEND=tensorflow $(PYTEST) -m "not (many_processes or scenario)" --ignore=tests/test_notebooks.py
+	KERAS_BACKEND=tensorflow $(PYTEST) -m "not (many_processes or scenario)" $(EXAMPLES:%=--ignore=%)
 
 test-notebooks:
-	KERAS_BACKEND=tensorflow $(PYTEST) tests/test_notebooks.py
+	KERAS_BACKEND=tensorflow $(PYTEST) $(EXAMPLES)
 
 test-jax:
 	KERAS_BACKEND=jax $(PYTEST) -m "every_backend or many_processes"

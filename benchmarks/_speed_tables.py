@@ -35,38 +35,61 @@ def whole_jobs() -> str:
 
 
 def ratios() -> str:
-    rounds, found = _rounds(), _medians()
-    usad = min(
-        ("TSB-AD USAD", "DeepOD USAD"), key=lambda name: found.loc[(name, "peer"), "seconds"]
-    )
+    rounds = _rounds()["seconds"]
     comparisons = [
-        ("Whole job, `TCN()`", "TCN", "TSB-AD CNN", "seconds"),
-        ("Whole job, `Ensemble()`", "Ensemble", "TSB-AD CNN", "seconds"),
-        ("Whole job, `USAD()`", "USAD", usad, "seconds"),
-        ("Whole job, `SPREAD()`", "SPREAD", "TSB-AD LSTMAD", "seconds"),
-        ("One USAD epoch", "USAD epoch", "PyTorch USAD", "seconds"),
-        ("One THOC epoch", "THOC", "PyTorch THOC", "seconds"),
-        ("THOC scoring", "THOC", "PyTorch THOC", "scoring"),
-        ("TCN scoring", "TCN inference", "keras-tcn", "seconds"),
+        ("Whole job, `AutoDetector()`", "AutoDetector", "TSB-AD CNN"),
+        ("The same with 5,923 training rows", "AutoDetector, short", "TSB-AD CNN, short"),
+        ("The same in hindsight, one sensor, 200,000 rows", "AutoDetector, long", "stumpy"),
+        ("Whole job, `TCN()`", "TCN", "TSB-AD CNN"),
+        ("Whole job, `USAD()`", "USAD", "TSB-AD USAD"),
+        ("Whole job, `SPREAD()`", "SPREAD", "TSB-AD LSTMAD"),
+        ("THOC scoring", "THOC scoring", "PyTorch THOC"),
+        ("TCN scoring", "TCN scoring", "keras-tcn"),
     ]
     rows = []
+    for work, ours, theirs in comparisons:
+        peer, own = rounds[theirs, "peer"].median(), [rounds[ours, b].median() for b in BACKENDS]
+        cells = [f"{seconds:.2g} s, {peer / seconds:.1f}×" for seconds in own]
+        rows.append([work, f"{theirs.removesuffix(', short')}, {peer:.3g} s", *cells])
+    ours, theirs = rounds["VUS", "tensorflow"].median(), rounds["TSB-AD VUS", "peer"].median()
+    vus = f"`vus_pr` takes {ours * 1e3:.0f} ms on the test rows, and TSB-AD's takes {theirs:.1f} s."
+    return f"{table(['work', 'against', *BACKENDS], rows)}\n\n{vus}"
 
-    def add(work: str, against: str, gains: list[pd.Series]) -> None:
-        rows.append([work, against, *(f"{gain.median():.2f}×" for gain in gains)])
 
-    for work, ours, theirs, column in comparisons:
-        peer = rounds.loc[(theirs, "peer"), column]
-        add(work, theirs, [peer / rounds.loc[(ours, b), column] for b in BACKENDS])
-    for work, against, case, slow, fast in [
-        ("`stream.update`, one row", "`predict`, one window", "TCN inference", "predict", "update"),
-        ("Later models of a fleet", "the first", "fleet", "first", "seconds"),
-    ]:
-        add(
-            work,
-            against,
-            [rounds.loc[(case, b), slow] / rounds.loc[(case, b), fast] for b in BACKENDS],
-        )
-    return table(["work", "against", *BACKENDS], rows)
+def matrix_profile() -> str:
+    ours = pd.read_csv(_runner.RESULTS / "development.csv").query("group.str.endswith('shapes')")
+    means = ours.groupby("detector")[["top_hit", "vus_pr"]].mean()
+    lines = {
+        "`AutoDetector()` in hindsight": means.loc["AutoDetector, hindsight"],
+        "`stumpy.stump`": _runner.load("matrix_profile")[["top_hit", "vus_pr"]].mean(),
+        "random scores": means.loc["random"],
+    }
+    rows = [[name, f"{line['top_hit']:.0%}", line["vus_pr"]] for name, line in lines.items()]
+    return table(["", "highest score on the anomaly", "VUS-PR"], rows)
+
+
+def scan_time() -> str:
+    found = _medians().loc["scan"].loc[BACKENDS]
+    rows = [
+        ["`fit` and `detect`", *found["job"].map("{:.1f} s".format)],
+        ["`scan`", *found["seconds"].map("{:.1f} s".format)],
+        ["times as long", *(found["seconds"] / found["job"]).map("{:.1f}".format)],
+    ]
+    return table(["", *BACKENDS], rows)
+
+
+def streams() -> str:
+    found = _medians().loc["stream"].loc[BACKENDS]
+    rows = [
+        [
+            label,
+            f"{found[f'{case}_context'].iloc[0]:,.0f}",
+            *(found[case] * 1e3).map("{:.1f} ms".format),
+        ]
+        for name, label in {"auto": "`AutoDetector`", "tcn": "`TCN`"}.items()
+        for case in (f"{name}_short", f"{name}_long")
+    ]
+    return table(["detector", "context", *BACKENDS], rows)
 
 
 def reading() -> str:
@@ -79,45 +102,14 @@ def reading() -> str:
 
 
 def scaling() -> str:
-    found = _medians()
+    found, steps = (
+        _medians().xs("tensorflow", level="backend"),
+        ["fit", "detect", "hindsight", "scan"],
+    )
+    sizes = {"base": "5,000 × 8", "10x rows": "50,000 × 8", "10x sensors": "5,000 × 80"}
+    cell = "{{{0}_seconds:.1f}} s, {{{0}_mb:.0f}} MB"
     rows = [
-        [
-            label,
-            *("{seconds:.1f} s, {peak_mb:.0f} MB".format(**found.loc[case, b]) for b in BACKENDS),
-        ]
-        for label, case in [
-            ("Whole job, `TCN()`", "TCN"),
-            ("Ten times the rows", "TCN, 10x rows"),
-            ("Ten times the sensors", "TCN, 10x sensors"),
-        ]
+        [label, *(cell.format(step).format(**found.loc[case]) for step in steps)]
+        for case, label in sizes.items()
     ]
-    tcn = found.loc["TCN inference"].loc[BACKENDS]
-    rate = tcn["flops"] / tcn["seconds"]
-    best = tcn["machine_flops"].max()
-    rows.append(["TCN scoring, 23,694 rows", *(f"{s * 1e3:.0f} ms" for s in tcn["seconds"])])
-    rows.append(
-        [
-            f"Share of the best matrix-multiply rate ({best / 1e9:.0f} GFLOP/s)",
-            *(f"{r / best:.0%}" for r in rate),
-        ]
-    )
-    rows.append(["`stream.update`, one row", *(f"{s * 1e3:.2f} ms" for s in tcn["update"])])
-    long, vus, trials, short, wide = (
-        found.loc[case, "tensorflow"]
-        for case in ("10M rows", "VUS", "30 trials", "window 16", "window 512")
-    )
-    notes = [
-        f"The TCN scores 1 million 38-sensor rows in {long['tenth']:.1f} s and 10 million in "
-        f"{long['seconds']:.1f} s. Its peak is {long['peak_mb'] - long['data_mb']:.0f} MB beyond "
-        f"input and output, of which {vus['peak_mb']:.0f} MB is the imported libraries. The long "
-        f"run added {long['growth_mb']:.0f} MB to the short one's.",
-        f"`SPREAD` peaks at {short['peak_mb']:.0f} MB with a window of 16 and at "
-        f"{wide['peak_mb']:.0f} MB with 512, over `fit` and `score`.",
-        f"A search holds {trials['fifth_mb']:.0f} MB at its 5th trial and "
-        f"{trials['last_mb']:.0f} MB at its 30th.",
-        f"`vus_pr` on 23,694 rows takes {vus['seconds'] * 1e3:.0f} ms, "
-        f"{found.loc[('TSB-AD VUS', 'peer'), 'seconds'] / vus['seconds']:.0f} times faster than "
-        f"TSB-AD's, and {vus['million']:.2f} s on a million.",
-    ]
-    listed = "\n".join(f"- {note}" for note in notes)
-    return f"{table(['', *BACKENDS], rows)}\n\nOn TensorFlow:\n\n{listed}"
+    return table(["rows × sensors", "`fit`", "`detect`", "in hindsight", "`scan`"], rows)

@@ -1,4 +1,4 @@
-"""Every detector with its defaults on 43 series of TSB-AD-M."""
+"""The other detectors with their defaults on 43 series of TSB-AD-M."""
 
 from __future__ import annotations
 
@@ -15,8 +15,7 @@ from keras_tsad import metrics, models
 PUBLISHED = pd.read_csv(Path(__file__).with_name("tsb_ad_published.csv"))
 PUBLISHED.index = PUBLISHED["dataset"] + ":" + PUBLISHED["entity"]
 DETECTORS = [
-    *("Random", "Ensemble", "TCN", "NearestWindow", "Mahalanobis"),
-    *("USAD", "SPREAD", "THOC", "EncDecAD"),
+    *("Random", "Mahalanobis", "TCN", "USAD", "SPREAD", "THOC", "NearestWindow", "Ensemble"),
 ]
 
 

@@ -3,44 +3,48 @@
 from __future__ import annotations
 
 import tempfile
+import warnings
+import zlib
+from pathlib import Path
 from typing import Any
 
 import keras_tuner
 
 from benchmarks import _runner
-from benchmarks._shared import load
-from keras_tsad import metrics, tuning
+from keras_tsad import datasets, metrics, tuning
+from keras_tsad._scoreboard import board
 
-TRIALS = 6
-SERIES = [
-    *("gesture", "ecg", "power_demand", "space_shuttle:tek16", "smap:P-1", "smap:E-13"),
-    *("msl:C-1", "msl:T-13", "nab:nyc_taxi", "nab:ambient_temperature_system_failure"),
-]
+TRIALS, EPOCHS = 8, 3
+# Every n-th series of each group by name, from the second. None of them shaped the objective.
+STEPS = {"cloud": 4, "heart": 6, "services": 8, "shapes": 4, "web": 10}
 
 
-def work(series: str) -> dict[str, Any]:
-    data = load(series)
+def work(group: str, series: str) -> dict[str, Any]:
+    data = datasets.read_tsb_ad(arguments.folder / group / series)
+    test, labels = data.test[len(data.train) :], data.labels[len(data.train) :]
     with tempfile.TemporaryDirectory() as folder:
-        tuner = keras_tuner.RandomSearch(
-            tuning.HyperTCN(),
-            tuning.objective(),
-            TRIALS,
-            seed=1 + SERIES.index(series),
-            directory=folder,
-        )
-        tuner.search(data.train, verbose=0)
+        options = {"seed": zlib.crc32(series.encode()) % 10_000, "directory": folder}
+        tuner = keras_tuner.RandomSearch(tuning.HyperTCN(), tuning.objective(), TRIALS, **options)
+        tuner.search(data.train, epochs=EPOCHS, verbose=0)
         trials = [trial for trial in tuner.oracle.trials.values() if trial.status == "COMPLETED"]
-        tested = [
-            metrics.vus_pr(data.labels, tuner.load_model(trial).score(data.test))
-            for trial in trials
-        ]
+        scores = [tuner.load_model(trial).score(test, data.train, verbose=0) for trial in trials]
     # The first trial is the default configuration.
     return {
         "synthetic": [round(trial.score, 4) for trial in trials],
-        "test": [round(value, 4) for value in tested],
+        "test": [round(metrics.vus_pr(labels, own, windows[series]), 4) for own in scores],
     }
 
 
 if __name__ == "__main__":
-    jobs = [{"series": series} for series in SERIES]
-    _runner.run("tuning", jobs, work, _runner.parser(__doc__).parse_args())
+    parser = _runner.parser(__doc__)
+    parser.add_argument("folder", type=Path, help="the development series")
+    parser.add_argument("--windows", required=True, help="as for `keras-tsad benchmark`")
+    arguments = parser.parse_args()
+    windows = board.read_windows(arguments.windows)
+    warnings.simplefilter("ignore", UserWarning)
+    jobs = [
+        {"group": group, "series": path.name}
+        for group, step in STEPS.items()
+        for path in board.labelled_files(arguments.folder / group)[1::step]
+    ]
+    _runner.run("tuning", jobs, work, arguments)

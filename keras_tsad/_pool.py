@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -27,7 +28,9 @@ class Pool:
     A model that `fit` returns is therefore valid only until the next call.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, adjust: Callable[[Detector], None] = lambda model: None) -> None:
+        """`adjust` is given each new model, before it is built."""
+        self._adjust = adjust
         self._kept: dict[tuple[str, Layout], tuple[Detector, list[Any]]] = {}
 
     def fit(
@@ -39,10 +42,12 @@ class Pool:
         rows = model.internals.arranged(rows)
         key = _kind_of(recipe), model.internals.plan_for(rows).shapes()
         if key in self._kept:
-            model, initial = self._kept.pop(key)
+            planner, (model, initial) = model, self._kept.pop(key)
+            model.internals.take_findings_of(planner.internals)
             for variable, value in zip(model.internals.state(), initial, strict=True):
                 variable.assign(value)
         else:
+            self._adjust(model)
             model.internals.prepare(rows, validation_split)
             initial = [to_numpy(variable) for variable in model.internals.state()]
         self._kept[key] = model, initial

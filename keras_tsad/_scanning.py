@@ -9,12 +9,15 @@ import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import keras
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
+from keras_tsad._auto.pipeline import AutoPipeline
+from keras_tsad._pool import Pool
 from keras_tsad._reading.tables import read_series
 from keras_tsad._runtime.fitted import Fitted, Past
 from keras_tsad._runtime.scoring import score_run
@@ -23,7 +26,7 @@ from keras_tsad._series.missing import all_missing_error, warn_of_filling
 from keras_tsad._series.runs import Run, as_run, is_list_of_runs
 from keras_tsad._series.timing import Timing, times_of
 from keras_tsad.metrics._inputs import stretches
-from keras_tsad.models import AutoDetector
+from keras_tsad.models import AutoDetector, Detector
 from keras_tsad.report import Report
 
 _STRETCHES, _ROUNDS = 4, 3
@@ -53,17 +56,19 @@ def _with_every_sensor(run: Run, allowed: np.ndarray) -> Run:
     return dataclasses.replace(run, table=table)
 
 
-def _fit(run: Run, allowed: np.ndarray, options: dict[str, Any]) -> Fitted:
+def _ask_for_company(model: Detector) -> None:
+    assert isinstance(model.internals, AutoPipeline)
+    model.internals.company = _COMPANY
+
+
+def _fit(run: Run, allowed: np.ndarray, recipe: dict[str, Any], pool: Pool) -> Fitted:
+    """Only the result's plain values outlast the next call: its model may be used again."""
     run = _with_every_sensor(run, allowed)
     parts = [_part(run, start, stop).table for start, stop in zip(*stretches(allowed), strict=True)]
-    # A network would take most of the time, and learn the faults of the other stretches.
-    model = AutoDetector(network=False, **options)
-    model.internals.company = _COMPANY  # type: ignore[attr-defined]
     with warnings.catch_warnings():
         # Incidents among the training rows are expected here.
         warnings.simplefilter("ignore", UserWarning)
-        model.fit(parts, verbose=0)
-    return model.internals.fitted()
+        return pool.fit(recipe, parts, verbose=0).internals.fitted()
 
 
 def _away_from(start: int, stop: int, rows: int) -> np.ndarray:
@@ -95,6 +100,9 @@ def _judge_stretches(
     run: Run, options: dict[str, Any], verbose: bool
 ) -> tuple[list[Fitted], list[Signals]]:
     """In rounds, each without the rows that have stood out so far: faults hide their like."""
+    # A network would take most of the time, and learn the faults of the other stretches.
+    recipe = keras.saving.serialize_keras_object(AutoDetector(network=False, **options))
+    pool = Pool(_ask_for_company)
     borders = np.linspace(0, len(run), _STRETCHES + 1).astype(int).tolist()
     models: dict[int, Fitted] = {}
     parts: dict[int, Signals] = {}
@@ -106,7 +114,7 @@ def _judge_stretches(
             fresh = _new_suspects(np.concatenate([p.scores for p in parts.values()]), suspects)
             suspects |= fresh
         if not again or (fresh[allowed].any() and suspects[allowed].mean() < _MOST_LEFT_OUT):
-            models[start] = _fit(run, allowed & ~suspects, options)
+            models[start] = _fit(run, allowed & ~suspects, recipe, pool)
             parts[start] = _signals_of(models[start], run, start, stop)
     return list(models.values()), list(parts.values())
 

@@ -105,7 +105,9 @@ def _use_one(source: Any, saved: bytes, classes: Any, method: str) -> Any:
     with tempfile.TemporaryDirectory() as folder, keras.saving.custom_object_scope(classes):
         path = Path(folder, "model.keras")
         path.write_bytes(saved)
-        return getattr(keras.saving.load_model(path, compile=False), method)(_rows(source))
+        return getattr(keras.saving.load_model(path, compile=False), method)(
+            _rows(source), verbose=0
+        )
 
 
 def _paths(series: Mapping[str, Any], directory: PathLike) -> dict[str, Path]:

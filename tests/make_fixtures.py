@@ -9,8 +9,7 @@ import numpy as np
 
 from keras_tsad import models
 from keras_tsad._runtime.storage import FORMAT_VERSION
-from tests.scenarios import cut
-from tests.support import DETECTORS, ROOT, faulty, shop, small, waves
+from tests.support import DETECTORS, ROOT, beats, faulty, small, waves
 
 if __name__ == "__main__":
     folder = ROOT / f"tests/fixtures/format_{FORMAT_VERSION}"
@@ -26,16 +25,18 @@ if __name__ == "__main__":
         model.save(folder / f"{name}.keras")
         expected[name] = {"threshold": model.threshold, "scores": model.score(rows).tolist()}
         expected[name]["flags"] = model.detect(rows).flags.tolist()
-    train, test = cut(shop(), 24 * 24)
-    model = models.AutoDetector(
-        inputs=["price"], direction={"sales": "down"}, network=False, seed=0
-    )
-    model.fit(train, verbose=0)
-    model.save(folder / "timed.keras")
-    test = test[:60].round(3)
-    expected["timed"] = {
-        "rows": test.to_dict("list"),
-        "stamps": [stamp.isoformat() for stamp in test.index],
-        "scores": model.score(test).tolist(),
+    with_optional_parts = {
+        "stretched": models.TCN(filters=4, seed=0),
+        "spheres": models.THOC.from_paper(window=8, units=4, seed=0),
+        "thinned": models.USAD.from_paper(latent_units=4, seed=0),
     }
+    train, test = beats(3000), beats(300, seed=1).round(3)
+    for name, model in with_optional_parts.items():
+        model.fit(train, epochs=1, steps_per_epoch=5, verbose=0)
+        model.save(folder / f"{name}.keras")
+        expected[name] = {
+            "rows": test.to_dict("list"),
+            "stamps": [stamp.isoformat() for stamp in test.index],
+            "scores": model.score(test).tolist(),
+        }
     (folder / "expected.json").write_text(json.dumps(expected))

@@ -45,6 +45,14 @@ def faulty(rows=300, seed=1):
     return series, labels
 
 
+def beats(rows, seed=0):
+    """One sensor with a shape of 120 rows: a sharp beat, then a slow wave."""
+    rng, phase = np.random.default_rng(seed), np.arange(rows) % 120
+    shape = np.exp(-(((phase - 20) / 4) ** 2)) + 0.4 * np.exp(-(((phase - 70) / 12) ** 2))
+    index = pd.date_range("2025-01-01", periods=rows, freq="s")
+    return pd.DataFrame({"lead": shape + rng.normal(0, 0.01, rows)}, index)
+
+
 def shop(days=32, seed=0):
     """Hourly, in Paris: growing sales that follow the clock and the price, and a meter."""
     rng = np.random.default_rng(seed)

@@ -289,9 +289,11 @@ def test_among_many_sensors_a_command_may_fall_silent_but_a_lively_one_may_not_f
 
 
 @pytest.mark.filterwarnings("ignore:The training rows seem")
-def test_usad_sets_a_threshold_when_its_two_scores_see_different_incidents():
-    rows = np.random.default_rng(0).standard_t(2, (3000, 3))
+def test_usad_leaves_the_same_incidents_out_at_every_alpha():
+    rows = np.random.default_rng(0).normal(size=(3000, 3))
     rows[1000:1030, 0] += 100
     model = models.USAD(seed=0)
     model.fit(rows, epochs=1, steps_per_epoch=2, verbose=0)
-    assert model.detect(rows).flags[1000:1030].any()
+    for model.alpha in (0.5, 0, 1):
+        flags = model.detect(rows).flags
+        assert flags[1000:1030].all() and flags[1200:].mean() < 0.01

@@ -192,3 +192,26 @@ def test_limits_are_refused_at_once():
     assert fitted_on(waves(30)).score(waves(3, start="2025-02-01")).gt(0).all()
     with pytest.raises(ValueError, match="cannot be among `members`"):
         models.Ensemble([models.AutoDetector()])
+
+
+@pytest.mark.every_backend
+def test_numpy_gives_what_the_compiled_graph_does(timed, monkeypatch):
+    model, series = timed
+    quick = model.detect(series[720:], hindsight=True)
+    monkeypatch.setattr(model.internals.engine, "_on_cpu", False)
+    compiled = model.detect(series[720:], hindsight=True)
+    assert_same(quick.scores, compiled.scores, 2e-3)
+    assert_same(quick.expected, compiled.expected, 1e-3)
+
+
+@pytest.mark.scenario
+def test_threads_change_no_score_and_a_file_of_38_sensors_is_small(tmp_path, monkeypatch):
+    rows, scores = np.random.default_rng(0).normal(size=(2500, 38)), []
+    for threads in ("1", "2"):
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        model = models.AutoDetector(seed=0, max_epochs=1, steps_per_epoch=2)
+        model.fit(rows, verbose=0)
+        scores.append(model.score(rows, batch_size=1000))
+    assert_same(*scores)
+    model.save(tmp_path / "model.keras")
+    assert (tmp_path / "model.keras").stat().st_size < 20e6

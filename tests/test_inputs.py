@@ -149,3 +149,13 @@ def test_block_borders_change_nothing(baseline, monkeypatch):
     monkeypatch.setattr("keras_tsad._series.runs._BLOCK_CELLS", 6)
     with pytest.warns(UserWarning, match="Filled 25"):
         assert_same(baseline.score(series), expected)
+
+
+def test_progress_shows_on_long_input_or_when_asked(baseline, capsys, monkeypatch):
+    def shown(rows, **options):
+        baseline.detect(waves(rows), **options)
+        return "Scoring" in capsys.readouterr().err
+
+    monkeypatch.setattr("keras_tsad._runtime.inference._PATIENCE_SECONDS", 0)
+    assert shown(30_000) and shown(100, verbose=1)
+    assert not shown(100) and not shown(30_000, verbose=0)

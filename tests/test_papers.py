@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from keras_tsad import models
+from keras_tsad._series.rows import gather_rows
 from keras_tsad._training.epochs import FitOptions
 from tests import equations
 from tests.support import assert_same, numpy, waves
@@ -36,7 +37,7 @@ def losses_of(model, batch):
 def test_thoc():
     sizes = {"window": 7, "units": 5, "clusters": (3, 2), "dilations": (1, 3)}
     weights = {"orthogonality_weight": 0.3, "tss_weight": 2.0, "l2": 0.01}
-    model = fit(models.THOC.from_paper("gesture", seed=0, **sizes, **weights))
+    model = fit(models.THOC.from_paper("gesture", seed=0, scoring="paper", **sizes, **weights))
     batch, scores, tss = windows(standard(TEST), 7)[:4], [], []
     for window in batch:
         scales = equations.dilated_gru(model.rnn, window)
@@ -57,6 +58,25 @@ def test_thoc():
     assert_same(model.score(TEST)[6:10], np.array(scores)[:, -1], 1e-3)
     assert {"thoc_loss", "orthogonality_loss", "val_tss_loss"} <= set(model.history.history)
     assert_same(model.cluster_relevance(TEST)[6:].sum(axis=1), np.ones(34))
+
+
+def test_thoc_scores_each_scale_by_its_nearest_sphere():
+    model = fit(
+        models.THOC.from_paper(window=7, units=4, clusters=(3, 1), dilations=(1, 2), seed=0)
+    )
+
+    def last_scales(rows):
+        found = [equations.dilated_gru(model.rnn, one) for one in windows(standard(rows), 7)]
+        return np.array(found)[:, :, -1].swapaxes(0, 1)
+
+    (low, top), (_, usual) = last_scales(TEST), last_scales(TRAIN[:TRAINED_ROWS])
+    gaps = low[:, None] - numpy(model.spheres_0.centers)
+    nearest = np.square(gaps @ numpy(model.spheres_0.spread.whitening)).mean(axis=2).min(axis=1)
+    spread = np.cov(usual.T, bias=True)
+    spread = 0.95 * spread + np.diag(0.05 * np.diag(spread) + 1e-6)
+    gaps = top - usual.mean(axis=0)
+    single = np.mean(gaps * np.linalg.solve(spread, gaps.T).T, axis=1)
+    assert_same(model.score(TEST)[6:], (nearest + single) / 2, 2e-3)
 
 
 @pytest.mark.parametrize(
@@ -149,27 +169,42 @@ def test_mahalanobis():
     assert_same(fit(models.Mahalanobis.from_paper()).score(TEST), expected, 1e-3)
 
 
-def test_usad_with_median_downsampling():
-    model = fit(models.USAD.from_paper("smd", seed=0, latent_units=4, alpha=0.3))
-    batch = windows((TEST - TRAIN.min(axis=0)) / np.ptp(TRAIN, axis=0), 25)
-    flat = np.median(batch.reshape(-1, 5, 5, 3), axis=2).reshape(-1, 15)
+def unit(rows):
+    return (rows - TRAIN.min(axis=0)) / np.ptp(TRAIN, axis=0)
+
+
+@pytest.mark.parametrize("rows_per_point", [1, 5])
+def test_usad(rows_per_point):
+    options = {"latent_units": 4, "alpha": 0.3, "downsample_scoring": rows_per_point > 1}
+    model = fit(models.USAD.from_paper("smd", seed=0, **options))
+    batch = windows(unit(TEST), 5 * rows_per_point)
+    flat = np.median(batch.reshape(-1, 5, rows_per_point, 3), axis=2).reshape(-1, 15)
     weights = [numpy(weight) for weight in model.trainable_weights]
     assert [weight.shape[1] for weight in weights[:12:2]] == [7, 3, 4, 3, 7, 15]
     first, _, again = (
         np.linalg.norm(flat - y, axis=1) for y in equations.usad_outputs(weights, flat)
     )
-    assert_same(model.score(TEST)[24:], 0.3 * first + 0.7 * again)
+    assert_same(model.score(TEST)[5 * rows_per_point - 1 :], 0.3 * first + 0.7 * again)
     for phases, epoch in (("both", 2), ("autoencoder", 1), ("adversarial", np.inf)):
         model.phases = phases
         found = losses_of(model, batch)
         assert_same(
             [found["ae1_loss"], found["ae2_loss"]], equations.usad_losses(weights, flat, epoch)
         )
+    own, adversarial = first.mean(), again.mean()
+    for model.margin in (1.0, 100.0):
+        assert_same(losses_of(model, batch)["ae2_loss"], -min(adversarial, model.margin * own))
+
+
+def test_usad_from_its_paper_trains_on_medians_of_five_rows():
+    model, rows = models.USAD.from_paper("smd"), gather_rows(TRAIN, None, 0.2)
+    model.internals.prepare(rows, 0.2)
+    crops = model.internals.start(rows, FitOptions()).crops
+    medians = np.median(unit(TRAIN)[:TRAINED_ROWS].reshape(-1, 5, 3), axis=1)
+    assert_same(crops[0][0]["crops"][: len(crops.ends)], windows(medians, 5))
 
 
 def test_thoc_strides_space_the_training_windows():
-    from keras_tsad._series.rows import gather_rows
-
     model, rows = models.THOC.from_paper("smap", units=2), gather_rows(np.arange(1000.0), None, 0.2)
     model.internals.prepare(rows, 0.2)
     assert model.internals.start(rows, FitOptions()).crops.ends.tolist() == list(

@@ -67,13 +67,28 @@ def test_files_of_every_released_format_still_open(version, name):
         assert flags.tolist() == expected[name]["flags"]
 
 
-def test_a_timed_model_of_format_2_still_opens():
-    folder = ROOT / "tests/fixtures/format_2"
-    expected = json.loads((folder / "expected.json").read_text())["timed"]
+@pytest.mark.parametrize(
+    ("version", "name"), [(2, "timed"), (3, "stretched"), (3, "spheres"), (3, "thinned")]
+)
+def test_files_with_optional_parts_still_open(version, name):
+    folder = ROOT / f"tests/fixtures/format_{version}"
+    expected = json.loads((folder / "expected.json").read_text())[name]
     rows = pd.DataFrame(expected["rows"], pd.to_datetime(expected["stamps"]))
-    assert_same(
-        keras.saving.load_model(folder / "timed.keras").score(rows), expected["scores"], 1e-3
-    )
+    model = keras.saving.load_model(folder / f"{name}.keras")
+    assert_same(model.score(rows), expected["scores"], 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "then"),
+    [(models.USAD, {"downsample_scoring": True}), (models.THOC, {"scoring": "paper"})],
+)
+def test_weights_keep_their_scores_when_from_paper_has_changed(kind, then, tmp_path):
+    old, new = kind.from_paper(window=6, **then), kind.from_paper(window=6)
+    old.fit(waves(200), epochs=1, steps_per_epoch=1, verbose=0)
+    old.save_weights(tmp_path / "old.weights.h5")
+    new.load_weights(tmp_path / "old.weights.h5")
+    new.save(tmp_path / "new.keras")
+    assert_same(keras.saving.load_model(tmp_path / "new.keras").score(waves()), old.score(waves()))
 
 
 def test_options_of_one_machine_are_not_restored(tmp_path):

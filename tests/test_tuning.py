@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from keras_tuner.errors import FatalValueError
 
 from keras_tsad import tuning
+from keras_tsad.models import NearestWindow
 from keras_tsad.tuning._spaces import FAMILIES
 from tests.support import WITHOUT_GC, environment, faulty, run_python, shop, waves
 
@@ -235,3 +236,26 @@ def test_a_search_of_the_default_detector_starts_from_its_defaults(tmp_path):
     first, other = (tuner.load_model(tuner.oracle.get_trial(n)) for n in "01")
     assert first.get_config()["emphasis"] == {} != other.get_config()["emphasis"]
     assert space.evaluate(first, shop()) == pytest.approx(tuner.oracle.get_trial("0").score)
+
+
+def test_strength_scales_an_anomaly():
+    full, faint = (
+        tuning.inject_anomalies(waves(), 2, seed=0, strength=share)[0] - waves()
+        for share in (1, 0.25)
+    )
+    assert full.abs().max(axis=None) > 0
+    np.testing.assert_allclose(faint, full / 4, atol=1e-9)
+
+
+def test_without_labels_a_tie_goes_to_the_default():
+    space, (series, labels) = tuning.HyperDetector(["nearest_window"]), faulty()
+    # The learning rate changes nothing here: nothing is trained.
+    default, twin = (
+        space.build(keras_tuner.HyperParameters()),
+        NearestWindow(seed=0, learning_rate=1),
+    )
+    for model in (default, twin):
+        model.fit(waves(), verbose=0)
+    assert space.evaluate(default, waves()) - space.evaluate(twin, waves()) > 0.005
+    given = {"validation_data": series, "validation_labels": labels}
+    assert space.evaluate(default, waves(), **given) == space.evaluate(twin, waves(), **given)

@@ -20,24 +20,30 @@ from keras_tsad import metrics
 
 SERIES = "smd:machine-2-1"
 BACKENDS = ["tensorflow", "jax", "torch"]
+LONG_ROWS = 200_000
 # Our cases, and the peers' that they are compared with.
 PAIRS = [
-    (["AutoDetector", "TCN", "Ensemble"], ["TSB-AD CNN"]),
-    (["USAD"], ["TSB-AD USAD"]),
-    (["USAD epoch"], ["PyTorch USAD"]),
-    (["THOC"], ["PyTorch THOC"]),
-    (["TCN inference"], ["keras-tcn"]),
+    (["AutoDetector"], ["TSB-AD CNN"]),
+    (["AutoDetector, short"], ["TSB-AD CNN, short"]),
+    (["THOC scoring"], ["PyTorch THOC"]),
 ]
-# These take minutes, or are not close to a target.
 SLOW_PAIRS = [
+    (["AutoDetector, long"], ["stumpy"]),
+    (["scan", "stream", "TCN"], []),
+    (["USAD"], ["TSB-AD USAD", "DeepOD USAD"]),
     (["SPREAD"], ["TSB-AD LSTMAD"]),
-    (["fleet", "TCN, 10x rows", "TCN, 10x sensors"], []),
+    (["TCN scoring"], ["keras-tcn"]),
 ]
 ONCE = [
-    ("DeepOD USAD", "peer"),
-    *[(case, "tensorflow") for case in ("VUS", "10M rows", "window 16", "window 512", "30 trials")],
+    *[(case, "tensorflow") for case in ("base", "10x rows", "10x sensors", "VUS")],
     ("TSB-AD VUS", "peer"),
 ]
+
+
+def _long_series() -> np.ndarray:
+    """One lead of an ECG, repeated with a little noise so that no copy is exact."""
+    lead = np.resize(load("ecg").train.to_numpy(float)[:, 0], LONG_ROWS)
+    return lead + np.random.default_rng(0).normal(0, 0.01 * lead.std(), LONG_ROWS)
 
 
 def work(peers: str, case: str, backend: str, round: int) -> dict[str, Any]:
@@ -46,7 +52,7 @@ def work(peers: str, case: str, backend: str, round: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         parts = {"train": data.train, "test": data.test, "start": data.test[:rows]}
-        np.savez(folder / "data.npz", labels=data.labels, **parts)
+        np.savez(folder / "data.npz", labels=data.labels, long=_long_series(), **parts)
         result = subprocess.run(
             [python, "-m", f"benchmarks.speed.{side}", case, name],
             env={**os.environ, "KERAS_BACKEND": "tensorflow" if backend == "peer" else backend},
@@ -72,7 +78,7 @@ def _in_turn(pairs: list[tuple[list[str], list[str]]]) -> list[tuple[str, str]]:
 if __name__ == "__main__":
     parser = _runner.parser(__doc__)
     parser.add_argument("--peers", default=".venv-peers/bin/python", help="the peers' Python")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=2)
     arguments = parser.parse_args()
     cases, once = _in_turn(PAIRS), _in_turn(SLOW_PAIRS) + ONCE
     jobs = [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import json
 import re
 import statistics
@@ -13,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-THOC_WINDOWS = 1024
+MATRIX_PROFILE_WINDOW = 160
 THOC_SCORED_ROWS = 4096
 
 
@@ -29,9 +30,21 @@ def warm(work: Callable[[], Any], repeats: int = 3) -> float:
     return statistics.median(timed(work)[0] for _ in range(repeats))
 
 
-def peak_megabytes() -> float:
+def _megabytes(entry: str) -> float:
     """Linux only. `getrusage` would count the parent's peak too."""
-    return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+    return int(re.findall(rf"{entry}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def peak_megabytes() -> float:
+    return _megabytes("VmHWM")
+
+
+def timed_with_memory(work: Callable[[], Any]) -> tuple[float, float]:
+    """The seconds, and how far the process grows at its peak."""
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before, seconds = _megabytes("VmRSS"), timed(work)[0]
+    return seconds, peak_megabytes() - before
 
 
 def main(cases: dict[str, Callable[..., dict[str, Any]]]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.speed._case import main, timed, warm
+from benchmarks.speed._case import MATRIX_PROFILE_WINDOW, main, timed, warm
 
 # Ours. The peers' own 100 makes their networks many times larger, and slower.
 USAD_WINDOW = 24
@@ -23,23 +23,23 @@ TSB_AD = {
 }
 
 
-def _whole_job(make: Any, data: dict[str, Any]) -> dict[str, Any]:
+def _whole_job(make: Any, data: dict[str, Any], part: str = "train") -> dict[str, Any]:
     import torch
 
     torch.manual_seed(0)
 
     def job() -> Any:
         model = make()
-        model.fit(data["train"])
+        model.fit(data[part])
         return model.decision_function(data["test"]).ravel()
 
     seconds, scores = timed(job)
     return {"seconds": seconds, "scores": scores}
 
 
-def tsb_ad(name: str, data: dict[str, Any]) -> dict[str, Any]:
+def tsb_ad(name: str, data: dict[str, Any], part: str = "train") -> dict[str, Any]:
     kind = getattr(import_module(f"TSB_AD.models.{name}"), name)
-    return _whole_job(partial(kind, feats=38, **TSB_AD[name]), data)
+    return _whole_job(partial(kind, feats=38, **TSB_AD[name]), data, part)
 
 
 def deepod_usad(data: dict[str, Any]) -> dict[str, Any]:
@@ -75,8 +75,15 @@ def vus(data: dict[str, Any]) -> dict[str, Any]:
     return {"seconds": warm(lambda: generate_curve(data["labels"], scores, 100), 1)}
 
 
-def plain_torch(name: str, data: dict[str, Any]) -> dict[str, Any]:
-    return getattr(import_module("benchmarks.speed.plain_torch"), name)(data)
+def matrix_profile(data: dict[str, Any]) -> dict[str, Any]:
+    import stumpy
+
+    stumpy.stump(data["long"][:1000], MATRIX_PROFILE_WINDOW)  # Compiles it.
+    return {"seconds": timed(lambda: stumpy.stump(data["long"], MATRIX_PROFILE_WINDOW))[0]}
+
+
+def plain_thoc(data: dict[str, Any]) -> dict[str, Any]:
+    return import_module("benchmarks.speed.plain_torch").scoring(data)
 
 
 if __name__ == "__main__":
@@ -86,7 +93,8 @@ if __name__ == "__main__":
             "DeepOD USAD": deepod_usad,
             "keras-tcn": keras_tcn,
             "TSB-AD VUS": vus,
-            "PyTorch USAD": partial(plain_torch, "usad_epoch"),
-            "PyTorch THOC": partial(plain_torch, "thoc"),
+            "TSB-AD CNN, short": partial(tsb_ad, "CNN", part="start"),
+            "stumpy": matrix_profile,
+            "PyTorch THOC": plain_thoc,
         }
     )

@@ -1,4 +1,4 @@
-"""USAD and THOC as a competent PyTorch user would write them: the baselines without a peer."""
+"""THOC's score as a competent PyTorch user would write it: the baseline without a peer."""
 
 from __future__ import annotations
 
@@ -8,40 +8,11 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from benchmarks.speed._case import THOC_SCORED_ROWS, THOC_WINDOWS, timed, warm
+from benchmarks.speed._case import THOC_SCORED_ROWS, warm
 
 
 def _windows(rows: Any, length: int) -> torch.Tensor:
     return torch.tensor(rows, dtype=torch.float32).unfold(0, length, 1).transpose(1, 2)
-
-
-def _mlp(widths: list[int], last: nn.Module) -> nn.Module:
-    a, b, c, d = widths
-    return nn.Sequential(
-        nn.Linear(a, b), nn.ReLU(), nn.Linear(b, c), nn.ReLU(), nn.Linear(c, d), last
-    )
-
-
-def usad_epoch(data: dict[str, Any]) -> dict[str, Any]:
-    windows, widths = _windows(data["train"], 12).flatten(1), [456, 228, 114, 40]
-    encoder = _mlp(widths, nn.ReLU())
-    decoders = [_mlp(widths[::-1], nn.Sigmoid()) for _ in range(2)]
-    optimizers = [torch.optim.Adam([*encoder.parameters(), *d.parameters()]) for d in decoders]
-
-    def epoch() -> None:
-        for picks in torch.randperm(len(windows)).split(256)[: len(data["train"]) // 256]:
-            batch = windows[picks]
-            for player, sign in enumerate((1, -1)):
-                code = encoder(batch)
-                first = decoders[0](code)
-                own = decoders[1](code) if player else first
-                again = decoders[1](encoder(first))
-                loss = (batch - own).norm(dim=1).mean() + sign * (batch - again).norm(dim=1).mean()
-                optimizers[player].zero_grad()
-                (loss / 2).backward()
-                optimizers[player].step()
-
-    return {"seconds": warm(epoch)}
 
 
 class Thoc(nn.Module):
@@ -51,7 +22,6 @@ class Thoc(nn.Module):
         self.centers = nn.Parameter(torch.randn(3, 6, 64) / 8)
         self.updates = nn.ModuleList(nn.Linear(64, 64) for _ in range(3))
         self.fusions = nn.ModuleList(nn.Linear(128, 64) for _ in range(2))
-        self.predictors = nn.ModuleList(nn.Linear(64, 38, bias=False) for _ in range(3))
 
     def scales(self, x: torch.Tensor) -> list[torch.Tensor]:
         """Time comes first, so folding a dilation into the batch is a reshape."""
@@ -78,31 +48,13 @@ class Thoc(nn.Module):
             -1
         )
 
-    def loss(self, x: torch.Tensor) -> torch.Tensor:
-        scales = self.scales(x)
-        misses = [
-            predictor(scales[level][: -(2**level)]) - x[2**level :]
-            for level, predictor in enumerate(self.predictors)
-        ]
-        tss = sum(miss.square().sum(-1).mean() for miss in misses) / 3
-        orthogonality = (self.centers @ self.centers.mT - torch.eye(6)).square().sum() / 3
-        return self.distance(scales).mean() / 6 + orthogonality + tss
 
-
-def thoc(data: dict[str, Any]) -> dict[str, Any]:
-    model, windows = Thoc(), _windows(data["train"], 100)
-    optimizer = torch.optim.Adam(model.parameters(), weight_decay=2e-6)
-
-    def train(count: int) -> None:
-        for picks in torch.randperm(len(windows))[:count].split(64):
-            optimizer.zero_grad()
-            model.loss(windows[picks].transpose(0, 1)).backward()
-            optimizer.step()
+def scoring(data: dict[str, Any]) -> dict[str, Any]:
+    model = Thoc()
 
     @torch.no_grad()
     def score() -> None:
         for batch in _windows(data["test"][:THOC_SCORED_ROWS], 100).split(256):
             model.distance([scale[-1] for scale in model.scales(batch.transpose(0, 1))])
 
-    train(128)
-    return {"seconds": timed(lambda: train(THOC_WINDOWS))[0], "scoring": warm(score, 1)}
+    return {"seconds": warm(score)}

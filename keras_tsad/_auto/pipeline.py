@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import keras
 import numpy as np
@@ -97,6 +97,7 @@ class AutoPipeline(OptimizedPipeline):
 
     Attributes:
         company: The other places that a shape must occur at, to be remembered as normal.
+        studies: Those that planning made, with their rows, until a fit takes them.
     """
 
     company = 1
@@ -106,7 +107,7 @@ class AutoPipeline(OptimizedPipeline):
     ) -> None:
         super().__init__(model, settings, rules)
         self._choices, self._warned = choices, False
-        self._studies: tuple[Rows, list[Study]] | None = None
+        self.studies: tuple[Rows, list[Study]] | None = None
 
     def arguments(self) -> dict[str, Any]:
         found = {name: getattr(self.settings, name) for name in ARGUMENTS}
@@ -139,7 +140,7 @@ class AutoPipeline(OptimizedPipeline):
         if timed and studies[0].uses_time:
             studies.append(Study(rows, inputs, False, possible_slots(None), lags))
             recipes.append(choosing.choose(studies[1], network=False, plain=True, **options))
-        self._studies = rows, studies
+        self.studies = rows, studies
         window = max(view.length for view in recipes[0].views)
         return Layout(sensors, window, columns=rows.columns, recipes=tuple(recipes), inputs=inputs)
 
@@ -260,9 +261,12 @@ class AutoPipeline(OptimizedPipeline):
 
     # Fitting.
 
+    def take_findings_of(self, planner: Self) -> None:
+        self.studies = planner.studies
+
     def _take_studies(self, rows: Rows) -> list[Study]:
         """Those that planning made of these rows, or new ones for the layout at hand."""
-        kept, self._studies, layout = self._studies, None, self.layout
+        kept, self.studies, layout = self.studies, None, self.layout
         if kept is not None and kept[0] is rows:
             return kept[1]
         if len(layout.recipes) > 1 and rows.timing is None:

@@ -6,7 +6,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import keras
 import numpy as np
@@ -201,6 +201,9 @@ class Pipeline(ABC):
 
     def plan_for(self, rows: Rows) -> Layout:
         return self.layout if self.model.built else self.plan(rows.sensors, rows)
+
+    def take_findings_of(self, planner: Self) -> None:  # noqa: B027
+        """Keep what a detector of the same kind found out while planning, for the next fit."""
 
     def _check_room(self, layout: Layout, rows: Rows, validation_split: float) -> None:
         check_room(type(self.model).__name__, self.context_of(layout), rows, validation_split)

@@ -13,6 +13,13 @@ _GROSS_RANGES = 3
 _CALM_TAIL = 3.5
 
 
+def quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
+    """`np.quantile` of a vector, in a fraction of its time: NumPy sorts faster than it selects."""
+    ordered, places = np.sort(values), np.multiply(shares, len(values) - 1)
+    low, high = ordered[places.astype(int)], ordered[np.ceil(places).astype(int)]
+    return low + (high - low) * (places % 1)
+
+
 def _excursions(values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The starts, stops and peaks of the stretches above a level."""
     above = np.flatnonzero(values > level)
@@ -25,7 +32,7 @@ def _excursions(values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarra
 
 def habitual_peak(values: np.ndarray) -> float:
     """The height that separate excursions reach often enough for it to be normal."""
-    level = float(np.quantile(values, 0.75))
+    level = float(quantiles(values, 0.75)[0])
     peaks, count = _excursions(values, level)[2], max(_HABIT_COUNT, int(len(values) * _HABIT_SHARE))
     return float(np.sort(peaks)[-count]) if len(peaks) >= count else level
 
@@ -37,7 +44,7 @@ def incident_rows(
 
     `amplitudes` grow in proportion to a deviation. Up to a quarter of them may be incidents.
     """
-    middle, level = np.quantile(amplitudes, [0.5, 0.75])
+    middle, level = quantiles(amplitudes, 0.5, 0.75)
     noise = max(level + 8 * (level - middle), 2 * level)
     bar = max(noise, least, middle + above_habit * (habitual_peak(amplitudes) - middle))
     found = np.zeros(len(amplitudes), bool)
@@ -49,15 +56,17 @@ def incident_rows(
 
 def unrest(amplitudes: np.ndarray) -> float:
     """How many times heavier their tail is than calm data's can be; 1 if it is not."""
-    middle, high, highest = np.quantile(amplitudes, [0.5, 0.9, 0.997])
+    middle, high, highest = quantiles(amplitudes, 0.5, 0.9, 0.997)
     tail = (highest - middle + 1e-3 * highest + 1e-9) / (high - middle + 1e-6 * highest + 1e-12)
     return max(float(tail) / _CALM_TAIL, 1.0)
 
 
 def rare_excursions(column: np.ndarray) -> np.ndarray:
     """A sensor's own incidents. In one that seldom moves, none counts as such."""
-    distances = np.abs(column - np.median(column))
-    return incident_rows(distances) if np.quantile(distances, 0.75) else np.zeros(len(column), bool)
+    distances = np.abs(column - quantiles(column, 0.5))
+    return (
+        incident_rows(distances) if quantiles(distances, 0.75)[0] else np.zeros(len(column), bool)
+    )
 
 
 def without_gross_incidents(values: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 
 from keras_tsad import _arguments
-from keras_tsad._series.incidents import habitual_peak
+from keras_tsad._series.incidents import habitual_peak, quantiles
 from keras_tsad.layers._common import Shape, Tensor, add_state, register, to_numpy
 from keras_tsad.layers._host import ops
 
@@ -20,7 +20,7 @@ _MOST_ENERGY = 1e12
 
 
 def _high(amplitudes: np.ndarray) -> float:
-    middle, high = np.quantile(amplitudes, [0.5, 0.99])
+    middle, high = quantiles(amplitudes, 0.5, 0.99)
     return max(high, middle + (habitual_peak(amplitudes) - middle) / _HABIT)
 
 
@@ -101,7 +101,7 @@ class EvidenceScale(keras.layers.Layer):
         chosen = slice(None) if normal is None else normal
         if not self.built:
             self.build(energies.shape)
-        levels = np.square([_high(np.sqrt(column)) for column in energies[chosen].T])
+        levels = np.square([_high(own) for own in np.sqrt(energies[chosen].T, order="C")])
         self.levels.assign(levels + np.median(levels) / 5 + self.floor + floors)
         knots, relative = [], energies[chosen] / to_numpy(self.levels)
         for amplitudes in (_pooled(relative, broadly, np) for broadly in (0, 1)):

@@ -96,14 +96,17 @@ class Search:
         flat = (memory * self.searched).reshape(len(kept), -1)
         keys = np.vstack([flat.T, -0.5 * np.square(flat).sum(axis=1)])
         count = NEIGHBOURS if len(self.searched) > 1 else 1
+        reach, slots = memory.shape[1] + self.exclusion // 4, np.arange(len(kept), dtype=np.int32)
 
         def ranked(at: np.ndarray, queries: np.ndarray) -> np.ndarray:
             closeness = _closeness(queries, keys)
             near = slice(*np.searchsorted(kept, [at[0] - self.exclusion, at[-1] + self.exclusion]))
             closeness[:, near][np.abs(at[:, None] - kept[near]) < self.exclusion] = -np.inf
             for _ in range(company - 1):
-                apart = np.abs(kept - kept[closeness.argmax(axis=1)][:, None])
-                closeness[apart < memory.shape[1] + self.exclusion // 4] -= 1e9
+                nearest = kept[closeness.argmax(axis=1)][:, None]
+                first = np.searchsorted(kept, nearest - reach, "right").astype(np.int32)
+                stop = np.searchsorted(kept, nearest + reach).astype(np.int32)
+                np.subtract(closeness, 1e9, closeness, where=(slots >= first) & (slots < stop))
             return _ranked(closeness, count)
 
         gaps, found = [], []

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import keras
@@ -75,6 +76,11 @@ class _HyperFamily(keras_tuner.HyperModel):
         space = {**FAMILIES[self._FAMILY][1], "smoothing": SMOOTHINGS}
         return self._detector(FAMILIES[self._FAMILY][0], self._choose(hp, space))
 
+    def _is_default(self, model: Detector) -> bool:
+        default = self.build(keras_tuner.HyperParameters())
+        ours, theirs = ({**m.get_config(), "name": None, "seed": None} for m in (model, default))
+        return type(model) is type(default) and ours == theirs
+
     def _rows_to_fit(self, rows: Rows) -> Rows:
         """In a search without labels, which grades on the held-out rows."""
         return rows
@@ -119,7 +125,8 @@ class _HyperFamily(keras_tuner.HyperModel):
     ) -> float:
         """A fitted model's objective, given what `tuner.search` was given."""
         _, exam = self._prepare(x, validation_data, validation_labels, validation_split)
-        return exam.grade(model, [_arguments.choice("metric", metric, METRICS)])[metric]
+        metrics = [_arguments.choice("metric", metric, METRICS)]
+        return exam.grade(model, metrics, self._is_default(model))[metric]
 
     def fit(
         self,
@@ -146,10 +153,11 @@ class _HyperFamily(keras_tuner.HyperModel):
                 metrics = metrics_of(link.tuner.oracle.objective)
                 model = self._for_this_execution(link.tuner, link.trial.trial_id, hp, model)
                 _check_size(link.tuner, model, rows, validation_split)
+            grade = partial(exam.grade, metrics=metrics, is_default=self._is_default(model))
             return model.fit(
                 rows,
                 validation_split=validation_split,
-                callbacks=[LogGrade(exam, metrics), *callbacks],
+                callbacks=[LogGrade(grade), *callbacks],
                 **fit_options,
             )
         except ValueError as error:

@@ -57,6 +57,7 @@ def inject_anomalies(
     seed: int | None = None,
     *,
     longest: int = 64,
+    strength: float = 1.0,
 ) -> tuple[Any, Any]:
     """A copy of a normal series with synthetic anomalies in it, and their synthetic labels.
 
@@ -69,6 +70,7 @@ def inject_anomalies(
         kinds: Those of `ANOMALY_KINDS` to take in turn.
         seed: Fixes the result.
         longest: About the most rows in one anomaly. They fill at most a quarter of the series.
+        strength: The share of each distortion that is applied, for fainter anomalies.
 
     >>> rows, labels = inject_anomalies(np.sin(np.arange(600) / 5), kinds=["spike"], seed=0)
     >>> bool(((rows != np.sin(np.arange(600) / 5)) == labels).all())
@@ -86,6 +88,7 @@ def inject_anomalies(
             f"{len(run)}. Pass more rows, or a lower `count`."
         )
     longest = min(_arguments.integer("longest", longest, 5), slot // 4)
+    strength = _arguments.number("strength", strength, 0, 1, ends="(]")
     frame = pd.DataFrame(normal)
     spreads, levels = frame.std().fillna(0).to_numpy(), frame.nunique().to_numpy()
     # Switches and constants would make anomalies that are trivial, or impossible, to find.
@@ -105,8 +108,10 @@ def inject_anomalies(
             patch = np.column_stack(
                 [_DISTORTIONS[kind](normal[:, s], rows, spreads[s], rng) for s in sensors]
             )
-            if (np.abs(patch - normal[np.ix_(rows, sensors)]) > 0.5 * spreads[sensors]).any():
-                changed[np.ix_(rows, sensors)], labels[rows] = patch, 1
+            was = normal[np.ix_(rows, sensors)]
+            if (np.abs(patch - was) > 0.5 * spreads[sensors]).any():
+                changed[np.ix_(rows, sensors)] = strength * patch + (1 - strength) * was
+                labels[rows] = 1
                 break
 
     if run.index is None:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import keras
 import keras_tuner
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from keras_tsad import _arguments
 from keras_tsad._runtime.inference import labels_by_run
@@ -21,12 +21,15 @@ from keras_tsad.tuning._injection import ANOMALY_KINDS, inject_anomalies
 
 _PREFIX = "val_"
 _BUFFER_ROWS = 100
-_SYNTHETIC_ANOMALIES = 24
-# Real incidents are long and loosely labelled. Brief, exact ones would reward twitchy detectors.
-_ROWS_PER_ANOMALY = 700
-_LONGEST_ANOMALY = 250
-_LABEL_MARGIN = 50
-_MOST_COPIES = 24
+# Plain anomalies are found by every trial, and so would rank none.
+_STRENGTHS = (0.35, 0.12)
+_LONGEST_ANOMALIES = (12, 60, 240)
+_ROWS_PER_ANOMALY = 600
+# Real labels start a little early and end late. Exact ones would reward twitchy detectors.
+_EARLY_SHARE, _LATE_SHARE = 1 / 60, 1 / 12
+_MOST_HISTORY = 8192
+# The usual standard error of the difference between two trials, over draws of the anomalies.
+_NOISE = 0.018
 _FEWEST_HELD_OUT_ROWS = 20
 # A search with no alarm at all would have no false alarms, and no delay to measure.
 METRICS = [name for name in NAMES if name not in ("false_alarm_rate", "detection_delay")]
@@ -48,10 +51,24 @@ def metrics_of(objective: keras_tuner.Objective) -> list[str]:
     return [name for name in names if name in METRICS] or ["vus_pr"]
 
 
-class Exam:
-    """Labelled rows, the same for every trial, each run with the history it may draw on."""
+def _loosened(labels: np.ndarray) -> np.ndarray:
+    loose, (early, late) = labels.copy(), np.multiply(len(labels), [_EARLY_SHARE, _LATE_SHARE])
+    for start, stop in zip(*stretches(labels > 0), strict=True):
+        loose[max(start - int(early), 0) : stop + int(late)] = 1
+    return loose
 
-    def __init__(self, runs: list[Any], histories: list[Any], labels: np.ndarray) -> None:
+
+class Exam:
+    """Labelled rows, the same for every trial, each run with the history it may draw on.
+
+    Attributes:
+        noise: By how much a trial must beat the default one for that to mean anything.
+    """
+
+    def __init__(
+        self, runs: list[Any], histories: list[Any], labels: np.ndarray, noise: float = 0.0
+    ) -> None:
+        self.noise = noise
         labels_and_scores(labels, labels)
         self._runs, self._histories, self._labels = runs, histories, labels
 
@@ -63,7 +80,7 @@ class Exam:
 
     @classmethod
     def synthetic(cls, rows: Rows, seed: int) -> Exam:
-        """Copies of the held-out rows, each with other anomalies in it."""
+        """Stretches of the held-out rows: one for each kind, length and strength of anomaly."""
         spans = []
         for start, stop in zip(*stretches(rows.held_out), strict=True):
             borders = [start, *(start + 1 + np.flatnonzero(rows.age[start + 1 : stop] == 0)), stop]
@@ -74,40 +91,40 @@ class Exam:
                 f"A search without labels needs at least {_FEWEST_HELD_OUT_ROWS} held-out rows in "
                 "one run. Pass more rows, or a larger `validation_split`."
             )
-        runs: list[Any] = []
-        histories, labels, placed = [], [], 0
-        while placed < _SYNTHETIC_ANOMALIES and len(runs) < _MOST_COPIES:
-            start, stop = spans[len(runs) % len(spans)]
-            start = max(start, stop - _SYNTHETIC_ANOMALIES * _ROWS_PER_ANOMALY)
-            count = max(round((stop - start) / _ROWS_PER_ANOMALY), 1)
-            kinds = np.roll(ANOMALY_KINDS, -placed).tolist()
-            run, truth = inject_anomalies(
-                rows.table(start, stop), count, kinds, seed + len(runs), longest=_LONGEST_ANOMALY
-            )
-            margin = min(_LABEL_MARGIN, len(run) // count // 6)
+        runs, histories, labels, rng = [], [], [], np.random.default_rng(seed)
+        cases = itertools.product(ANOMALY_KINDS, _LONGEST_ANOMALIES, _STRENGTHS)
+        for (first, last), (kind, longest, strength) in zip(itertools.cycle(spans), cases):
+            length = min(last - first, _ROWS_PER_ANOMALY)
+            start = rng.integers(first, last - length + 1)
+            sizes = {"longest": longest, "strength": strength}
+            stretch = rows.table(start, start + length)
+            run, truth = inject_anomalies(stretch, 1, [kind], rng.integers(1 << 30), **sizes)
             runs.append(run)
-            labels.append(maximum_filter1d(truth, 2 * margin + 1))
-            histories.append(rows.table(start - rows.age[start], start))
-            placed += count
-        return cls(runs, histories, np.concatenate(labels))
+            labels.append(_loosened(np.asarray(truth)))
+            histories.append(rows.table(start - min(rows.age[start], _MOST_HISTORY), start))
+        return cls(runs, histories, np.concatenate(labels), _NOISE)
 
-    def grade(self, model: Detector, metrics: list[str]) -> dict[str, float]:
+    def grade(self, model: Detector, metrics: list[str], is_default: bool) -> dict[str, float]:
         histories = [past if past is None else past[-model.context :] for past in self._histories]
-        reports = [model.detect(*pair) for pair in zip(self._runs, histories, strict=True)]
+        reports = [
+            model.detect(*pair, verbose=0) for pair in zip(self._runs, histories, strict=True)
+        ]
         scores = np.concatenate([report.scores for report in reports])
         flags = np.concatenate([report.flags for report in reports])
+        handicap = 0.0 if is_default else self.noise
         return {
-            name: named_metric(name, self._labels, scores, flags, _BUFFER_ROWS) for name in metrics
+            name: named_metric(name, self._labels, scores, flags, _BUFFER_ROWS) - handicap
+            for name in metrics
         }
 
 
 class LogGrade(keras.callbacks.Callback):
     """Adds the objective to each epoch's logs, before the tuner's checkpoint reads them."""
 
-    def __init__(self, exam: Exam, metrics: list[str]) -> None:
+    def __init__(self, grade: Callable[[Detector], dict[str, float]]) -> None:
         super().__init__()
-        self._exam, self._metrics = exam, metrics
+        self._grade = grade
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        grades = self._exam.grade(self.model, self._metrics)
+        grades = self._grade(self.model)
         logs.update({_PREFIX + name: grade for name, grade in grades.items()})

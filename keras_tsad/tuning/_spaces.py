@@ -9,21 +9,21 @@ from keras_tsad.models import SPREAD, TCN, THOC, USAD, Detector, NearestWindow
 
 # A hyperparameter's values must be of one type, so 0 stands for "auto".
 AUTO = 0
-SMOOTHINGS = [AUTO, 1, 8, 24, 96]
+SMOOTHINGS = [AUTO, 8, 24, 96, 192]
 
 _Space = dict[str, list[Any]]
 FAMILIES: dict[str, tuple[type[Detector], _Space]] = {
     "tcn": (
         TCN,
         {
-            "window": [AUTO, 8, 16, 64, 150, 300],
-            "horizon": [4, 1, 2, 10],
+            "window": [AUTO, 8, 16, 64, 150],
+            "horizon": [4, 2, 10, 20],
             "filters": [32, 16, 64],
-            "kernel_size": [3, 2, 5],
+            "kernel_size": [3, 2],
             "multi_scale": [True, False],
             "persistence": [True, False],
-            "dropout": [0.0, 0.1],
-            "learning_rate": [3e-3, 1e-3, 1e-2],
+            "dropout": [0.0, 0.02],
+            "learning_rate": [3e-3, 1e-2],
         },
     ),
     "thoc": (

@@ -1,0 +1,55 @@
+"""Every example in the README and the docs runs, each page in a folder of its own."""
+
+import io
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from keras_tsad import cli
+from tests.support import ROOT, faulty, run_python, waves
+
+PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
+# Commands that install, or start several processes. `.ci/run` and other tests cover them.
+ELSEWHERE = ("make ", "pip ", "export ", "KERASTUNER_")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def pages_with(language):
+    found = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", found, ids=lambda page: page.stem)
+
+
+@pages_with("python")
+@pytest.mark.filterwarnings("ignore:The training rows seem")
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(page, "python"))
+    if "MirroredStrategy" in code:  # It would outlive the test.
+        run_python(code)
+    else:
+        exec(code, {})
+
+
+@pages_with("sh")
+def test_shell_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"a": "load", "b": "temperature"}
+    normal, (today, labels) = waves().rename(columns=names), faulty()
+    today = today.rename(columns=names)
+    normal.to_csv("normal.csv", index_label="time")
+    for name in ("export.csv", "today.csv"):
+        today.to_csv(name, index_label="time")
+    today.assign(label=labels).to_csv("labelled.csv", index_label="time")
+    Path("labelled").mkdir()
+    today.assign(Label=labels).to_csv("labelled/pump_tr_140.csv", index=False)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(Path("today.csv").read_bytes())))
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if not line.startswith(ELSEWHERE):
+            program, *arguments = shlex.split(line.split("| ")[-1], comments=True)
+            assert program == "keras-tsad"
+            assert cli.main(arguments) == 0, line
