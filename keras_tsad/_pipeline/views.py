@@ -13,6 +13,7 @@ from keras import ops
 
 from keras_tsad._pipeline.scoring import Outputs
 from keras_tsad._pipeline.settings import Settings
+from keras_tsad._pipeline.shapes import FEW_SENSORS
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.calibration import MOST_HELD_OUT_ROWS, MOST_TRAINING_ROWS
@@ -31,10 +32,10 @@ _NOISE = 1.0
 _MOST_LINEAR_ROWS, _MOST_CELLS, _FEWEST_ROWS = 32_768, 1 << 24, 4096
 # A deviation is about a quarter of a range.
 _RANGE = {"standard": 4.0}
-# For each source: the share of `smoothing` that a view averages over, and the view's weight.
-_LEVEL = ((0, 0.1), (1, 0.07))
-_FORECAST = ((0, 0.12), (1, 0.12))
-_NETWORK = ((1 / 6, 0.24), (1, 0.35))
+# For the level, the forecast and the network: each view's share of `smoothing`, and its weight.
+_FEW = (((0, 0.1), (1, 0.07)), ((0, 0.12), (1, 0.12)), ((1 / 6, 0.24), (1, 0.35)))
+# Among many sensors, one or another is always briefly odd.
+_MANY = (((0, 0.05), (1, 0.3)), ((0, 0.05), (1, 0.1)), ((1 / 6, 0.1), (1, 0.4)))
 
 
 class Views(keras.layers.Layer):
@@ -57,7 +58,8 @@ class Views(keras.layers.Layer):
         super().__init__(dtype="float32", **kwargs)
         self._rows, self._smoothing, self._own_weight = rows, smoothing, settings.current_weight
         self._range = _RANGE.get(settings.scaling, 1.0)
-        self._menus = [_LEVEL, _FORECAST, *[_NETWORK] * sources]
+        level, forecast, network = _FEW if sensors <= FEW_SENSORS else _MANY
+        self._menus = [level, forecast, *[network] * sources]
         self.forecast = LinearForecast(min(rows - 1, _MOST_ORDER)) if rows > 1 else None
         self.scorers = [GaussianScorer(settings.error_floor, settings.shrinkage) for _ in range(2)]
         self.scales = [EvidenceScale(_BREADTH, _NOISE) for menu in self._menus for _ in menu]
@@ -82,11 +84,9 @@ class Views(keras.layers.Layer):
         """Fit the sources that need no network. A run's first `lead` rows are not yet sound."""
         chosen = np.flatnonzero(~rows.held_out)[-_MOST_LINEAR_ROWS:]
         values = errors = self._tamed(scaled[chosen], np)
-        usable = np.minimum(rows.age[chosen] - lead, np.arange(len(chosen))) >= 0
+        sound = np.minimum(rows.age[chosen] - lead, np.arange(len(chosen)))
+        usable = sound >= (self.forecast.order if self.forecast else 0)
         if self.forecast is not None:
-            usable = (
-                np.minimum(rows.age[chosen] - lead, np.arange(len(chosen))) >= self.forecast.order
-            )
             errors = self.forecast.adapt(values, usable)
         for scorer, source in zip(self.scorers, (values, errors), strict=True):
             scorer.adapt(source[usable])

@@ -96,9 +96,10 @@ class Exam:
         for (first, last), (kind, longest, strength) in zip(itertools.cycle(spans), cases):
             length = min(last - first, _ROWS_PER_ANOMALY)
             start = rng.integers(first, last - length + 1)
-            sizes = {"longest": longest, "strength": strength}
-            stretch = rows.table(start, start + length)
-            run, truth = inject_anomalies(stretch, 1, [kind], rng.integers(1 << 30), **sizes)
+            stretch, own_seed = rows.table(start, start + length), int(rng.integers(1 << 30))
+            run, truth = inject_anomalies(
+                stretch, 1, [kind], own_seed, longest=longest, strength=strength
+            )
             runs.append(run)
             labels.append(_loosened(np.asarray(truth)))
             histories.append(rows.table(start - min(rows.age[start], _MOST_HISTORY), start))
