@@ -12,7 +12,7 @@ from benchmarks._markdown import table
 AUTO, HINDSIGHT = "AutoDetector", "AutoDetector, hindsight"
 RANKED = ["cloud", "heart", "services", "shapes", "web"]
 # Means over the same series, from the benchmark's repository and leaderboard.
-BEST_PUBLISHED = {"TSB-AD-U": "0.503 (TSPulse)", "TSB-AD-M": "0.425 (StreamVAE)"}
+BEST_PUBLISHED = {"TSB-AD-U": ("TSPulse", 0.503), "TSB-AD-M": ("StreamVAE", 0.425)}
 ALARM_FORMATS = {
     "event_f1": "{:.2f}",
     "events_caught": "{:.0%}",
@@ -33,18 +33,17 @@ def _means(found: pd.DataFrame, *keys: str) -> pd.DataFrame:
 
 def headline() -> str:
     found = _series("tsb_ad_all")
-    means, counts = _means(found, "detector")["vus_pr"], found.groupby("group")["file"].nunique()
-    rows = [
-        [
-            f"{name}, {counts[name]} series",
-            means[AUTO, name],
-            means[HINDSIGHT, name],
-            best,
-            means["random", name],
-        ]
-        for name, best in BEST_PUBLISHED.items()
-    ]
-    return table(["", "`AutoDetector()`", "in hindsight", "best published", "random"], rows)
+    means, counts = _means(found, "detector"), found.groupby("group")["file"].nunique()
+    alarms, rows = ["event_f1", "events_caught", "normal_rows"], []
+    ways = {AUTO: "`AutoDetector()`, causal", HINDSIGHT: "in hindsight", "random": "random scores"}
+    for name, (method, best) in BEST_PUBLISHED.items():
+        for way, label in ways.items():
+            line, series = means.loc[way, name], f"{name}, {counts[name]} series" * (way == AUTO)
+            rows.append(
+                [series, label, line["vus_pr"], *(ALARM_FORMATS[n].format(line[n]) for n in alarms)]
+            )
+        rows.insert(-1, ["", f"best published: {method}", best, None, None, None])
+    return table(["", "", "VUS-PR", "event F1", "events caught", "normal rows flagged"], rows)
 
 
 def development() -> str:
@@ -67,8 +66,6 @@ def flags() -> str:
     lines["wells"] = means.loc[AUTO, "wells"]
     lines["tep, faults 1 to 15"] = tep.sort_index().iloc[1:16].mean(numeric_only=True)
     lines["tep, no fault"] = tep.sort_index().iloc[0]
-    unseen = _means(_series("tsb_ad_all"), "detector")
-    lines |= {f"{name}, unseen": unseen.loc[AUTO, name] for name in BEST_PUBLISHED}
     rows = [
         [
             label,
@@ -106,11 +103,32 @@ def seeds() -> str:
 
 
 def others() -> str:
-    means = _means(_series("others").query("detector != 'random'"), "detector")
-    shares = means["normal_rows"].unstack().map("{:.2%}".format)
-    caught = means["events_caught"].unstack().map("{:.0%}".format)
-    header = [f"{what}, {group}" for what in ("normal rows", "events caught") for group in shares]
-    return table(["detector", *header], pd.concat([shares, caught], axis=1).itertuples())
+    means, alarms = (
+        _means(_series("others"), "detector"),
+        ["event_f1", "events_caught", "normal_rows"],
+    )
+    rows = []
+    for name in means.index.unique("detector"):
+        own = means.loc[name].loc[RANKED]
+        flags = [ALARM_FORMATS[n].format(own[n].mean()) for n in alarms]
+        label = "random scores" if name == "random" else f"`{name}()`"
+        rows.append([label, own["vus_pr"].mean(), *own["vus_pr"], *flags])
+    names = ["detector", "VUS-PR", *RANKED, "event F1", "events caught", "normal rows"]
+    return table(names, sorted(rows, key=lambda row: -row[1]))
+
+
+def training() -> str:
+    variants, defaults = _series("variants"), _series("others")
+    found = pd.concat([defaults[defaults["file"].isin(variants["file"])], variants])
+    means = _means(found, "detector")["vus_pr"].unstack()
+
+    def label(name: str) -> str:
+        if "learning_rate" in name:
+            return f"`{name.split('(')[0]}()`, untrained"
+        return "random scores" if name == "random" else f"`{name}{'()' * ('(' not in name)}`"
+
+    rows = [[label(name), line.mean(), *line] for name, line in means.iterrows()]
+    return table(["detector", "mean", *means.columns], sorted(rows, key=lambda row: row[0]))
 
 
 def scanning() -> str:

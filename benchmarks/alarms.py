@@ -8,15 +8,11 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import _runner
-from benchmarks._shared import SMD, fit, load, random_scores
+from benchmarks._shared import SMD, fit, load
 from keras_tsad import datasets, metrics, models
 from keras_tsad.metrics._inputs import stretches
 
 DETECTORS = ["AutoDetector", "Mahalanobis", "NearestWindow", "TCN", "USAD"]
-VARIANTS = {
-    "Ensemble": lambda: models.Ensemble(seed=0),
-    "AutoDetector": lambda: models.AutoDetector(seed=0),
-}
 
 
 def _counts(labels: np.ndarray, flags: np.ndarray) -> dict[str, int]:
@@ -34,7 +30,9 @@ def _counts(labels: np.ndarray, flags: np.ndarray) -> dict[str, int]:
 def operate(detector: str, series: str) -> dict[str, Any]:
     """The test rows follow the training rows, which are therefore their history."""
     data = load(series)
-    report = fit(VARIANTS[detector](), data.train).detect(data.test, history=data.train)
+    report = fit(getattr(models, detector)(seed=0), data.train).detect(
+        data.test, history=data.train
+    )
     found: dict[str, Any] = _counts(data.labels.to_numpy() == 1, report.flags.to_numpy())
     if data.causes is not None:
         shares, chance = [], []
@@ -45,14 +43,6 @@ def operate(detector: str, series: str) -> dict[str, Any]:
             chance.append(len(true) / len(blame))
         found |= {"causes": len(shares), "found": float(sum(shares)), "chance": float(sum(chance))}
     return found
-
-
-def shapes(detector: str, series: str) -> dict[str, Any]:
-    data = load(series)
-    model = fit(VARIANTS[detector](), data.train)
-    scorers = {"best_f1": model, **{f"only_{type(m).__name__}": m for m in model.members}}
-    found = {name: metrics.best_f1(data.labels, m.score(data.test)) for name, m in scorers.items()}
-    return {**found, "random": metrics.best_f1(data.labels, random_scores(len(data.test)))}
 
 
 def stationary(detector: str, series: str) -> dict[str, Any]:
@@ -77,20 +67,19 @@ def correlation(detector: str, series: str) -> dict[str, Any]:
     sources = pd.DataFrame(rng.normal(size=(5000, 7))).ewm(span=8).mean().to_numpy()
     rows = sources[:, [0, *range(7)]] + rng.normal(0, 0.03, (5000, 8))
     rows[4000:4060, 1] = rows[1000:1060, 1]
-    events = fit(VARIANTS[detector](), rows[:3000]).detect(rows[3000:]).events
+    events = fit(getattr(models, detector)(seed=0), rows[:3000]).detect(rows[3000:]).events
     during = events[(events["end"] >= 1000) & (events["start"] < 1060)].sort_values("peak_score")
     return {"caught": bool(len(during) and set(during["sensors"].iloc[-1][:2]) == {0, 1})}
 
 
 def work(check: str, **job: Any) -> dict[str, Any]:
-    checks = (operate, shapes, stationary, correlation)
+    checks = (operate, stationary, correlation)
     return {one.__name__: one for one in checks}[check](**job)
 
 
 if __name__ == "__main__":
     skab = [f"skab:{run}" for run in datasets.entities("skab")]
     plan = [
-        ("shapes", ["Ensemble"], ["gesture", "power_demand"]),
         ("operate", ["AutoDetector"], [*SMD, *skab]),
         ("correlation", ["AutoDetector"], list("01234")),
         ("stationary", DETECTORS, ["noise", "sine"]),

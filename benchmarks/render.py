@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import spearmanr
 
+from benchmarks import _paper_tables as papers
 from benchmarks import _runner
 from benchmarks import _scoreboard_tables as boards
 from benchmarks import _speed_tables as speed
 from benchmarks._markdown import table
-from benchmarks.papers import ALPHAS, SPREAD_VARIANTS, THOC_VARIANTS
 from benchmarks.tsb_ad import PUBLISHED
-from keras_tsad import metrics
 
 ROOT = Path(__file__).parent.parent
-THOC_PUBLISHED = [0.6331, 0.5686, 0.5166, 0.4466, 0.4867, 0.4517, 0.3360]
-USAD_PUBLISHED = {"smap": (0.8186, 0.8634), "msl": (0.9109, 0.9272), "smd": (0.9382, 0.9463)}
-TCN_PUBLISHED = {"ecg": (0.901, 0.908), "space_shuttle": (0.846, 0.874), "gesture": (0.759, 0.787)}
+# The best published mean over the 43 series.
+STREAM_VAE = 0.469
 
 
 def _results(name: str, **wanted: Any) -> pd.DataFrame:
@@ -37,43 +35,17 @@ def _complete_seeds() -> pd.DataFrame:
     return found[found.groupby(["detector", "seed"])["series"].transform("size") == len(PUBLISHED)]
 
 
-def _published() -> pd.Series:
-    return PUBLISHED.loc[:, "IForest":].mean().sort_values(ascending=False)
-
-
 def tsb_ad() -> str:
-    rows = []
-    for name, found in _complete_seeds().groupby("detector"):
-        by_seed, by_source = (found.groupby(key)["vus_pr"].mean() for key in ("seed", "source"))
-        spread = f"{by_seed.min():.3f} to {by_seed.max():.3f}" if len(by_seed) > 1 else ""
+    found, sources, rows = _complete_seeds(), ["smap", "msl", "smd"], []
+    for name, own in found.groupby("detector"):
         label = "random scores" if name == "Random" else f"`{name}()`"
-        parts = by_source[["smap", "msl", "smd"]]
-        rows.append([label, by_seed.mean(), *parts, len(by_seed), spread])
+        rows.append([label, own["vus_pr"].mean(), *own.groupby("source")["vus_pr"].mean()[sources]])
+    rows.append(["StreamVAE, published", STREAM_VAE, None, None, None])
     for name in ("KMeansAD", "CNN", "USAD"):
-        parts = PUBLISHED.groupby("dataset")[name].mean()[["smap", "msl", "smd"]]
-        rows.append([f"{name}, published", PUBLISHED[name].mean(), *parts, None, ""])
-    header = ["detector", "VUS-PR", "SMAP", "MSL", "SMD", "seeds", "range over seeds"]
-    others = ", ".join(f"{name} {value:.3f}" for name, value in _published().items())
-    return f"{table(header, sorted(rows, key=lambda row: -row[1]))}\n\nAll 23 published: {others}."
-
-
-def ablation() -> str:
-    found = _complete_seeds().query("detector == 'Ensemble'")
-    shapes = _results("alarms", check="shapes").set_index("series")
-    rows = [
-        [label, found[a].mean(), found.query("source == 'smd'")[a].mean(), *shapes[b]]
-        for label, a, b in [
-            ("both", "vus_pr", "best_f1"),
-            ("the TCN alone", "only_TCN", "only_TCN"),
-            ("nearest windows alone", "only_NearestWindow", "only_NearestWindow"),
-        ]
-    ]
-    chance = _complete_seeds().query("detector == 'Random'")
-    by_chance = [chance["vus_pr"].mean(), chance.query("source == 'smd'")["vus_pr"].mean()]
-    rows.append(["random scores", *by_chance, *shapes["random"]])
+        parts = PUBLISHED.groupby("dataset")[name].mean()[sources]
+        rows.append([f"{name}, published", PUBLISHED[name].mean(), *parts])
     return table(
-        ["members", "VUS-PR, 43 series", "of which SMD", *(f"best F1, {s}" for s in shapes.index)],
-        rows,
+        ["detector", "VUS-PR", "SMAP", "MSL", "SMD"], sorted(rows, key=lambda row: -row[1])
     )
 
 
@@ -110,123 +82,38 @@ def stationary() -> str:
     return table(["detector", "noise", "noisy sine", "faults caught"], rows)
 
 
-def _means(paper: str, keys: Iterable[str]) -> pd.DataFrame:
-    return _results("papers", paper=paper).groupby(list(keys)).mean(numeric_only=True)
-
-
-def thoc() -> str:
-    found = _means("thoc", ["series", "variant"])
-    published = dict(zip(THOC_VARIANTS, THOC_PUBLISHED, strict=False))
-    cases = [
-        ("power_demand", "THOC", 0.4568),
-        *(("gesture", v, published.get(v)) for v in THOC_VARIANTS),
-    ]
-    rows = [
-        [
-            series,
-            name,
-            found.loc[(series, name), "best_f1"],
-            theirs,
-            found.loc[(series, name), "random"],
-        ]
-        for series, name, theirs in cases
-    ]
-    return table(["series", "variant", "best F1", "published", "random"], rows)
-
-
-def usad() -> str:
-    rows = []
-    for source, theirs in USAD_PUBLISHED.items():
-        mean = _means("usad", ["source", "variant"]).loc[source, "both"]
-        star = metrics.f1_star([mean["adjusted_precision"]], [mean["adjusted_recall"]])
-        adjusted = [mean["adjusted_f1"], theirs[0], mean["random_adjusted_f1"], star, theirs[1]]
-        rows.append([source.upper(), *adjusted, mean["f1"], mean["random_f1"]])
-    adjusted_names = ["point-adjusted best F1", "published", "random", "adjusted F1*", "published"]
-    return table(["data", *adjusted_names, "unadjusted best F1", "random"], rows)
-
-
-def phases() -> str:
-    found = _results("papers", paper="usad")
-    found = found[found.groupby("series")["variant"].transform("nunique") == 3]
-    columns = ["adjusted_f1", "random_adjusted_f1", "f1", "random_f1"]
-    rows = found.groupby("variant")[columns].mean().itertuples()
-    return table(
-        ["phases", "point-adjusted best F1", "random", "unadjusted best F1", "random"], rows
-    )
-
-
-def alpha() -> str:
-    total = _results("papers", paper="usad", variant="both").sum(numeric_only=True)
-    rows = [
-        [f"{kind} positives", *(int(total[f"{kind}_{a}"]) for a in ALPHAS)]
-        for kind in ("true", "false")
-    ]
-    return table(["`alpha`", *map(str, ALPHAS)], rows)
-
-
-def tcn() -> str:
-    found, rows = _means("tcn", ["source", "variant"]), []
-    for source, theirs in TCN_PUBLISHED.items():
-        plain, multi = (found.loc[source, name] for name in ("TCN", "TCN-ms"))
-        rows.append(
-            [
-                source,
-                plain["best_f_beta"],
-                theirs[0],
-                multi["best_f_beta"],
-                theirs[1],
-                plain["random"],
-            ]
-        )
-    return table(["series", "TCN", "published", "TCN-ms", "published", "random"], rows)
-
-
-def spread() -> str:
-    found = _results("papers", paper="spread")
-    published = ["0.69 to 0.90", "0.69 to 0.90", "0.88 to 0.97", "0.88 to 0.97", "0.95 to 0.98"]
-    sparsities = {"FF-AD": "0.04 to 0.07", "SPREAD": "0.31 to 0.58"}
-    rows = []
-    for name, theirs in zip(SPREAD_VARIANTS, published, strict=True):
-        own = found[found["variant"] == name]
-        sparsity = (
-            f"{own['sparsity'].min():.2f} to {own['sparsity'].max():.2f}"
-            if name in sparsities
-            else ""
-        )
-        rows.append([name, own["auc_roc"].mean(), theirs, sparsity, sparsities.get(name)])
-    return table(
-        ["variant", "AUROC", "on the paper's data", "sparsity factor", "on the paper's data"], rows
-    )
-
-
 def tuning() -> str:
     rows = []
     for found in _runner.records("tuning"):
-        test = np.array(found["test"])
-        chosen = test[np.argmax(found["synthetic"])]
-        rows.append([found["series"], test[0], test[1:].mean(), chosen, test.max()])
-    default, random, chosen, best = np.mean([row[1:] for row in rows], axis=0)
-    rows.append(["**mean**", default, random, chosen, best])
-    header = ["series", "default", "random", "label-free choice", "best in hindsight"]
-    closed = (chosen - random) / (best - random)
-    summary = f"The choice closes {closed:.0%} of the distance from random to best."
-    return f"{table(header, rows)}\n\n{summary}"
+        test, chosen = np.array(found["test"]), int(np.argmax(found["synthetic"]))
+        figures = test[0], test[1:].mean(), test[chosen], test.max()
+        rows.append([found["group"], *figures, spearmanr(found["synthetic"], test)[0]])
+    names = [
+        "default",
+        "other trials",
+        "label-free choice",
+        "best in hindsight",
+        "rank correlation",
+    ]
+    found = pd.DataFrame(rows, columns=["group", *names])
+    groups = [*found.groupby("group"), ("**all**", found)]
+    lines = [[name, len(own), *own[names].mean()] for name, own in groups]
+    gains = found["label-free choice"] - found["default"]
+    summary = (
+        f"The choice gains {gains.mean():.3f} on the default, with a standard error of "
+        f"{gains.sem():.3f}. It is better on {(gains > 0).sum()} series, the same on "
+        f"{(gains == 0).sum()} and worse on {(gains < 0).sum()}."
+    )
+    return f"{table(['group', 'series', *names], lines)}\n\n{summary}"
 
 
 TABLES = [
-    *(boards.headline, boards.development, boards.flags, boards.views, boards.others),
-    *(
-        boards.seeds,
-        boards.scanning,
-        boards.situations,
-        tsb_ad,
-        ablation,
-        alarms,
-        stationary,
-        tuning,
-    ),
-    *(thoc, usad, phases, alpha, tcn, spread),
-    *(speed.whole_jobs, speed.ratios, speed.scaling, speed.reading),
+    *(boards.headline, boards.development, boards.flags, boards.views, boards.seeds),
+    *(boards.others, boards.training, boards.scanning, boards.situations),
+    *(tsb_ad, alarms, stationary, tuning),
+    *(papers.thoc, papers.usad, papers.phases, papers.alpha, papers.tcn, papers.spread),
+    *(speed.whole_jobs, speed.ratios, speed.matrix_profile, speed.scan_time, speed.streams),
+    *(speed.scaling, speed.reading),
 ]
 
 if __name__ == "__main__":

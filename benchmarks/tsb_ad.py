@@ -28,11 +28,7 @@ def work(detector: str, series: str, seed: int) -> dict[str, Any]:
     if detector == "Random":
         return {"vus_pr": grade(random_scores(len(data.test), seed))}
     model = fit(getattr(models, detector)(seed=seed), data.test[:rows])
-    members = {
-        f"only_{type(member).__name__}": grade(member.score(data.test))
-        for member in getattr(model, "members", [])
-    }
-    return {"vus_pr": grade(model.score(data.test)), **members}
+    return {"vus_pr": grade(model.score(data.test))}
 
 
 if __name__ == "__main__":

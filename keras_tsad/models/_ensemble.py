@@ -23,7 +23,7 @@ from keras_tsad.models._tcn import TCN
 class Ensemble(Detector):
     """Several detectors, put on one scale by held-out normal rows, then combined.
 
-    `Ensemble()` is the detector to start with. It is one model and saves to one file.
+    It is one model and saves to one file.
 
     Args:
         members: Detectors, which `fit` fits. By default a `TCN` and a `NearestWindow`.
