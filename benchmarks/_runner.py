@@ -35,6 +35,13 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return result
 
 
+def development_parser(description: str | None) -> argparse.ArgumentParser:
+    result = parser(description)
+    result.add_argument("folder", type=Path, help="the development series")
+    result.add_argument("--windows", required=True, help="as for `keras-tsad benchmark`")
+    return result
+
+
 def run(
     table: str,
     jobs: Iterable[Job],

@@ -23,9 +23,7 @@ for line in sys.stdin:
 """
 
 if __name__ == "__main__":
-    parser = _runner.parser(__doc__)
-    parser.add_argument("folder", type=Path, help="the development series")
-    parser.add_argument("--windows", required=True, help="as for `keras-tsad benchmark`")
+    parser = _runner.development_parser(__doc__)
     parser.add_argument("--peers", default=".venv-peers/bin/python", help="the peers' Python")
     arguments = parser.parse_args()
     windows = board.read_windows(arguments.windows)

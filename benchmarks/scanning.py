@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 import keras_tsad as tsad
@@ -14,9 +13,7 @@ from keras_tsad._scoreboard import board
 GROUPS = ("cloud", "web", "shapes")
 
 if __name__ == "__main__":
-    parser = _runner.parser(__doc__)
-    parser.add_argument("folder", type=Path, help="the development series")
-    parser.add_argument("--windows", required=True, help="as for `keras-tsad benchmark`")
+    parser = _runner.development_parser(__doc__)
     arguments = parser.parse_args()
     windows = board.read_windows(arguments.windows)
     warnings.simplefilter("ignore", UserWarning)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import tempfile
 import warnings
 import zlib
-from pathlib import Path
 from typing import Any
 
 import keras_tuner
@@ -36,9 +35,7 @@ def work(group: str, series: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    parser = _runner.parser(__doc__)
-    parser.add_argument("folder", type=Path, help="the development series")
-    parser.add_argument("--windows", required=True, help="as for `keras-tsad benchmark`")
+    parser = _runner.development_parser(__doc__)
     arguments = parser.parse_args()
     windows = board.read_windows(arguments.windows)
     warnings.simplefilter("ignore", UserWarning)

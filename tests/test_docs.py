@@ -25,7 +25,6 @@ def pages_with(language):
 
 
 @pages_with("python")
-@pytest.mark.filterwarnings("ignore:The training rows seem")
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))

@@ -125,3 +125,11 @@ def test_the_sliding_loop_gives_the_states_of_each_window(dilations, window):
         )
         for pair, scale, skip in zip(pairs, scales, dilations, strict=True):
             assert_same([numpy(state)[number] for state in pair], scale[[-1 - skip, -1]], 1e-3)
+
+
+@pytest.mark.scenario
+def test_in_hindsight_the_views_that_need_few_rows_judge_the_first_ones():
+    model, test = models.TCN(seed=0), waves(300, seed=1)
+    model.fit(waves(1500), epochs=1, verbose=0)
+    test.iloc[3, 0] += 3
+    assert model.score(test, hindsight=True).to_numpy().argmax() == 3

@@ -375,6 +375,8 @@ class AutoPipeline(OptimizedPipeline):
         self.norms.set_levels(found)
         self.threshold.assign(threshold)
         self.model.gains.assign(np.array(levels[0]) / np.array(levels))
+        # A run's first rows lack the inputs that would explain them, which is no incident.
+        incidents &= lesson.age >= self.layout.recipes[0].lags
         self.incidents = Incidents(
             sample[incidents], np.maximum(scores, present / 2)[incidents] / threshold
         )

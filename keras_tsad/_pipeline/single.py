@@ -146,21 +146,20 @@ class SinglePipeline(OptimizedPipeline):
     def measure(self, centered: Tensor, clock: Tensor, mode: Mode) -> Outputs:
         scaled, lead = self.preprocessing(centered), self.reach("errors") - 1
         outputs = self._network_outputs(scaled, mode)
-        valid = None
-        if mode.hindsight:
-            valid = ops.cast(trimmed(clock[..., AGE], lead) >= lead, "float32")
+        age = trimmed(clock[..., AGE], lead) if mode.hindsight else None
         if self.views is not None:
-            judged = self._viewed(self.views, scaled, outputs, valid)
+            judged = self._viewed(self.views, scaled, outputs, age)
         else:
-            judged = self._smoothed(outputs, valid)
+            judged = self._smoothed(outputs, age)
         return judged if mode.hindsight else {**outputs, **judged}
 
-    def _smoothed(self, outputs: Outputs, valid: Tensor) -> Outputs:
-        """`valid` is given in hindsight, and marks the errors that have all their rows."""
+    def _smoothed(self, outputs: Outputs, age: Tensor) -> Outputs:
+        """The errors' `age` is given in hindsight, where not all have the rows that they need."""
         shares, tail = self.scoring(outputs), self.layout.smoothing - 1
         present = ops.sqrt(self.scoring.present(outputs, shares))
-        if valid is None:
+        if age is None:
             return {"contributions": self.smoother(shares), "present": trimmed(present, tail)}
+        valid = ops.cast(age >= self.reach("errors") - 1, "float32")
         covered, shares = self.scoring.credited(outputs, shares, valid)
         decay, own_weight = self.smoother.decay, self.smoother.current_weight
         mean = centered_mean(shares, covered, tail + 1, decay)
@@ -169,15 +168,19 @@ class SinglePipeline(OptimizedPipeline):
             "present": trimmed(present * valid, tail, tail + self._span - 1),
         }
 
-    def _viewed(self, views: Views, scaled: Tensor, outputs: Outputs, valid: Tensor) -> Outputs:
+    def _viewed(self, views: Views, scaled: Tensor, outputs: Outputs, age: Tensor) -> Outputs:
         linear, sources = views.linear_sources(scaled), self.scoring.sources(outputs)
         newest, tail = self.scoring.present(outputs, sources[0]), self.layout.smoothing - 1
-        if valid is None:
+        if age is None:
             return views.score([*linear, *sources], trimmed(newest, tail), self.scoring.mix())
-        span = self._span
-        linear = [trimmed(source * ops.expand_dims(valid, -1), 0, span - 1) for source in linear]
+        span, valid = self._span, ops.cast(age >= self.reach("errors") - 1, "float32")
+        leads = [self.layout.baseline - 1 + rows for rows in (0, views.order)]
+        masks = [trimmed(ops.cast(age >= lead, "float32"), 0, span - 1) for lead in leads]
+        linear = [
+            trimmed(source, 0, span - 1) * ops.expand_dims(mask, -1)
+            for source, mask in zip(linear, masks, strict=True)
+        ]
         credited = [covering_mean(source, valid, span) for source in sources]
-        masks = [trimmed(valid, 0, span - 1)] * len(linear)
         masks += [covering_mean(valid, valid, span)] * len(sources)
         newest = trimmed(newest * valid, tail, tail + span - 1)
         return views.score([*linear, *credited], newest, self.scoring.mix(), masks)

@@ -60,7 +60,8 @@ class Views(keras.layers.Layer):
         self._range = _RANGE.get(settings.scaling, 1.0)
         level, forecast, network = _FEW if sensors <= FEW_SENSORS else _MANY
         self._menus = [level, forecast, *[network] * sources]
-        self.forecast = LinearForecast(min(rows - 1, _MOST_ORDER)) if rows > 1 else None
+        self.order = min(rows - 1, _MOST_ORDER)
+        self.forecast = LinearForecast(self.order) if self.order else None
         self.scorers = [GaussianScorer(settings.error_floor, settings.shrinkage) for _ in range(2)]
         self.scales = [EvidenceScale(_BREADTH, _NOISE) for menu in self._menus for _ in menu]
         layers: list[Any] = [*self.scorers, *self.scales, self.forecast]
@@ -82,10 +83,10 @@ class Views(keras.layers.Layer):
 
     def adapt_linear(self, scaled: np.ndarray, rows: Rows, lead: int) -> None:
         """Fit the sources that need no network. A run's first `lead` rows are not yet sound."""
-        chosen = np.flatnonzero(~rows.held_out)[-_MOST_LINEAR_ROWS:]
+        last = rows.ends(lead + self.order + 1, held_out=False)[-1]
+        chosen = np.flatnonzero(~rows.held_out[: last + 1])[-_MOST_LINEAR_ROWS:]
         values = errors = self._tamed(scaled[chosen], np)
-        sound = np.minimum(rows.age[chosen] - lead, np.arange(len(chosen)))
-        usable = sound >= (self.forecast.order if self.forecast else 0)
+        usable = np.minimum(rows.age[chosen] - lead, np.arange(len(chosen))) >= self.order
         if self.forecast is not None:
             errors = self.forecast.adapt(values, usable)
         for scorer, source in zip(self.scorers, (values, errors), strict=True):
@@ -123,10 +124,9 @@ class Views(keras.layers.Layer):
 
     def linear_sources(self, scaled: Tensor) -> list[Tensor]:
         """The squared errors of the level and of the forecast, at the rows of the network's."""
-        order = self.forecast.order if self.forecast else 0
-        values = self._tamed(trimmed(scaled, self._rows - 1 - order), ops)
+        values = self._tamed(trimmed(scaled, self._rows - 1 - self.order), ops)
         errors = self.forecast(values) if self.forecast else values
-        return [self.scorers[0](trimmed(values, order)), self.scorers[1](errors)]
+        return [self.scorers[0](trimmed(values, self.order)), self.scorers[1](errors)]
 
     def _averaged(self, source: Tensor, share: float, valid: Tensor) -> Tensor:
         tail, length = self._smoothing - 1, max(round(share * self._smoothing), 1)

@@ -60,7 +60,7 @@ class Ensemble(Detector):
             }
             members = [
                 TCN(**{"current_weight": 0.5, "views": False, **shared}),
-                NearestWindow(**shared),
+                NearestWindow(**{**shared, "views": False}),
             ]
         elif given:
             raise ValueError(f"With your own `members`, pass {sorted(given)} to each of them.")

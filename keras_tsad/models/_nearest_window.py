@@ -119,6 +119,7 @@ class NearestWindow(Detector):
         **kwargs: Unpack[SharedArguments],
     ) -> None:
         super().__init__(window=window, seed=seed, **kwargs)
+        _arguments.choice("views", self._settings.views, [False])
         self.memory_size = _arguments.integer("memory_size", memory_size)
 
     def _choose_window(self, period: int | None, longest: int) -> int:
