@@ -46,7 +46,8 @@ def test_shell_examples(page, tmp_path, monkeypatch):
     today.assign(label=labels).to_csv("labelled.csv", index_label="time")
     Path("labelled").mkdir()
     today.assign(Label=labels).to_csv("labelled/pump_tr_140.csv", index=False)
-    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(Path("today.csv").read_bytes())))
+    live = io.BufferedReader(io.BytesIO(Path("today.csv").read_bytes()))
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(live))
     for line in "".join(blocks(page, "sh")).splitlines():
         if not line.startswith(ELSEWHERE):
             program, *arguments = shlex.split(line.split("| ")[-1], comments=True)

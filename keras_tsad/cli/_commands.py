@@ -6,6 +6,7 @@ import ast
 import dataclasses
 import sys
 import tempfile
+import warnings
 import zipfile
 from argparse import Namespace
 from contextlib import redirect_stdout
@@ -155,7 +156,10 @@ def evaluate(arguments: Namespace) -> None:
     model, source = _load(arguments.saved), arguments.labels
     in_file = source is not None and Path(source).is_file()
     named = {"keep": [*(arguments.keep or []), source]} if source and not in_file else {}
-    rows, found = _sensors_for(model, arguments, **named)
+    with warnings.catch_warnings():
+        # Labels are what this command came for, so leaving only them out is no news.
+        warnings.filterwarnings("ignore", r"Left out the column\(s\) [^(]*\(labels\)\.")
+        rows, found = _sensors_for(model, arguments, **named)
     if in_file:
         found = pd.concat(read_table(source, need_sensors=False)[::-1], axis=1)
     elif source:
