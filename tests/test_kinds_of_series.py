@@ -18,7 +18,8 @@ TRAITS = {
     "counter": lambda rng, rows: rng.poisson(3, rows).cumsum().astype(float),
     "cycle": lambda rng, rows: np.sin(np.arange(rows) / 4) + rng.normal(0, 0.1, rows),
     "constant": lambda rng, rows: np.full(rows, 7.0),
-    "pulses": lambda rng, rows: (rng.random(rows) < 0.02).astype(float),
+    # One comes early: the first move of a constant sensor would be an anomaly of its own.
+    "pulses": lambda rng, rows: 1.0 * ((rng.random(rows) < 0.02) | (np.arange(rows) == 5)),
     "gaps": with_gaps,
 }
 sensors = st.sampled_from([1, 2, 9]).flatmap(

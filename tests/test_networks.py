@@ -107,7 +107,8 @@ def test_a_margin_keeps_the_second_decoder_from_saturating():
             sizes.append(model.score(waves(seed=1)).mean())
         return sizes[0] / sizes[1]
 
-    assert ratio(1.2) < 2 < ratio(None)
+    # Even without a game, passing through two autoencoders about doubles the error.
+    assert ratio(1.2) < 3 < ratio(None)
 
 
 @pytest.mark.every_backend

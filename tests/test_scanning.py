@@ -39,17 +39,17 @@ def test_a_recurring_shape_is_found_every_time():
 
 def test_no_row_is_judged_by_a_model_that_trained_on_it(monkeypatch):
     rows, trained, judged = waves(400), [], []
-    fit, signals_of = tsad.models.AutoDetector.fit, _scanning._signals_of
+    fit, signals_of = _scanning.Pool.fit, _scanning._signals_of
 
-    def spy_on_fit(model, runs, **options):
+    def spy_on_fit(pool, recipe, runs, **options):
         trained.append(pd.concat(runs).index)
-        return fit(model, runs, **options)
+        return fit(pool, recipe, runs, **options)
 
     def spy_on_scoring(model, run, start, stop):
         judged.append(rows.index[start:stop])
         return signals_of(model, run, start, stop)
 
-    monkeypatch.setattr(tsad.models.AutoDetector, "fit", spy_on_fit)
+    monkeypatch.setattr(_scanning.Pool, "fit", spy_on_fit)
     monkeypatch.setattr(_scanning, "_signals_of", spy_on_scoring)
     tsad.scan(rows, verbose=0)
     assert sum(map(len, judged[:4])) == len(rows)

@@ -107,6 +107,7 @@ class Study:
         scaled = self._scaled(self._transformed())
         self.explained = self._explain(scaled[:, self.scored], scaled[:, list(self.inputs)])
         self._find_slack()
+        self._last_residuals: tuple[int, np.ndarray] | None = None
 
     def _transformed(self) -> np.ndarray:
         """Meters as rates, and what grows in proportion as logarithms."""
@@ -247,6 +248,11 @@ class Study:
 
     def residuals(self, block: int) -> np.ndarray:
         """What the views see, with a baseline of such blocks. This sets the weight "spread"."""
+        if self._last_residuals is None or self._last_residuals[0] != block:
+            self._last_residuals = block, self._residuals(block)
+        return self._last_residuals[1]
+
+    def _residuals(self, block: int) -> np.ndarray:
         left = self.explained.copy()
         starts = np.flatnonzero(self.rows.age == 0)[1:]
         if block:

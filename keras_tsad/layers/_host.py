@@ -9,17 +9,21 @@ from __future__ import annotations
 
 import inspect
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, TypeVar
 
 import keras
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 _T = TypeVar("_T")
 _MOST_THREADS = 8
+_LIMITING = threading.Lock()
 _ON_HOST = ContextVar("on_host", default=False)
 # Those operations of Keras that NumPy lacks, or spells otherwise.
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
@@ -100,10 +104,28 @@ def cores() -> int:
     return max(min(allowed or 1, int(limit) if limit.isdigit() else _MOST_THREADS), 1)
 
 
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Its own threads would fight ours. The limit is the process's, so one caller sets it."""
+    if not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _LIMITING.release()
+
+
 def in_threads(work: Callable[[Any], _T], items: Iterable[Any]) -> list[_T]:
     """`map` on several cores: NumPy lets go of the interpreter while it computes."""
     items = list(items)
     if (count := min(cores(), len(items))) < 2:
         return list(map(work, items))
-    with ThreadPoolExecutor(count) as threads:
+    with _one_blas_thread(), ThreadPoolExecutor(count) as threads:
         return list(threads.map(work, items))
