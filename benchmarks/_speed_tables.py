@@ -49,7 +49,7 @@ def ratios() -> str:
     rows = []
     for work, ours, theirs in comparisons:
         peer, own = rounds[theirs, "peer"].median(), [rounds[ours, b].median() for b in BACKENDS]
-        cells = [f"{seconds:.2g} s, {peer / seconds:.1f}×" for seconds in own]
+        cells = [f"{seconds:.{1 + (seconds < 1)}f} s, {peer / seconds:.1f}×" for seconds in own]
         rows.append([work, f"{theirs.removesuffix(', short')}, {peer:.3g} s", *cells])
     ours, theirs = rounds["VUS", "tensorflow"].median(), rounds["TSB-AD VUS", "peer"].median()
     vus = f"`vus_pr` takes {ours * 1e3:.0f} ms on the test rows, and TSB-AD's takes {theirs:.1f} s."

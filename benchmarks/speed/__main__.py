@@ -78,7 +78,7 @@ def _in_turn(pairs: list[tuple[list[str], list[str]]]) -> list[tuple[str, str]]:
 if __name__ == "__main__":
     parser = _runner.parser(__doc__)
     parser.add_argument("--peers", default=".venv-peers/bin/python", help="the peers' Python")
-    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=1)
     arguments = parser.parse_args()
     cases, once = _in_turn(PAIRS), _in_turn(SLOW_PAIRS) + ONCE
     jobs = [
