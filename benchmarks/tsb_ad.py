@@ -15,7 +15,7 @@ from keras_tsad import metrics, models
 PUBLISHED = pd.read_csv(Path(__file__).with_name("tsb_ad_published.csv"))
 PUBLISHED.index = PUBLISHED["dataset"] + ":" + PUBLISHED["entity"]
 DETECTORS = [
-    *("Random", "Mahalanobis", "TCN", "USAD", "SPREAD", "THOC", "NearestWindow"),
+    *("Random", "Mahalanobis", "TCN", "USAD", "SPREAD", "THOC", "NearestWindow", "Ensemble"),
 ]
 
 
