@@ -8,6 +8,7 @@ import numpy as np
 
 from benchmarks._shared import fit, load, random_scores
 from keras_tsad import metrics, models
+from keras_tsad._runtime.engine import INSPECTING
 from keras_tsad._runtime.inference import inner_output
 
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -33,7 +34,8 @@ def work(variant: str, series: str, seed: int) -> dict[str, Any]:
     test, whole = data.test[: TEST_ROWS[series]], slice(model.context - 1, TEST_ROWS[series])
     labels, scores = data.labels.to_numpy()[whole], model.score(test)
     distances, relevance = (
-        inner_output(model.internals.fitted(), test, name)[2] for name in ("distances", "relevance")
+        inner_output(model.internals.fitted(), test, name, INSPECTING)[2]
+        for name in ("distances", "relevance")
     )
     averaged = scores[whole].rolling(model.window, min_periods=1).mean()
     return {

@@ -38,7 +38,7 @@ class Mode:
     on_cpu: bool = False
 
 
-PLAIN = Mode()
+PLAIN, INSPECTING = Mode(), Mode(inspecting=True)
 
 
 class Graph(Protocol):

@@ -13,7 +13,7 @@ from keras_tsad import _arguments, metrics
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._runtime.engine import Mode
+from keras_tsad._runtime.engine import PLAIN, Mode
 from keras_tsad._runtime.fitted import Fitted, Past, centered
 from keras_tsad._runtime.scoring import first_past, score_run
 from keras_tsad._series.missing import all_missing_error, fill_forward, warn_of_filling
@@ -132,15 +132,15 @@ def detect(
     return found
 
 
-def inner_output(model: Fitted, x: Any, output: str) -> tuple[Run, np.ndarray, np.ndarray]:
+def inner_output(
+    model: Fitted, x: Any, output: str, mode: Mode = PLAIN
+) -> tuple[Run, np.ndarray, np.ndarray]:
     """One series, its filled rows, and an output of the network, NaN during warm-up."""
     run = model.matched(as_run(x, "x"))
     check_length(model, len(run), "x")
     values = run.rows()
     warn_of_filling(fill_forward(values, model.mean))
-    measured = model.engine.run(centered(values, model.mean), [output], mode=Mode(inspecting=True))[
-        0
-    ]
+    (measured,) = model.engine.run(centered(values, model.mean), [output], mode=mode)
     warm_up = np.full((len(run) - len(measured), *measured.shape[1:]), np.nan)
     return run, values, np.concatenate([warm_up, measured])
 

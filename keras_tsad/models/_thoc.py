@@ -21,7 +21,7 @@ from keras_tsad._pipeline.scoring import (
 )
 from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, Settings, SharedArguments
 from keras_tsad._runtime import inference
-from keras_tsad._runtime.engine import PLAIN, Mode
+from keras_tsad._runtime.engine import INSPECTING, PLAIN, Mode
 from keras_tsad._series.runs import Series
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering
@@ -262,5 +262,7 @@ class THOC(Detector):
 
     def cluster_relevance(self, x: Series) -> pd.DataFrame | np.ndarray:
         """`(time, clusters)`: how much each row of a series belongs to each top-level centre."""
-        run, _, relevance = inference.inner_output(self.internals.fitted(), x, "relevance")
+        run, _, relevance = inference.inner_output(
+            self.internals.fitted(), x, "relevance", INSPECTING
+        )
         return relevance if run.index is None else pd.DataFrame(relevance, run.index)
