@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -17,9 +16,15 @@ from keras_tsad.models import Detector
 _MOST_MODELS = 8
 
 
-def _kind_of(recipe: dict[str, Any]) -> str:
-    """The recipe without the names that Keras numbers by itself."""
-    return re.sub(r'"name": "[^"]*"', "", json.dumps(recipe, sort_keys=True))
+def _unnamed(recipe: Any) -> Any:
+    """Without the names of its models, which Keras numbers by itself."""
+    if isinstance(recipe, list):
+        return list(map(_unnamed, recipe))
+    if not isinstance(recipe, dict):
+        return recipe
+    if "class_name" in recipe and isinstance(recipe.get("config"), dict):
+        recipe = {**recipe, "config": {**recipe["config"], "name": None}}
+    return {key: _unnamed(value) for key, value in recipe.items()}
 
 
 class Pool:
@@ -31,7 +36,7 @@ class Pool:
     def __init__(self, adjust: Callable[[Detector], None] = lambda model: None) -> None:
         """`adjust` is given each new model, before it is built."""
         self._adjust = adjust
-        self._kept: dict[tuple[str, Layout], tuple[Detector, list[Any]]] = {}
+        self._kept: dict[tuple[type, str, Layout], tuple[Detector, list[Any]]] = {}
 
     def fit(
         self, recipe: dict[str, Any], x: Any, validation_split: float = 0.2, **options: Any
@@ -40,18 +45,21 @@ class Pool:
         model = keras.saving.deserialize_keras_object(recipe)
         rows = gather_rows(x, options.pop("validation_data", None), validation_split)
         rows = model.internals.arranged(rows)
-        key = _kind_of(recipe), model.internals.plan_for(rows).shapes()
+        kind = json.dumps(_unnamed(recipe), sort_keys=True)
+        key = type(model), kind, model.internals.plan_for(rows).shapes()
         if key in self._kept:
             planner, (model, initial) = model, self._kept.pop(key)
             model.internals.take_findings_of(planner.internals)
+            model.alarm_rules = planner.alarm_rules
             for variable, value in zip(model.internals.state(), initial, strict=True):
                 variable.assign(value)
         else:
             self._adjust(model)
             model.internals.prepare(rows, validation_split)
             initial = [to_numpy(variable) for variable in model.internals.state()]
+        # Kept only once the fit has ended, since one that fails may leave more than weights behind.
+        model.fit(rows, validation_split=validation_split, **options)
         self._kept[key] = model, initial
         if len(self._kept) > _MOST_MODELS:
             del self._kept[next(iter(self._kept))]
-        model.fit(rows, validation_split=validation_split, **options)
         return model

@@ -5,26 +5,28 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import os
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._auto.pipeline import AutoPipeline
 from keras_tsad._pool import Pool
 from keras_tsad._reading.tables import read_series
-from keras_tsad._runtime.fitted import Fitted, Past
-from keras_tsad._runtime.scoring import score_run
+from keras_tsad._runtime.fitted import Fitted
+from keras_tsad._runtime.past import Past
+from keras_tsad._runtime.scoring import score_run, times_for
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.missing import all_missing_error, warn_of_filling
 from keras_tsad._series.runs import Run, as_run, is_list_of_runs
-from keras_tsad._series.timing import Timing, times_of
+from keras_tsad._terminal import progress_bar
+from keras_tsad._time.sampling import Timing
+from keras_tsad._time.stamps import times_of
+from keras_tsad._warnings import silenced
 from keras_tsad.metrics._inputs import stretches
 from keras_tsad.models import AutoDetector, Detector
 from keras_tsad.report import Report
@@ -36,11 +38,6 @@ _MARGIN = 0.1
 _COMPANY = 4
 _MOST_SUSPECTS, _ABOVE_HABIT, _MOST_LEFT_OUT = 8, 1.5, 0.5
 _FEWEST_ROWS = 80
-
-
-def _part(run: Run, start: int, stop: int) -> Run:
-    table = run.table.iloc if isinstance(run.table, pd.DataFrame) else run.table
-    return dataclasses.replace(run, table=table[start:stop])
 
 
 def _with_every_sensor(run: Run, allowed: np.ndarray) -> Run:
@@ -64,10 +61,8 @@ def _ask_for_company(model: Detector) -> None:
 def _fit(run: Run, allowed: np.ndarray, recipe: dict[str, Any], pool: Pool) -> Fitted:
     """Only the result's plain values outlast the next call: its model may be used again."""
     run = _with_every_sensor(run, allowed)
-    parts = [_part(run, start, stop).table for start, stop in zip(*stretches(allowed), strict=True)]
-    with warnings.catch_warnings():
-        # Incidents among the training rows are expected here.
-        warnings.simplefilter("ignore", UserWarning)
+    parts = [run.part(start, stop).table for start, stop in zip(*stretches(allowed), strict=True)]
+    with silenced():  # Incidents among the training rows are expected here.
         return pool.fit(recipe, parts, verbose=0).internals.fitted()
 
 
@@ -90,9 +85,12 @@ def _signals_of(model: Fitted, run: Run, start: int, stop: int) -> Signals:
     """Those of one stretch, scored with the rows on both sides in view."""
     past = Past.empty(run.sensors)
     if start:
-        past = score_run(model, _part(run, 0, start), past, explain=False, measure=False).past
-    seen = _part(run, start, stop + model.lookahead)
-    signals = score_run(model, seen, past, explain=True, hindsight=True).signals
+        earlier = run.part(0, start)
+        times = times_for(model, earlier)
+        past = score_run(model, earlier, past, times, explain=False, measure=False).past
+    seen = run.part(start, stop + model.lookahead)
+    times = times_for(model, seen)
+    signals = score_run(model, seen, past, times, explain=True, hindsight=True).signals
     return Signals(**{name: values[: stop - start] for name, values in vars(signals).items()})
 
 
@@ -108,7 +106,7 @@ def _judge_stretches(
     parts: dict[int, Signals] = {}
     suspects, fresh = np.zeros((2, len(run)), bool)
     rounds = list(itertools.product(range(_ROUNDS), itertools.pairwise(borders)))
-    for again, (start, stop) in tqdm(rounds, "Scanning", disable=not verbose, leave=False):
+    for again, (start, stop) in progress_bar(rounds, wanted=verbose, desc="Scanning", leave=False):
         allowed = _away_from(start, stop, len(run))
         if again and not start:
             fresh = _new_suspects(np.concatenate([p.scores for p in parts.values()]), suspects)
@@ -135,7 +133,7 @@ def scan(
 
     Args:
         x: A DataFrame, a Series, an array, or the path of a file that `read_series` reads.
-        verbose: 0 shows no progress.
+        verbose: 0 shows no progress bar. One appears only in a terminal or a notebook.
         seed, inputs, direction, false_alarm_rate: As for `AutoDetector`.
     """
     if is_list_of_runs(x):
@@ -150,14 +148,12 @@ def scan(
     options = {"inputs": inputs, "direction": direction, "false_alarm_rate": false_alarm_rate}
     models, parts = _judge_stretches(run, {"seed": seed, **options}, bool(verbose))
     warn_of_filling(missing)
-    signals = Signals(
-        **{name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])}
-    )
+    signals = Signals.joined(parts)
     # Scores share one scale. Faults among its training rows make a model more tolerant.
     typical = sorted(models, key=lambda m: m.threshold * m.norms.levels.leap)[(_STRETCHES - 1) // 2]
     labels: Any = range(len(run)) if run.index is None else run.index
     _, flags, events = raise_alarms(AlarmState(), signals, labels, typical.judge, hindsight=True)
     times = times_of(run.index)
-    timing = None if times is None else Timing.of([times], run.index)
+    timing = None if times is None else Timing.of([times.seconds], run.index)
     found = typical.findings(run, signals, flags, events, hindsight=True)
     return Report(dataclasses.replace(found, timing=timing).ranked())

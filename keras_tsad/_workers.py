@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 import os
+import sys
+import sysconfig
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, as_completed, wait
+from types import ModuleType
 from typing import Any
 
 import keras
 import loky
-from tqdm import tqdm
 
 from keras_tsad import _arguments, _extras
 from keras_tsad._runtime import backends
+from keras_tsad._terminal import progress_bar
 
 # Each is a function and its arguments.
 Tasks = dict[str, tuple[Any, ...]]
@@ -27,6 +30,8 @@ _IDLE_SECONDS = 30
 _MEMORY_GROWTH = {"TF_FORCE_GPU_ALLOW_GROWTH": "true", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 # One process each, kept from call to call with what it has imported and traced.
 _EXECUTORS: dict[str, loky.ProcessPoolExecutor] = {}
+# What those took over from this process when they started.
+_INHERITED: dict[str, object] = {}
 
 
 def attempt(work: Callable[..., Any], *arguments: Any) -> tuple[Any, str | None]:
@@ -65,7 +70,36 @@ def _retire(worker: str) -> None:
     _EXECUTORS.pop(worker).shutdown(wait=False, kill_workers=True)
 
 
+def _inheritance() -> dict[str, object]:
+    """All that a new worker would take over: the folder, the environment and the user's code.
+
+    A module's spec is a new one after `importlib.reload`. Installed packages do not change.
+    """
+    installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+    specs = [
+        vars(module).get("__spec__")
+        for module in list(sys.modules.values())
+        if isinstance(module, ModuleType)
+    ]
+    own = {
+        spec.name: (id(spec), spec)
+        for spec in specs
+        if spec and spec.has_location and not spec.origin.startswith(installed)
+    }
+    return {**own, "": (os.getcwd(), dict(os.environ), list(sys.path))}
+
+
+def _retire_outdated() -> None:
+    now = _inheritance()
+    if any(now.get(name, then) != then for name, then in _INHERITED.items()):
+        for worker in list(_EXECUTORS):
+            _retire(worker)
+    _INHERITED.clear()
+    _INHERITED.update(now)
+
+
 def _on_processes(tasks: Tasks, workers: int | None) -> Iterator[Outcome]:
+    _retire_outdated()
     variables = {f"{n} {own}": own for n, own in enumerate(environments(workers, len(tasks)))}
     waiting, idle, deaths = deque(tasks), list(variables), Counter[str]()
     running: dict[Any, tuple[str, str]] = {}
@@ -129,4 +163,4 @@ def run(tasks: Tasks, workers: int | None, address: str | None, verbose: bool) -
         return
     workers = _arguments.integer_or("workers", workers, None)
     running = _on_ray(tasks, workers, address) if address else _on_processes(tasks, workers)
-    yield from tqdm(running, total=len(tasks), unit="series", disable=not verbose)
+    yield from progress_bar(running, wanted=verbose, total=len(tasks), unit="series")

@@ -7,9 +7,11 @@ import os
 import re
 import sys
 import tempfile
+import uuid
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -30,8 +32,6 @@ __all__ = ["Results", "detect", "fit", "model_path", "score"]
 # With its suffix and the prefix of a scratch file, this fills the usual limit of 255 bytes.
 _LONGEST_STEM = 231
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d) *(\.|$)", re.IGNORECASE)
-# One in each worker process, kept from task to task.
-_POOL = Pool()
 
 
 @dataclass(frozen=True)
@@ -94,10 +94,16 @@ def _rows(source: Any) -> Any:
 # Models travel as the bytes of their files, so workers need no shared disk.
 
 
-def _fit_one(source: Any, recipe: Any, classes: Any, options: dict[str, Any]) -> bytes:
+@lru_cache(maxsize=1)
+def _pool_for(call: str) -> Pool:
+    """A worker reuses models within one call of `fit`. By the next, their code may have changed."""
+    return Pool()
+
+
+def _fit_one(source: Any, call: str, recipe: Any, classes: Any, options: dict[str, Any]) -> bytes:
     with tempfile.TemporaryDirectory() as folder, keras.saving.custom_object_scope(classes):
         path = Path(folder, "model.keras")
-        _POOL.fit(recipe, _rows(source), **{"verbose": 0, **options}).save(path)
+        _pool_for(call).fit(recipe, _rows(source), **{"verbose": 0, **options}).save(path)
         return path.read_bytes()
 
 
@@ -149,7 +155,7 @@ def fit(
         workers: The local processes; one for each GPU, or else each core, if left out.
         address: A Ray cluster's address, to run there instead.
         overwrite: Also fit the series whose file exists.
-        verbose: Show a progress bar.
+        verbose: Show a progress bar, in a terminal or a notebook.
         **fit_options: Passed to each `fit`, such as `epochs`.
     """
     model = AutoDetector() if model is None else model
@@ -164,8 +170,9 @@ def fit(
     recipe = keras.saving.serialize_keras_object(model)
     kinds = [type(layer) for layer in _upstream.nested_layers(model)]
     classes = {keras.saving.get_registered_name(kind): kind for kind in kinds}
+    call = uuid.uuid4().hex
     tasks: _workers.Tasks = {
-        name: (_fit_one, source, recipe, classes, fit_options)
+        name: (_fit_one, source, call, recipe, classes, fit_options)
         for name, source in series.items()
         if name not in done
     }

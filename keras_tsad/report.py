@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from keras_tsad._alarming import explaining
 from keras_tsad._alarming.findings import EVENT_COLUMNS, Findings, describe
 from keras_tsad._files import PathLike
+from keras_tsad._terminal import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -180,10 +181,11 @@ class Report:
             )
             for number, lines in explained[explained["event"].isin(table.index)].groupby("event")
         }
-        return table.assign(
+        table = table.assign(
             peak_score=table["peak_score"].map("{:.1f}".format),
             sensors=[texts.get(n, str(names[0])) for n, names in table["sensors"].items()],
         )
+        return table.map(lambda cell: printable(cell) if isinstance(cell, str) else cell)
 
     def _omitted(self) -> str:
         count = len(self._found.events) - _SHOWN_EVENTS

@@ -39,4 +39,17 @@ if __name__ == "__main__":
             "stamps": [stamp.isoformat() for stamp in test.index],
             "scores": model.score(test).tolist(),
         }
+    # Its test rows are rounded and lack some readings, so their scores need all its weights.
+    rows = waves(900).assign(
+        c=lambda frame: np.cumsum(frame["c"] / 100 + 3), a=lambda frame: 2.98 + frame["a"] / 300
+    )
+    model, test = models.Mahalanobis(), rows[700:].round(2)
+    test.iloc[[120, 121, 150], 2] = np.nan
+    model.fit(rows[:700], verbose=0)
+    model.save(folder / "metered.keras")
+    expected["metered"] = {
+        "rows": test.astype(object).where(test.notna(), None).to_dict("list"),
+        "stamps": [stamp.isoformat() for stamp in test.index],
+        "scores": model.score(test).tolist(),
+    }
     (folder / "expected.json").write_text(json.dumps(expected))

@@ -155,6 +155,23 @@ def different_rates(rng):
 
 
 @scenario
+def slower_sampling(rng):
+    train, test = pump(rng)
+    test.iloc[800:880, 2] += 0.8
+    test.iloc[1400:1480, 0] -= 5
+    return Scenario(train, test.iloc[::4], [(200, 220), (350, 370)], cover=0.8)
+
+
+@scenario
+def fewer_decimals(rng):
+    train, test = pump(rng)
+    for part in (train, test):
+        part["head"] = 2.98 + (part["flow"] - 50) / 2000 + rng.normal(0, 0.002, len(part))
+    test.iloc[1400:1430, 2] += 1.5
+    return Scenario(train, test.round(2), [(1400, 1430)], cover=0.8)
+
+
+@scenario
 def fault_after_a_gap(rng):
     train, test = (
         part.reset_index(drop=True).set_axis(stamps(len(part), "s") + pd.Timedelta(days=n))

@@ -110,3 +110,29 @@ def run_python(code, *arguments, backend=None, **variables):
     )
     assert result.returncode == 0, result.stderr[-3000:]
     return result.stdout
+
+
+def station(days=20, seed=0, start="2025-10-11", zone=None):
+    """Quarter-hourly: a load that follows the local clock, its meter, and a steady pressure.
+
+    By default, day 15 has the autumn's clock change in Paris. Without a `zone`, the stamps are
+    that city's wall times.
+    """
+    rng = np.random.default_rng(seed)
+    index = pd.date_range(start, periods=96 * days, freq="15min", tz=zone or "Europe/Paris")
+    hour = np.asarray(index.hour + index.minute / 60)
+    load = 50 + 20 * np.sin(2 * np.pi * hour / 24) + rng.normal(0, 0.5, len(index))
+    sensors = {
+        "load": load,
+        "energy": 1e6 + np.cumsum(load / 4 + rng.normal(0, 0.1, len(index))),
+        "pressure": rng.normal(5, 0.1, len(index)),
+    }
+    return pd.DataFrame(sensors, index if zone else index.tz_localize(None))
+
+
+def fit_plain(name, rows, **options):
+    """A detector that trains no network."""
+    own = {"network": False} if name == "AutoDetector" else {"false_alarm_rate": 1e-5}
+    model = getattr(models, name)(**{"seed": 0, **own, **options})
+    model.fit(rows, verbose=0)
+    return model

@@ -17,7 +17,7 @@ from keras_tsad._series.traits import without_spikes
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
 from tests.more_scenarios import SCENARIOS
 from tests.scenarios import judge
-from tests.support import DETECTORS, faulty, small, waves
+from tests.support import DETECTORS, faulty, fit_plain, small, waves
 
 
 @pytest.mark.parametrize(("rows", "smoothing"), [(300, 1), (300, 32), (3000, 32)])
@@ -161,6 +161,17 @@ def test_an_incident_in_training_is_named_and_does_not_blind(name):
     with pytest.warns(UserWarning, match="incident.*2025-01-01 23:2"):
         model.fit(train, epochs=2, verbose=0)
     assert model.detect(series).flags[150:160].all()
+
+
+@pytest.mark.parametrize("name", ["Mahalanobis", "AutoDetector"])
+def test_the_advice_for_incidents_that_are_normal_works(name):
+    x = waves(3000)
+    x.iloc[[*range(500, 510), *range(2000, 2010)], 0] += 15
+    with pytest.warns(UserWarning, match="incident") as caught:
+        model = fit_plain(name, x)
+    assert len(model.detect(x).events) == 2
+    exec(str(caught[0].message).split("`")[1], {"model": model, "x": x})
+    assert model.detect(x).events.empty
 
 
 @pytest.mark.filterwarnings("ignore:Filled")

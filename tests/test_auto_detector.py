@@ -12,7 +12,7 @@ from keras_tsad import datasets, metrics, models, scan
 from keras_tsad._auto.study import Study
 from keras_tsad._series.rows import gather_rows
 from tests.more_scenarios import SCENARIOS
-from tests.scenarios import judge, pump
+from tests.scenarios import judge, office, pump, stamps
 from tests.support import assert_same, numpy, shop, waves
 
 
@@ -24,6 +24,7 @@ def fitted_on(train, **options):
 
 @pytest.mark.scenario
 @pytest.mark.filterwarnings("ignore:Filled", "ignore:The training rows seem")
+@pytest.mark.filterwarnings("ignore:Rows of `x` are 00:20:00", "ignore:The readings of 'head'")
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_everyday_situations(name):
     """Without the network, for time. `benchmarks/situations.py` runs the default on more seeds."""
@@ -113,6 +114,23 @@ def test_rows_without_stamps_are_scored_with_one_warning(timed):
         flags = model.detect(rows).flags
     assert flags[200:204].all() and flags[:190].mean() < 0.05
     assert model.score(rows).shape == (288,)
+
+
+@pytest.mark.filterwarnings("ignore:The training rows seem")
+def test_the_recipe_for_holidays_works_where_an_input_column_does_not():
+    rng, holidays = (
+        np.random.default_rng(0),
+        pd.to_datetime(["2025-01-22", "2025-02-06", "2025-02-19"]),
+    )
+    load = office(rng, stamps(168 * 8, "h"))
+    off = load.index.normalize().isin(holidays)
+    load[off] = office(rng, stamps(168, "h")[-24:]).tolist() * 3
+    load.iloc[1190:1194] -= 40
+    rows = load.to_frame().assign(holiday=off)
+    flags = fitted_on(load[~off][:"2025-02-16"]).detect(load[~off]["2025-02-17":]).flags
+    assert flags[load.index[1190:1194]].all() and flags.sum() < 10
+    with_column = fitted_on(rows[:"2025-02-16"], inputs=["holiday"]).detect(rows["2025-02-17":])
+    assert with_column.flags["2025-02-19"].any()
 
 
 def test_only_the_sensor_at_fault_is_named():

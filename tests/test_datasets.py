@@ -41,7 +41,8 @@ def server(tmp_path, monkeypatch):
     host.server_close()
 
 
-def test_a_file_is_downloaded_once_from_its_pinned_commit(server, capsys):
+def test_a_file_is_downloaded_once_from_its_pinned_commit(server, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     for _ in range(2):
         data = datasets.load_space_shuttle("tek16")
     assert server.paths == [

@@ -1,3 +1,4 @@
+import importlib
 import os
 import signal
 
@@ -83,6 +84,47 @@ def test_a_reused_model_equals_a_new_one(fitted, name):
     assert second is first
     assert second.columns == ["a", "b", "c"]
     assert_same(second.score(faulty()[0]), fitted(name).score(faulty()[0]))
+
+
+def test_a_reused_model_keeps_no_rules_of_an_earlier_fit():
+    pool, recipe = Pool(), keras.saving.serialize_keras_object(models.Mahalanobis())
+    first = pool.fit(recipe, waves(), verbose=0)
+    first.threshold = 5
+    assert pool.fit(recipe, waves(), verbose=0) is first and first.alarm_rules.follow
+
+
+EDITED = """
+from keras_tsad.models import Detector
+
+class Edited(Detector):
+    def build_network(self, sensors): pass
+    def rows_per_error(self, window): return 1
+    def errors(self, scaled, training=False): return {} * scaled
+"""
+
+
+@pytest.mark.many_processes
+def test_workers_carry_over_no_folder_and_no_code(tmp_path, monkeypatch):
+    def check(kind):
+        options = {"workers": 1, "overwrite": True, "verbose": False}
+        path = fleet.fit({"pump": "pump.csv"}, "models", kind(), **options)["pump"]
+        here = kind()
+        here.fit(rows, verbose=0)
+        there = keras.saving.load_model(path, custom_objects={kind.__name__: kind})
+        assert_same(there.score(rows), here.score(rows))
+
+    monkeypatch.syspath_prepend(tmp_path)
+    for site, level in (("north", 0), ("south", 1000)):
+        (tmp_path / site).mkdir()
+        monkeypatch.chdir(tmp_path / site)
+        (rows := waves() + level).to_csv("pump.csv")
+        (tmp_path / "edited.py").write_text(EDITED.format(1))
+        check((module := importlib.import_module("edited")).Edited)
+    (tmp_path / "edited.py").write_text(EDITED.format(0.001))
+    check(importlib.reload(module).Edited)
+    for gain in (1, 0.001):  # As when a notebook's cell is edited and run again.
+        exec(EDITED.format(gain), cell := {"__name__": "__main__"})
+        check(cell["Edited"])
 
 
 def test_bad_arguments(tmp_path, baseline):

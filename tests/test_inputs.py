@@ -96,6 +96,13 @@ def test_filling_equals_pandas(column):
     assert values[:, 0].tolist() == pd.Series(column).ffill().fillna(9).tolist()
 
 
+def test_a_sensor_that_often_misses_rows_is_not_blind_to_a_gross_fault(baseline):
+    series = faulty()[0]
+    series.iloc[::2, 1] = np.nan
+    with pytest.warns(UserWarning, match="Filled 150"):
+        assert baseline.detect(series).flags[151:160:2].all()
+
+
 def test_the_input_is_left_unchanged(baseline):
     values = waves().to_numpy(copy=True)
     values[5] = np.nan
@@ -157,5 +164,7 @@ def test_progress_shows_on_long_input_or_when_asked(baseline, capsys, monkeypatc
         return "Scoring" in capsys.readouterr().err
 
     monkeypatch.setattr("keras_tsad._runtime.inference._PATIENCE_SECONDS", 0)
+    assert not shown(30_000) and not shown(100, verbose=1)  # In a log.
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     assert shown(30_000) and shown(100, verbose=1)
     assert not shown(100) and not shown(30_000, verbose=0)

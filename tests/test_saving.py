@@ -1,3 +1,4 @@
+import itertools
 import json
 import shutil
 import subprocess
@@ -68,8 +69,10 @@ def test_files_of_every_released_format_still_open(version, name):
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [(2, "timed"), (3, "stretched"), (3, "spheres"), (3, "thinned")]
+    ("version", "name"),
+    [(2, "timed"), *itertools.product([3, 4], ["stretched", "spheres", "thinned"]), (4, "metered")],
 )
+@pytest.mark.filterwarnings("ignore:Filled", "ignore:The readings of 'a' are rounded")
 def test_files_with_optional_parts_still_open(version, name):
     folder = ROOT / f"tests/fixtures/format_{version}"
     expected = json.loads((folder / "expected.json").read_text())[name]

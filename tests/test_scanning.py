@@ -56,7 +56,8 @@ def test_no_row_is_judged_by_a_model_that_trained_on_it(monkeypatch):
     assert not any(own.isin(seen).any() for own, seen in zip(judged, trained, strict=True))
 
 
-def test_the_command_ranks_and_explains_the_events_of_a_file(tmp_path, capsys):
+def test_the_command_ranks_and_explains_the_events_of_a_file(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     rows = waves()
     rows.iloc[500:510, 0] += 3
     rows.iloc[2200:2210, 1] -= 20

@@ -27,7 +27,9 @@ LEVELS = [
     ["datasets"],
     ["_reading"],
     ["_series"],
+    ["_time"],
     ["errors", "_arguments", "_extras", "_files", "_upstream", "_warnings", "_version"],
+    ["_terminal"],
 ]
 LEVEL_OF = {name: level for level, names in enumerate(LEVELS) for name in names}
 PAGES = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from keras_tsad import _upstream
+from tests.support import numpy
 
 pytestmark = pytest.mark.every_backend
 
@@ -43,6 +44,22 @@ def test_adams_step_can_be_replaced(model):
     assert [len(moments) for moments in calls[0][1]] == [3, 3]
     if keras.backend.backend() == "torch":
         assert _upstream.torch_adam_kernel() is not None
+
+
+def test_only_a_fixed_learning_rate_is_a_variable():
+    rate = _upstream.rate_variable(keras.optimizers.LossScaleOptimizer(keras.optimizers.SGD(0.5)))
+    assert numpy(rate) == 0.5
+    schedule = keras.optimizers.schedules.CosineDecay(0.5, 10)
+    assert _upstream.rate_variable(keras.optimizers.SGD(schedule)) is None
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_optimizers_config_comes_without_a_warning():
+    inner = keras.optimizers.SGD(0.5, momentum=0.25)
+    config = _upstream.optimizer_config(keras.optimizers.LossScaleOptimizer(inner))
+    found = config["inner_optimizer"]["config"]
+    assert (found["learning_rate"], found["momentum"]) == (0.5, 0.25)
+    assert _upstream.rate_variable(inner) is not None
 
 
 def test_callbacks_fetch_the_weights_by_a_name_that_ensembles_define(model):

@@ -40,6 +40,7 @@ def _diagnose(
     at = int(np.argmax(np.abs(deviations) if deviations.any() else weights))
     repeats = observed[1:][np.diff(observed) == 0]
     frozen = len(rows) >= _FEWEST_STUCK_ROWS and len(repeats) > len(rows) / 2
+    frozen &= not signals.rounded[rows, sensor].any()
     if frozen or signals.idle[rows, sensor].mean() > 0.5:
         at = int(np.argmax(observed == np.median(repeats))) if frozen else at
         margin = (high - low) / 20

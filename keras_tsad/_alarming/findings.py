@@ -13,7 +13,8 @@ import pandas as pd
 from keras_tsad._alarming.rules import Event, Judge
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._series.runs import Run
-from keras_tsad._series.timing import Timing, times_of
+from keras_tsad._time.sampling import Timing
+from keras_tsad._time.stamps import Times, elapsed, times_of
 
 EVENT_COLUMNS = ["start", "end", "peak", "peak_score", "sensors"]
 
@@ -33,7 +34,7 @@ class Findings:
         ranges, timing: Those of the training rows.
         inputs: The sensors that are never blamed.
         first_row: The number of the first row, for a run that has no index.
-        previous: The stamp before the first row, in a stream.
+        previous: The label and the time of the row before the first, in a stream.
         order: Each event's place in time, if they are ranked.
     """
 
@@ -47,7 +48,7 @@ class Findings:
     inputs: tuple[int, ...]
     hindsight: bool = False
     first_row: int = 0
-    previous: Any = None
+    previous: tuple[Hashable, Times] | None = None
     order: tuple[int, ...] = ()
 
     def ranked(self) -> Findings:
@@ -79,18 +80,23 @@ class Findings:
 
     def gaps(self) -> pd.DataFrame:
         """The stamps before and after each gap."""
-        index = self.labels
-        index = index if self.previous is None else index.insert(0, self.previous)
-        times, after = times_of(index), np.empty(0, int)
-        if times is not None and (timing := self.timing or Timing.of([times], index)):
-            after = np.flatnonzero(np.diff(times[:, 0]) > timing.gap) + 1
-        return pd.DataFrame({"start": index[after - 1], "end": index[after]})
+        index, timing, after = self.labels, self.timing, np.empty(0, int)
+        times = times_of(index, step=timing.step if timing else None)
+        if times is not None and (timing := timing or Timing.of([times.seconds], index)):
+            first = 0 if self.previous is None else elapsed(self.previous[1], times, timing.step)
+            longest = timing.gap * np.maximum(self.signals.step_ratios, 1)
+            after = np.flatnonzero(np.append(first, np.diff(times.steady)) > longest)
+        starts = index[after - 1]
+        if self.previous is not None and 0 in after:
+            starts = pd.Index([self.previous[0], *starts[1:]])
+        return pd.DataFrame({"start": starts, "end": index[after]})
 
     @cached_property
     def event_rows(self) -> list[np.ndarray]:
         """Each event's flagged rows. One that began before a stream's update may have none."""
         flagged = np.flatnonzero(self.flags)
-        apart = np.flatnonzero(np.diff(flagged) > self.judge.rules.merge_gap + 1) + 1
+        steps = np.cumsum(~self.signals.repeated)[flagged]
+        apart = np.flatnonzero(np.diff(steps) > self.judge.rules.merge_gap + 1) + 1
         groups = np.split(flagged, apart) if len(flagged) else []
         if self.order:
             return [groups[at] for at in self.order]

@@ -9,6 +9,7 @@ import numpy as np
 
 from keras_tsad._alarming.resting import RestLimits
 from keras_tsad._series.incidents import habitual_peak
+from keras_tsad._series.rounding import Resolution
 from keras_tsad.thresholds import false_alarm_threshold
 
 BLOCK = 16
@@ -49,11 +50,13 @@ class Norms:
     Attributes:
         ranges: `(2, sensors)`: each sensor's lowest and highest normal value; equal if it has none.
         rests: How long each sensor may rest.
+        resolution: How finely each was read.
     """
 
     levels: Levels
     ranges: np.ndarray
     rests: RestLimits
+    resolution: Resolution
 
     def outside(self, values: np.ndarray) -> np.ndarray:
         """Which of these `(rows, sensors)` are beyond their normal range by half that range."""

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from keras_tsad import _arguments
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._files import PathLike, atomic_path
+from keras_tsad._time.stamps import stamps_of
 from keras_tsad.metrics._inputs import binary, stretches
 
 # Fewer than the pixels across, so that no bin is dropped when the image is drawn.
@@ -29,13 +30,14 @@ class _Timeline:
     """Rows grouped into bins, each drawn by its extremes."""
 
     def __init__(self, index: pd.Index) -> None:
-        index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+        index = index if (stamps := stamps_of(index)) is None else stamps
         self.is_time = isinstance(index, pd.DatetimeIndex)
         self.zone = getattr(index, "tz", None)
         self.starts = np.unique(np.linspace(0, len(index), _BINS, endpoint=False).astype(int))
         picked = index[np.append(self.starts, len(index) - 1)]
         if isinstance(picked, pd.DatetimeIndex):
             edges = dates.date2num((picked.tz_convert(None) if self.zone else picked).to_numpy())
+            edges = np.maximum.accumulate(edges)  # Without a zone, an autumn hour comes twice.
         elif index.dtype.kind in "iuf" and index.is_monotonic_increasing:
             edges = picked.to_numpy(float, copy=True)
         else:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +20,9 @@ class Signals:
         rested: For how many rows the longest of those has.
         missing: Whether each sensor's newest values were filled in.
         warming: Whether the row has less than a whole context before it.
+        step_ratios: The step at which the rows come, over that of the training rows.
+        rounded: Whether each sensor's usual changes are lost to a coarser rounding.
+        repeated: Whether the row only repeats the one before it in a stream, and is no step.
         expected: Each sensor's normal value, if the detector says so.
     """
 
@@ -30,6 +34,9 @@ class Signals:
     rested: np.ndarray
     missing: np.ndarray
     warming: np.ndarray
+    step_ratios: np.ndarray
+    rounded: np.ndarray
+    repeated: np.ndarray
     expected: np.ndarray | None = None
 
     @classmethod
@@ -44,15 +51,31 @@ class Signals:
             rested=np.zeros(rows, np.int32),
             missing=np.zeros(wide, bool),
             warming=np.zeros(rows, bool),
+            step_ratios=np.ones(rows),
+            rounded=np.zeros(wide, bool),
+            repeated=np.zeros(rows, bool),
             expected=np.full(wide, np.nan) if expected else None,
         )
 
+    @classmethod
+    def joined(cls, parts: Sequence[Signals]) -> Signals:
+        if len(parts) == 1:
+            return parts[0]
+        names = [name for name, values in vars(parts[0]).items() if values is not None]
+        return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in names})
+
+    def without_sensors(self) -> Signals:
+        """With only what is one value a row."""
+        each_row = {name: x for name, x in vars(self).items() if x is not None and x.ndim == 1}
+        return replace(Signals.blank(len(self.scores), 0), **each_row)
+
+    @property
+    def unscored(self) -> np.ndarray:
+        return self.warming & (self.scores == 0)
+
     def fill_unscored(self) -> None:
         """In hindsight, first rows that no window covers take the next score."""
-        blank, scored = (
-            np.flatnonzero(self.warming & (self.scores == 0)),
-            np.flatnonzero(self.scores),
-        )
+        blank, scored = np.flatnonzero(self.unscored), np.flatnonzero(self.scores)
         if len(blank) and len(scored):
             source = scored[np.minimum(np.searchsorted(scored, blank), len(scored) - 1)]
             self.scores[blank] = self.scores[source]

@@ -7,7 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from keras_tsad._series.timing import CYCLES, DAY, ELAPSED, WEEK, YEAR, Timing
+from keras_tsad._time.clock import CYCLES, ELAPSED
+from keras_tsad._time.sampling import WEEK, YEAR, Timing
+from keras_tsad._time.zones import DAY
 
 _MOST_DAY_SLOTS = 1440
 _FINE_DAY_SLOTS = 96

@@ -17,8 +17,19 @@ from keras_tsad._auto.study import (
     lag_lengths,
 )
 from keras_tsad._pipeline.layout import Recipe
-from keras_tsad._series.timing import AGE, ELAPSED, INTERVAL
-from keras_tsad.layers._common import Tensor, add_state, lagged, tamed, trailing_mean, trimmed
+from keras_tsad._runtime.fitted import SensorSizes
+from keras_tsad._time.clock import AGE, ELAPSED, INTERVAL
+from keras_tsad._time.sampling import SHORTEST_INTERVAL
+from keras_tsad.layers._common import (
+    Tensor,
+    add_state,
+    differences_of,
+    lagged,
+    tamed,
+    to_numpy,
+    trailing_mean,
+    trimmed,
+)
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._precision import product, products_are_rounded
 
@@ -29,6 +40,8 @@ _OF_EVERY_COLUMN = (
 _OF_SCORED = ("slope", "level", "slack", "slack_growth", "spread")
 # A meter's rate needs the row before, and a reset the rate before that.
 _METER_ROWS = 2
+# Up to this share of its range, a rate keeps float32's error, and so older files their scores.
+_HARMLESS_ROUNDING = 1e-3
 
 
 def lead_of(recipe: Recipe) -> int:
@@ -72,6 +85,24 @@ class Conditioning(keras.layers.Layer):
             self.leverage.assign(found["leverage"])
             self.knots.assign(found["knots"])
 
+    def meters(self) -> dict[int, float]:
+        """The usual rise in one step of each sensor that is a meter, by its position."""
+        found = dict(zip(_OF_EVERY_COLUMN, to_numpy(self.columns), strict=True))
+        return {int(at): float(found["rate"][at]) for at in np.flatnonzero(found["meter"])}
+
+    def sizes(self, rows_in_span: float) -> SensorSizes:
+        """`rows_in_span` is the steps from the first training row to the last."""
+        found = dict(zip(_OF_EVERY_COLUMN, to_numpy(self.columns), strict=True))
+        own = dict(zip(_OF_SCORED, to_numpy(self.sensors), strict=True))
+        spread, rise = found["scale"].astype(float), np.zeros(len(found["scale"]))
+        rise[self._scored] = own["slope"] * spread[self._scored] / rows_in_span
+        spread[self._scored] *= own["spread"]
+        # On a logarithmic scale, rounding stays the same small share of a value.
+        spread[found["log"] > 0] = np.inf
+        is_meter = found["meter"] > 0
+        spread = np.where(is_meter & (found["log"] > 0), found["rate"], spread)
+        return SensorSizes(spread, np.where(is_meter, found["rate"], rise))
+
     def _effect(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """What the inputs explain, and how sure that is."""
         lengths = lag_lengths(self._lags)
@@ -96,16 +127,20 @@ class Conditioning(keras.layers.Layer):
         return total
 
     def apply(
-        self, centered: Tensor, clock: Tensor
+        self, centered: Tensor, clock: Tensor, differences: Tensor = None
     ) -> tuple[Tensor, Callable[[Tensor, int], Tensor]]:
         """The residuals, and `restore(expected, spare)`, which gives the values that such
-        residuals stand for, in all rows but the first `spare`."""
+        residuals stand for, in all rows but the first `spare`. For a meter, that is its rise."""
         w = dict(
             zip(_OF_EVERY_COLUMN, ops.unstack(ops.convert_to_tensor(self.columns)), strict=True)
         )
         own = dict(zip(_OF_SCORED, ops.unstack(ops.convert_to_tensor(self.sensors)), strict=True))
-        steps, clock = trimmed(centered, 1) - trimmed(centered, 0, 1), trimmed(clock, 1)
-        interval = ops.maximum(clock[..., INTERVAL : INTERVAL + 1], 0.01)
+        steps = differences_of(centered)
+        if differences is not None:
+            blurred = ops.abs(steps - differences) > _HARMLESS_ROUNDING * w["scale"]
+            steps = ops.where(blurred, differences, steps)
+        steps, clock = trimmed(steps, 1), trimmed(clock, 1)
+        interval = ops.maximum(clock[..., INTERVAL : INTERVAL + 1], SHORTEST_INTERVAL)
         begun = clock[..., AGE : AGE + 1] > 0
         fell = ops.logical_and(begun, steps < -w["reset"])
         rates = ops.where(
@@ -139,11 +174,8 @@ class Conditioning(keras.layers.Layer):
                 "center"
             ]
             y = ops.where(mine["log"] > 0, ops.exp(ops.minimum(y, 80.0)), y)
-            before = ops.take(
-                trimmed(centered, _METER_ROWS + skipped + spare - 1, 1), self._scored, axis=2
-            )
-            reading = before + y * trimmed(interval, 1 + skipped + spare)
-            return ops.where(mine["meter"] > 0, reading, y - mine["offset"])
+            rise = y * trimmed(interval, 1 + skipped + spare)
+            return ops.where(mine["meter"] > 0, rise, y - mine["offset"])
 
         left = (x - normal) / own["spread"]
         if len(self._inputs):

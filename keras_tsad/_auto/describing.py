@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import pandas as pd
-
 from keras_tsad._auto.study import Study
 from keras_tsad._pipeline.layout import Recipe
 from keras_tsad._series import traits
 from keras_tsad._series.runs import listed
-from keras_tsad._series.timing import CYCLES
+from keras_tsad._time.clock import CYCLES
+from keras_tsad._time.stamps import duration_text
 
 
 def notes(study: Study, recipe: Recipe) -> tuple[str, ...]:
     rows, step = study.rows, "one row; there are no time stamps"
     if (timing := rows.timing) is not None:
-        step = str(pd.Timedelta(seconds=round(timing.step, 6))).removeprefix("0 days ")
+        step = duration_text(timing.step)
         step += "" if timing.regular else ", uneven"
         step += "" if timing.zone is None else f", in the time zone {timing.zone}"
     periods = [f"the {name}" for name, slots in zip(CYCLES, recipe.slots, strict=True) if slots]

@@ -17,22 +17,6 @@ def calmed(column: np.ndarray) -> np.ndarray:
     return np.where(rare_excursions(column), np.median(column), column)
 
 
-def is_meter(steps: np.ndarray) -> bool:
-    """Whether these changes from row to row only add up, but for a few resets.
-
-    A quantity that merely rises smoothly is no meter: its steps do not vary.
-    """
-    rises, falls = steps[steps > 0], steps[steps < 0]
-    if len(rises) < max(20, len(steps) / 50) or len(falls) > len(rises) / 15:
-        return False
-    resets = np.all(-falls > 5 * np.median(rises)) or len(falls) < len(rises) / 500
-    kept = steps[steps >= 0]
-    swings = kept - kept.mean()
-    if not len(falls) and swings[1:] @ swings[:-1] < -0.2 * (swings @ swings):
-        return False  # Each step makes up for the last: a rounded straight line.
-    return bool(resets and np.mean(np.abs(np.diff(kept)) > 0.02 * rises.mean()) > 0.02)
-
-
 def event_size(column: np.ndarray) -> float:
     """The size of one event, if it only pulses like a command or counts rare events; else 0."""
     away = column != np.median(column)

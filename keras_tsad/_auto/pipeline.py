@@ -23,11 +23,13 @@ from keras_tsad._pipeline.layout import Layout
 from keras_tsad._pipeline.planning import check_room
 from keras_tsad._pipeline.scoring import Outputs, ThresholdRule
 from keras_tsad._pipeline.settings import Settings
-from keras_tsad._runtime.engine import Mode
-from keras_tsad._runtime.fitted import Fitted, Past, centered
+from keras_tsad._runtime.engine import GraphInputs, Mode
+from keras_tsad._runtime.fitted import Fitted, SensorSizes
+from keras_tsad._runtime.past import Past
 from keras_tsad._series.incidents import habitual_peak, unrest
 from keras_tsad._series.rows import Rows
-from keras_tsad._series.timing import AGE, CLOCK_WIDTH, INTERVAL, clock_of
+from keras_tsad._time.clock import AGE, CLOCK_WIDTH, INTERVAL, clock_of
+from keras_tsad._time.stamps import Times
 from keras_tsad._training.calibration import Incidents
 from keras_tsad._training.crops import Cutter
 from keras_tsad._training.epochs import FitOptions, StillTraining, Student, Training
@@ -35,7 +37,7 @@ from keras_tsad._training.gradient import Budget, GradientTraining
 from keras_tsad._training.sampling import diverged
 from keras_tsad._warnings import warn
 from keras_tsad.layers import Scaler
-from keras_tsad.layers._common import Tensor, add_state, to_numpy, trimmed, widened
+from keras_tsad.layers._common import add_state, to_numpy, trimmed, widened
 from keras_tsad.layers._host import in_numpy, ops, twin_of
 from keras_tsad.thresholds import AlarmRules
 
@@ -169,6 +171,10 @@ class AutoPipeline(OptimizedPipeline):
     def learns(self) -> bool:
         return self.layout.recipes[0].network if self.model.built else self._choices.network
 
+    def sizes(self) -> SensorSizes:
+        timing = self.layout.timing
+        return self.model.conditionings[0].sizes(timing.span / timing.step if timing else 1.0)
+
     def _build_parts(self, layout: Layout) -> None:
         model, scored = self.model, layout.sensors - len(layout.inputs)
         model.scaler = Scaler(name="scaler")
@@ -186,31 +192,32 @@ class AutoPipeline(OptimizedPipeline):
 
     # The graph.
 
-    def measure(self, centered: Tensor, clock: Tensor, mode: Mode) -> Outputs:
-        return self._measure(self.model, centered, clock, mode)
+    def measure(self, inputs: GraphInputs, mode: Mode) -> Outputs:
+        return self._measure(self.model, inputs, mode)
 
     def numpy_measure(self) -> Callable[..., Outputs] | None:
         model = twin_of(self.model)
 
-        def measure(centered: np.ndarray, clock: np.ndarray, mode: Mode) -> Outputs:
+        def measure(inputs: GraphInputs, mode: Mode) -> Outputs:
             with in_numpy():
-                return self._measure(model, centered, clock, mode)
+                return self._measure(model, inputs, mode)
 
         return measure if self.model.compute_dtype == "float32" else None
 
-    def _measure(self, model: Any, centered: Tensor, clock: Tensor, mode: Mode) -> Outputs:
+    def _measure(self, model: Any, given: GraphInputs, mode: Mode) -> Outputs:
         number, layout = 0 if mode.timed else len(self.layout.recipes) - 1, self.layout
-        if clock is None:
+        if given.clock is None:
             steady = np.zeros(CLOCK_WIDTH, np.float32)
             steady[[AGE, INTERVAL]] = self.context, 1
-            clock = ops.zeros_like(centered[..., :1]) + ops.convert_to_tensor(steady)
+            clock = ops.zeros_like(given.centered[..., :1]) + ops.convert_to_tensor(steady)
+            given = given._replace(clock=clock)
         recipe, reach = layout.recipes[number], reach_of(layout.recipes[number])
         spare = (
             self.context - lead_of(recipe) - reach,
             (self.lookahead - lookahead_of(recipe)) * mode.hindsight,
         )
-        centered, clock = trimmed(centered, *spare), trimmed(clock, *spare)
-        residuals, restore = model.conditionings[number].apply(centered, clock)
+        centered, differences, clock = given.trimmed(*spare)
+        residuals, restore = model.conditionings[number].apply(centered, clock, differences)
         lead, ahead = lead_of(recipe) + reach - 1, lookahead_of(recipe) * mode.hindsight
         # An input's effect is not known until its lags have passed.
         age = trimmed(clock, lead)[..., AGE] - recipe.lags // 4
@@ -245,17 +252,20 @@ class AutoPipeline(OptimizedPipeline):
         fitted, end = super().fitted(), None
         if fitted.timing is not None and fitted.timing.dated:
             table = to_numpy(self._end).sum(axis=0, dtype=np.float64)
-            table = table[~np.isnan(table[:, -1])]
-            end = dataclasses.replace(
-                Past.empty(self.sensors), values=table[:, :-2], times=table[:, -2:]
-            )
+            if len(table := table[~np.isnan(table[:, -1])]):
+                end = Past.of(table[:, :-2], Times(table[:, -2:], fitted.timing.zone is not None))
+        meters, sizes = self.model.conditionings[0].meters(), self.sizes()
+        # A trend is taken out in the graph, so after the cast to float32.
+        trending = (sizes.rise != 0) & ~np.isin(np.arange(self.sensors), list(meters))
         return dataclasses.replace(
             fitted,
             needs_time=len(self.layout.recipes) > 1,
             starts_at_once=True,
             expects=True,
             inputs=self.layout.inputs,
-            training_end=end if end is not None and len(end.values) else None,
+            meters=meters,
+            precise_within=np.where(trending, sizes.precise_within, np.inf),
+            training_end=end,
             on_missing_time=self._warn_of_missing_time,
         )
 
@@ -386,11 +396,11 @@ class AutoPipeline(OptimizedPipeline):
     def losses(self, rows: Rows, batch_size: int | None, **options: Any) -> Any:
         """Its loss on given rows is their mean score: the network is only one of its views."""
         timed = len(self.layout.recipes) > 1 and rows.times is not None
+        if len(self.layout.recipes) > 1 and not timed:
+            self._warn_of_missing_time()
         clock = clock_of(rows.age, rows.times if timed else None, self.layout.timing)
         lead = [(self.context - 1, 0), (0, 0)]
-        values, clock = (
-            np.pad(x, lead, "edge") for x in (centered(rows.values, self.scaler.mean()), clock)
-        )
+        values, clock = (np.pad(x, lead, "edge") for x in (rows.values - self.scaler.mean(), clock))
         (parts,) = self.engine.run(values, ["contributions"], clock, Mode(timed), batch_size)
         loss = float(parts.sum(axis=1).mean())
         return {"loss": loss} if options.get("return_dict") else loss

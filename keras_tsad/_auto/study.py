@@ -12,8 +12,10 @@ from keras_tsad._auto import kinds
 from keras_tsad._auto.calendar import fit_calendar
 from keras_tsad._pipeline.shapes import FEW_SENSORS
 from keras_tsad._series import traits
+from keras_tsad._series.meters import is_meter
 from keras_tsad._series.rows import Rows
-from keras_tsad._series.timing import ELAPSED, INTERVAL, clock_of
+from keras_tsad._time.clock import ELAPSED, INTERVAL, clock_of
+from keras_tsad._time.sampling import SHORTEST_INTERVAL
 from keras_tsad.layers._common import median_of, tamed
 from keras_tsad.layers._neighbours import running_mean
 
@@ -115,9 +117,9 @@ class Study:
         meter, rate, reset, log, least = np.zeros((5, rows.sensors))
         for sensor in self.scored:
             steps = np.diff(values[:, sensor], prepend=np.nan)
-            if not rows.windows and kinds.is_meter(known := steps[rows.age > 0]):
+            if not rows.windows and is_meter(known := steps[rows.age > 0]):
                 meter[sensor], reset[sensor] = 1, 3 * np.median(known[known > 0])
-                rates = steps / np.maximum(self.clock[:, INTERVAL], 0.01)
+                rates = steps / np.maximum(self.clock[:, INTERVAL], SHORTEST_INTERVAL)
                 rate[sensor] = np.median(rates[rows.age > 0])
                 fell = steps < -reset[sensor]
                 rates = np.where(rows.age > 0, np.where(fell, rate[sensor], rates), rate[sensor])

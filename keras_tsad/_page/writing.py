@@ -16,6 +16,7 @@ from keras_tsad._alarming.findings import Findings
 from keras_tsad._extras import require
 from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._page.thinning import chosen_rows
+from keras_tsad._time.stamps import stamps_of
 
 # A point takes 21 bytes, and Plotly 5 MB.
 _MOST_POINTS, _MOST_IN_A_CHART, _MOST_IN_A_CLOSE_UP = 360_000, 120_000, 800
@@ -30,8 +31,7 @@ def _packed(values: np.ndarray, dtype: str) -> str:
 
 def _positions(labels: pd.Index) -> tuple[np.ndarray, str, bool]:
     """Each row's place on the axis, the axis's name, and whether it holds dates."""
-    if isinstance(labels, pd.PeriodIndex):
-        labels = labels.to_timestamp()
+    labels = labels if (stamps := stamps_of(labels)) is None else stamps
     if isinstance(labels, pd.DatetimeIndex):
         milliseconds = labels.tz_localize(None).as_unit("us").asi8 / 1000
         # The hour that a clock change repeats is drawn at one instant.

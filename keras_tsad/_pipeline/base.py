@@ -19,16 +19,19 @@ from keras_tsad._pipeline.scoring import Outputs, ThresholdRule
 from keras_tsad._pipeline.settings import Settings
 from keras_tsad._runtime import backends
 from keras_tsad._runtime.building import building
-from keras_tsad._runtime.engine import Engine, Mode
-from keras_tsad._runtime.fitted import Fitted, centered
+from keras_tsad._runtime.engine import Engine, GraphInputs, Mode
+from keras_tsad._runtime.fitted import Fitted, SensorSizes
+from keras_tsad._runtime.snapshot import Snapshot
 from keras_tsad._series.rows import Rows
+from keras_tsad._series.runs import listed
 from keras_tsad._training.calibration import Incidents, NormalSignals, NormWeights, SignalSource
 from keras_tsad._training.epochs import FitOptions, Student, Training, run_epochs
 from keras_tsad._training.optimizers import fuse
 from keras_tsad._training.sampling import Sampler
+from keras_tsad._warnings import warn
 from keras_tsad.errors import DivergedError, NotFittedError
 from keras_tsad.layers import Scaler
-from keras_tsad.layers._common import Tensor, add_state, to_numpy
+from keras_tsad.layers._common import add_state, to_numpy
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
 
 _UNFITTED = -1.0
@@ -72,7 +75,7 @@ class Pipeline(ABC):
         """The layer whose origin centres the rows."""
 
     @abstractmethod
-    def measure(self, centered: Tensor, clock: Tensor, mode: Mode) -> Outputs:
+    def measure(self, inputs: GraphInputs, mode: Mode) -> Outputs:
         """The graph: "contributions", which sum to the score, and the "present" evidence."""
 
     @property
@@ -111,6 +114,10 @@ class Pipeline(ABC):
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
         """The shared arguments that it was made with."""
+
+    @abstractmethod
+    def sizes(self) -> SensorSizes:
+        """What decides whether float32 can hold the rows."""
 
     def numpy_measure(self) -> Callable[..., Outputs] | None:
         """`measure` for arrays, with the present weights; None if it needs the back end."""
@@ -155,7 +162,15 @@ class Pipeline(ABC):
         layout, mean = self.layout, self.scaler.mean()
         sizes, norms = (self.context, self.lookahead), self.norms.read(mean)
         return Fitted(
-            self.engine, layout.columns, *sizes, mean, threshold, self.rules, norms, layout.timing
+            self.engine,
+            layout.columns,
+            *sizes,
+            mean,
+            threshold,
+            self.rules,
+            norms,
+            layout.timing,
+            meters=self.norms.meters(),
         )
 
     def state(self) -> list[keras.Variable]:
@@ -165,10 +180,11 @@ class Pipeline(ABC):
 
     def adopt(self, layout: Layout, rules: AlarmRules) -> None:
         """Take the notes of a file whose weights are being loaded."""
-        if self.context_of(layout) != self.context or layout.sensors != self.sensors:
+        found, own = vars(layout.shapes()), vars(self.layout.shapes())
+        if differing := [name for name in own if found[name] != own[name]]:
             raise ValueError(
-                f"These weights are for {layout}, but this model was built for {self.layout}. "
-                "Load them into a new, unbuilt model."
+                f"These weights are for a model with other {listed(differing)} than this one was "
+                "built with. Load them into a new, unbuilt model."
             )
         self.planned, self.rules = layout, rules
         if self.training is not None:
@@ -221,17 +237,23 @@ class Pipeline(ABC):
     def fit(
         self,
         rows: Rows,
+        validation_split: float,
         options: FitOptions,
         initial_epoch: int,
         epochs: int | None,
         callbacks: list[Any],
         verbose: Any,
     ) -> keras.callbacks.History:
-        """Undoes a fit that diverges, fails in its first epoch, or stops inside a JAX step."""
-        self.calibrate_if_due()
-        self.training = None
-        before = [(variable, to_numpy(variable)) for variable in self.state()]
+        """A fit that fails is undone. Only a first fit that is interrupted keeps its epochs."""
+        was_fitted, self.training = self.current_threshold() is not None, None
+        before = Snapshot(self.model)
         try:
+            self.prepare(rows, validation_split)
+            if not rows.held_out.any():
+                warn(
+                    "No rows are held out, so the threshold comes from training rows "
+                    "and may be low."
+                )
             self.training = training = self.start(rows, options)
             if initial_epoch:
                 self.epochs_done.assign(initial_epoch)
@@ -241,11 +263,10 @@ class Pipeline(ABC):
             history = run_epochs(training, initial_epoch, epochs, callbacks, verbose)
         except BaseException as error:
             begun = self.training is not None and self.training.epochs_run > 0
-            whole = all(_upstream.holds_a_value(variable) for variable, _ in before)
-            if isinstance(error, DivergedError) or not (begun and whole):
-                self.training = None
-                for variable, value in before:
-                    variable.assign(value)
+            # A JAX step that is stopped halfway has given up its variables.
+            whole = begun and all(map(_upstream.holds_a_value, self.state()))
+            if was_fitted or isinstance(error, DivergedError) or not whole:
+                before.restore()
             raise
         self.training = None
         self.incidents.warn(rows)
@@ -279,8 +300,7 @@ class Pipeline(ABC):
         return rows.calmed if self.settings.safeguards else rows.despiked
 
     def sampler(self, rows: Rows, values: np.ndarray) -> Sampler:
-        rows_in = centered(values, self.scaler.mean())
-        return Sampler(type(self.model).__name__, self.engine, rows, rows_in)
+        return Sampler(type(self.model).__name__, self.engine, rows, values - self.scaler.mean())
 
     def _student(self, rows: Rows, adapt_scoring: Callable[[Sampler], SignalSource]) -> Student:
         """`adapt_scoring` is given the rows with their spikes, and returns their signals."""
@@ -288,6 +308,7 @@ class Pipeline(ABC):
         self.norms.learn_sensors(
             rows, self.scaler.mean(), np.ones(rows.sensors, bool), rows.wandering
         )
+        self.norms.learn_meters(rows, rows.wandering & self.layout.detrends)
 
         def calibrate() -> None:
             # With their spikes: what often happens in normal operation must not raise alarms.

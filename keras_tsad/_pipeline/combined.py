@@ -14,14 +14,15 @@ from keras_tsad._pipeline.base import Pipeline
 from keras_tsad._pipeline.layout import Layout
 from keras_tsad._pipeline.scoring import Outputs
 from keras_tsad._pipeline.settings import Settings
-from keras_tsad._runtime.engine import Mode
+from keras_tsad._runtime.engine import GraphInputs, Mode
+from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.epochs import FitOptions, Training
 from keras_tsad._training.joint import JointTraining
 from keras_tsad._training.optimizers import SharedRate, cloned
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import Scaler
-from keras_tsad.layers._common import Tensor, add_state, combined, rescaled, trimmed
+from keras_tsad.layers._common import add_state, combined, rescaled
 from keras_tsad.thresholds import AlarmRules
 
 OWN_SETTINGS = ("seed", "false_alarm_rate", "safeguards")
@@ -79,6 +80,10 @@ class CombinedPipeline(Pipeline):
     def scaler(self) -> Scaler:
         return self.members[0].scaler
 
+    def sizes(self) -> SensorSizes:
+        spreads, rises = zip(*(member.sizes() for member in self.members), strict=True)
+        return SensorSizes(np.min(spreads, axis=0), np.max(np.abs(rises), axis=0))
+
     def _build_parts(self, layout: Layout) -> None:
         for member, own in zip(self.members, layout.members, strict=True):
             member.build_as(own)
@@ -90,7 +95,7 @@ class CombinedPipeline(Pipeline):
     def lookahead(self) -> int:
         return max(member.lookahead for member in self.members)
 
-    def measure(self, centered: Tensor, clock: Tensor, mode: Mode) -> Outputs:
+    def measure(self, inputs: GraphInputs, mode: Mode) -> Outputs:
         parts, presents = [], []
         for member in self.members:
             offset = ops.sum(self.scaler.origin - member.scaler.origin, axis=0)
@@ -98,8 +103,8 @@ class CombinedPipeline(Pipeline):
                 self.context - member.context,
                 (self.lookahead - member.lookahead) * mode.hindsight,
             )
-            own_clock = None if clock is None else trimmed(clock, *spare)
-            outputs = member.measure(trimmed(centered, *spare) + offset, own_clock, mode)
+            own = inputs.trimmed(*spare)
+            outputs = member.measure(own._replace(centered=own.centered + offset), mode)
             parts.append(outputs["contributions"])
             # Whether the newest rows are odd is for those to say whom the past cannot mislead.
             if not member.echoes or all(other.echoes for other in self.members):

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 from keras_tsad._series.runs import Names
-from keras_tsad._series.timing import Timing
+from keras_tsad._time.sampling import Timing
 
 # What `Layout.parts` may hold.
 VIEWS, CENTERING, SPHERES = "views", "centering", "spheres"
@@ -91,6 +91,11 @@ class Layout:
     def known(self) -> tuple[Names | None, int]:
         """What later rows must match."""
         return self.columns, self.sensors
+
+    @property
+    def detrends(self) -> bool:
+        """Whether wandering sensors are judged by their changes alone."""
+        return all(own.detrends for own in self.members) if self.members else self.baseline > 1
 
     def shapes(self) -> Layout:
         """Only what decides the weights' shapes and the graph."""

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._runtime import backends
-from keras_tsad._runtime.fitted import centered
+from keras_tsad._runtime.engine import in_float32
+from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._series.rows import Rows
 from keras_tsad.layers import Detrend, Scaler
 from keras_tsad.layers._common import Tensor, to_numpy
@@ -35,14 +36,24 @@ class Preprocessing:
             usable = self._detrended(usable)[rows.age[: rows.given] >= self.detrender.length - 1]
         self.scaler.adapt_scale(usable)
 
-    def __call__(self, rows: Tensor) -> Tensor:
+    def __call__(self, rows: Tensor, differences: Tensor = None) -> Tensor:
         """Centred `(batch, time, sensors)` -> `(batch, time - baseline + 1, sensors)`."""
-        return self.scaler.rescale(rows if self.detrender is None else self.detrender(rows))
+        if self.detrender is not None:
+            rows = self.detrender(rows, differences)
+        return self.scaler.rescale(rows)
 
     def scaled(self, values: np.ndarray) -> np.ndarray:
         """Every raw row as the network sees it, computed once and not for each crop."""
-        rows = self._detrended(centered(values, self.scaler.mean()))
+        rows = in_float32(self._detrended(values - self.scaler.mean()))
         return to_numpy(backends.active().run_once(self.scaler.rescale, rows))
+
+    def sizes(self) -> SensorSizes:
+        spread = to_numpy(self.scaler.scale)
+        if self.detrender is None:
+            return SensorSizes(spread, 0 * spread)
+        # A steady rise keeps a sensor above its trailing mean by what half of those rows gain.
+        above = -to_numpy(self.scaler.shift) * spread * to_numpy(self.detrender.wandering)
+        return SensorSizes(spread, above / ((self.detrender.length - 1) / 2))
 
     def _detrended(self, rows: np.ndarray) -> np.ndarray:
         if self.detrender is None:

@@ -20,9 +20,10 @@ from keras_tsad._pipeline.preprocessing import Preprocessing
 from keras_tsad._pipeline.scoring import Outputs, Scoring, ThresholdRule
 from keras_tsad._pipeline.settings import Defaults, Settings
 from keras_tsad._pipeline.views import SMOOTHING_FADE, Views
-from keras_tsad._runtime.engine import Mode
+from keras_tsad._runtime.engine import GraphInputs, Mode
+from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._series.rows import Rows
-from keras_tsad._series.timing import AGE
+from keras_tsad._time.clock import AGE
 from keras_tsad._training.calibration import SignalSource
 from keras_tsad._training.crops import Cutter
 from keras_tsad._training.epochs import FitOptions, StillTraining, Training
@@ -103,6 +104,9 @@ class SinglePipeline(OptimizedPipeline):
     def scaler(self) -> Scaler:
         return self.preprocessing.scaler
 
+    def sizes(self) -> SensorSizes:
+        return self.preprocessing.sizes()
+
     def _build_parts(self, layout: Layout) -> None:
         # The names and the order of the model's attributes are the paths in its saved file.
         model, settings = self.model, self.settings
@@ -143,10 +147,11 @@ class SinglePipeline(OptimizedPipeline):
         outputs = self._network.outputs(interleaved(points, spacing), mode)
         return {name: rejoined(output, spacing, rows) for name, output in outputs.items()}
 
-    def measure(self, centered: Tensor, clock: Tensor, mode: Mode) -> Outputs:
-        scaled, lead = self.preprocessing(centered), self.reach("errors") - 1
+    def measure(self, inputs: GraphInputs, mode: Mode) -> Outputs:
+        scaled = self.preprocessing(inputs.centered, inputs.differences)
+        lead = self.reach("errors") - 1
         outputs = self._network_outputs(scaled, mode)
-        age = trimmed(clock[..., AGE], lead) if mode.hindsight else None
+        age = trimmed(inputs.clock[..., AGE], lead) if mode.hindsight else None
         if self.views is not None:
             judged = self._viewed(self.views, scaled, outputs, age)
         else:

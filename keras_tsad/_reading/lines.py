@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import csv
 import io
 import json
+import re
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -18,6 +20,8 @@ from keras_tsad._reading.units import in_base
 from keras_tsad._series.runs import Names, match_names
 
 LONGEST_LINE = 131_072
+# A point that cannot be one that marks thousands.
+_DECIMAL_POINT = re.compile(r"[+-]?(?:0?\.\d+|\d+\.(?:\d\d?|\d{4,}))")
 
 
 class LineReader:
@@ -49,6 +53,8 @@ class LineReader:
             # In doubt, as with "1,204", the comma marks thousands until another cell settles it.
             with contextlib.suppress(ValueError):
                 self._decimal = decimal_mark([cell], self._separator == ";")
+        elif self._decimal is None and isinstance(cell, str) and _DECIMAL_POINT.fullmatch(cell):
+            self._decimal = "."
         read = None if isinstance(cell, list | dict) else read_cell(cell, self._decimal or ".")
         if read is not None and (read[0] == 0 or read[0] != read[0]):
             return read[0]
@@ -61,7 +67,23 @@ class LineReader:
         raise ValueError(f"Column {name!r} holds {cell!r}, not a number like its others.")
 
     def parse(self, line: str) -> tuple[list[float], Any] | None:
-        """A row and its time stamp, if it has one; None for a blank line or a header."""
+        """A row and its time stamp, if it has one; None for a blank line or a header.
+
+        The stamp is text, or an instant if it was an epoch time. A bad line raises `ValueError`,
+        and leaves no mark on how the next ones are read.
+        """
+        before = {**vars(self), "_units": dict(self._units)}
+        try:
+            return self._parse(line)
+        except (ValueError, OverflowError, RecursionError, csv.Error) as error:
+            vars(self).update(before)
+            causes = {
+                OverflowError: "It holds a huge number.",
+                RecursionError: "It is nested too deeply.",
+            }
+            raise ValueError(causes.get(type(error), str(error))) from None
+
+    def _parse(self, line: str) -> tuple[list[float], Any] | None:
         if len(line.rstrip("\r\n")) > LONGEST_LINE:
             raise ValueError(f"It is longer than {LONGEST_LINE:,} characters.")
         if not line.strip(' \t\r\n,;|"') and not (self.started and line.strip()):
@@ -86,6 +108,9 @@ class LineReader:
                 self._header = cells
             return None
         self._separator = separator
+        if self._header is not None and not self.started and len(cells) != len(self._header):
+            # What has none of the model's names, nor the rows' width, was no header.
+            self._header = self._header if self._overlap(self._header)[0] else None
         if self._header is not None and len(cells) != len(self._header):
             raise ValueError(f"It has {len(cells)} cells, but the header has {len(self._header)}.")
         return self._row(self._header, cells)
@@ -116,9 +141,7 @@ class LineReader:
                 # Kept as written: one line cannot settle whether the day or the month is first.
                 return row, str(cell)
             if names and roles.is_time_name(names[at]) and kind_of(cell) == "number":
-                return row, str(
-                    times.from_numbers(
-                        pd.Series([self._number(cell, names[at])]), times.TimeOptions()
-                    )[0]
-                )
+                number = pd.Series([self._number(cell, names[at])])
+                stamp = times.from_numbers(number, times.TimeOptions(timezone="UTC"))[0]
+                return row, stamp if getattr(stamp, "tz", None) else str(stamp)
         return row, None

@@ -10,7 +10,7 @@ import pandas as pd
 
 from keras_tsad._reading import roles
 from keras_tsad._reading.cells import as_text, kind_of
-from keras_tsad._reading.raw import check_size, check_width
+from keras_tsad._reading.raw import check_table
 
 _VALUE_NAME = re.compile(
     r"(?:\w+ )?(?:value|val|reading|measurement|state|wert)(?: \w+)?|result \w+"
@@ -25,6 +25,8 @@ _NOTE_NAME = re.compile(
     r"(?:\w+ )?(?:units?|uom|quality|status|flags?|comment|notes?|table|result)"
 )
 _MOST_REPEATS = 0.05
+# Tags that each report at their own times fill one cell in as many as there are tags.
+_CELLS_PER_READING = 1000
 
 
 def is_value_name(name: Hashable) -> bool:
@@ -121,17 +123,19 @@ def refuse_totals(tag: pd.Series) -> None:
         )
 
 
-def pivot(index: pd.Index, tags: list[pd.Series], values: list[pd.Series]) -> pd.DataFrame:
-    """One row for each distinct stamp. A tag keeps its last value until it reports again."""
+def sensors_of(tags: list[pd.Series]) -> tuple[np.ndarray, pd.Index]:
+    """The number of each row's sensor, and the sensors' names."""
     parts = [
         as_text(tag.astype("Int64") if tag.dtype.kind == "f" else tag).fillna("") for tag in tags
     ]
-    codes, names = pd.factorize(
-        parts[0].str.cat(parts[1:], sep=" ").str.strip() if parts[1:] else parts[0]
-    )
+    return pd.factorize(parts[0].str.cat(parts[1:], sep=" ").str.strip() if parts[1:] else parts[0])
+
+
+def pivot(index: pd.Index, tags: list[pd.Series], values: list[pd.Series]) -> pd.DataFrame:
+    """One row for each distinct stamp. A tag keeps its last value until it reports again."""
+    codes, names = sensors_of(tags)
     places, stamps = pd.factorize(index, sort=True)
-    check_width(len(names) * len(values))
-    check_size(8 * len(stamps) * len(names) * len(values))
+    check_table(len(stamps), len(names) * len(values), len(index) * len(values), _CELLS_PER_READING)
     # For each stamp and tag, the row of its last report; where a report repeats, the later one.
     order, latest = np.argsort(places, kind="stable"), np.full((len(stamps), len(names)), -1)
     np.maximum.at(latest, (places[order], codes[order]), np.arange(len(order)))

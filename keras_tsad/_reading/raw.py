@@ -9,6 +9,8 @@ import pandas as pd
 
 MOST_BYTES = 4 << 30
 MOST_COLUMNS = 10_000
+# A table of up to this many cells is built however empty it is.
+_SMALL_TABLE = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -50,3 +52,15 @@ def check_width(columns: int) -> None:
             f"It has {columns} columns, and the limit is {MOST_COLUMNS}. "
             "Each row must be one time step, and each column one sensor."
         )
+
+
+def check_table(rows: int, columns: int, readings: int, cells_per_reading: int) -> None:
+    """Before scattered readings are laid out as a table, which may be far larger than they are."""
+    check_width(columns)
+    if rows * columns > max(_SMALL_TABLE, cells_per_reading * readings):
+        raise ValueError(
+            f"Its {readings:,} readings would make a table of {rows:,} rows and {columns:,} "
+            f"columns. Beyond {_SMALL_TABLE:,} cells, the limit is {cells_per_reading:,} cells for "
+            "each reading. Export fewer series, or sum up those that are short-lived."
+        )
+    check_size(8 * rows * columns)

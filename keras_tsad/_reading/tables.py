@@ -19,6 +19,9 @@ from keras_tsad._reading.formats import read_raw
 from keras_tsad._reading.raw import FormatOptions, RawTable
 from keras_tsad._reading.time_columns import take_index
 from keras_tsad._series.runs import listed
+from keras_tsad._terminal import printable
+from keras_tsad._time.stamps import stamps_of
+from keras_tsad._time.zones import in_zone
 from keras_tsad._warnings import warn
 
 _MOST_FOOTER_ROWS = 3
@@ -50,7 +53,7 @@ def _in_time_order(index: pd.Index, timezone: str | None) -> tuple[pd.Index, Any
     ):
         index, order = index[::-1], slice(None, None, -1)
     if timezone and isinstance(index, pd.DatetimeIndex):
-        index = times.in_zone(index, timezone)
+        index = in_zone(index, timezone)
     if not index.is_monotonic_increasing:
         row = int(np.argmax(index[1:] < index[:-1])) + 1
         warn(
@@ -150,8 +153,10 @@ def _from_long(
     }
     if not own:
         own = _sort_out(columns, decimal, set(), True)[0]
+    if timezone and isinstance(index, pd.DatetimeIndex):
+        index = in_zone(index, timezone, long_tables.sensors_of(named)[0])
     # Each tag has its own unit, and may be text throughout, so cells are read after the pivot.
-    wide = long_tables.pivot(
+    return long_tables.pivot(
         index,
         named,
         [
@@ -159,9 +164,6 @@ def _from_long(
             for at in own
         ],
     )
-    if timezone and isinstance(wide.index, pd.DatetimeIndex):
-        wide.index = times.in_zone(wide.index, timezone)
-    return wide
 
 
 def read_table(
@@ -195,8 +197,11 @@ def read_table(
         order: Any = slice(None)
         if time_column is not False:
             chosen = None if time_column is None else _position(time_column, names, "time_column")
-            index = take_index(columns, raw, chosen, times.TimeOptions(dayfirst, time_format))
+            index = take_index(
+                columns, raw, chosen, times.TimeOptions(dayfirst, time_format, timezone)
+            )
         if index is not None:
+            index = index if (stamps := stamps_of(index)) is None else stamps
             index = index.rename((raw.named and index.name) or None)
         if index is not None and raw.named and (tags := long_tables.find_tags(columns, index)):
             wide = _from_long(columns, tags, index, raw.decimal, timezone)
@@ -223,8 +228,8 @@ def read_table(
             )
             for group in groups
         )
-    except (ValueError, csv.Error) as error:
-        raise ValueError(f"Cannot read {path}: {error}") from None
+    except (ValueError, OverflowError, csv.Error) as error:
+        raise ValueError(printable(f"Cannot read {path}: {error}")) from None
     except MemoryError:
         raise ValueError(
             f"Cannot read {path}: there is not enough memory for it. Split it, or "
@@ -263,7 +268,8 @@ def read_series(
         time_column: Its name or, without a header, its position. False for none.
         dayfirst: Whether 01/02/2025 is in February.
         time_format: The stamps' form in `strptime`'s codes, such as "%y-%m-%d %H:%M".
-        timezone: The zone of local times, such as "Europe/Paris".
+        timezone: Such as "Europe/Paris". Local times are taken to be in it, and epoch times and
+            those with an offset are converted to it.
         keep: Columns that are sensors, although they look like labels or counters.
         drop: Columns to leave out.
         missing: More spellings of a missing value, such as -9999.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import io
 import re
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
@@ -17,6 +16,7 @@ from keras_tsad._reading.raw import FormatOptions, RawTable, check_width
 
 _SAMPLE_BYTES = 4 << 20
 _MOST_PREAMBLE_LINES = 20_000
+_CHUNK_CELLS = 1 << 20
 _BLANK_OR_COMMENT = re.compile(rb'\n(?=[ \t,;|"#])(?:[ \t,;|"]+|#(?!N/A|[A-Z/0]+!)[^\n]*)(?=\n|\Z)')
 # A line in which no cell starts like a number.
 _WORDS_ONLY = rb'\n(?!\d)(?![^\n]*?(?:%s) *"?[-+.]?\d)(?! *"?[-+.]?\d)([^\n]+)'
@@ -115,19 +115,21 @@ def _parse(data: bytes, start: int, width: int, separator: str, mark: str) -> pd
     source = io.BytesIO(data)
     source.seek(start)
     try:
-        with warnings.catch_warnings():
-            # A column that is text in only some chunks is sorted out later, cell by cell.
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(
-                source,
-                sep=r"\s+" if separator == " " else separator,
-                header=None,
-                names=range(width + 1),
-                decimal=mark,
-                na_values=_SPELLINGS,
-                skipinitialspace=True,
-                **_EXACT_FLOATS,
-            )
+        # In chunks of our own, since pandas warns if a column is text in only some of its chunks.
+        # Such a column is sorted out later, cell by cell.
+        chunks = pd.read_csv(
+            source,
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            names=range(width + 1),
+            decimal=mark,
+            na_values=_SPELLINGS,
+            skipinitialspace=True,
+            chunksize=max(_CHUNK_CELLS // (width + 1), 1),
+            low_memory=False,
+            **_EXACT_FLOATS,
+        )
+        frame = pd.concat(chunks)
     except pd.errors.ParserError as error:
         if "out of memory" in str(error):
             raise MemoryError from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -112,8 +113,10 @@ def _take(
             if named and str(column.name).lower() != "t":
                 return times.from_text(columns.pop(at), options)
         elif at == chosen or named or roles.is_ordered(values):
+            # Beside a local time of day, epoch times only give the date.
+            own = replace(options, timezone=None) if timed else options
             index = (
-                times.from_numbers(values.rename(column.name), options)
+                times.from_numbers(values.rename(column.name), own)
                 if at == chosen or values.notna().all() or roles.is_ordered(values)
                 else None
             )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 
 from keras_tsad._reading import dates
 from keras_tsad._reading.cells import CLOCK
+from keras_tsad._time.zones import as_tzinfo
 from keras_tsad._warnings import warn
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?")
@@ -43,6 +43,7 @@ class TimeOptions:
 
     dayfirst: bool | None = None
     time_format: str | None = None
+    timezone: str | None = None
 
 
 def split_stamp(text: str) -> tuple[str, str]:
@@ -129,18 +130,28 @@ def _refuse_gaps(column: pd.Series, unread: pd.Series | np.ndarray) -> None:
         )
 
 
+def _from_iso(column: pd.Series) -> pd.Index | None:
+    """The quick way. None leaves the column to the slow one, which names any row at fault."""
+    if not _ISO.fullmatch(str(column.iloc[0])):
+        return None
+    try:
+        # pandas would take a stamp without an offset, among others with one, for UTC.
+        forms = [_ISO.fullmatch(cell) for cell in column[~column.str.len().duplicated()]]
+        if len(zoned := {form and bool(form[1]) for form in forms}) > 1:
+            return None
+        stamps = pd.DatetimeIndex(pd.to_datetime(column, format="ISO8601", utc=True))
+    except (ValueError, TypeError, AttributeError):
+        return None
+    return stamps if True in zoned else stamps.tz_localize(None)
+
+
 def from_text(column: pd.Series, options: TimeOptions) -> pd.Index:
     """Dates with times, or times of day. Stamps with offsets come out in UTC."""
     _refuse_gaps(column, column.isna())
     if column.dtype.kind in "mM":
         return pd.Index(column)
-    if options.time_format is None and (iso := _ISO.fullmatch(str(column.iloc[0]))):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                return pd.Index(pd.to_datetime(column, format="ISO8601", utc=bool(iso[1])))
-            except (ValueError, TypeError):
-                pass  # Read below, where the row at fault is named.
+    if options.time_format is None and (stamps := _from_iso(column)) is not None:
+        return stamps
     texts = [" ".join(str(cell).split()) for cell in column.tolist()]
     if options.time_format is not None:
         return _by_format(column, pd.Series(texts, name=column.name), options.time_format).rename(
@@ -186,7 +197,10 @@ def _are_day_numbers(column: pd.Series) -> bool:
 
 
 def from_numbers(column: pd.Series, options: TimeOptions) -> pd.Index:
-    """Epoch times in any unit, or digits such as 20240131; other numbers stay as they are."""
+    """Epoch times in any unit, or digits such as 20240131; other numbers stay as they are.
+
+    Epoch times are instants, in UTC. They say so only if there is a `timezone` to go to.
+    """
     _refuse_gaps(column, column.isna())
     low, high, whole = column.min(), column.max(), bool((column % 1 == 0).all())
     if (
@@ -199,31 +213,21 @@ def from_numbers(column: pd.Series, options: TimeOptions) -> pd.Index:
     for per_second in (1, 1e3, 1e6, 1e9):
         if _EPOCH_RANGE[0] <= low / per_second and high / per_second <= _EPOCH_RANGE[1]:
             micros = (column * (1e6 / per_second)).round().astype(np.int64)
-            return pd.Index(pd.to_datetime(micros, unit="us"))
+            return pd.Index(pd.to_datetime(micros, unit="us", utc=bool(options.timezone)))
     # A spreadsheet's day numbers, which lie in this range from 1982 to 2064.
     if low > 30_000 and high < 60_000 and _are_day_numbers(column):
         return pd.Index(pd.to_datetime(column, unit="D", origin="1899-12-30").dt.round("10ms"))
     return pd.Index(column.astype(np.int64) if whole else column)
 
 
-def nearest_reading(text: str, near: pd.Timestamp | None) -> pd.Timestamp | None:
-    """One stamp by itself: of the ways to read it, the closest to `near`. None if there is none."""
+def readings_of(text: str) -> dict[str, pd.Timestamp]:
+    """One stamp by itself, in each order of day, month and year that it can have."""
     date, clock = split_stamp(" ".join(text.split()))
     seconds, offset = time_of_day(clock)
-    days = np.array([dates.day_number(date, order) for order in dates.orders_for(date, None)])
-    if np.isnan(seconds) or np.isnan(days).all():
-        return None
-    stamps = _as_stamps(days[~np.isnan(days)], np.array(seconds - np.nan_to_num(offset)))
-    stamp = stamps[0 if near is None else np.argmin(abs(stamps - near.tz_localize(None)))]
-    return stamp if np.isnan(offset) else stamp.tz_localize("UTC")
-
-
-def in_zone(index: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
-    try:
-        return index.tz_convert(timezone) if index.tz else index.tz_localize(timezone, "infer")
-    except Exception as error:
-        # Before pandas 3, a clock change raises pytz's own errors, which share no base with ours.
-        if not isinstance(error, KeyError | ValueError) and "pytz" not in type(error).__module__:
-            raise
-        cause = f"{type(error).__name__}: {error}"
-        raise ValueError(f"Its times do not fit `timezone` {timezone!r}: {cause}") from None
+    days = {order: dates.day_number(date, order) for order in dates.orders_for(date, None)}
+    zone = None if np.isnan(offset) else as_tzinfo(offset)
+    return {
+        order: _as_stamps(np.array([day]), np.array(seconds))[0].tz_localize(zone)
+        for order, day in days.items()
+        if not np.isnan(day) and seconds <= 86_400
+    }

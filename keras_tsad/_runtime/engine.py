@@ -5,20 +5,22 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, Protocol
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import keras
 import numpy as np
 
 from keras_tsad._runtime import backends
-from keras_tsad._series.timing import AGE, clock_of
-from keras_tsad.layers._common import Tensor, to_numpy
+from keras_tsad._time.clock import AGE, clock_of
+from keras_tsad.layers._common import Tensor, to_numpy, trimmed
 from keras_tsad.layers._host import cores, in_threads
 
 _CHUNK_FLOATS = 1 << 22
 _PADDED_SIZES = (1, 32)
 _CHUNKS_PER_CORE = 8
+# Leaves room below float32's largest number for the sums that follow.
+_LARGEST_INPUT = 1e35
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,37 @@ class Mode:
 PLAIN, INSPECTING = Mode(), Mode(inspecting=True)
 
 
+class GraphInputs(NamedTuple):
+    """What a graph is given, each `(batch, time, ...)` in float32.
+
+    Attributes:
+        centered: The rows less their mean. Subtracting in float64 keeps sensors such as 1e9 ± 1.
+        differences: Each row less the one before, also taken in float64. That keeps the rate of
+            a meter, however far it has run. The first row's are 0.
+        clock: See `clock_of`. None if the rows have no stamps and no run begins among them.
+    """
+
+    centered: Tensor
+    differences: Tensor
+    clock: Tensor = None
+
+    def trimmed(self, front: int, back: int) -> GraphInputs:
+        return GraphInputs(*(None if x is None else trimmed(x, front, back) for x in self))
+
+
+def in_float32(values: np.ndarray) -> np.ndarray:
+    return np.clip(values, -_LARGEST_INPUT, _LARGEST_INPUT).astype(np.float32)
+
+
+def graph_inputs(centered: np.ndarray, clock: np.ndarray | None = None) -> GraphInputs:
+    """From `(batch, time, sensors)` centred rows in float64."""
+    centered = np.clip(centered, -_LARGEST_INPUT, _LARGEST_INPUT)
+    differences = np.diff(centered, axis=1, prepend=centered[:, :1])
+    return GraphInputs(centered.astype(np.float32), differences.astype(np.float32), clock)
+
+
 class Graph(Protocol):
-    """A function of centred rows and their clock, with several outputs."""
+    """A function of `GraphInputs`, with several outputs."""
 
     @property
     def model(self) -> keras.Model: ...
@@ -54,12 +85,12 @@ class Graph(Protocol):
     def lookahead(self) -> int: ...
     def floats_per_row(self) -> int: ...
     def reach(self, output: str) -> int: ...
-    def measure(self, centered: Tensor, clock: Tensor, mode: Mode) -> dict[str, Tensor]: ...
+    def measure(self, inputs: GraphInputs, mode: Mode) -> dict[str, Tensor]: ...
     def numpy_measure(self) -> Callable[..., dict[str, np.ndarray]] | None: ...
 
 
 class Engine:
-    """Compiles a graph once for each mode, and feeds it overlapping chunks of centred rows.
+    """Compiles a graph once for each mode, and feeds it overlapping chunks of centred float64 rows.
 
     On a CPU, a graph that can run in NumPy does, with no compiling.
     """
@@ -78,7 +109,7 @@ class Engine:
             if mode not in self._functions:
                 graph, here = self._graph, replace(mode, on_cpu=self._on_cpu)
                 self._functions[mode] = backends.active().compile_inference(
-                    graph.model, partial(graph.measure, mode=here), graph.sensors
+                    graph.model, lambda *x: graph.measure(GraphInputs(*x), here), graph.sensors
                 )
             return self._functions[mode]
 
@@ -97,7 +128,9 @@ class Engine:
         """Outputs of one reach, for every row that has enough rows around it."""
         graph = self._graph
         measure = graph.numpy_measure() if self._on_cpu else None
-        function = self.compiled(mode) if measure is None else partial(measure, mode=mode)
+        function = (
+            self.compiled(mode) if measure is None else lambda *x: measure(GraphInputs(*x), mode)
+        )
         ahead = graph.lookahead if mode.hindsight else 0
         context, reach = graph.context + ahead, self.reach(outputs[0]) + ahead
         usual = int(np.clip(_CHUNK_FLOATS // graph.floats_per_row(), 32, 4096))
@@ -116,7 +149,7 @@ class Engine:
             if missing := padded + context - 1 - len(chunk):
                 chunk, time = (np.pad(part, [(0, missing), (0, 0)]) for part in (chunk, time))
                 time[-missing:, AGE] = -1
-            results = function(chunk[None], time[None])
+            results = function(*graph_inputs(chunk[None], time[None]))
             return [to_numpy(results[output])[0, :count] for output in outputs]
 
         starts, together = range(0, len(centered) - reach + 1, size), 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -18,8 +19,12 @@ from keras import ops
 
 from keras_tsad import _arguments, _extras, _upstream
 from keras_tsad._files import PathLike, atomic_folder, atomic_path, local
-from keras_tsad._runtime.fitted import Fitted
-from keras_tsad.layers._common import Tensor
+from keras_tsad._runtime.fitted import Fitted, SensorSizes
+from keras_tsad._series.runs import listed
+from keras_tsad._time.clock import channels, intervals_in_graph
+from keras_tsad._time.sampling import YEAR
+from keras_tsad._warnings import warn
+from keras_tsad.layers._common import Tensor, differences_of
 
 _METADATA_FILE = "assets.extra/keras_tsad.json"
 _NEEDS = {
@@ -30,6 +35,19 @@ _ON_TENSORFLOW = (
     "import sys, keras, keras_tsad; "
     "keras.saving.load_model(sys.argv[1]).export(sys.argv[2], sys.argv[3], dtype=sys.argv[4])"
 )
+# How long an export should last: in time, or in rows if the model knows no step.
+_SERVICE_LIFE, _SERVICE_ROWS = 10 * YEAR, 1e6
+
+
+def _warn_if_float32_is_too_coarse(fitted: Fitted, sizes: SensorSizes) -> None:
+    rows = _SERVICE_LIFE / fitted.timing.step if fitted.timing else _SERVICE_ROWS
+    largest = np.abs(fitted.mean) + np.abs(sizes.rise) * rows
+    if at_risk := np.flatnonzero(largest > sizes.precise_within).tolist():
+        names = [fitted.columns[at] for at in at_risk] if fitted.columns else at_risk
+        warn(
+            f"float32 is too coarse for the changes of {listed(names)}, now or once they have "
+            'risen further, which raises false alarms. Export with `dtype="float64"`.'
+        )
 
 
 def _metadata(fitted: Fitted) -> dict[str, Any]:
@@ -64,20 +82,36 @@ def _for_any_device(model: keras.Model) -> Iterator[None]:
             setattr(layer, name, value)
 
 
+@contextmanager
+def _keeping_log_handlers() -> Iterator[None]:
+    """TensorFlow's writer adds one to the root logger, after which `basicConfig` does nothing."""
+    before = list(logging.root.handlers)
+    try:
+        yield
+    finally:
+        for handler in set(logging.root.handlers) - set(before):
+            logging.root.removeHandler(handler)
+
+
 def _traced(model: keras.Model, fitted: Fitted, dtype: str) -> Any:
     import tensorflow as tf
 
     def inputs_of(rows: Tensor) -> dict[str, Tensor]:
+        differences = ops.cast(differences_of(rows), "float32")
         if dtype == "float64":
-            return {"centered": ops.cast(rows - tf.constant(fitted.mean), "float32")}
-        coarse = fitted.mean.astype(np.float32)
-        return {"centered": rows - coarse - (fitted.mean - coarse).astype(np.float32)}
+            centered = ops.cast(rows - tf.constant(fitted.mean), "float32")
+        else:
+            coarse = fitted.mean.astype(np.float32)
+            centered = rows - coarse - (fitted.mean - coarse).astype(np.float32)
+        return {"centered": centered, "differences": differences}
 
     def serve_timed(rows: Tensor, time: Tensor) -> Tensor:
-        assert fitted.timing is not None
-        intervals = time - tf.concat([time[:, :1], time[:, :-1]], axis=1)
-        channels = [time * 0 + fitted.context, *fitted.timing.channels(time, intervals, tf.floor)]
-        return model({**inputs_of(rows), "clock": tf.cast(tf.stack(channels, -1), "float32")})
+        timing = fitted.timing
+        assert timing is not None
+        # On an even grid, every interval counts as one step.
+        intervals = intervals_in_graph(time, None if timing.regular else timing.zone, tf)
+        clock = [time * 0 + fitted.context, *channels(timing, time, intervals, tf)]
+        return model({**inputs_of(rows), "clock": tf.cast(tf.stack(clock, -1), "float32")})
 
     signature = [tf.TensorSpec((None, None, fitted.sensors), dtype, name="rows")]
     if fitted.needs_time:
@@ -143,7 +177,9 @@ def _export_on_tensorflow(model: keras.Model, path: PathLike, format: str, dtype
         raise RuntimeError(f"The export failed on the TensorFlow back end: {cause}")
 
 
-def export(model: keras.Model, fitted: Fitted, path: PathLike, format: str, dtype: str) -> None:
+def export(
+    model: keras.Model, fitted: Fitted, sizes: SensorSizes, path: PathLike, format: str, dtype: str
+) -> None:
     local(path)
     writers = {"tf_saved_model": _write_saved_model, "onnx": _write_onnx}
     _arguments.choice("format", format, writers)
@@ -151,8 +187,10 @@ def export(model: keras.Model, fitted: Fitted, path: PathLike, format: str, dtyp
     _extras.require("tensorflow", "onnx", "Exporting")
     if format == "onnx":
         _extras.require("tf2onnx", "onnx", "Exporting to ONNX")
+    if dtype == "float32":
+        _warn_if_float32_is_too_coarse(fitted, sizes)
     if keras.backend.backend() == "tensorflow":
-        with _for_any_device(model):
+        with _for_any_device(model), _keeping_log_handlers():
             writers[format](model, fitted, path, dtype)
     else:
         _export_on_tensorflow(model, path, format, dtype)

@@ -2,45 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.norms import Norms
-from keras_tsad._alarming.resting import COUNTS
 from keras_tsad._alarming.rules import Event, Judge
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._runtime.engine import Engine
+from keras_tsad._runtime.past import Past
 from keras_tsad._series.runs import Names, Run
-from keras_tsad._series.timing import Timing
+from keras_tsad._time.sampling import Timing
 from keras_tsad.thresholds import AlarmRules
 
-
-def centered(values: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Rows as a graph takes them. Subtracting in float64 keeps sensors such as 1e9 ± 1."""
-    return np.clip(values - mean, -1e35, 1e35).astype(np.float32)
+# Rounding by less than this share of a sensor's spread is lost in its noise.
+_HARMLESS_ROUNDING = 0.01
 
 
-@dataclass(frozen=True)
-class Past:
-    """All that scoring remembers of earlier rows.
+class SensorSizes(NamedTuple):
+    """For each sensor, in its own units.
 
     Attributes:
-        values: The last rows of the present run, filled and on the time grid.
-        times: Their `times_of`, if they have stamps.
-        rested: What `RestLimits` counts for each sensor.
+        spread: The range of what is scored of it: its values, its rate or its residuals.
+        rise: What it gains with each row, if it is a meter or has a trend.
     """
 
-    values: np.ndarray
-    times: np.ndarray | None
-    rested: np.ndarray
+    spread: np.ndarray
+    rise: np.ndarray
 
-    @classmethod
-    def empty(cls, sensors: int) -> Past:
-        return cls(np.empty((0, sensors)), None, np.zeros((COUNTS, sensors), np.int64))
+    @property
+    def precise_within(self) -> np.ndarray:
+        """The size up to which float32 holds each sensor well enough."""
+        return _HARMLESS_ROUNDING * self.spread.astype(float) / np.finfo(np.float32).eps
 
 
 @dataclass(frozen=True)
@@ -54,6 +50,9 @@ class Fitted:
         starts_at_once: Whether it scores a run's first rows with what they allow.
         expects: Whether the graph has the output "expected".
         inputs: The sensors that are never blamed.
+        meters: The usual rise in one step of each sensor that is a meter, by its position. The
+            output "expected" gives a meter's rise from the row before.
+        precise_within: How far each sensor may go from its mean before float32 blurs its changes.
         training_end: The last training rows, for rows that follow on from them.
         on_missing_time: Called when it needs stamps and gets none.
     """
@@ -71,6 +70,8 @@ class Fitted:
     starts_at_once: bool = False
     expects: bool = False
     inputs: tuple[int, ...] = ()
+    meters: Mapping[int, float] = field(default_factory=dict)
+    precise_within: np.ndarray | float = np.inf
     training_end: Past | None = None
     on_missing_time: Callable[[], None] = lambda: None
 

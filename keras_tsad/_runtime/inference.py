@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,16 @@ from keras_tsad import _arguments, metrics
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._runtime.engine import PLAIN, Mode
-from keras_tsad._runtime.fitted import Fitted, Past, centered
-from keras_tsad._runtime.scoring import first_past, score_run
+from keras_tsad._runtime.engine import PLAIN, Mode, graph_inputs
+from keras_tsad._runtime.fitted import Fitted
+from keras_tsad._runtime.notices import notices, unscored_notice
+from keras_tsad._runtime.past import Past
+from keras_tsad._runtime.scoring import first_past, score_run, times_for
 from keras_tsad._series.missing import all_missing_error, fill_forward, warn_of_filling
-from keras_tsad._series.runs import TIME_INDEXES, Run, as_array, as_run, as_runs, is_list_of_runs
+from keras_tsad._series.runs import Run, as_array, as_run, as_runs, is_list_of_runs
+from keras_tsad._terminal import progress_bar
+from keras_tsad._time.stamps import Times, elapsed
+from keras_tsad._warnings import warn
 from keras_tsad.metrics._inputs import binary
 from keras_tsad.thresholds import f_beta_threshold
 
@@ -44,7 +49,8 @@ def checked_runs(model: Fitted, x: Any) -> list[Run]:
     return [model.matched(run) for run in as_runs(x, "x")]
 
 
-def centered_windows(model: Fitted, x: Any) -> np.ndarray:
+def window_inputs(model: Fitted, x: Any) -> dict[str, np.ndarray]:
+    """What `call` takes for `(batch, time, sensors)` windows."""
     windows = as_array(x)
     check_windows(windows.shape, model.sensors, model.context)
     if not windows.size or windows.dtype.kind not in "biuf" or not np.isfinite(windows).all():
@@ -52,20 +58,23 @@ def centered_windows(model: Fitted, x: Any) -> np.ndarray:
         if np.isnan(windows).all():
             raise all_missing_error("x")
         warn_of_filling(sum(fill_forward(window, model.mean) for window in windows))
-    return centered(windows, model.mean)
+    if model.needs_time:
+        model.on_missing_time()
+    centered, differences, _ = graph_inputs(windows - model.mean)
+    return {"centered": centered, "differences": differences}
 
 
-def _past(model: Fitted, run: Run, history: Any) -> tuple[Past, int]:
+def _past(model: Fitted, run: Run, times: Times | None, history: Any) -> tuple[Past, int]:
     if history is None or not len(history):
-        return first_past(model, run), 0
-    past = model.matched(as_run(history, "history"))
-    before, after = past.index, run.index
-    timed = isinstance(before, TIME_INDEXES) and isinstance(after, TIME_INDEXES)
-    if timed and before.dtype == after.dtype and before[-1] > after[0]:  # type: ignore[union-attr,index]
+        return first_past(model, times), 0
+    earlier = model.matched(as_run(history, "history"))
+    before = times_for(model, earlier)
+    if before and times and elapsed(before, times) < 0:
         raise ValueError(
             f"`history` must come before `{run.argument}`, but it ends later than that starts."
         )
-    remembered = score_run(model, past, first_past(model, past), explain=False, measure=False)
+    past = first_past(model, before)
+    remembered = score_run(model, earlier, past, before, explain=False, measure=False)
     return remembered.past, remembered.filled
 
 
@@ -74,8 +83,14 @@ def _progress(rows: int, verbose: int | str) -> tqdm[Any]:
     automatic = _arguments.choice("verbose", verbose, ["auto", 0, 1, 2]) == "auto"
     hidden = rows < _LONG_INPUT if automatic else not verbose
     delay = _PATIENCE_SECONDS * automatic
-    return tqdm(
-        None, "Scoring", rows, False, unit="row", unit_scale=True, disable=hidden, delay=delay
+    return progress_bar(
+        wanted=not hidden,
+        desc="Scoring",
+        total=rows,
+        leave=False,
+        unit="row",
+        unit_scale=True,
+        delay=delay,
     )
 
 
@@ -96,16 +111,26 @@ def _score_runs(
     elif len(histories) != len(runs):
         raise ValueError(f"`history` must be a list with one entry for each of {len(runs)} run(s).")
     results, filled = [], 0
+    to_tell: dict[Hashable, str] = {}
     with _progress(sum(map(len, runs)), verbose) as bar:
         for run, earlier in zip(runs, histories, strict=True):
-            past, filled_earlier = _past(model, run, earlier)
+            times = times_for(model, run)
+            past, filled_earlier = _past(model, run, times, earlier)
             check_length(model, len(past.values) + len(run), run.argument)
-            scored = score_run(model, run, past, explain=explain, on_rows=bar.update, **how)
+            scored = score_run(model, run, past, times, explain=explain, on_rows=bar.update, **how)
             if not len(past.values) and scored.filled == len(run) * run.sensors:
                 raise all_missing_error(run.argument)
             filled += filled_earlier + scored.filled
             results.append(scored.signals)
-    warn_of_filling(0 if quiet else filled)
+            to_tell.update(notices(model, run, times, scored.signals))
+            # Beyond the warm-up that any run may begin with.
+            later = scored.signals.unscored[min(model.context, len(run)) - 1 :]
+            if later.mean() > 0.5:
+                to_tell["unscored"] = unscored_notice(model)
+    if not quiet:
+        warn_of_filling(filled)
+        for message in to_tell.values():
+            warn(message)
     return results
 
 
@@ -140,7 +165,7 @@ def inner_output(
     check_length(model, len(run), "x")
     values = run.rows()
     warn_of_filling(fill_forward(values, model.mean))
-    (measured,) = model.engine.run(centered(values, model.mean), [output], mode=mode)
+    (measured,) = model.engine.run(values - model.mean, [output], mode=mode)
     warm_up = np.full((len(run) - len(measured), *measured.shape[1:]), np.nan)
     return run, values, np.concatenate([warm_up, measured])
 

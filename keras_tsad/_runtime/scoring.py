@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._runtime.engine import Mode
-from keras_tsad._runtime.fitted import Fitted, Past, centered
+from keras_tsad._runtime.fitted import Fitted
+from keras_tsad._runtime.past import Past
+from keras_tsad._runtime.pieces import Piece, cut_into_pieces, resampled, rows_for
+from keras_tsad._runtime.sensors import Block, carry_meters, discount_rounding, watch_sensors
 from keras_tsad._series.missing import fill_forward
 from keras_tsad._series.runs import Run
-from keras_tsad._series.timing import bridged, clock_of, times_of
+from keras_tsad._time.clock import INTERVAL, clock_of
+from keras_tsad._time.stamps import Times, elapsed, times_of
 
 
 @dataclass(frozen=True)
@@ -26,119 +29,163 @@ class Scored:
     filled: int
 
 
-@dataclass(frozen=True)
-class _Piece:
-    """Unbroken rows on the grid. `new` are the places of those that are to be scored."""
-
-    values: np.ndarray
-    times: np.ndarray | None
-    new: np.ndarray
+def times_for(model: Fitted, run: Run) -> Times | None:
+    """Its stamps, on the model's wall clock if that has one."""
+    timing = model.timing
+    return times_of(run.index, timing.zone, timing.step) if timing else times_of(run.index)
 
 
-def _pieces(
-    model: Fitted, past: Past, values: np.ndarray, times: np.ndarray | None
-) -> Iterator[_Piece]:
-    """The rows after `past`, with short gaps bridged, cut at the long ones."""
-    known, values = len(past.values), np.concatenate([past.values, values])
-    if times is None or model.timing is None:
-        yield _Piece(values, None, np.arange(known, len(values)))
-        return
-    earlier = past.times
-    if earlier is None or (known and earlier[-1, 0] > times[0, 0]):
-        earlier = times[0] + model.timing.step * np.arange(-known, 0)[:, None]
-    times = np.concatenate([earlier, times])
-    advances = model.timing.advances(np.diff(times[:, 0]))
-    advances[: max(known - 1, 0)] = 1
-    places, (values, times) = bridged(advances, values, times)
-    new, borders = places[known:], [0, *places[1:][advances == 0], len(values)]
-    for start, stop in itertools.pairwise(borders):
-        if len(own := new[slice(*np.searchsorted(new, [start, stop]))]):
-            yield _Piece(values[start:stop], times[start:stop], own - start)
+def first_past(model: Fitted, times: Times | None) -> Past:
+    """What precedes rows that have no history: the end of training, if they follow on."""
+    end, timing = model.training_end, model.timing
+    if end is None or end.times is None or timing is None or times is None:
+        return Past.empty(model.sensors)
+    if 0 < elapsed(end.times, times, timing.step) <= timing.tolerance:
+        return end
+    return Past.empty(model.sensors)
+
+
+def _after(past: Past, times: Times, step: float) -> np.ndarray:
+    """The seconds of the past's rows and then of these, on one steady clock."""
+    if past.times is None or (interval := elapsed(past.times, times, step)) < 0:
+        earlier = times.seconds[0] + step * np.arange(-len(past.values), 0)[:, None]
+    else:
+        shift = np.round(times.steady[0] - interval - past.times.steady[-1])
+        earlier = past.times.seconds + np.array([shift, 0])
+    return np.concatenate([earlier, times.seconds])
 
 
 def _measure(
-    model: Fitted, piece: _Piece, outputs: list[str], hindsight: bool, **options: Any
-) -> list[np.ndarray]:
-    """The outputs of those new rows, always the last, that have enough rows before them."""
+    model: Fitted,
+    piece: Piece,
+    signals: Signals,
+    rows: np.ndarray,
+    values: np.ndarray,
+    hindsight: bool,
+    **options: Any,
+) -> None:
+    """Give these `rows` of `signals` the scores of a piece's new rows, unless they have lower.
+
+    `values` are those of all the rows of `signals`, which the piece may hold resampled.
+    """
     lead = model.context - 1
-    first = piece.new[0] if hindsight or model.starts_at_once else max(piece.new[0], lead)
-    if first >= len(piece.values):
-        return []
-    age = np.arange(first - lead, len(piece.values) + (model.lookahead if hindsight else 0))
+    wanted = piece.new >= (0 if hindsight or model.starts_at_once else lead)
+    if not wanted.any():
+        return
+    new, rows = piece.new[wanted], rows[wanted]
+    age = np.arange(new[0] - lead, new[-1] + 1 + (model.lookahead if hindsight else 0))
     # The ends are padded with copies, which a negative age marks.
-    rows = np.clip(age, 0, len(piece.values) - 1)
-    times = piece.times[rows] if model.needs_time and piece.times is not None else None
-    clock = clock_of(np.where(age == rows, age, -1), times, model.timing)
-    values, mode = centered(piece.values, model.mean)[rows], Mode(times is not None, hindsight)
-    results = model.engine.run(values, outputs, clock, mode, **options)
-    wanted = piece.new[piece.new >= first] - first
-    return [result if len(wanted) == len(result) else result[wanted] for result in results]
+    seen = np.clip(age, 0, len(piece.values) - 1)
+    times = piece.times[seen] if model.needs_time and piece.times is not None else None
+    clock = clock_of(np.where(age == seen, age, -1), times, model.timing)
+    if piece.ratio != 1 and piece.times is not None and model.timing is not None:
+        clock[1:, INTERVAL] = np.diff(piece.times[seen, 0]) / model.timing.step
+    outputs = ["contributions", "present", *(["expected"] if signals.expected is not None else [])]
+    centered, mode = piece.values[seen] - model.mean, Mode(times is not None, hindsight)
+    results = model.engine.run(centered, outputs, clock, mode, **options)
+    results = [result[new - new[0]] for result in results]
+    scores = results[0].sum(axis=1)
+    if not (lower := (signals.scores[rows] == 0) | (scores < signals.scores[rows])).all():
+        new, rows, scores = new[lower], rows[lower], scores[lower]
+        results = [result[lower] for result in results]
+    signals.scores[rows], signals.present[rows] = scores, results[1]
+    if signals.contributions.shape[1]:
+        signals.contributions[rows] = results[0]
+    if signals.expected is not None:
+        origins, meters = np.tile(model.mean, (len(new), 1)), list(model.meters)
+        origins[:, meters] = piece.values[np.maximum(new - 1, 0)][:, meters]
+        signals.expected[rows] = results[2] + origins + (values[rows] - piece.values[new])
 
 
-def times_for(model: Fitted, run: Run) -> np.ndarray | None:
-    return None if model.timing is None else times_of(run.index, model.timing.zone)
+def _ways_to_score(model: Fitted, piece: Piece) -> Iterator[tuple[np.ndarray, Piece]]:
+    """Pieces, with the numbers of their rows among this one's new rows.
+
+    At another step there are two ways. Taking each row as a step keeps the noise but distorts
+    shapes, and resampling does the opposite. A fault shows in both, so the lower score counts.
+    """
+    yield np.arange(len(piece.new)), piece
+    if piece.ratio != 1 and model.timing is not None:
+        reach = max(model.context, model.lookahead)
+        for own, part in resampled(piece, model.timing, reach, list(model.meters)):
+            # Finer rows are passed over, but one that is far out of range must count.
+            far = model.norms.outside(piece.values[piece.new[own]]).any(axis=1) & (piece.ratio < 1)
+            if not far.all():
+                yield own[~far], replace(part, new=part.new[~far])
 
 
-def first_past(model: Fitted, run: Run) -> Past:
-    """What precedes a run that has no history: the end of training, if it follows on."""
-    if model.training_end is not None and model.timing is not None and run.index is not None:
-        first, ended = times_of(run.index[:1]), model.training_end.times
-        if first is not None and ended is not None:
-            interval = first[0, 0] - ended[-1, 0]
-            if 0 < interval <= model.timing.tolerance:
-                return model.training_end
-    return Past.empty(model.sensors)
+def _ending_with(model: Fitted, past: Past, block: Block, last: Piece) -> Past:
+    kept, times = slice(-rows_for(model.context, last.ratio), None), None
+    if last.times is not None and block.times is not None:
+        times = Times(last.times, block.times.zoned)[kept]
+    values, readings = last.values[kept].copy(), block.values[-1].copy()
+    return replace(past, values=values, times=times, readings=readings)
+
+
+def _score_block(
+    model: Fitted, past: Past, block: Block, explain: bool, measure: bool, **options: Any
+) -> tuple[Past, Signals]:
+    rows, sensors = block.values.shape
+    resolution, known = model.norms.resolution, len(past.values)
+    stretches, units = resolution.coarser_units(past.stretches, past.readings, block.values)
+    rounded = bool(np.any(units > resolution.change) or past.leaps.any())
+    by_sensor = explain or rounded
+    signals = Signals.blank(rows, sensors * by_sensor, by_sensor and model.expects)
+    timing, seconds, steps = model.timing, None, np.ones(rows)
+    if timing is not None and block.times is not None:
+        seconds = _after(past, block.times, timing.step)
+        intervals = np.diff(seconds[:, 0], prepend=seconds[0, 0])[known:]
+        tracker, signals.step_ratios[:] = past.step.follow(timing, intervals)
+        past, steps = replace(past, step=tracker), timing.steps_in(intervals, signals.step_ratios)
+    if explain or not measure:
+        past = watch_sensors(model, past, block, signals, units)
+    past, offsets = carry_meters(model, past, block, steps)
+    unrounded = resolution.unrounded(block.values, units) if units.any() else block.values
+    values = np.concatenate([past.values, unrounded + offsets])
+    pieces, first = [Piece(values, None, np.arange(known, len(values)))], 0
+    if timing is not None and seconds is not None:
+        pieces = list(cut_into_pieces(timing, values, seconds, signals.step_ratios, model.context))
+    for piece in pieces:
+        signals.warming[first : first + len(piece.new)] = piece.new < model.context - 1
+        for own, way in _ways_to_score(model, piece) if measure else ():
+            _measure(model, way, signals, first + own, values[known:], **options)
+        first += len(piece.new)
+    if signals.expected is not None:
+        signals.expected[:] -= offsets
+    if options["hindsight"]:
+        signals.fill_unscored()
+    if rounded:
+        past = discount_rounding(model, past, block, signals, units)
+    past = replace(_ending_with(model, past, block, piece), stretches=stretches)
+    return past, signals if explain else signals.without_sensors()
 
 
 def score_run(
     model: Fitted,
     run: Run,
     past: Past,
+    times: Times | None,
     *,
     explain: bool,
     hindsight: bool = False,
     measure: bool = True,
     **options: Any,
 ) -> Scored:
-    """Score the rows that follow `past`.
+    """Score the rows that follow `past`, at these `times`.
 
     Values for each sensor are kept only to `explain`. Without `measure`, the rows are only
     remembered, as history. `options` are those of `Engine.run`.
     """
-    signals = Signals.blank(len(run), run.sensors if explain else 0, explain and model.expects)
-    outputs = ["contributions", "present", *(["expected"] if signals.expected is not None else [])]
-    times, stop, filled = times_for(model, run), 0, 0
+    parts, stop, filled = [], 0, 0
     if measure and model.needs_time and times is None:
         model.on_missing_time()
-    for block in [run.rows()] if hindsight else run.blocks():
-        rows, before = slice(stop, stop + len(block)), past.values[-1:]
-        if (missing := np.isnan(block)).any():
-            filled += fill_forward(block, before[0] if len(before) else model.mean)
-        rested = past.rested
-        if explain or not measure:
-            previous = before[0] if len(before) else block[0]
-            rested, overdue, longest = model.norms.rests.follow(rested, previous, block)
-            rested, stale = model.norms.rests.stale(rested, missing)
-            signals.rested[rows] = longest
-        if explain:
-            signals.idle[rows], signals.missing[rows] = overdue, stale
-            signals.outside[rows] = model.norms.outside(block)
-        for piece in _pieces(model, past, block, None if times is None else times[rows]):
-            stop += len(piece.new)
-            signals.warming[stop - len(piece.new) : stop] = piece.new < model.context - 1
-            if measure and (results := _measure(model, piece, outputs, hindsight, **options)):
-                _store(signals, slice(stop - len(results[0]), stop), results, model.mean)
-        recent = slice(-model.context, None)
-        recent_times = None if piece.times is None else piece.times[recent].copy()
-        past = Past(piece.values[recent].copy(), recent_times, rested)
-    if hindsight:
-        signals.fill_unscored()
-    return Scored(signals, past, filled)
-
-
-def _store(signals: Signals, rows: slice, results: list[np.ndarray], mean: np.ndarray) -> None:
-    signals.scores[rows], signals.present[rows] = results[0].sum(axis=1), results[1]
-    if signals.contributions.shape[1]:
-        signals.contributions[rows] = results[0]
-    if signals.expected is not None:
-        signals.expected[rows] = results[2] + mean
+    for values in [run.rows()] if hindsight else run.blocks():
+        if (missing := np.isnan(values)).any():
+            filled += fill_forward(values, model.mean if past.readings is None else past.readings)
+        previous = values[0] if past.readings is None else past.readings
+        block = Block(values, missing, previous, times and times[stop : stop + len(values)])
+        past, signals = _score_block(
+            model, past, block, explain, measure, hindsight=hindsight, **options
+        )
+        parts.append(signals)
+        stop += len(values)
+    return Scored(Signals.joined(parts), past, filled)

@@ -15,15 +15,17 @@ import keras
 import numpy as np
 
 from keras_tsad import _upstream
+from keras_tsad._alarming.resting import NEVER
 from keras_tsad._files import atomic_path
+from keras_tsad._series.rounding import UNKNOWN
 from keras_tsad.layers._common import to_numpy
 from keras_tsad.thresholds import AlarmRules
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The entry of a weights file that makes it a whole detector: its layout and its alarm rules.
 _NOTES = "notes"
-# Older files lack these weights, and have the alarm rules that need them switched off.
-_SINCE_FORMAT_2 = ("norms", "sensor_norms")
+# Older files lack these weights. With these values, the rules that need them do nothing.
+_IF_ABSENT = {"norms": 0.0, "sensor_norms": NEVER, "resolution": UNKNOWN, "meter_rates": 0.0}
 
 
 def migrated(config: dict[str, Any], before_3: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -58,8 +60,10 @@ def write_own_state(
 def read_own_variables(model: keras.Model, store: Any) -> None:
     stored = set(store.keys())
     for variable in _upstream.own_variables(model):
-        if variable.name in stored or variable.name not in _SINCE_FORMAT_2:
+        if variable.name in stored or variable.name not in _IF_ABSENT:
             variable.assign(np.asarray(store[variable.name]))
+        else:
+            variable.assign(np.full(variable.shape, _IF_ABSENT[variable.name], np.float32))
 
 
 @contextmanager

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from keras_tsad import _workers, metrics
 from keras_tsad._scoreboard.trials import Trial
+from keras_tsad._terminal import progress_bar
 from keras_tsad.metrics._inputs import stretches
 
 RANDOM = "random"
@@ -74,7 +74,7 @@ def run(trials: Sequence[Trial], workers: int, verbose: bool) -> dict[Trial, str
     tasks = {str(n): (trial.run,) for n, trial in enumerate(trials) if not trial.is_cached()}
     outcomes: Iterator[_workers.Outcome] = _workers.run(tasks, workers, None, verbose)
     if workers == 1:
-        progress = tqdm(tasks.items(), unit="series", disable=not (verbose and tasks))
+        progress = progress_bar(tasks.items(), wanted=verbose and bool(tasks), unit="series")
         outcomes = ((name, *_workers.attempt(*task)) for name, task in progress)
     return {trials[int(name)]: error for name, _, error in outcomes if error is not None}
 

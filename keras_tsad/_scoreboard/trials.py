@@ -7,7 +7,6 @@ import dataclasses
 import hashlib
 import json
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -27,6 +26,7 @@ from keras_tsad._files import atomic_path
 from keras_tsad._pool import Pool
 from keras_tsad._runtime import inference
 from keras_tsad._version import __version__
+from keras_tsad._warnings import silenced
 from keras_tsad.thresholds import AlarmRules
 
 _POOL = Pool()
@@ -115,8 +115,7 @@ class Trial:
 
     def run(self) -> None:
         """Fit, detect, and write the cache's entry."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
+        with silenced():
             data, start = self.data(), time.perf_counter()
             history = data.train if self.protocol == "rest" else None
             recipe = keras.saving.serialize_keras_object(maker_of(self.detector)(self.seed))

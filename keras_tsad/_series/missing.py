@@ -20,16 +20,29 @@ def fill_forward(values: np.ndarray, before: np.ndarray) -> int:
     return int(missing.sum())
 
 
+def filling_notice(count: int) -> str:
+    return (
+        f"Filled {count} missing value(s) (NaN) from earlier rows, or with the training "
+        "mean where there was none."
+    )
+
+
 def warn_of_filling(count: int) -> None:
     if count:
-        warn(
-            f"Filled {count} missing value(s) (NaN) from earlier rows, or with the training "
-            "mean where there was none."
-        )
+        warn(filling_notice(count))
 
 
 def all_missing_error(argument: str) -> ValueError:
     return ValueError(f"`{argument}` is all NaN. Pass rows that hold sensor values.")
+
+
+def longest_absences(missing: np.ndarray) -> np.ndarray:
+    """The most NaN in a row of each sensor."""
+    longest = np.zeros(missing.shape[1])
+    for sensor in np.flatnonzero(missing.any(axis=0)):
+        read = np.flatnonzero(~missing[:, sensor])
+        longest[sensor] = np.diff(read, prepend=-1, append=len(missing)).max() - 1
+    return longest
 
 
 def cadence_of(missing: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,9 +13,19 @@ import pandas as pd
 
 from keras_tsad._series import traits
 from keras_tsad._series.incidents import without_gross_incidents
-from keras_tsad._series.missing import all_missing_error, cadence_of, fill_forward, warn_of_filling
+from keras_tsad._series.meters import fill_along_readings, only_rises
+from keras_tsad._series.missing import (
+    all_missing_error,
+    cadence_of,
+    fill_forward,
+    longest_absences,
+    warn_of_filling,
+)
 from keras_tsad._series.runs import Names, Run, as_array, as_runs, is_windows
-from keras_tsad._series.timing import Timing, bridged, times_of, zone_of
+from keras_tsad._time.sampling import Timing, bridged
+from keras_tsad._time.stamps import as_index, stamps_of, times_of
+from keras_tsad._time.zones import zone_of
+from keras_tsad._warnings import warn
 
 _LARGEST_VALUE = 1e30
 _MOST_DATASET_CELLS = 1 << 28
@@ -32,7 +43,8 @@ class Rows:
         columns: The sensors' names, if they have any.
         windows: Whether the runs are ready-made windows, not series.
         cadence: For each sensor, the NaN that usually lie between its readings.
-        times: Their `times_of`, if every run has stamps.
+        absences: For each sensor, the most NaN that came in a row.
+        times: Their `Times.seconds`, if every run has stamps.
         timing: How those are spaced.
         gridded: Whether this is the result of `on_grid`.
     """
@@ -44,6 +56,7 @@ class Rows:
     columns: Names | None
     windows: bool
     cadence: np.ndarray
+    absences: np.ndarray
     times: np.ndarray | None = None
     timing: Timing | None = None
     gridded: bool = False
@@ -79,14 +92,14 @@ class Rows:
         """Some rows as a detector takes them, with their stamps if they have any."""
         if self.times is None or self.timing is None:
             return self.values[start:stop]
-        index = self.timing.index(self.times[start:stop])
+        index = as_index(self.times[start:stop], self.timing.zone, self.timing.dated)
         return pd.DataFrame(self.values[start:stop], index, self.columns)
 
     def labels(self, rows: np.ndarray) -> Any:
         """What a user calls these rows: their stamps, or else their numbers."""
         if self.times is None or self.timing is None:
             return np.char.add("row ", rows.astype(str))
-        return self.timing.index(self.times[rows])
+        return as_index(self.times[rows], self.timing.zone, self.timing.dated)
 
     @property
     def sensors(self) -> int:
@@ -178,6 +191,28 @@ def _check_values(values: np.ndarray, run: Run) -> None:
         )
 
 
+def _with_times(rows: Rows, runs: list[Run]) -> Rows:
+    """On the wall clock of the first run that has a zone."""
+    indexes = [stamps for run in runs if (stamps := stamps_of(run.index)) is not None]
+    if len(indexes) < len(runs):
+        label = None if runs[0].index is None else runs[0].index[0]
+        if indexes:
+            warn("Only some of the runs have time stamps, so none are used.")
+        elif isinstance(label, str) and re.match(r"\d{4}-\d\d-\d\d", label):
+            warn(
+                f"The index holds text such as {label!r}, so time is not used. "
+                "Convert it with `x.index = pd.to_datetime(x.index)`."
+            )
+        return rows
+    zoned = [stamps for stamps in indexes if getattr(stamps, "tz", None) is not None]
+    zone = zone_of(leading := (zoned or indexes)[0])
+    if 0 < len(zoned) < len(indexes):
+        warn(f"Some runs have no time zone. They are taken to be in the others', {leading.tz}.")
+    seconds = [times.seconds for stamps in indexes if (times := times_of(stamps, zone))]
+    timing = Timing.of(seconds, leading)
+    return rows if timing is None else replace(rows, times=np.concatenate(seconds), timing=timing)
+
+
 def gather_rows(
     x: Any,
     validation_data: Any = None,
@@ -206,12 +241,17 @@ def gather_rows(
     _check_values(values[:given], matched[0])
     if extra and np.isnan(values[given:]).all():
         raise all_missing_error("validation_data")
-    cadence = cadence_of(np.isnan(values))
-    if np.isnan(values).any():
-        first = values[np.argmax(~np.isnan(values), axis=0), np.arange(sensors)]
+    missing = np.isnan(values)
+    cadence, absences = cadence_of(missing), longest_absences(missing)
+    if missing.any():
+        first = values[np.argmax(~missing, axis=0), np.arange(sensors)]
         # Measured from one of its values, a constant sensor's mean is exactly that constant.
         mean = first + np.nanmean(values[:given] - first, axis=0)
-        warn_of_filling(sum(fill_forward(part, mean) for part in np.split(values, stops[:-1])))
+        parts, gappy = np.split(values, stops[:-1]), missing.any(axis=0) & (cadence == 0)
+        # Held at its last reading, a meter would seem to stop and then to leap.
+        meters = [at for at in np.flatnonzero(gappy) if only_rises(values[:, at])]
+        filled = sum(fill_along_readings(part[:, at]) for part in parts for at in meters)
+        warn_of_filling(filled + sum(fill_forward(part, mean) for part in parts))
 
     position = np.arange(len(values))
     age = position - np.repeat(stops - lengths, lengths)
@@ -222,9 +262,5 @@ def gather_rows(
     else:
         kept = np.maximum(lengths - np.ceil(lengths * validation_split - 1e-9), 1)
         held_out = age >= np.repeat(kept, lengths)
-    rows = Rows(values, age, held_out, given, columns, windows and len(runs) > 1, cadence)
-    zone = zone_of(matched[0].index)
-    times = [stamps for run in matched if (stamps := times_of(run.index, zone)) is not None]
-    if len(times) < len(matched) or (timing := Timing.of(times, matched[0].index)) is None:
-        return rows
-    return replace(rows, times=np.concatenate(times), timing=timing)
+    rows = Rows(values, age, held_out, given, columns, windows and len(runs) > 1, cadence, absences)
+    return _with_times(rows, matched)

@@ -5,18 +5,18 @@ from __future__ import annotations
 import numbers
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from keras_tsad._series.foreign import as_pandas, is_foreign
+from keras_tsad._time.stamps import times_of
 from keras_tsad._warnings import warn
 
 Names = tuple[Hashable, ...]
 Series: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
-TIME_INDEXES = (pd.DatetimeIndex, pd.TimedeltaIndex, pd.PeriodIndex)
 _BLOCK_CELLS = 1 << 21
 
 
@@ -61,6 +61,10 @@ class Run:
                 f"{start + row}. Replace it with a number, or with NaN to have it filled."
             )
         return values
+
+    def part(self, start: int, stop: int) -> Run:
+        table = self.table.iloc if isinstance(self.table, pd.DataFrame) else self.table
+        return replace(self, table=table[start:stop])
 
     def blocks(self) -> Iterator[np.ndarray]:
         size = max(_BLOCK_CELLS // self.sensors, 1)
@@ -125,7 +129,13 @@ def _as_numbers(column: pd.Series, name: Hashable, argument: str) -> pd.Series:
             f"Column {name!r} of `{argument}` holds times, not sensor values. "
             f"Make it the index with `.set_index({name!r})`, or drop it."
         )
-    converted = pd.to_numeric(column.astype(object), errors="coerce")
+    try:
+        converted = pd.to_numeric(column.astype(object), errors="coerce")
+    except OverflowError:
+        raise ValueError(
+            f"Column {name!r} of `{argument}` holds an integer too large for any float. "
+            "Replace it with NaN to have it filled."
+        ) from None
     text = (converted.isna() & column.notna()).to_numpy() | (converted.dtype.kind == "c")
     if text.any():
         row = int(np.argmax(text))
@@ -154,20 +164,20 @@ def _numeric(run: Run) -> Run:
     return Run(converted.to_numpy(np.float64, na_value=np.nan), run.columns, run.argument)
 
 
-def _check_time_order(index: pd.Index, argument: str) -> None:
-    if not isinstance(index, TIME_INDEXES):
+def _check_stamps(index: pd.Index, argument: str, in_order: bool) -> None:
+    if (times := times_of(index)) is None:
         return
     if index.hasnans:
         row = int(np.argmax(index.isna()))
         raise ValueError(f"The time index of `{argument}` is missing at row {row}. Drop that row.")
-    if not index.is_monotonic_increasing:
-        row = int(np.argmax(index[1:] < index[:-1])) + 1
+    intervals = np.diff(times.steady)
+    if in_order and np.any(intervals < 0):
+        row = int(np.argmax(intervals < 0)) + 1
         raise ValueError(
             f"The time index of `{argument}` is not sorted: row {row} ({index[row]}) is earlier "
             "than the row before it. Call `.sort_index()`, or pass separate runs as a list."
         )
-    if not index.is_unique:
-        repeats = index[index.duplicated()]
+    if in_order and len(repeats := index[1:][intervals == 0]):
         warn(
             f"`{argument}` has {len(repeats)} repeated time stamp(s), first {repeats[0]}. "
             "Each row counts as one step."
@@ -181,14 +191,14 @@ def as_array(x: Any) -> np.ndarray:
     return np.asarray(x.detach().cpu() if hasattr(x, "detach") else x)
 
 
-def as_run(x: Any, argument: str) -> Run:
+def as_run(x: Any, argument: str, *, in_order: bool = True) -> Run:
     """Check the shape and the index. `Run.matched` then checks the columns."""
     table: pd.DataFrame | np.ndarray
     if isinstance(x := as_pandas(x, argument), pd.DataFrame | pd.Series):
         table = pd.DataFrame(x)
         unnamed = isinstance(x, pd.Series) and x.name is None
         columns = None if unnamed else plain_names(table.columns)
-        _check_time_order(table.index, argument)
+        _check_stamps(table.index, argument, in_order)
     else:
         table, columns = as_array(x), None
         if table.ndim not in (1, 2):

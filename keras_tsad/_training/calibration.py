@@ -11,6 +11,8 @@ import numpy as np
 from keras_tsad._alarming.norms import Levels, Norms
 from keras_tsad._alarming.resting import NEVER, RestLimits
 from keras_tsad._series.incidents import incident_rows, unrest
+from keras_tsad._series.meters import only_rises
+from keras_tsad._series.rounding import MOST_COARSENESS, UNKNOWN, Resolution
 from keras_tsad._series.rows import Rows
 from keras_tsad._warnings import warn
 from keras_tsad.layers._common import Tensor, add_state, to_numpy
@@ -48,7 +50,8 @@ class Incidents:
         warn(
             f"The training rows seem to hold {len(each)} incident(s), the highest at "
             f"{'; '.join(places)}. They were left out of the threshold, so their like will raise "
-            "an alarm. If they are normal, call `calibrate` on rows that hold them."
+            "an alarm. If they are normal, `model.threshold = model.score(x).max()` silences them, "
+            "and with them every smaller fault."
         )
 
 
@@ -115,11 +118,13 @@ def _ranges(values: np.ndarray) -> np.ndarray:
 
 
 class NormWeights:
-    """`Norms`, kept as two weights of a model."""
+    """`Norms`, and the rates of meters, kept as weights of a model."""
 
     def __init__(self, model: keras.Model, sensors: int) -> None:
         self._levels = add_state(model, "norms", (len(Levels._fields),))
         self._sensors = add_state(model, "sensor_norms", (7, sensors), NEVER)
+        self._resolution = add_state(model, "resolution", (4 + MOST_COARSENESS, sensors), UNKNOWN)
+        self._meter_rates = add_state(model, "meter_rates", (sensors,))
 
     def set_levels(self, levels: Levels) -> None:
         self._levels.assign(np.array(levels, np.float32))
@@ -130,10 +135,29 @@ class NormWeights:
         """Sensors that are not `watched` may rest. Those and `unbounded` ones have no range."""
         values, bounded = rows.values[: rows.given], watched & ~unbounded
         ranges = _ranges(rows.values) - mean
-        rests = RestLimits.learn(values, watched & (not rows.windows), rows.cadence)
+        rests = RestLimits.learn(values, watched & (not rows.windows), rows.cadence, rows.absences)
         self._sensors.assign(
             np.vstack([ranges * bounded, rests.steps, rests.limits, rests.cadence])
         )
+        found = Resolution.learn(values, bounded)
+        self._resolution.assign(
+            np.vstack(
+                [found.unit, found.change, found.low - mean, found.high - mean, found.longest]
+            )
+        )
+
+    def learn_meters(self, rows: Rows, detrended: np.ndarray) -> None:
+        """Among the `detrended` sensors, whose level no score depends on."""
+        rates, values = np.zeros(rows.sensors), rows.values[rows.longest]
+        for sensor in np.flatnonzero(detrended):
+            rates[sensor] = (
+                only_rises(values[:, sensor]) * np.diff(values[:, sensor]).clip(0).mean()
+            )
+        self._meter_rates.assign(rates)
+
+    def meters(self) -> dict[int, float]:
+        rates = to_numpy(self._meter_rates)
+        return {int(sensor): float(rates[sensor]) for sensor in np.flatnonzero(rates)}
 
     def relative(self, present: Tensor) -> Tensor:
         """Present evidence as a share of what is sharp."""
@@ -141,8 +165,10 @@ class NormWeights:
 
     def read(self, mean: np.ndarray) -> Norms:
         ranges, steps, limits, (cadence,) = np.split(to_numpy(self._sensors), [2, 4, 6])
+        unit, change, low, high, *longest = to_numpy(self._resolution).astype(float)
         return Norms(
             Levels(*to_numpy(self._levels).tolist()),
             ranges + mean,
             RestLimits(steps, limits, cadence),
+            Resolution(unit, change, low + mean, high + mean, np.array(longest)),
         )

@@ -11,6 +11,7 @@ from typing import Any
 import keras
 
 from keras_tsad import _arguments, _upstream
+from keras_tsad._terminal import keras_verbosity
 from keras_tsad._training.sampling import diverged
 
 Logs = dict[str, float]
@@ -133,7 +134,7 @@ def run_epochs(
         add_history=True,
         add_progbar=verbose != 0,
         model=model,
-        verbose=verbose,
+        verbose=keras_verbosity(verbose),
         epochs=epochs,
         steps=training.steps,
     )

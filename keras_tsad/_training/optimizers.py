@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -11,30 +10,20 @@ import keras
 
 from keras_tsad import _upstream
 from keras_tsad._runtime import backends
+from keras_tsad.layers._common import to_numpy
 
 Optimizer: TypeAlias = keras.optimizers.Optimizer
 
 
-def _config(optimizer: Optimizer) -> dict[str, Any]:
-    with warnings.catch_warnings():
-        # On torch, Keras reads the learning rate in a way that NumPy 2 warns of.
-        warnings.filterwarnings("ignore", "__array__", DeprecationWarning)
-        return optimizer.get_config()
-
-
-def _unwrapped(optimizer: Optimizer) -> Optimizer:
-    return getattr(optimizer, "inner_optimizer", optimizer)
-
-
 def cloned(optimizer: Optimizer) -> Optimizer:
     """A new optimizer with the same settings."""
-    return type(optimizer).from_config(_config(optimizer))
+    return type(optimizer).from_config(_upstream.optimizer_config(optimizer))
 
 
 def fixed_rate(optimizer: Optimizer) -> float | None:
     """The learning rate; None for a schedule, which no callback can change."""
-    rate = _config(_unwrapped(optimizer)).get("learning_rate")
-    return rate if isinstance(rate, float) else None
+    rate = _upstream.rate_variable(optimizer)
+    return None if rate is None else float(to_numpy(rate))
 
 
 def set_rate(optimizer: Optimizer, rate: float | None) -> None:

@@ -6,7 +6,6 @@ import ast
 import dataclasses
 import sys
 import tempfile
-import warnings
 import zipfile
 from argparse import Namespace
 from contextlib import redirect_stdout
@@ -24,6 +23,8 @@ from keras_tsad._reading.tables import read_table
 from keras_tsad._runtime.storage import saved_config
 from keras_tsad._scoreboard import board
 from keras_tsad._scoreboard.trials import Trial, maker_of
+from keras_tsad._terminal import printable
+from keras_tsad._warnings import silenced
 from keras_tsad.cli import _output, _watch
 from keras_tsad.cli._parser import MODELS, READ_OPTIONS
 from keras_tsad.cli._say import say
@@ -91,7 +92,7 @@ def _settings(arguments: Namespace, kind: str) -> dict[str, Any]:
 def _save(model: models.Detector, path: str | Path) -> None:
     model.save(path)
     print(
-        f"Saved {type(model).__name__} to {path}: {model.internals.sensors} sensor(s), "
+        f"Saved {type(model).__name__} to {printable(path)}: {model.internals.sensors} sensor(s), "
         f"context {model.context} rows, threshold {model.threshold:.4g}",
         file=sys.stderr,
     )
@@ -156,9 +157,8 @@ def evaluate(arguments: Namespace) -> None:
     model, source = _load(arguments.saved), arguments.labels
     in_file = source is not None and Path(source).is_file()
     named = {"keep": [*(arguments.keep or []), source]} if source and not in_file else {}
-    with warnings.catch_warnings():
-        # Labels are what this command came for, so leaving only them out is no news.
-        warnings.filterwarnings("ignore", r"Left out the column\(s\) [^(]*\(labels\)\.")
+    # Labels are what this command came for, so leaving only them out is no news.
+    with silenced(r"Left out the column\(s\) [^(]*\(labels\)\."):
         rows, found = _sensors_for(model, arguments, **named)
     if in_file:
         found = pd.concat(read_table(source, need_sensors=False)[::-1], axis=1)
@@ -208,7 +208,11 @@ def tune(arguments: Namespace) -> None:
 def watch(arguments: Namespace) -> int:
     _check_outputs([arguments.saved], arguments.state)
     return _watch.watch(
-        _load(arguments.saved), sys.stdin.buffer, arguments.state, arguments.decimal
+        _load(arguments.saved),
+        sys.stdin.buffer,
+        arguments.state,
+        arguments.decimal,
+        arguments.dayfirst,
     )
 
 
@@ -246,5 +250,5 @@ def benchmark(arguments: Namespace) -> int:
         _output.write_table(series, arguments.output)
     _output.print_scoreboard(board.by_group(series))
     for trial, reason in failures.items():
-        print(f"FAILED {trial.detector} on {trial.path}: {' '.join(reason.split())}")
+        print(printable(f"FAILED {trial.detector} on {trial.path}: {' '.join(reason.split())}"))
     return 1 if failures else 0

@@ -7,7 +7,8 @@ import os
 import sys
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -15,11 +16,11 @@ from typing import Any
 from keras_tsad.cli._parser import build_parser
 from keras_tsad.cli._say import say
 
+_QUIET_AND_HEADLESS = {"TF_CPP_MIN_LOG_LEVEL": "3", "MPLBACKEND": "Agg"}
+
 
 def _import_commands() -> ModuleType:
     """TensorFlow's start-up messages bypass Python, so the file descriptor is redirected."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("MPLBACKEND", "Agg")
     sys.stderr.flush()
     real = os.dup(2)
     with tempfile.TemporaryFile() as noise:
@@ -31,8 +32,6 @@ def _import_commands() -> ModuleType:
             sys.stderr.flush()
             os.dup2(real, 2)
             os.close(real)
-    if "tensorflow" in sys.modules:
-        sys.modules["tensorflow"].get_logger().setLevel("ERROR")
     return commands
 
 
@@ -41,16 +40,33 @@ def _show_warning(message: Any, category: type, *rest: Any, **more: Any) -> None
         say("warning", message)
 
 
+@contextmanager
+def _as_a_command() -> Iterator[ModuleType]:
+    """Set the process up for the commands, and put it back for a program that has called `main`."""
+    with ExitStack() as undo:
+        for name in _QUIET_AND_HEADLESS.keys() - os.environ.keys():
+            os.environ[name] = _QUIET_AND_HEADLESS[name]
+            undo.callback(os.environ.pop, name, None)
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            undo.callback(sys.stdout.reconfigure, errors=sys.stdout.errors)
+            # A pipe's code page may lack the letters of a sensor's name.
+            sys.stdout.reconfigure(errors="backslashreplace")
+        undo.enter_context(warnings.catch_warnings())
+        warnings.showwarning = _show_warning
+        commands = _import_commands()
+        if "tensorflow" in sys.modules:
+            log = sys.modules["tensorflow"].get_logger()
+            undo.callback(log.setLevel, log.level)
+            log.setLevel("ERROR")
+        yield commands
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = build_parser().parse_args(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A pipe's code page may lack the letters of a sensor's name.
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            return getattr(_import_commands(), arguments.command)(arguments) or 0
+        with _as_a_command() as commands:
+            return getattr(commands, arguments.command)(arguments) or 0
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._files import atomic_path
+from keras_tsad._terminal import printable
 from keras_tsad.report import Report
 
 
@@ -67,5 +68,6 @@ def print_scoreboard(table: pd.DataFrame) -> None:
     shares = ["top_hit", "events_caught", "fault_rows", "above_1%"]
     formats = {**dict.fromkeys(shares, "{:.0%}"), "normal_rows": "{:.2%}", "seconds": "{:.1f}"}
     formatters = {name: style.format for name, style in formats.items()}
+    table = table.rename(index=printable)
     print(table.to_string(formatters=formatters, float_format="{:.3f}".format, na_rep="-"))
     print("Flags use the label-free threshold. Random scores flag 0.1% of the rows.")

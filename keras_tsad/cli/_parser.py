@@ -165,4 +165,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--state", metavar="FILE", help="resume from this file, and save to it on exit"
     )
     watch.add_argument("--decimal", choices=[".", ","], metavar="CHAR")
+    watch.add_argument(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/02/2025 is in February",
+    )
     return parser

@@ -2,6 +2,9 @@
 
 import sys
 
+from keras_tsad._terminal import printable
+
 
 def say(kind: str, message: object) -> None:
-    print(f"keras-tsad: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
+    line = printable(" ".join(str(message).split()))
+    print(f"keras-tsad: {kind}: {line}", file=sys.stderr, flush=True)

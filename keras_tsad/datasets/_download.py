@@ -10,9 +10,8 @@ from functools import cache
 from importlib import resources
 from pathlib import Path
 
-from tqdm import tqdm
-
 from keras_tsad._files import atomic_path, cache_folder
+from keras_tsad._terminal import progress_bar
 
 _HOST = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30
@@ -71,7 +70,7 @@ def _download(url: str, path: Path, checksum: str | None) -> None:
         size = int(response.headers.get("Content-Length", 0))
         with (
             open(scratch, "wb") as file,
-            tqdm(desc=path.name, total=size or None, unit="B", unit_scale=True) as progress,
+            progress_bar(desc=path.name, total=size or None, unit="B", unit_scale=True) as progress,
         ):
             while block := response.read(1 << 16):
                 received += file.write(block)

@@ -42,6 +42,11 @@ def trimmed(x: Tensor, front: int = 0, back: int = 0) -> Tensor:
     return result
 
 
+def differences_of(x: Tensor) -> Tensor:
+    """Each row of (batch, time, features) less the one before; 0 for the first."""
+    return ops.pad(trimmed(x, 1) - trimmed(x, 0, 1), [[0, 0], [1, 0], [0, 0]])
+
+
 def lagged(x: Tensor, count: int, spacing: int = 1) -> list[Tensor]:
     """`count` copies of (batch, time, ...), `spacing` rows apart, oldest first, ending aligned."""
     reach = (count - 1) * spacing

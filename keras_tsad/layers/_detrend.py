@@ -11,11 +11,29 @@ from keras_tsad.layers._common import (
     Shape,
     Tensor,
     add_state,
+    differences_of,
     register,
     shortened,
-    trailing_mean,
     trimmed,
 )
+
+
+def _above_trailing_mean(differences: Tensor, length: int) -> Tensor:
+    """Each row less the mean of the last `length`, from the differences between rows alone.
+
+    Built by doubling, as `trailing_mean` is. `rise` is the change over the rows covered so far.
+    """
+    above, rise, covered = differences * 0, differences, 1
+    for bit in bin(length)[3:]:
+        above = (trimmed(above + rise, covered) + trimmed(above, 0, covered)) / 2
+        rise = trimmed(rise, covered) + trimmed(rise, 0, covered)
+        covered *= 2
+        if bit == "1":
+            newest = trimmed(differences, covered)
+            above = (trimmed(above, 0, 1) + newest) * (covered / (covered + 1))
+            rise = trimmed(rise, 0, 1) + newest
+            covered += 1
+    return above
 
 
 @register
@@ -24,6 +42,9 @@ class Detrend(keras.layers.Layer):
 
     Slow drift vanishes, while a step shows for `length` rows. Set the weight `wandering` to 1 for
     the sensors to treat; the others pass through.
+
+    A call also takes `differences`, each row less the one before, in the shape of its input. Taken
+    in float64, they keep a sensor exact that has run too far for float32, as a meter will.
 
     Shape: `(batch, time, sensors)` -> `(batch, time - length + 1, sensors)`.
     """
@@ -35,10 +56,10 @@ class Detrend(keras.layers.Layer):
     def build(self, input_shape: Shape) -> None:
         self.wandering = add_state(self, "wandering", (input_shape[-1],))
 
-    def call(self, inputs: Tensor) -> Tensor:
-        return trimmed(inputs, self.length - 1) - trailing_mean(
-            inputs * self.wandering, self.length
-        )
+    def call(self, inputs: Tensor, differences: Tensor = None) -> Tensor:
+        differences = differences_of(inputs) if differences is None else differences
+        others = trimmed(inputs, self.length - 1) * (1 - self.wandering)
+        return others + _above_trailing_mean(differences * self.wandering, self.length)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return shortened(input_shape, self.length - 1)

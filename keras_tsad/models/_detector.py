@@ -22,14 +22,16 @@ from keras_tsad._pipeline.scoring import GaussianScoring, Outputs, Scoring
 from keras_tsad._pipeline.settings import Defaults, Settings
 from keras_tsad._pipeline.single import Network, SinglePipeline
 from keras_tsad._runtime import backends, export, inference, storage
-from keras_tsad._runtime.engine import PLAIN, Mode
+from keras_tsad._runtime.engine import PLAIN, GraphInputs, Mode
+from keras_tsad._runtime.snapshot import undone_on_failure
 from keras_tsad._series.rows import Rows, gather_rows
 from keras_tsad._series.runs import Series, is_list_of_runs, is_windows
+from keras_tsad._terminal import keras_verbosity
 from keras_tsad._training.crops import Crops
 from keras_tsad._training.epochs import FitOptions
 from keras_tsad._warnings import warn
 from keras_tsad.errors import _UnsupportedError
-from keras_tsad.layers._common import Shape, Tensor, shortened, to_numpy
+from keras_tsad.layers._common import Shape, Tensor, differences_of, shortened, to_numpy
 from keras_tsad.report import Report
 from keras_tsad.streaming import Stream
 from keras_tsad.thresholds import AlarmRules
@@ -84,7 +86,8 @@ class Detector(keras.Model):
     ) -> keras.callbacks.History:
         """Learn what normal rows look like, then set the threshold on held-out ones.
 
-        A second call continues from the present weights. Arguments not listed are Keras's.
+        A second call continues from the present weights. If it fails or is interrupted, the
+        detector is as it was before. Arguments not listed are Keras's.
 
         Args:
             x: Normal rows: a DataFrame, a Series, a `(time,)` or `(time, sensors)` array, a list
@@ -111,11 +114,10 @@ class Detector(keras.Model):
         batches = steps_per_epoch and steps_per_epoch * (epochs or 1)
         rows = gather_rows(x, validation_data, validation_split, known=known, most_batches=batches)
         rows = self.internals.arranged(rows)
-        self.internals.prepare(rows, validation_split)
-        if not rows.held_out.any():
-            warn("No rows are held out, so the threshold comes from training rows and may be low.")
         callbacks = list(keras.tree.flatten(callbacks)) if callbacks else []
-        return self.internals.fit(rows, options, initial_epoch, epochs, callbacks, verbose)
+        return self.internals.fit(
+            rows, validation_split, options, initial_epoch, epochs, callbacks, verbose
+        )
 
     def calibrate(
         self,
@@ -137,9 +139,10 @@ class Detector(keras.Model):
         if (beta if labels is None else false_alarm_rate) is not None:
             raise ValueError("Pass either `false_alarm_rate`, or `labels` with an optional `beta`.")
         scores, best = inference.calibration(parts.fitted(), x, labels, beta)
-        parts.choose_threshold(scores, best or parts.rule_for(false_alarm_rate))
-        if best is not None:
-            parts.fix_threshold()
+        with undone_on_failure(self):
+            parts.choose_threshold(scores, best or parts.rule_for(false_alarm_rate))
+            if best is not None:
+                parts.fix_threshold()
         return parts.fitted().threshold
 
     # Using.
@@ -191,7 +194,8 @@ class Detector(keras.Model):
             batch_size: The rows scored at once. It changes speed and memory, not scores.
             hindsight: For a finished series. Each window's evidence goes to the rows that it
                 covers, so scores rise and fall with a fault, and the first rows get one too.
-            verbose: 1 shows progress and 0 does not; "auto" shows it on long input.
+            verbose: 1 shows progress and 0 does not; "auto" shows it on long input. The bar
+                appears in a terminal or a notebook, never in a log.
         """
         return inference.score(
             self.internals.fitted(),
@@ -259,8 +263,8 @@ class Detector(keras.Model):
     ) -> np.ndarray | list[np.ndarray]:
         """The values of `score`; for `(batch, time, sensors)` windows, the model's output."""
         if is_windows(x):
-            rows = inference.centered_windows(self.internals.fitted(), x)
-            return super().predict({"centered": rows}, batch_size, verbose, steps, callbacks)
+            inputs = inference.window_inputs(self.internals.fitted(), x)
+            return super().predict(inputs, batch_size, keras_verbosity(verbose), steps, callbacks)
         _arguments.unused("predict", steps=steps, callbacks=callbacks or None)
         scores = self.score(x, batch_size=batch_size, verbose=verbose)
         return [np.asarray(run) for run in scores] if is_list_of_runs(x) else np.asarray(scores)
@@ -281,7 +285,12 @@ class Detector(keras.Model):
         **kwargs: Any,
     ) -> float | list[float] | dict[str, float]:
         """With labels `y`, the dict of `metrics.evaluate`; without, the losses, as in Keras."""
-        options = dict(verbose=verbose, steps=steps, callbacks=callbacks, return_dict=return_dict)  # noqa: C408
+        options = {
+            "verbose": keras_verbosity(verbose),
+            "steps": steps,
+            "callbacks": callbacks,
+            "return_dict": return_dict,
+        }
         if isinstance(x, Crops):
             return super().evaluate(x, **options, **kwargs)
         if kwargs:
@@ -360,8 +369,11 @@ class Detector(keras.Model):
             storage.write_whole(write, filepath, ".weights.h5", overwrite)
 
     def load_weights(self, filepath: PathLike, skip_mismatch: bool = False, **kwargs: Any) -> None:
-        """Restore a checkpoint. An unbuilt model with the same arguments takes its sizes."""
-        with storage.on_local_disk(filepath) as path:
+        """Restore a checkpoint. An unbuilt model with the same arguments takes its sizes.
+
+        If the file does not fit, or is damaged, the model stays as it was.
+        """
+        with storage.on_local_disk(filepath) as path, undone_on_failure(self):
             if not self.built and (notes := storage.read_notes(path)):
                 self.build_from_config(notes["layout"])
             self.internals.build_optimizers()
@@ -378,10 +390,13 @@ class Detector(keras.Model):
     ) -> None:
         """Write a "tf_saved_model" folder or an "onnx" file that maps raw rows to scores.
 
-        `dtype` is the input's: choose "float64" for sensors such as 1e9 ± 1.
+        `dtype` is the input's: choose "float64" for meters, and for sensors such as 1e9 ± 1. A
+        warning says when float32 will not do.
         """
         _arguments.unused("export", input_signature=input_signature)
-        export.export(self, self.internals.fitted(), filepath, format, dtype)
+        export.export(
+            self, self.internals.fitted(), self.internals.sizes(), filepath, format, dtype
+        )
 
     # What a new detector defines.
 
@@ -476,12 +491,12 @@ class Detector(keras.Model):
             self.add_loss(losses["loss"])
             return losses
         if isinstance(inputs, dict):
-            centered = inputs["centered"]
+            given = GraphInputs(**inputs)
         else:
             inference.check_windows(tuple(inputs.shape), self.internals.sensors, self.context)
             centered = self.internals.scaler.center(ops.cast(inputs, "float32"))
-        clock = inputs.get("clock") if isinstance(inputs, dict) else None
-        outputs = self.internals.measure(centered, clock, Mode(timed=clock is not None))
+            given = GraphInputs(centered, differences_of(centered))
+        outputs = self.internals.measure(given, Mode(timed=given.clock is not None))
         return ops.sum(outputs["contributions"], axis=-1)
 
     def compute_output_spec(self, inputs: Tensor, training: bool = False) -> Tensor:

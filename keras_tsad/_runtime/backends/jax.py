@@ -27,11 +27,11 @@ def compile_inference(model: Any, function: Callable[..., Any], sensors: int) ->
 
     # The weights are arguments: as constants they would go stale when the model changes.
     @jax.jit
-    def pure(values: list[Any], chunk: Any, clock: Any) -> Any:
+    def pure(values: list[Any], *inputs: Any) -> Any:
         with keras.StatelessScope(list(zip(weights, values, strict=True))):
-            return function(chunk, clock)
+            return function(*inputs)
 
-    return lambda chunk, clock: pure([weight.value for weight in weights], chunk, clock)
+    return lambda *inputs: pure([weight.value for weight in weights], *inputs)
 
 
 def run_once(function: Callable[[Any], Any], rows: Any) -> Any:

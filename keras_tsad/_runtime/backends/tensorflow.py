@@ -9,7 +9,7 @@ from typing import Any
 import tensorflow as tf
 
 from keras_tsad._runtime.backends import Game
-from keras_tsad._series.timing import CLOCK_WIDTH
+from keras_tsad._time.clock import CLOCK_WIDTH
 
 FIXED_SHAPES = False
 
@@ -27,8 +27,9 @@ def loops_in_graph(model: Any) -> bool:
 
 
 def compile_inference(model: Any, function: Callable[..., Any], sensors: int) -> Callable[..., Any]:
-    signature = [tf.TensorSpec((1, None, width), tf.float32) for width in (sensors, CLOCK_WIDTH)]
-    traced = tf.function(lambda x, y: function(x, y), input_signature=signature, autograph=False)
+    widths = sensors, sensors, CLOCK_WIDTH
+    signature = [tf.TensorSpec((1, None, width), tf.float32) for width in widths]
+    traced = tf.function(function, input_signature=signature, autograph=False)
     return traced.get_concrete_function()
 
 

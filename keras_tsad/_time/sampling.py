@@ -1,55 +1,28 @@
-"""What time stamps say: the step, the gaps, and the time of day, week and year."""
+"""How a series is sampled: its step, its gaps, and changes of step."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from datetime import timedelta, timezone, tzinfo
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
-DAY = 86_400.0
+from keras_tsad._time.stamps import stamps_of
+from keras_tsad._time.zones import DAY, Zone, zone_of
+
 WEEK, YEAR = 7 * DAY, 365.2425 * DAY
-CYCLES = {"day": DAY, "week": WEEK, "year": YEAR}
-# The channels of a clock. After these comes the part of each cycle that has passed.
-AGE, INTERVAL, ELAPSED = range(3)
-CLOCK_WIDTH = 3 + len(CYCLES)
 
-_FIRST_MONDAY = 4 * DAY
 _MOST_BRIDGED_STEPS = 3
+# An interval of more steps than this cannot be bridged.
+LONGEST_BRIDGE = _MOST_BRIDGED_STEPS + 0.5
+# For a meter's rate, rows with one stamp are taken to be this share of a step apart.
+SHORTEST_INTERVAL = 0.01
 _USEFUL_RUN = 256
-_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-
-
-def _seconds(index: Any) -> np.ndarray:
-    return np.asarray(index.asi8 / _PER_SECOND[index.unit])
-
-
-def zone_of(index: pd.Index | None) -> str | float | None:
-    """An index's time zone as JSON can hold it: its name, or its offset in seconds."""
-    if (zone := getattr(index, "tz", None)) is None:
-        return None
-    for name in (getattr(zone, attribute, None) for attribute in ("key", "zone", "_filename")):
-        if isinstance(name, str):
-            return name.rpartition("zoneinfo/")[2]
-    return float(index[0].utcoffset().total_seconds())  # type: ignore[index]
-
-
-def _as_zone(zone: str | float) -> str | tzinfo:
-    return zone if isinstance(zone, str) else timezone(timedelta(seconds=zone))
-
-
-def times_of(index: pd.Index | None, zone: str | float | None = None) -> np.ndarray | None:
-    """`(rows, 2)` seconds since 1970: on a steady clock, and on the wall clock of `zone`."""
-    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return None
-    steady = wall = _seconds(index)
-    if getattr(index, "tz", None) is not None:
-        local = index if zone is None else index.tz_convert(_as_zone(zone))
-        wall = _seconds(local.tz_localize(None))
-    return np.column_stack([steady, wall])
+# Steps within this factor of each other are the same one: months and jitter differ by less.
+_SAME_STEP = 1.25
+# The intervals that show a new step. With a third of the rows lost, chance shows one in 6,000.
+_STEP_EVIDENCE = 8
 
 
 def _tolerance(intervals: np.ndarray, least: float) -> float:
@@ -89,11 +62,11 @@ class Timing:
     start: float
     span: float
     dated: bool = True
-    zone: str | float | None = None
+    zone: Zone | None = None
 
     @classmethod
     def of(cls, runs: list[np.ndarray], index: pd.Index | None) -> Timing | None:
-        """From each run's `times_of`, and the index of one. None if time never advances."""
+        """From each run's `Times.seconds`, and the index of one. None if time never advances."""
         intervals = np.concatenate([np.diff(times[:, 0]) for times in runs])
         if not len(forward := intervals[intervals > 0]):
             return None
@@ -108,14 +81,15 @@ class Timing:
             gap = step + max(step / 2, 2 * jitter)
         else:
             gap = 4 * float(np.quantile(forward, 0.95))
-        least = max(gap, (_MOST_BRIDGED_STEPS + 0.5) * step)
+        least = max(gap, LONGEST_BRIDGE * step)
         wall = np.concatenate([times[:, 1] for times in runs])
         width = YEAR / 12 if abs(step * 12 / YEAR - 1) < 0.1 else step
         turn = np.angle(np.exp(2j * np.pi * (wall % width) / width).mean()) / (2 * np.pi)
         phase = float((turn + 0.25) % 1 - 0.25) * width if regular else 0.0
-        start, dated = float(wall.min()), not isinstance(index, pd.TimedeltaIndex)
+        stamps = stamps_of(index)
+        start, dated = float(wall.min()), isinstance(stamps, pd.DatetimeIndex)
         span, tolerance = max(float(wall.max()) - start, step), _tolerance(intervals, least)
-        return cls(step, regular, gap, tolerance, phase, start, span, dated, zone_of(index))
+        return cls(step, regular, gap, tolerance, phase, start, span, dated, zone_of(stamps))
 
     def advances(self, intervals: np.ndarray) -> np.ndarray:
         """The steps that each interval counts as: more to bridge a few absent rows, 0 to break."""
@@ -123,36 +97,55 @@ class Timing:
         bridged = self.regular & (intervals > self.gap) & (steps <= _MOST_BRIDGED_STEPS)
         return np.where(bridged, steps, intervals <= self.tolerance).astype(np.int64)
 
-    def channels(self, wall: Any, intervals: Any, floor: Any = np.floor) -> list[Any]:
-        """A clock's channels after `AGE`, of arrays or of float64 tensors."""
-        turns = [
-            (wall - self.phase - (_FIRST_MONDAY if name == "week" else 0)) / period
-            for name, period in CYCLES.items()
-        ]
-        relative = intervals * 0 + 1 if self.regular else intervals / self.step
-        return [relative, (wall - self.start) / self.span - 1, *(t - floor(t) for t in turns)]
-
-    def index(self, times: np.ndarray) -> pd.Index:
-        """The inverse of `times_of`."""
-        micros = np.round(times[:, 0] * 1e6).astype(np.int64)
-        if not self.dated:
-            return pd.to_timedelta(micros, unit="us")
-        index = pd.to_datetime(micros, unit="us", utc=self.zone is not None)
-        return index if self.zone is None else index.tz_convert(_as_zone(self.zone))
+    def steps_in(self, intervals: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+        """How many steps a meter has run in each interval: whole ones on the grid of training."""
+        steps = np.maximum(intervals / self.step, SHORTEST_INTERVAL)
+        return np.where(self.regular & (ratios == 1), np.maximum(np.round(steps), 1), steps)
 
 
-def clock_of(age: np.ndarray, times: np.ndarray | None, timing: Timing | None) -> np.ndarray:
-    """`(rows, CLOCK_WIDTH)`: all that a graph knows of a row but its values.
+@dataclass(frozen=True)
+class StepTracker:
+    """Follows the step of rows as they come, without looking ahead.
 
-    `age` is how many rows of its run precede each. It is negative for padding.
+    Attributes:
+        ratio: The step in force, over that of the training rows.
+        recent: The last intervals, in training steps.
     """
-    clock = np.zeros((len(age), CLOCK_WIDTH), np.float32)
-    clock[:, AGE], clock[:, INTERVAL] = np.minimum(age, 1 << 23), 1
-    if times is not None and timing is not None:
-        intervals = np.diff(times[:, 0], prepend=times[0, 0] - timing.step)
-        for number, channel in enumerate(timing.channels(times[:, 1], intervals), start=1):
-            clock[:, number] = channel
-    return clock
+
+    ratio: float = 1.0
+    recent: tuple[float, ...] = (1.0,) * (_STEP_EVIDENCE - 1)
+
+    def follow(self, timing: Timing, intervals: np.ndarray) -> tuple[StepTracker, np.ndarray]:
+        """The tracker after these intervals, and the ratio in force at each."""
+        forward = np.flatnonzero(intervals > 0)
+        known = np.append(self.recent, intervals[forward] / timing.step)
+        ratios, ratio = np.full(len(intervals), self.ratio), self.ratio
+        if len(forward) and (ratio != 1 or not _is_same(known, 1).all()):
+            shown = _shown_ratios(timing, sliding_window_view(known, _STEP_EVIDENCE))
+            rows, shown = forward[~np.isnan(shown)], shown[~np.isnan(shown)]
+            news, starts, values = np.diff(shown, prepend=0) != 0, [0], [ratio]
+            for row, new in zip(rows[news].tolist(), shown[news].tolist(), strict=True):
+                if new != ratio and (new == 1 or not _is_same(new, ratio)):
+                    starts.append(row)
+                    values.append(ratio := new)
+            ratios = np.repeat(values, np.diff(starts, append=len(intervals)))
+        return StepTracker(ratio, tuple(known[1 - _STEP_EVIDENCE :].tolist())), ratios
+
+
+def _is_same(steps: np.ndarray | float, step: float) -> np.ndarray:
+    return np.logical_and(steps <= step * _SAME_STEP, steps >= step / _SAME_STEP)
+
+
+def _shown_ratios(timing: Timing, windows: np.ndarray) -> np.ndarray:
+    """The step that each window of intervals shows, in training steps; NaN if it shows none."""
+    ordered = np.sort(windows, axis=1)
+    typical = ordered[:, (_STEP_EVIDENCE - 1) // 2]
+    # Rows so far apart would each be a run of their own.
+    other = typical * timing.step > timing.tolerance
+    if not timing.regular:
+        return np.where(other, typical, 1.0)
+    other |= (ordered[:, 0] > _SAME_STEP) | (ordered[:, -1] < 1 / _SAME_STEP)
+    return np.where(other, typical, np.where(_is_same(typical, 1), 1.0, np.nan))
 
 
 def bridged(advances: np.ndarray, *tables: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:

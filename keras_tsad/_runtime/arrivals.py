@@ -1,0 +1,170 @@
+"""Taking the rows of one update of a stream, among them repeated, late and wrongly dated ones."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from keras_tsad._alarming.rules import AlarmState, Event, raise_alarms
+from keras_tsad._alarming.signals import Signals
+from keras_tsad._runtime.fitted import Fitted
+from keras_tsad._runtime.scoring import first_past, score_run
+from keras_tsad._runtime.timeline import CONFIRMING_ROWS, Timeline
+from keras_tsad._series.runs import Run
+from keras_tsad._time.stamps import Times
+
+# If this share of the rows have the stamp of the row before, the stamps are just coarse.
+_COARSE_STAMPS = 0.25
+
+
+@dataclass(frozen=True)
+class StreamState:
+    """All that a stream remembers.
+
+    Attributes:
+        last_label: That of the last row with a stamp.
+        doubted: The rows in a row whose stamps were not believed.
+    """
+
+    timeline: Timeline
+    alarm: AlarmState
+    rows_seen: int = 0
+    last_label: Hashable = None
+    doubted: int = 0
+
+
+@dataclass(frozen=True)
+class Taken:
+    """Some rows, and the stream after them.
+
+    Attributes:
+        events: Those that were open during the rows.
+        misdated: The label of a row whose stamp was found to be wrong, if there is one.
+    """
+
+    state: StreamState
+    signals: Signals
+    flags: np.ndarray
+    events: list[Event]
+    filled: int
+    misdated: Hashable = None
+
+
+def _scored(model: Fitted, state: StreamState, run: Run, times: Times | None) -> Taken:
+    """With their stamps taken at their word."""
+    timeline, seen = state.timeline, state.rows_seen + len(run)
+    past = timeline.past if state.rows_seen else first_past(model, times)
+    scored = score_run(model, run, past, times, explain=True)
+    labels: Sequence[Hashable] = range(state.rows_seen, seen) if run.index is None else run.index
+    alarm, flags, events = raise_alarms(state.alarm, scored.signals, labels, model.judge)
+    label = state.last_label if times is None else labels[-1]
+    after = StreamState(timeline.extended(scored.past, times), alarm, seen, label)
+    return Taken(after, scored.signals, flags, events, scored.filled)
+
+
+def _as_repeat(model: Fitted, state: StreamState, row: Run) -> Taken:
+    """Scored in the place of the last row, and not remembered."""
+    timeline = state.timeline.without_last_row()
+    taken = _scored(model, replace(state, timeline=timeline), row, timeline.last)
+    taken.signals.repeated[:] = True
+    events = [] if state.alarm.event is None else [state.alarm.event]
+    return replace(taken, state=replace(state, rows_seen=state.rows_seen + 1), events=events)
+
+
+def _otherwise_dated(
+    model: Fitted, state: StreamState, run: Run, interval: float
+) -> Iterator[Taken]:
+    """The rows as they would be if their stamps were wrong: the next ones, or the last again."""
+    timeline = state.timeline
+    if timeline.jump is not None and not timeline.confirmed and timeline.jump.before.last:
+        timeline = timeline.without_jump(timeline.jump.rows)
+    if timeline.last is None or not timeline.step:
+        return
+    state = replace(state, timeline=timeline)
+    if interval:
+        yield _scored(model, state, run, timeline.last.continued(len(run), timeline.step))
+    if len(run) == 1:
+        yield _as_repeat(model, state, run)
+
+
+def _has_coarse_stamps(timeline: Timeline, run: Run, times: Times) -> bool:
+    """Whether different rows often share a stamp. Repeats never get into the past."""
+    shared, rows = 0, len(timeline.past.values) + len(run)
+    if timeline.past.times is not None:
+        shared += np.sum(np.diff(timeline.past.times.steady) == 0)
+    if (same := np.diff(times.steady) == 0).any():
+        shared += np.sum(same & (np.abs(np.diff(run.rows(), axis=0)) > 0).any(axis=1))
+    return shared > max(_COARSE_STAMPS * rows, 2)
+
+
+def _take_stretch(model: Fitted, state: StreamState, run: Run, times: Times, coarse: bool) -> Taken:
+    """For rows in time order, of which only the first may be out of step."""
+    assert run.index is not None
+    misdated = None
+    if state.timeline.until(times) < 0:
+        if (rewound := state.timeline.rewound_to(times)) is None:
+            raise ValueError(
+                f"`rows` has a row at {run.index[0]}, before the last row seen "
+                f"({state.last_label}). Leave it out: rows must come in time order. If the clock "
+                "has been set back for good, start a new stream."
+            )
+        state, misdated = replace(state, timeline=rewound), state.last_label
+    timeline, interval = state.timeline, state.timeline.until(times)
+    if interval == 0 and len(run) == 1 and not coarse:
+        values = run.rows()[0]
+        if np.all((values == timeline.past.readings) | np.isnan(values)):
+            return replace(_as_repeat(model, state, run), flags=np.array([state.alarm.on]))
+    taken = replace(_scored(model, state, run, times), misdated=misdated)
+    out_of_step = interval > timeline.usual_interval or (interval == 0 and not coarse)
+    if timeline.timing is None or not (out_of_step or not timeline.confirmed):
+        return taken
+    # An alarm that the stamps alone explain is no sensor's, unless later rows bear them out.
+    if taken.flags.any() and not state.alarm.on and state.doubted + len(run) <= CONFIRMING_ROWS:
+        for other in _otherwise_dated(model, state, run, interval):
+            if not (other.flags.any() or other.signals.unscored.any()):
+                after = replace(other.state, doubted=state.doubted + len(run))
+                return replace(other, state=after, misdated=run.index[0] if interval else None)
+    return replace(taken, state=replace(taken.state, doubted=state.doubted))
+
+
+def _borders(timeline: Timeline, times: Times, coarse: bool) -> list[int]:
+    """Where to cut the rows of one update. A gap that enough later rows bear out needs no cut."""
+    intervals = np.append(timeline.until(times), np.diff(times.steady))
+    repeats = np.flatnonzero((intervals == 0) & (not coarse))
+    ends = np.append(np.flatnonzero(intervals < 0), len(times))
+    gaps = np.flatnonzero(intervals > timeline.usual_interval)
+    unconfirmed = gaps[ends[np.searchsorted(ends, gaps, "right")] - gaps <= CONFIRMING_ROWS]
+    jumps = np.flatnonzero(intervals > timeline.longest_interval)
+    last_jumps = jumps[np.diff(np.searchsorted(ends, jumps, "right"), append=len(ends)) > 0]
+    return np.unique([0, *ends, *repeats, *(repeats + 1), *unconfirmed, *last_jumps]).tolist()
+
+
+def take(model: Fitted, state: StreamState, run: Run, times: Times | None) -> Taken:
+    """Raises `ValueError` for a row that is late."""
+    if times is None:
+        return _scored(model, state, run, None)
+    if not state.rows_seen and (end := model.training_end) and end.times:
+        # So that a first row, too, can be found to be wrongly dated.
+        trained = Timeline(model.timing, end, end.times[-1:])
+        state = replace(state, timeline=trained) if trained.until(times) > 0 else state
+    parts: list[Taken] = []
+    events: list[Event] = []
+    coarse = _has_coarse_stamps(state.timeline, run, times)
+    borders = _borders(state.timeline, times, coarse)
+    for start, stop in itertools.pairwise(borders):
+        rows = run if len(borders) == 2 else run.part(start, stop)
+        parts.append(part := _take_stretch(model, state, rows, times[start:stop], coarse))
+        # An event that was still open is the first of the next rows too.
+        events = events[: -1 if state.alarm.event else None] + part.events
+        state = part.state
+    return Taken(
+        state,
+        Signals.joined([part.signals for part in parts]),
+        np.concatenate([part.flags for part in parts]),
+        events,
+        sum(part.filled for part in parts),
+        next((part.misdated for part in parts if part.misdated is not None), None),
+    )
