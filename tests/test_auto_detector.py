@@ -24,7 +24,7 @@ def fitted_on(train, **options):
 
 @pytest.mark.scenario
 @pytest.mark.filterwarnings("ignore:Filled", "ignore:The training rows seem")
-@pytest.mark.filterwarnings("ignore:Rows of `x` are 00:20:00", "ignore:The readings of 'head'")
+@pytest.mark.filterwarnings("ignore:Rows of `x` are .* apart", "ignore:The readings of 'head'")
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_everyday_situations(name):
     """Without the network, for time. `benchmarks/situations.py` runs the default on more seeds."""

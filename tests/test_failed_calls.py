@@ -20,7 +20,7 @@ class Interrupt(keras.callbacks.Callback):
         self._now = epoch
 
     def on_train_batch_begin(self, batch, logs=None):
-        if (self._now, batch) == (self._epoch, 1):
+        if self._now == self._epoch and batch:
             raise KeyboardInterrupt
 
 
