@@ -10,9 +10,11 @@ from benchmarks import _runner
 from benchmarks._markdown import table
 
 AUTO, HINDSIGHT = "AutoDetector", "AutoDetector, hindsight"
-RANKED = ["cloud", "heart", "services", "shapes", "web"]
-# Means over the same series, from the benchmark's repository and leaderboard.
-BEST_PUBLISHED = {"TSB-AD-U": ("TSPulse", 0.503), "TSB-AD-M": ("StreamVAE", 0.425)}
+RANKED = ["cloud", "heart", "rivers", "servers", "services", "shapes", "web"]
+# Those on which the other detectors have been run too.
+COMPARED = ["cloud", "heart", "services", "shapes", "web"]
+# Means over the same series, from the benchmark's leaderboard.
+BEST_PUBLISHED = {"TSB-AD-U": ("DualRefKNN", 0.712), "TSB-AD-M": ("DualRefKNN", 0.715)}
 ALARM_FORMATS = {
     "event_f1": "{:.2f}",
     "events_caught": "{:.0%}",
@@ -42,7 +44,7 @@ def headline() -> str:
             rows.append(
                 [series, label, line["vus_pr"], *(ALARM_FORMATS[n].format(line[n]) for n in alarms)]
             )
-        rows.insert(-1, ["", f"best published: {method}", best, None, None, None])
+        rows.insert(-1, ["", f"best open method: {method}", best, None, None, None])
     return table(["", "", "VUS-PR", "event F1", "events caught", "normal rows flagged"], rows)
 
 
@@ -103,17 +105,15 @@ def seeds() -> str:
 
 
 def others() -> str:
-    means, alarms = (
-        _means(_series("others"), "detector"),
-        ["event_f1", "events_caught", "normal_rows"],
-    )
+    found = pd.concat([_series("others"), _series("development").query("detector == @AUTO")])
+    means, alarms = _means(found, "detector"), ["event_f1", "events_caught", "normal_rows"]
     rows = []
     for name in means.index.unique("detector"):
-        own = means.loc[name].loc[RANKED]
+        own = means.loc[name].loc[COMPARED]
         flags = [ALARM_FORMATS[n].format(own[n].mean()) for n in alarms]
         label = "random scores" if name == "random" else f"`{name}()`"
         rows.append([label, own["vus_pr"].mean(), *own["vus_pr"], *flags])
-    names = ["detector", "VUS-PR", *RANKED, "event F1", "events caught", "normal rows"]
+    names = ["detector", "VUS-PR", *COMPARED, "event F1", "events caught", "normal rows"]
     return table(names, sorted(rows, key=lambda row: -row[1]))
 
 

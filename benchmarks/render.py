@@ -18,8 +18,8 @@ from benchmarks._markdown import table
 from benchmarks.tsb_ad import PUBLISHED
 
 ROOT = Path(__file__).parent.parent
-# The best published mean over the 43 series.
-STREAM_VAE = 0.469
+# Means over the 43 series, from the benchmark's leaderboard.
+LATER_ENTRIES = {"DualRefKNN": 0.754, "StreamVAE": 0.469}
 
 
 def _results(name: str, **wanted: Any) -> pd.DataFrame:
@@ -40,7 +40,7 @@ def tsb_ad() -> str:
     for name, own in found.groupby("detector"):
         label = "random scores" if name == "Random" else f"`{name}()`"
         rows.append([label, own["vus_pr"].mean(), *own.groupby("source")["vus_pr"].mean()[sources]])
-    rows.append(["StreamVAE, published", STREAM_VAE, None, None, None])
+    rows += [[f"{name}, published", mean, None, None, None] for name, mean in LATER_ENTRIES.items()]
     for name in ("KMeansAD", "CNN", "USAD"):
         parts = PUBLISHED.groupby("dataset")[name].mean()[sources]
         rows.append([f"{name}, published", PUBLISHED[name].mean(), *parts])
@@ -107,10 +107,29 @@ def tuning() -> str:
     return f"{table(['group', 'series', *names], lines)}\n\n{summary}"
 
 
+def year() -> str:
+    runs, rows = _runner.records("year"), {}
+    for run in runs:
+        cells = {}
+        for fault in run["faults"]:
+            label = f"Rows flagged of the `{fault['sensor']}` fault, first and last week"
+            first = f"{cells[label]} and " if label in cells else ""
+            cells[label] = f"{first}{fault['flagged']}"
+        cells["Other rows flagged"] = f"{sum(run['false_rows'])} of {run['rows']:,}"
+        cells["Rows in warm-up, and warnings"] = f"{run['warm_up_rows']} and {run['warnings']}"
+        cells["Memory after months 1, 3, 6 and 12, in MB"] = ", ".join(
+            str(run["memory_mb"][n - 1]) for n in (1, 3, 6, 12)
+        )
+        cells["Largest saved state"] = f"{max(run['state_kb'])} kB"
+        for label, cell in cells.items():
+            rows.setdefault(label, [label]).append(cell)
+    return table(["stamps", *(run["stamps"] for run in runs)], rows.values())
+
+
 TABLES = [
     *(boards.headline, boards.development, boards.flags, boards.views, boards.seeds),
     *(boards.others, boards.training, boards.scanning, boards.situations),
-    *(tsb_ad, alarms, stationary, tuning),
+    *(tsb_ad, alarms, stationary, tuning, year),
     *(papers.thoc, papers.usad, papers.phases, papers.alpha, papers.tcn, papers.spread),
     *(speed.whole_jobs, speed.ratios, speed.matrix_profile, speed.scan_time, speed.streams),
     *(speed.scaling, speed.reading),
