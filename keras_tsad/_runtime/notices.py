@@ -12,6 +12,9 @@ from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._series.runs import Run, listed
 from keras_tsad._time.stamps import Times, duration_text
 
+# In a long series, fewer rows than this share seem coarsely rounded by chance.
+_CHANCE_SHARE = 0.01
+
 
 def _of_zones(model: Fitted, times: Times | None) -> str | None:
     if not model.needs_time or model.timing is None or times is None:
@@ -47,7 +50,8 @@ def notices(
             "may be missed. If this step is to stay, fit a new model on such rows."
         )
         yield ("step", round(math.log2(ratio))), message
-    if rounded := [run.name_of(int(at)) for at in np.flatnonzero(signals.rounded.any(axis=0))]:
+    lasting = signals.rounded[-1] | (signals.rounded.mean(axis=0) > _CHANCE_SHARE)
+    if rounded := [run.name_of(int(at)) for at in np.flatnonzero(lasting)]:
         message = (
             f"The readings of {listed(rounded)} are rounded more coarsely than in training, which "
             "hides their usual changes. If such a sensor freezes, that is noticed late or not at "
