@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import json
 import threading
 from collections.abc import Callable, Hashable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +12,7 @@ import pandas as pd
 
 from keras_tsad._alarming.findings import describe
 from keras_tsad._alarming.rules import AlarmState
-from keras_tsad._files import PathLike, atomic_path
+from keras_tsad._files import PathLike
 from keras_tsad._runtime import stream_files
 from keras_tsad._runtime.arrivals import StreamState, Taken, take
 from keras_tsad._runtime.fitted import Fitted
@@ -141,13 +139,8 @@ class Stream:
 
     def save(self, path: PathLike) -> None:
         """Write the state to a JSON file, atomically."""
-        with atomic_path(path) as scratch:
-            scratch.write_text(json.dumps(self.get_state()))
+        stream_files.write(path, self.get_state())
 
     def restore(self, path: PathLike) -> Stream:
         """Continue from a file that `save` wrote. Returns this stream."""
-        try:
-            state = json.loads(Path(path).read_bytes())
-        except ValueError:
-            raise ValueError(f"{path} is truncated, or not the saved state of a stream.") from None
-        return self.set_state(state)
+        return self.set_state(stream_files.read(path))

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from keras_tsad import layers, models
 from keras_tsad._series.meters import MeterState, carried_on
+from keras_tsad._time.stamps import times_of
 from tests.support import assert_same, fit_plain, numpy, small, station
 
 YEAR = 365 * 86_400
@@ -149,3 +150,19 @@ def test_without_detrending_a_missing_reading_is_the_last_one():
     rows = series[4000:].mask(np.arange(4000).reshape(-1, 2) % 100 == 50)
     with pytest.warns(UserWarning, match="Filled"):
         assert_same(model.score(rows), model.score(rows.ffill()))
+
+
+@pytest.mark.parametrize("start", ["2025-02-14", "2025-09-12"])
+def test_an_export_gets_a_meters_intervals_right_across_a_clock_change(tmp_path, start):
+    import onnxruntime
+
+    rng = np.random.default_rng(1)
+    seconds = rng.uniform(60, 1500, 6000).round()
+    index = pd.Timestamp(start, tz="Europe/Paris") + pd.to_timedelta(np.cumsum(seconds), "s")
+    series = pd.DataFrame({"kwh": np.cumsum(seconds * rng.normal(5, 0.3, 6000))}, index)
+    model, rows = fit_plain("AutoDetector", series[:2000]), series[4000:]
+    assert rows.index[model.context].utcoffset() != rows.index[-1].utcoffset()
+    model.export(tmp_path / "model.onnx", "onnx", dtype="float64")
+    inputs = {"rows": rows.to_numpy()[None], "time": times_of(rows.index).wall[None]}
+    (served,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(["scores"], inputs)
+    np.testing.assert_allclose(served[0], model.score(rows)[model.context - 1 :], atol=0.02)

@@ -18,7 +18,10 @@ from hypothesis.stateful import (
 
 from tests.support import ROOT, assert_same, fit_plain, station
 
-pytestmark = pytest.mark.filterwarnings("ignore:The stamp .* does not fit", "ignore:Filled")
+pytestmark = [
+    pytest.mark.scenario,
+    pytest.mark.filterwarnings("ignore:The stamp .* does not fit", "ignore:Filled"),
+]
 TRAINED = 96 * 14
 FAULTS = {"load": slice(60, 70), "pressure": slice(150, 165), "energy": slice(230, 240)}
 KINDS = {
@@ -145,7 +148,6 @@ class Accidents(RuleBasedStateMachine):
 
 
 # A model that knows no step cannot tell a lost row from a meter that runs twice as fast.
-@pytest.mark.scenario
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "no step"])
 def test_accidents_cuts_and_restarts_leave_the_flags_as_on_clean_rows(kind):
     # Shrinking a failure takes minutes.

@@ -18,6 +18,8 @@ from keras_tsad._time.stamps import times_of
 from keras_tsad._time.zones import clock_changes, in_zone, zone_of
 from tests.support import assert_same, fit_plain, run_python, station, waves
 
+pytestmark = pytest.mark.scenario
+
 PARIS, TRAINED = "Europe/Paris", 96 * 14
 ZONES = [PARIS, "America/New_York", "Australia/Sydney", "Europe/Dublin", "America/Santiago"]
 
@@ -170,19 +172,3 @@ def test_a_file_with_and_without_offsets_is_refused(tmp_path, stamps):
     (tmp_path / "mixed.csv").write_text("time,a\n" + "".join(lines))
     with pytest.raises(ValueError, match="data row 2"):
         read_series(tmp_path / "mixed.csv")
-
-
-@pytest.mark.parametrize("start", ["2025-02-14", "2025-09-12"])
-def test_an_export_gets_a_meters_intervals_right_across_a_clock_change(tmp_path, start):
-    import onnxruntime
-
-    rng = np.random.default_rng(1)
-    seconds = rng.uniform(60, 1500, 6000).round()
-    index = pd.Timestamp(start, tz=PARIS) + pd.to_timedelta(np.cumsum(seconds), "s")
-    series = pd.DataFrame({"kwh": np.cumsum(seconds * rng.normal(5, 0.3, 6000))}, index)
-    model, rows = fit_plain("AutoDetector", series[:2000]), series[4000:]
-    assert rows.index[model.context].utcoffset() != rows.index[-1].utcoffset()
-    model.export(tmp_path / "model.onnx", "onnx", dtype="float64")
-    inputs = {"rows": rows.to_numpy()[None], "time": times_of(rows.index).wall[None]}
-    (served,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(["scores"], inputs)
-    np.testing.assert_allclose(served[0], model.score(rows)[model.context - 1 :], atol=0.02)

@@ -41,7 +41,7 @@ _OF_SCORED = ("slope", "level", "slack", "slack_growth", "spread")
 # A meter's rate needs the row before, and a reset the rate before that.
 _METER_ROWS = 2
 # Up to this share of its range, a rate keeps float32's error, and so older files their scores.
-_HARMLESS_ROUNDING = 1e-3
+_KEPT_RATE_ERROR = 1e-3
 
 
 def lead_of(recipe: Recipe) -> int:
@@ -137,7 +137,7 @@ class Conditioning(keras.layers.Layer):
         own = dict(zip(_OF_SCORED, ops.unstack(ops.convert_to_tensor(self.sensors)), strict=True))
         steps = differences_of(centered)
         if differences is not None:
-            blurred = ops.abs(steps - differences) > _HARMLESS_ROUNDING * w["scale"]
+            blurred = ops.abs(steps - differences) > _KEPT_RATE_ERROR * w["scale"]
             steps = ops.where(blurred, differences, steps)
         steps, clock = trimmed(steps, 1), trimmed(clock, 1)
         interval = ops.maximum(clock[..., INTERVAL : INTERVAL + 1], SHORTEST_INTERVAL)

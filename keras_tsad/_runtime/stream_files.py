@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from keras_tsad._alarming.following import Following
 from keras_tsad._alarming.rules import AlarmState, Event
+from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._runtime.arrivals import StreamState
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
@@ -21,6 +23,18 @@ _FORMAT = "keras_tsad stream"
 _FORMAT_VERSION = 3
 _ALARM_ARRAYS = ("scores", "present")
 _EVENT_LABELS = ("start", "end", "peak")
+
+
+def write(path: PathLike, saved: Mapping[str, Any]) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(json.dumps(saved))
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    try:
+        return json.loads(Path(path).read_bytes())
+    except ValueError:
+        raise ValueError(f"{path} is truncated, or not the saved state of a stream.") from None
 
 
 def _signature(model: Fitted) -> dict[str, Any]:

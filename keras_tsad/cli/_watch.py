@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import signal
 import threading
 from collections.abc import Hashable, Iterator
@@ -12,9 +11,9 @@ from typing import Any
 
 import pandas as pd
 
-from keras_tsad._files import atomic_path
 from keras_tsad._reading.line_stamps import StampReader
 from keras_tsad._reading.lines import LineReader
+from keras_tsad._runtime import stream_files
 from keras_tsad._time.stamps import label_from_json, label_to_json, times_of
 from keras_tsad.cli._output import print_json
 from keras_tsad.cli._say import say
@@ -36,8 +35,7 @@ class _Printer:
         self._written: dict[Hashable, str] = {}
 
     def restore(self, path: str) -> None:
-        self.stream.restore(path)
-        saved = json.loads(Path(path).read_bytes())
+        self.stream.set_state(saved := stream_files.read(path))
         own = saved.get("watch", {})
         self._note(label_from_json(saved["last_time"]))
         self._stamps.order = self._stamps.order or own.get("date_order")
@@ -46,8 +44,7 @@ class _Printer:
     def save(self, path: str) -> None:
         written = [[label_to_json(label), text] for label, text in self._written.items()]
         own = {"date_order": self._stamps.order, "written": written}
-        with atomic_path(path) as scratch:
-            scratch.write_text(json.dumps({**self.stream.get_state(), "watch": own}))
+        stream_files.write(path, {**self.stream.get_state(), "watch": own})
 
     def _note(self, last: Hashable) -> None:
         if times := times_of(pd.Index([last])):
