@@ -16,13 +16,13 @@ test-%: export JAX_DISABLE_MOST_OPTIMIZATIONS = 1
 test-%: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/jax-cache
 test-%: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
 
-.PHONY: demo test check test-quick test-floors lint test-tensorflow test-jax test-torch test-notebooks notebooks peers
+.PHONY: demo test check test-quick test-floors lint test-tensorflow test-jax test-torch notebooks peers
 
 demo: $(VENV)/.installed
 	$(BIN)/keras-tsad demo
 
 test: $(VENV)/.installed-dev
-	$(MAKE) -j2 test-tensorflow test-jax test-notebooks test-torch
+	$(MAKE) -j2 test-torch test-tensorflow test-jax
 
 # The files that fit few networks, which is where the time goes.
 QUICK := structure upstream parts layers metrics inputs reading report streaming scoreboard
@@ -31,7 +31,7 @@ check: $(VENV)/.installed-dev
 	$(MAKE) -j2 test-quick lint
 
 test-quick:
-	$(PYTEST) $(QUICK:%=tests/test_%.py) tests/test_contract.py -k "not seeds_callbacks"
+	KERAS_BACKEND=torch $(PYTEST) $(QUICK:%=tests/test_%.py) tests/test_contract.py -k "not seeds_callbacks"
 
 # The lowest releases that pyproject.toml allows.
 FLOORS := keras==3.13.* keras-tuner==1.4.8 loky==3.4.* matplotlib==3.8.* numpy==1.26.* \
@@ -45,19 +45,14 @@ test-floors:
 		tests/test_contract.py tests/test_upstream.py tests/test_saving.py tests/test_reading.py \
 		-k "test_contract or test_upstream or released_format or clock_change"
 
-EXAMPLES := tests/test_notebooks.py tests/test_docs.py
-
 test-tensorflow:
-	KERAS_BACKEND=tensorflow $(PYTEST) -m "not (many_processes or scenario)" $(EXAMPLES:%=--ignore=%)
-
-test-notebooks:
-	KERAS_BACKEND=tensorflow $(PYTEST) $(EXAMPLES)
+	KERAS_BACKEND=tensorflow $(PYTEST) -m "every_backend or on_tensorflow"
 
 test-jax:
 	KERAS_BACKEND=jax $(PYTEST) -m "every_backend or many_processes"
 
 test-torch:
-	KERAS_BACKEND=torch $(PYTEST) -m "every_backend or scenario"
+	KERAS_BACKEND=torch $(PYTEST) -m "not (on_tensorflow or many_processes)"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -8,7 +8,8 @@ from typing import Any
 
 import keras
 
-from keras_tsad._pipeline.layout import Layout
+from keras_tsad import _upstream
+from keras_tsad._config.layout import Layout
 from keras_tsad._series.rows import gather_rows
 from keras_tsad.layers._common import to_numpy
 from keras_tsad.models import Detector
@@ -25,6 +26,18 @@ def _unnamed(recipe: Any) -> Any:
     if "class_name" in recipe and isinstance(recipe.get("config"), dict):
         recipe = {**recipe, "config": {**recipe["config"], "name": None}}
     return {key: _unnamed(value) for key, value in recipe.items()}
+
+
+def classes_in(model: Detector) -> dict[str, type]:
+    """What `custom_object_scope` needs to make it anew, though users' classes are unregistered."""
+    kinds = [type(layer) for layer in _upstream.nested_layers(model)]
+    return {keras.saving.get_registered_name(kind): kind for kind in kinds}
+
+
+def new_like(model: Detector) -> Detector:
+    """A detector with the same arguments as this unfitted one."""
+    saved = keras.saving.serialize_keras_object(model)
+    return keras.saving.deserialize_keras_object(saved, classes_in(model))
 
 
 class Pool:

@@ -14,8 +14,9 @@ import pandas as pd
 
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._auto.pipeline import AutoPipeline
-from keras_tsad._pool import Pool
+from keras_tsad._auto.preset import AutoPreset
+from keras_tsad._constants import tunable
+from keras_tsad._pool import Pool, classes_in
 from keras_tsad._reading.tables import read_series
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
@@ -31,13 +32,25 @@ from keras_tsad.metrics._inputs import stretches
 from keras_tsad.models import AutoDetector, Detector
 from keras_tsad.report import Report
 
-_STRETCHES, _ROUNDS = 4, 3
-# A fault of this share of the rows cannot lie both in a stretch and in its model's training rows.
-_MARGIN = 0.1
-# A shape must recur at this many other places to count as normal.
-_COMPANY = 4
-_MOST_SUSPECTS, _ABOVE_HABIT, _MOST_LEFT_OUT = 8, 1.5, 0.5
 _FEWEST_ROWS = 80
+
+
+@tunable
+class Constants:
+    # Each stretch is scored by a model of the others. More take longer, and fewer leave little.
+    stretches: int = 4
+    # Faults hide their like, so the fits are repeated without the rows that have stood out.
+    rounds: int = 3
+    # A fault of this share of the rows cannot lie both in a stretch and in what its model learns.
+    margin: float = 0.1
+    # A shape must recur at this many other places to count as normal.
+    min_neighbours: int = 4
+    # What stands out is this many times higher than the habitual peaks,
+    suspect_over_habit: float = 1.5
+    # and a round leaves out at most this many more such places,
+    most_suspects: int = 8
+    # as long as they are less than this share of a model's rows.
+    most_left_out: float = 0.5
 
 
 def _with_every_sensor(run: Run, allowed: np.ndarray) -> Run:
@@ -53,9 +66,9 @@ def _with_every_sensor(run: Run, allowed: np.ndarray) -> Run:
     return dataclasses.replace(run, table=table)
 
 
-def _ask_for_company(model: Detector) -> None:
-    assert isinstance(model.internals, AutoPipeline)
-    model.internals.company = _COMPANY
+def _ask_for_more_neighbours(model: Detector) -> None:
+    if isinstance(model.internals, AutoPreset):
+        model.internals.min_neighbours = Constants.min_neighbours
 
 
 def _fit(run: Run, allowed: np.ndarray, recipe: dict[str, Any], pool: Pool) -> Fitted:
@@ -67,7 +80,7 @@ def _fit(run: Run, allowed: np.ndarray, recipe: dict[str, Any], pool: Pool) -> F
 
 
 def _away_from(start: int, stop: int, rows: int) -> np.ndarray:
-    margin, allowed = int(_MARGIN * rows), np.ones(rows, bool)
+    margin, allowed = int(Constants.margin * rows), np.ones(rows, bool)
     allowed[max(start - margin, 0) : stop + margin] = False
     return allowed
 
@@ -75,8 +88,12 @@ def _away_from(start: int, stop: int, rows: int) -> np.ndarray:
 def _new_suspects(scores: np.ndarray, known: np.ndarray) -> np.ndarray:
     """The rows around the few highest excursions, which no model should take for normal."""
     found = np.zeros(len(scores), bool)
-    spans = zip(*stretches(incident_rows(scores, above_habit=_ABOVE_HABIT)), strict=True)
-    for start, stop in sorted(spans, key=lambda span: -scores[slice(*span)].max())[:_MOST_SUSPECTS]:
+    spans = zip(
+        *stretches(incident_rows(scores, over_habit=Constants.suspect_over_habit)), strict=True
+    )
+    for start, stop in sorted(spans, key=lambda span: -scores[slice(*span)].max())[
+        : Constants.most_suspects
+    ]:
         found[start:stop] = not known[start:stop].any()
     return found
 
@@ -91,27 +108,65 @@ def _signals_of(model: Fitted, run: Run, start: int, stop: int) -> Signals:
     seen = run.part(start, stop + model.lookahead)
     times = times_for(model, seen)
     signals = score_run(model, seen, past, times, explain=True, hindsight=True).signals
-    return Signals(**{name: values[: stop - start] for name, values in vars(signals).items()})
+    return Signals(**{n: x[: stop - start] for n, x in vars(signals).items() if x is not None})
 
 
-def _judge_stretches(
-    run: Run, options: dict[str, Any], verbose: bool
+def _pattern(detector: Detector | None, seed: int | None, options: dict[str, Any]) -> Detector:
+    """`options` are those for `AutoDetector` that were given."""
+    if detector is None:
+        # A network would take most of the time, and learn the faults of the other stretches.
+        return AutoDetector(network=False, seed=seed, **options)
+    if not isinstance(detector, Detector) or detector.built:
+        raise ValueError(
+            f"`detector` must be a new, unfitted detector, such as TCN(). Received: {detector!r}"
+        )
+    if options:
+        raise ValueError(f"With your own `detector`, pass {sorted(options)} to that detector.")
+    config = detector.get_config()
+    config["seed"] = seed if config["seed"] is None else config["seed"]
+    return type(detector).from_config(config)
+
+
+def _on_one_scale(models: list[Fitted], parts: list[Signals]) -> tuple[Fitted, Signals]:
+    """The typical model, and the signals for its threshold."""
+    # Faults among its training rows make a model more tolerant.
+    typical = sorted(models, key=lambda m: m.threshold * m.norms.levels.leap)[
+        (len(models) - 1) // 2
+    ]
+    if typical.norms.levels.power != 1:
+        # Without views, each model's scores have a scale of their own.
+        for number, (model, part) in enumerate(zip(models, parts, strict=True)):
+            ours, theirs = typical.norms.levels, model.norms.levels
+            factor = np.float32(ours.usual / theirs.usual)
+            parts[number] = dataclasses.replace(
+                part,
+                scores=part.scores * factor,
+                contributions=part.contributions * factor,
+                present=part.present * np.float32(ours.sharp / theirs.sharp),
+            )
+    return typical, Signals.joined(parts)
+
+
+def _score_stretches(
+    run: Run, pattern: Detector, verbose: bool
 ) -> tuple[list[Fitted], list[Signals]]:
     """In rounds, each without the rows that have stood out so far: faults hide their like."""
-    # A network would take most of the time, and learn the faults of the other stretches.
-    recipe = keras.saving.serialize_keras_object(AutoDetector(network=False, **options))
-    pool = Pool(_ask_for_company)
-    borders = np.linspace(0, len(run), _STRETCHES + 1).astype(int).tolist()
+    recipe = keras.saving.serialize_keras_object(pattern)
+    pool = Pool(_ask_for_more_neighbours)
+    borders = np.linspace(0, len(run), Constants.stretches + 1).astype(int).tolist()
     models: dict[int, Fitted] = {}
     parts: dict[int, Signals] = {}
     suspects, fresh = np.zeros((2, len(run)), bool)
-    rounds = list(itertools.product(range(_ROUNDS), itertools.pairwise(borders)))
+    rounds = list(itertools.product(range(Constants.rounds), itertools.pairwise(borders)))
     for again, (start, stop) in progress_bar(rounds, wanted=verbose, desc="Scanning", leave=False):
         allowed = _away_from(start, stop, len(run))
         if again and not start:
-            fresh = _new_suspects(np.concatenate([p.scores for p in parts.values()]), suspects)
+            typical, signals = _on_one_scale(list(models.values()), list(parts.values()))
+            fresh = _new_suspects(signals.scores ** (1 / typical.norms.levels.power), suspects)
             suspects |= fresh
-        if not again or (fresh[allowed].any() and suspects[allowed].mean() < _MOST_LEFT_OUT):
+        if not again or (
+            fresh[allowed].any() and suspects[allowed].mean() < Constants.most_left_out
+        ):
             models[start] = _fit(run, allowed & ~suspects, recipe, pool)
             parts[start] = _signals_of(models[start], run, start, stop)
     return list(models.values()), list(parts.values())
@@ -125,16 +180,19 @@ def scan(
     inputs: Sequence[Hashable] | None = None,
     direction: str | Mapping[Hashable, str] | None = None,
     false_alarm_rate: float | str = "auto",
+    detector: Detector | None = None,
 ) -> Report:
     """Find the anomalies of one finished series, in hindsight. Events are ranked, highest first.
 
-    Each quarter is judged by an `AutoDetector` that learned from the rest of the series, less a
+    Each quarter is judged by a detector that learned from the rest of the series, less a
     tenth of it on either side, and less what stood out in earlier rounds.
 
     Args:
         x: A DataFrame, a Series, an array, or the path of a file that `read_series` reads.
         verbose: 0 shows no progress bar. One appears only in a terminal or a notebook.
         seed, inputs, direction, false_alarm_rate: As for `AutoDetector`.
+        detector: An unfitted detector, as the pattern for those that are fitted. It is left as it
+            is. By default, `AutoDetector(network=False)`. If it has no seed, it takes `seed`.
     """
     if is_list_of_runs(x):
         raise ValueError("`scan` takes one series. Scan each by itself, or join them by time.")
@@ -145,14 +203,17 @@ def scan(
     missing = sum(int(np.isnan(block).sum()) for block in run.blocks())
     if missing == len(run) * run.sensors:
         raise all_missing_error("x")
-    options = {"inputs": inputs, "direction": direction, "false_alarm_rate": false_alarm_rate}
-    models, parts = _judge_stretches(run, {"seed": seed, **options}, bool(verbose))
+    rate = None if false_alarm_rate == "auto" else false_alarm_rate
+    options = {"inputs": inputs, "direction": direction, "false_alarm_rate": rate}
+    options = {name: value for name, value in options.items() if value is not None}
+    with keras.saving.custom_object_scope(
+        classes_in(detector) if isinstance(detector, Detector) else {}
+    ):
+        models, parts = _score_stretches(run, _pattern(detector, seed, options), bool(verbose))
     warn_of_filling(missing)
-    signals = Signals.joined(parts)
-    # Scores share one scale. Faults among its training rows make a model more tolerant.
-    typical = sorted(models, key=lambda m: m.threshold * m.norms.levels.leap)[(_STRETCHES - 1) // 2]
+    typical, signals = _on_one_scale(models, parts)
     labels: Any = range(len(run)) if run.index is None else run.index
-    _, flags, events = raise_alarms(AlarmState(), signals, labels, typical.judge, hindsight=True)
+    _, flags, events = raise_alarms(AlarmState(), signals, labels, typical.policy, hindsight=True)
     times = times_of(run.index)
     timing = None if times is None else Timing.of([times.seconds], run.index)
     found = typical.findings(run, signals, flags, events, hindsight=True)

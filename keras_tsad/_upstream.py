@@ -27,6 +27,17 @@ def nested_layers(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
     return list(layer._flatten_layers())
 
 
+def reader_below(store: Any) -> Callable[[str], list[Any]]:
+    """From a layer's store in a weights file: a reader of the values at any path below it."""
+    prefix = store._h5_entry_path
+
+    def read(path: str) -> list[Any]:
+        entry = store.get(f"{prefix}/{path}".lstrip("/"))
+        return [entry[str(number)][...] for number in range(len(entry.keys()))]
+
+    return read
+
+
 def loss_tracker(model: keras.Model) -> keras.metrics.Mean:
     """The mean that a compiled model logs as `loss`."""
     return model._loss_tracker

@@ -19,9 +19,9 @@ from urllib.parse import quote
 import keras
 import pandas as pd
 
-from keras_tsad import _upstream, _workers
+from keras_tsad import _workers
 from keras_tsad._files import PathLike, atomic_path, local
-from keras_tsad._pool import Pool
+from keras_tsad._pool import Pool, classes_in
 from keras_tsad._reading.tables import read_series
 from keras_tsad._runtime.storage import saved_config
 from keras_tsad._warnings import warn
@@ -168,9 +168,7 @@ def fit(
     skipped = [] if overwrite else [name for name in series if paths[name].exists()]
     done, failed = {name: paths[name] for name in skipped}, {}
     recipe = keras.saving.serialize_keras_object(model)
-    kinds = [type(layer) for layer in _upstream.nested_layers(model)]
-    classes = {keras.saving.get_registered_name(kind): kind for kind in kinds}
-    call = uuid.uuid4().hex
+    call, classes = uuid.uuid4().hex, classes_in(model)
     tasks: _workers.Tasks = {
         name: (_fit_one, source, call, recipe, classes, fit_options)
         for name, source in series.items()

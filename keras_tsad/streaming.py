@@ -12,6 +12,7 @@ import pandas as pd
 
 from keras_tsad._alarming.findings import describe
 from keras_tsad._alarming.rules import AlarmState
+from keras_tsad._compat.streams import migrated
 from keras_tsad._files import PathLike
 from keras_tsad._runtime import stream_files
 from keras_tsad._runtime.arrivals import StreamState, Taken, take
@@ -134,7 +135,8 @@ class Stream:
 
     def set_state(self, state: Mapping[str, Any]) -> Stream:
         """Continue from `get_state`, with no second warm-up. Returns this stream."""
-        self._state = stream_files.from_json(self._fitted(), state)
+        stream_files.check(model := self._fitted(), state)
+        self._state = stream_files.from_json(model, migrated(model, state))
         return self
 
     def save(self, path: PathLike) -> None:

@@ -3,6 +3,8 @@ import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ["MPLBACKEND"] = "Agg"
+# Otherwise tf2onnx copies the whole graph before each of its passes, to hide one that fails.
+os.environ["TF2ONNX_CATCH_ERRORS"] = "FALSE"
 
 import pytest
 from hypothesis import settings

@@ -9,7 +9,7 @@ import numpy as np
 
 from keras_tsad import models
 from keras_tsad._runtime.storage import FORMAT_VERSION
-from tests.support import DETECTORS, ROOT, beats, faulty, small, waves
+from tests.support import DETECTORS, ROOT, beats, faulty, small, vibration, waves
 
 if __name__ == "__main__":
     folder = ROOT / f"tests/fixtures/format_{FORMAT_VERSION}"
@@ -51,5 +51,16 @@ if __name__ == "__main__":
         "rows": test.astype(object).where(test.notna(), None).to_dict("list"),
         "stamps": [stamp.isoformat() for stamp in test.index],
         "scores": model.score(test).tolist(),
+    }
+    # A network inside `AutoDetector`, beside the views of the spectrum.
+    rows, few = vibration(9400).round(3), {"centered": 0, "normalized": 0, "statistics": 0}
+    model = models.AutoDetector(network=small("USAD"), stretch=0.5, emphasis=few, seed=0)
+    model.fit(rows[:9000], epochs=1, verbose=0)
+    assert "spectrum" in "".join(model.internals.layout.notes)
+    model.save(folder / "inside.keras")
+    expected["inside"] = {
+        "rows": rows[9000:].to_dict("list"),
+        "stamps": [stamp.isoformat() for stamp in rows.index[9000:]],
+        "scores": model.score(rows[9000:]).tolist(),
     }
     (folder / "expected.json").write_text(json.dumps(expected))

@@ -225,3 +225,25 @@ def lasting_fault_between_stops(rng):
     train, test = cut(pd.DataFrame(sensors), 6000)
     test.iloc[800:, 1] += 6
     return Scenario(train, test, [(800, len(test))], cover=0.9)
+
+
+@scenario
+def bearing_tone(rng):
+    """Raw vibration at 5 kHz gains a tone for half a second, which raises its RMS by about 6%."""
+    seconds = np.arange(30_000) / 5000
+    turn = 2 * np.pi * 29.7 * seconds
+    wave = np.sin(turn) + 0.4 * np.sin(2 * turn + 1) + rng.normal(0, 0.3, len(turn))
+    wave[24_000:26_500] += 0.35 * np.sin(2 * np.pi * 1130 * seconds[:2500])
+    train, test = cut(pd.Series(wave, name="g"), 20_000)
+    return Scenario(train, test, [(4000, 6500)], cover=0.5, grace=300)
+
+
+@scenario
+def gear_whine_on_one_axis(rng):
+    """Two axes of a gearbox whose speed wavers. One gains a whine, far from its mesh frequency."""
+    turn = 2 * np.pi * np.cumsum(0.011 * (1 + 0.002 * np.sin(np.arange(16_000) / 900)))
+    axes = np.column_stack([np.sin(turn) + 0.6 * np.sin(7 * turn), np.cos(turn)])
+    axes += rng.normal(0, 0.4, axes.shape)
+    axes[13_000:14_500, 1] += 0.5 * np.sin(2.2 * np.arange(1500))
+    train, test = cut(pd.DataFrame(axes, columns=["x", "y"]), 12_000)
+    return Scenario(train, test, [(1000, 2500)], cover=0.5, grace=300)

@@ -53,6 +53,13 @@ def beats(rows, seed=0):
     return pd.DataFrame({"lead": shape + rng.normal(0, 0.01, rows)}, index)
 
 
+def vibration(rows, seed=0):
+    """One sensor at 1 kHz: two tones in white noise."""
+    noise, steps = np.random.default_rng(seed).normal(0, 0.3, rows), np.arange(rows)
+    index = pd.date_range("2025-01-01", periods=rows, freq="ms")
+    return pd.DataFrame({"g": np.sin(steps / 21) + 0.5 * np.sin(steps / 3) + noise}, index)
+
+
 def shop(days=32, seed=0):
     """Hourly, in Paris: growing sales that follow the clock and the price, and a meter."""
     rng = np.random.default_rng(seed)

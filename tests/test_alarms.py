@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from keras_tsad import datasets, metrics, models
 from keras_tsad._alarming.norms import Levels
-from keras_tsad._alarming.rules import AlarmState, Judge, raise_alarms
+from keras_tsad._alarming.rules import AlarmPolicy, AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._series.traits import without_spikes
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
@@ -68,7 +68,7 @@ def alarms(state, scores, labels, rules, present=None, levels=(0, 0, 0, 1, 1)):
     given = {"scores": scores, "contributions": scores[:, None]}
     given |= {} if present is None else {"present": present}
     signals = dataclasses.replace(Signals.blank(len(scores), 1), **given)
-    return raise_alarms(state, signals, labels, Judge(2, rules, Levels(*levels), 30))
+    return raise_alarms(state, signals, labels, AlarmPolicy(2, rules, Levels(*levels), 30))
 
 
 def row_by_row(scores, threshold, rules):

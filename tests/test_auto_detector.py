@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from keras_tsad import datasets, metrics, models, scan
-from keras_tsad._auto.study import Study
+from keras_tsad._auto.residuals import Transforms
+from keras_tsad._runtime.engine import GraphInputs, graph_inputs
 from keras_tsad._series.rows import gather_rows
 from tests.more_scenarios import SCENARIOS
 from tests.scenarios import judge, office, pump, stamps
@@ -22,7 +23,6 @@ def fitted_on(train, **options):
     return model
 
 
-@pytest.mark.scenario
 @pytest.mark.filterwarnings("ignore:Filled", "ignore:The training rows seem")
 @pytest.mark.filterwarnings("ignore:Rows of `x` are .* apart", "ignore:The readings of 'head'")
 @pytest.mark.parametrize("name", SCENARIOS)
@@ -49,12 +49,11 @@ def timed():
 @pytest.mark.every_backend
 def test_the_graph_leaves_the_residuals_that_the_fit_saw(timed):
     model, series = timed
-    rows, (recipe, _) = gather_rows(series[:720]).on_grid, model.internals.layout.recipes
-    study = Study(rows, (1,), True, recipe.slots, recipe.lags)
-    fitted = study.residuals(recipe.block)
-    centered = (rows.values - model.scaler.mean()).astype(np.float32)
-    inputs = map(keras.ops.convert_to_tensor, (centered[None], study.clock[None]))
-    applied = numpy(model.conditionings[0].apply(*inputs)[0])[0]
+    rows, layout = gather_rows(series[:720]).on_grid, model.internals.layout
+    adapted = Transforms.of(layout, layout.recipes[0]).adapt(rows, layout.inputs, timed=True)
+    given = graph_inputs((rows.values - model.scaler.mean())[None], adapted.clock[None])
+    frame, _ = model.pipelines[0].transformed(GraphInputs(*map(keras.ops.convert_to_tensor, given)))
+    applied, fitted = numpy(frame.values)[0], adapted.values
     # The fit's are out of sample, so they are a little larger.
     for ours, theirs in zip(applied.T, fitted[-len(applied) :].T, strict=True):
         assert np.corrcoef(ours, theirs)[0, 1] > 0.85
@@ -208,8 +207,6 @@ def test_limits_are_refused_at_once():
     with pytest.raises(ValueError, match="at least 30 rows"):
         fitted_on(waves(29))
     assert fitted_on(waves(30)).score(waves(3, start="2025-02-01")).gt(0).all()
-    with pytest.raises(ValueError, match="cannot be among `members`"):
-        models.Ensemble([models.AutoDetector()])
 
 
 @pytest.mark.every_backend
@@ -222,7 +219,6 @@ def test_numpy_gives_what_the_compiled_graph_does(timed, monkeypatch):
     assert_same(quick.expected, compiled.expected, 1e-3)
 
 
-@pytest.mark.scenario
 def test_threads_change_no_score_and_a_file_of_38_sensors_is_small(tmp_path, monkeypatch):
     rows, scores = np.random.default_rng(0).normal(size=(2500, 38)), []
     for threads in ("1", "2"):

@@ -43,6 +43,7 @@ def test_help_does_not_import_keras(start):
     assert "keras_tsad.cli" in result.stderr and "keras.src" not in result.stderr
 
 
+@pytest.mark.on_tensorflow
 def test_the_demo_finds_every_fault_and_starts_quietly(tmp_path):
     variables = environment()
     del variables["TF_CPP_MIN_LOG_LEVEL"]

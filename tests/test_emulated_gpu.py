@@ -22,6 +22,7 @@ def gpu(monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "xla"), [("THOC", False), ("SPREAD", False), ("TCN", True)])
+@pytest.mark.on_tensorflow
 def test_compiling_before_fit_does_not_send_cudnn_through_xla(gpu, name, xla):
     member = small(name)
     model = models.Ensemble([member])
@@ -32,6 +33,7 @@ def test_compiling_before_fit_does_not_send_cudnn_through_xla(gpu, name, xla):
 
 
 @pytest.mark.parametrize("name", ["THOC", "EncDecAD"])
+@pytest.mark.on_tensorflow
 def test_exports_hold_no_cudnn(fitted, name, tmp_path, request):
     import tensorflow as tf
 
@@ -54,6 +56,7 @@ def as_tf32(x):
 
 
 @pytest.mark.parametrize("make", [models.NearestWindow, models.Mahalanobis.from_paper])
+@pytest.mark.on_tensorflow
 def test_scores_survive_products_rounded_to_tf32(make, tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     rows = np.sin(np.arange(4000)[:, None] / 8 + [0, 1, 2]) + rng.normal(0, 1e-4, (4000, 3))
@@ -72,6 +75,7 @@ def test_scores_survive_products_rounded_to_tf32(make, tmp_path, monkeypatch):
     assert largest_error() > 0.1
 
 
+@pytest.mark.on_tensorflow
 def test_each_worker_gets_one_gpu_with_memory_growth(gpu, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
 

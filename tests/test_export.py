@@ -1,11 +1,12 @@
 import json
 
+import keras
 import numpy as np
 import pandas as pd
 import pytest
 
 from keras_tsad import models
-from tests.support import DETECTORS, assert_same, faulty, run_python, shop, waves
+from tests.support import DETECTORS, ROOT, assert_same, faulty, run_python, shop, vibration, waves
 
 SERVE = """
 import json, sys
@@ -46,9 +47,23 @@ def check(detectors, rows, folder, format):
 
 
 @pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.on_tensorflow
 def test_every_detector_runs_without_this_package(fitted, tmp_path, format):
     rows = faulty()[0].to_numpy(np.float32)[40:280].reshape(2, 120, 3)
     check({name: fitted(name) for name in DETECTORS}, rows, tmp_path, format)
+
+
+@pytest.mark.on_tensorflow
+def test_a_network_inside_and_the_spectrum_are_exported(tmp_path):
+    import onnxruntime
+
+    model = keras.saving.load_model(ROOT / "tests/fixtures/format_4/inside.keras")
+    rows = vibration(400, seed=1).to_numpy(np.float32)
+    model.export(tmp_path / "model.onnx", "onnx")
+    (served,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(
+        None, {"rows": rows[None]}
+    )
+    assert_same(served[0], model.score(rows)[model.context - 1 :], 1e-3)
 
 
 @pytest.mark.every_backend
@@ -60,6 +75,7 @@ def test_float64_input_keeps_a_large_offset_with_a_drifting_sensor(tmp_path):
     check({"offset": model}, rows.to_numpy()[None, :120], tmp_path, "onnx")
 
 
+@pytest.mark.on_tensorflow
 def test_an_export_replaces_an_export_but_no_other_folder(baseline, tmp_path):
     for _ in range(2):
         baseline.export(tmp_path / "served")
@@ -70,6 +86,7 @@ def test_an_export_replaces_an_export_but_no_other_folder(baseline, tmp_path):
         baseline.export(tmp_path / "x", "tflite")
 
 
+@pytest.mark.on_tensorflow
 def test_an_export_that_needs_time_says_so_and_gives_the_same_scores(tmp_path):
     import onnxruntime
     import tensorflow as tf

@@ -35,6 +35,7 @@ def tf_dataset():
 
 
 @pytest.mark.parametrize("source", [ready_made, Batches, tf_dataset])
+@pytest.mark.on_tensorflow
 def test_ready_made_windows(source):
     model = models.TCN(filters=4, seed=0)
     model.fit(source(), epochs=1, verbose=0)
@@ -42,6 +43,7 @@ def test_ready_made_windows(source):
     assert model.detect(faulty()[0]).flags[150:160].all()
 
 
+@pytest.mark.on_tensorflow
 def test_an_endless_dataset_needs_a_number_of_steps():
     with pytest.raises(ValueError, match="steps_per_epoch"):
         models.Mahalanobis().fit(tf_dataset().repeat())
@@ -178,6 +180,7 @@ def test_mixed_precision_keeps_scores_and_calibration_in_float32(name, policy):
 
 
 @pytest.mark.parametrize("name", ["THOC", "SPREAD"])
+@pytest.mark.on_tensorflow
 def test_recurrent_models_train_in_mixed_precision_within_cudnn_conditions(name):
     model = small(name, dtype="mixed_float16", steps_per_epoch=2)
     model.fit(waves(), epochs=1, verbose=0)
@@ -191,6 +194,7 @@ def test_recurrent_models_train_in_mixed_precision_within_cudnn_conditions(name)
         assert not (config["unroll"] or config["recurrent_dropout"] or config["dropout"])
 
 
+@pytest.mark.on_tensorflow
 def test_memory_does_not_follow_the_window():
     def peak(window, rows):
         model, series = small("USAD", window=window, batch_size="auto"), waves(rows).to_numpy()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from keras_tsad import models
-from keras_tsad._pipeline.settings import NAMES, SharedArguments
+from keras_tsad._config.settings import NAMES, SharedArguments
 from keras_tsad._series.rows import gather_rows
 from keras_tsad._training.epochs import FitOptions
 from tests.support import assert_same, faulty, numpy, run_python, small, waves
@@ -106,6 +106,7 @@ def test_what_cannot_work_is_refused_and_changes_nothing(fitted):
     assert model.score(series).equals(before)
 
 
+@pytest.mark.on_tensorflow
 def test_remote_paths_work_as_in_keras_or_are_refused(baseline, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     baseline.save_weights("ram://habits/model.weights.h5")

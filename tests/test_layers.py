@@ -140,6 +140,7 @@ def test_a_small_memory_keeps_the_rare_window():
     assert numpy(memory(rows)).max() < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:This .* has not been adapted")
 def test_layers_work_and_save_inside_a_functional_model(tmp_path):
     inputs = keras.Input((20, 3))
     x = layers.Detrend(2)(layers.Scaler()(inputs))
@@ -152,3 +153,17 @@ def test_layers_work_and_save_inside_a_functional_model(tmp_path):
     loaded, batch = keras.saving.load_model(tmp_path / "mine.keras"), noise(2, 20, 3)
     assert model.output_shape == (None, 16, 2)
     assert_same(numpy(loaded(batch)), numpy(model(batch)))
+
+
+def test_the_clustering_adds_its_orthogonality_loss_to_a_functional_model():
+    inputs, layer = (
+        keras.Input((4,)),
+        layers.HierarchicalSoftClustering((3,), orthogonality_weight=2),
+    )
+    model = keras.Model(inputs, layer([inputs])[0])
+    model.compile(keras.optimizers.SGD(0.02), loss=lambda true, found: 0 * found[:, 0])
+    before = equations.thoc_orthogonality(layer)
+    assert_same(model.evaluate(noise(2, 4), noise(2, 3), verbose=0), 2 * before)
+    model.fit(noise(40, 4), noise(40, 3), batch_size=2, verbose=0)
+    assert equations.thoc_orthogonality(layer) < before / 10
+    assert type(layer).from_config(layer.get_config()).orthogonality_weight == 2

@@ -7,8 +7,6 @@ import pytest
 
 from keras_tsad import read_series
 
-pytestmark = pytest.mark.scenario
-
 START = 1_735_689_600
 
 

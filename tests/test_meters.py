@@ -79,6 +79,7 @@ def test_detrend_from_differences_equals_the_plain_formula(length):
 
 
 @pytest.mark.parametrize("name", ["AutoDetector", "Mahalanobis"])
+@pytest.mark.on_tensorflow
 def test_an_export_of_a_meter_warns_of_float32_and_is_exact_in_float64(name, tmp_path):
     import onnxruntime
 
@@ -153,6 +154,7 @@ def test_without_detrending_a_missing_reading_is_the_last_one():
 
 
 @pytest.mark.parametrize("start", ["2025-02-14", "2025-09-12"])
+@pytest.mark.on_tensorflow
 def test_an_export_gets_a_meters_intervals_right_across_a_clock_change(tmp_path, start):
     import onnxruntime
 

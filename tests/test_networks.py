@@ -16,7 +16,6 @@ from tests.support import assert_same, beats, numpy, small, waves
 BUDGET = {"epochs": 2, "steps_per_epoch": 60, "verbose": 0}
 
 
-@pytest.mark.scenario
 @pytest.mark.parametrize("name", ["TCN", "THOC", "USAD", "SPREAD"])
 def test_an_auto_window_stretches_over_long_shapes_and_finds_a_tall_wave(name):
     model, test = getattr(models, name)(seed=0), beats(1200, seed=1)
@@ -36,6 +35,7 @@ def test_an_auto_window_stretches_over_long_shapes_and_finds_a_tall_wave(name):
     assert 750 < model.score(test, hindsight=True).to_numpy().argmax() < 850
 
 
+@pytest.mark.on_tensorflow
 def test_a_stretched_window_is_exported_and_forecasts_from_earlier_rows_only(tmp_path):
     model, test = models.TCN(filters=8, seed=0), beats(400, seed=1).to_numpy()
     model.fit(beats(3000), epochs=1, verbose=0)
@@ -48,7 +48,6 @@ def test_a_stretched_window_is_exported_and_forecasts_from_earlier_rows_only(tmp
     assert_same(model.forecast(changed)[290:301], model.forecast(test)[290:301], 1e-3)
 
 
-@pytest.mark.scenario
 @pytest.mark.parametrize("name", ["TCN", "THOC", "USAD", "SPREAD"])
 def test_the_network_ignores_a_level_but_the_alarm_stays_on(name):
     model = getattr(models, name)(seed=0)
@@ -64,16 +63,19 @@ def test_the_network_ignores_a_level_but_the_alarm_stays_on(name):
 
 def test_views_are_a_weighted_mean_of_evidence(fitted):
     model, rows = fitted("TCN"), waves(60, seed=1).to_numpy()
-    views, errors = model.side_views, numpy(model.errors(model.scaler(rows[None])))[0]
-    scaled, order = numpy(model.scaler(rows)), views.forecast.order
+    (pipeline,), errors = model.pipelines, numpy(model.errors(model.scaler(rows[None])))[0]
+    (level_scorer, linear_scorer, _), scales = pipeline.scorers, pipeline.combiner.scales
+    scaled, order = numpy(model.scaler(rows)), linear_scorer.forecast.order
     lags = np.lib.stride_tricks.sliding_window_view(scaled[:-1], order, axis=0)
-    forecast = np.sum(lags * numpy(views.forecast.taps).T, axis=2) + numpy(views.forecast.bias)
+    forecast = np.sum(lags * numpy(linear_scorer.forecast.taps).T, axis=2) + numpy(
+        linear_scorer.forecast.bias
+    )
 
     def whitened(scorer, values):
         return np.square((values - numpy(scorer.mean)) @ numpy(scorer.whitening))[-len(errors) :]
 
-    level = whitened(views.scorers[0], scaled)
-    linear = whitened(views.scorers[1], scaled[order:] - forecast)
+    level = whitened(level_scorer.gaussian, scaled)
+    linear = whitened(linear_scorer.gaussian, scaled[order:] - forecast)
     network = whitened(model.scorer, errors).reshape(len(errors), -1, 3).sum(axis=1)
     fading = np.exp(np.arange(-3, 1.0))
     energies = [
@@ -81,7 +83,7 @@ def test_views_are_a_weighted_mean_of_evidence(fitted):
         for source in (level, linear, network)
         for mean in (source[-1], fading @ source[-4:] / fading.sum())
     ]
-    evidence = [scale.evidence(own, np) for scale, own in zip(views.scales, energies, strict=True)]
+    evidence = [scale.evidence(own, np) for scale, own in zip(scales, energies, strict=True)]
     assert_same(model.score(rows)[-1], np.dot([0.1, 0.07, 0.12, 0.12, 0.24, 0.35], evidence), 1e-3)
 
 
@@ -128,7 +130,6 @@ def test_the_sliding_loop_gives_the_states_of_each_window(dilations, window):
             assert_same([numpy(state)[number] for state in pair], scale[[-1 - skip, -1]], 1e-3)
 
 
-@pytest.mark.scenario
 def test_in_hindsight_the_views_that_need_few_rows_judge_the_first_ones():
     model, test = models.TCN(seed=0), waves(300, seed=1)
     model.fit(waves(1500), epochs=1, verbose=0)

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from keras_tsad._time.sampling import StepTracker, Timing
 from tests.support import assert_same, beats, fit_plain, station, waves
 
-pytestmark = pytest.mark.scenario
 MINUTES = Timing(step=60, regular=True, gap=90, tolerance=210, phase=0, start=0, span=6e4)
 
 

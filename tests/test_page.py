@@ -17,7 +17,6 @@ from keras_tsad._page.thinning import chosen_rows
 from keras_tsad._series.runs import as_run
 from keras_tsad.report import Report
 
-pytestmark = pytest.mark.scenario
 HOSTILE = "</script><img src=x onerror=alert(1)><b>$style"
 RANGES = "[...document.querySelectorAll('.plot')].map(node => node.layout.xaxis.range)"
 HIGHEST = "at => Math.max(...document.querySelectorAll('.plot')[at].data.at(-1).y)"
@@ -98,7 +97,7 @@ def test_a_million_rows_stay_small_and_keep_a_one_row_spike(opened, report, tmp_
     signals = Signals.blank(*values.shape, expected=True)
     signals.scores[::997] = signals.contributions[::997, 0] = 100
     found = report._found
-    _, flags, events = raise_alarms(AlarmState(), signals, range(len(values)), found.judge)
+    _, flags, events = raise_alarms(AlarmState(), signals, range(len(values)), found.policy)
     changes = {"signals": signals, "flags": flags, "events": events, "ranges": np.zeros((2, 6))}
     page = opened(Report(dataclasses.replace(found, run=as_run(values, "x"), **changes)))
     assert (tmp_path / "page.html").stat().st_size < 15e6

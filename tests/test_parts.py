@@ -1,31 +1,166 @@
-"""Preprocessing and scoring, each without a detector."""
+"""Transforms, scorers and combiners, each without a detector, against plain NumPy."""
 
 from types import SimpleNamespace
 
+import keras
 import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.signal import welch
 
-from keras_tsad._pipeline.preprocessing import Preprocessing
-from keras_tsad._pipeline.scoring import GaussianScoring
-from keras_tsad._pipeline.settings import Settings
+from keras_tsad import _constants, layers
+from keras_tsad._auto.residuals import Transforms
+from keras_tsad._combining.base import Combiner
+from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
+from keras_tsad._config.settings import Settings
+from keras_tsad._pipeline.pipeline import Pipeline, adapt_transforms
+from keras_tsad._runtime.engine import PLAIN, GraphInputs, graph_inputs
+from keras_tsad._scorers.base import CalibrationData, Errors, Scorer
+from keras_tsad._scorers.error_models import GaussianErrors
+from keras_tsad._scorers.kinds import SCORERS
+from keras_tsad._scorers.spectrum import SpectrumScorer, tonal_share
 from keras_tsad._series.rows import gather_rows
-from tests.support import assert_same, numpy
+from keras_tsad._transforms.base import Frame, Series
+from keras_tsad._transforms.detrending import Detrending
+from keras_tsad._transforms.scaling import Scaling
+from keras_tsad.layers._common import trimmed
+from keras_tsad.layers._host import ops
+from tests.support import assert_same, beats, faulty, fit_plain, numpy, vibration, waves
 
 
-def test_preprocessing_gives_the_graph_and_the_crops_the_same_rows():
+def tensor(values):
+    return keras.ops.convert_to_tensor(np.asarray(values, np.float32)[None])
+
+
+def through(transforms, centered, clock=None):
+    """The graph's outputs, and a function that takes such values back to centred rows."""
+    combiner = Combiner()
+    combiner.rows_needed = np.array([1])
+    pipeline, inputs = Pipeline(transforms, [], combiner), graph_inputs(centered[None])
+    inputs = GraphInputs(*map(keras.ops.convert_to_tensor, inputs[:2]), clock)
+    frame, inverses = pipeline.transformed(inputs)
+    return frame.values, lambda x: numpy(pipeline._restored(x, inverses, inputs.centered))[0]
+
+
+def test_the_papers_transforms_give_the_graph_and_the_crops_the_same_rows():
     rng = np.random.default_rng(0)
     values = np.column_stack([np.arange(400) + rng.normal(size=400), rng.normal(5, 2, 400)])
-    part = Preprocessing(2, "standard", 1.0, baseline=8)
-    part.adapt(gather_rows(values), values)
-    scaled = part.scaled(values)[7:]
+    scaler, detrender = layers.Scaler("standard"), layers.Detrend(8)
+    scaler.adapt(values)
+    detrender.build((None, None, 2))
+    transforms, mean = [Detrending(detrender, scaler), Scaling(scaler)], scaler.mean()
+    scaled = adapt_transforms(transforms, Series(gather_rows(values), values - mean, mean)).values[
+        7:
+    ]
     assert_same(scaled.std(axis=0), [1, 1], 1e-3)
     assert abs(scaled[:200, 0].mean() - scaled[200:, 0].mean()) < 0.1
-    in_graph = part((values - part.scaler.mean()).astype(np.float32)[None])
-    np.testing.assert_allclose(numpy(in_graph)[0], scaled, atol=1e-3)
+    np.testing.assert_allclose(numpy(through(transforms, values - mean)[0])[0], scaled, atol=1e-3)
 
 
-def test_gaussian_scoring_sums_each_sensors_errors():
+@settings(max_examples=5)
+@given(st.integers(0, 99), st.floats(-3, 3))
+def test_the_inverse_of_the_residuals_is_the_rows_and_for_a_meter_its_rise(seed, power):
+    rng, hours = np.random.default_rng(seed), np.arange(500)
+    columns = {
+        "daily": np.sin(hours * np.pi / 12) + rng.normal(0, 0.1, 500),
+        "growing": np.exp(hours / 200 + rng.normal(0, 0.02, 500)),
+        "walk": rng.normal(size=500).cumsum(),
+        "meter": rng.normal(5, 1, 500).cumsum(),
+    }
+    frame = pd.DataFrame(columns, pd.date_range("2025-01-01", periods=500, freq="h")) * 10**power
+    transforms = Transforms.new(4, inputs=(), lags=0, slots=(24, 0, 0), block=8)
+    series = transforms.adapt(gather_rows(frame), (), timed=True)
+    traits, centered = series.traits, frame.to_numpy() - series.origin
+    assert traits.seasonal[0] and traits.logarithmic[1] and traits.meter[3]
+    residuals, restore = through(transforms, centered, tensor(series.clock))
+    expected = np.column_stack([centered[1:, :3], np.diff(centered[:, 3])])[-residuals.shape[1] :]
+    # Where the soft clip has left them as they were.
+    kept = np.abs(numpy(residuals)[0]) < 3
+    np.testing.assert_allclose(restore(residuals)[kept], expected[kept], atol=1e-3 * 10**power)
+    assert kept.mean() > 0.99
+
+
+def test_a_gaussian_error_model_sums_each_sensors_errors():
     errors = np.random.default_rng(0).normal(size=(20_000, 4)) * [1, 10, 2, 20]
-    part = GaussianScoring(2, 4, Settings())
+    part = GaussianErrors(2, 4, Settings())
     part.adapt(SimpleNamespace(training_errors=lambda output: iter([errors])))
     shares = part({"errors": np.array([[[3, 0, 8, 20]]], np.float32)})
     np.testing.assert_allclose(numpy(shares)[0, 0], [9 + 16, 1], rtol=0.15)
+
+
+def test_a_weighted_sum_follows_its_formula_and_counts_a_view_once_it_has_its_rows():
+    scorer, errors = Scorer(), np.random.default_rng(0).normal(size=(40, 2)) ** 2
+    terms = Term(scorer, 1, weight=0.25, present=True), Term(scorer, 8, weight=0.75)
+    combiner, age = WeightedSum(Formula(terms, breadth=0.5), 2), np.arange(40) - 5
+    means = pd.DataFrame(errors).rolling(8).mean().to_numpy()[7:]
+    brief, long = (s.adapt(x) for s, x in zip(combiner.scales, (errors[7:], means), strict=True))
+    found = combiner.combine([Errors([tensor(errors)])], tensor(errors), tensor(age), False)
+    assert_same(
+        numpy(found["contributions"])[0].sum(axis=1), 0.25 * brief + 0.75 * long * (age[7:] >= 7)
+    )
+
+
+@pytest.mark.every_backend
+def test_the_spectrum_scorer_equals_welchs_method():
+    values = np.column_stack([vibration(600), vibration(600, 1) ** 2]).astype(np.float32)
+    scorer, age = SpectrumScorer(100, SimpleNamespace(shaped=(0, 1), floor=1e-9)), np.arange(600)
+    fitted = scorer.adapt(CalibrationData(values, age, age < 0, age + 1, np.zeros(2), np.zeros(2)))
+    windows = np.lib.stride_tricks.sliding_window_view(values, 100, axis=0)
+    amplitudes = np.sqrt(welch(windows, nperseg=64, noverlap=63)[1][..., 1:-1] / 2)
+    mean = amplitudes.mean(axis=0)
+    expected = np.square((amplitudes - mean) / np.maximum(amplitudes.std(axis=0), 0.05 * mean))
+    assert_same(fitted[99:], expected.max(axis=-1), 2e-3)
+    assert_same(numpy(scorer.errors(Frame(tensor(values)), PLAIN).sources[0])[0], fitted[99:], 2e-3)
+
+
+def test_only_a_vibration_has_tones():
+    noise = np.random.default_rng(0).normal(size=9000)
+    assert tonal_share(vibration(9000)["g"].to_numpy()) > 0.8
+    daily = np.sin(np.arange(9000) * np.pi / 12) + noise.cumsum() / 100
+    assert (
+        max(map(tonal_share, (noise, noise.cumsum(), daily, 0 * noise, np.sin(np.arange(500)))))
+        < 0.1
+    )
+    assert "spectrum" not in "".join(fit_plain("AutoDetector", beats(900)).internals.layout.notes)
+
+
+class JumpScorer(Scorer):
+    """The squared change from the row before."""
+
+    LABEL, reach, span = "jump", 2, 2
+
+    @classmethod
+    def proposed(cls, series, shaped):
+        return [(50, [2])]
+
+    @classmethod
+    def for_views(cls, views, recipe, sensors, members):
+        return [cls()] * len(views)
+
+    def adapt(self, data):
+        return np.diff(data.values, axis=0, prepend=data.values[:1]) ** 2
+
+    def errors(self, frame, mode):
+        return Errors([ops.square(trimmed(frame.values, 1) - trimmed(frame.values, 0, 1))])
+
+
+def test_a_new_kind_of_scorer_needs_only_a_line_in_the_list(monkeypatch, tmp_path):
+    monkeypatch.setitem(SCORERS, "jump", JumpScorer)
+    monkeypatch.setattr(JumpScorer, "noise", 1e-6)
+    model, rows = fit_plain("AutoDetector", waves(), emphasis={"jump": 2}), faulty()[0]
+    assert "  jump: 2 (9" in "\n".join(model.internals.layout.notes)
+    assert set(np.argsort(model.score(rows).to_numpy())[-2:]) == {150, 160}
+    model.save(tmp_path / "model.keras")
+    loaded = keras.saving.load_model(tmp_path / "model.keras")
+    assert_same(loaded.score(rows, hindsight=True), model.score(rows, hindsight=True))
+
+
+def test_a_constant_can_be_changed_for_a_while():
+    before = _constants.current()
+    with _constants.changed({"preset.noise_ceiling": 7}):
+        assert fit_plain("AutoDetector", waves()).threshold > 7
+    assert _constants.current() == before
+    with pytest.raises(ValueError, match="no constant 'ceiling'"):
+        _constants.changed({"ceiling": 1}).__enter__()

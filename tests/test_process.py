@@ -64,6 +64,7 @@ def test_no_call_changes_the_process(tmp_path, monkeypatch):
     assert process_state() == before
 
 
+@pytest.mark.on_tensorflow
 def test_an_export_leaves_logging_unconfigured(baseline, tmp_path, monkeypatch):
     monkeypatch.setattr(logging.root, "handlers", [])
     baseline.export(tmp_path / "served")

@@ -12,10 +12,7 @@ from hypothesis import strategies as st
 from keras_tsad._series.rounding import Resolution, no_stretches
 from tests.support import assert_same, fit_plain, station
 
-pytestmark = [
-    pytest.mark.scenario,
-    pytest.mark.filterwarnings("ignore:The readings of .* are rounded"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:The readings of .* are rounded")
 NAMES = ["AutoDetector", "Mahalanobis"]
 
 

@@ -33,8 +33,9 @@ print(json.dumps(found))
 
 
 @pytest.mark.every_backend
-@pytest.mark.parametrize("other", [name for name in BACKENDS if name != keras.backend.backend()])
-def test_files_load_in_a_fresh_process_on_another_back_end(fitted, tmp_path, other):
+def test_files_load_in_a_fresh_process_on_another_back_end(fitted, tmp_path):
+    """Over the three runs, each back end writes once and reads once."""
+    other = BACKENDS[BACKENDS.index(keras.backend.backend()) - 1]
     rows = faulty()[0][130:170].reset_index(drop=True)
     rows.to_json(tmp_path / "rows.json", double_precision=15)
     for name in DETECTORS:
@@ -70,7 +71,12 @@ def test_files_of_every_released_format_still_open(version, name):
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(2, "timed"), *itertools.product([3, 4], ["stretched", "spheres", "thinned"]), (4, "metered")],
+    [
+        (2, "timed"),
+        *itertools.product([3, 4], ["stretched", "spheres", "thinned"]),
+        (4, "metered"),
+        (4, "inside"),
+    ],
 )
 @pytest.mark.filterwarnings("ignore:Filled", "ignore:The readings of 'a' are rounded")
 def test_files_with_optional_parts_still_open(version, name):
@@ -79,6 +85,24 @@ def test_files_with_optional_parts_still_open(version, name):
     rows = pd.DataFrame(expected["rows"], pd.to_datetime(expected["stamps"]))
     model = keras.saving.load_model(folder / f"{name}.keras")
     assert_same(model.score(rows), expected["scores"], 1e-3)
+
+
+@pytest.mark.every_backend
+@pytest.mark.filterwarnings("ignore:This model learned from time stamps")
+def test_a_file_of_format_3_with_every_transform_opens_whole_and_is_saved_anew(tmp_path):
+    """It has an input, a direction, a meter, growth and a calendar."""
+    folder = ROOT / "tests/fixtures/format_3"
+    saved = json.loads((folder / "shop.json").read_text())
+    rows = pd.DataFrame(saved["rows"], pd.to_datetime(saved["stamps"], utc=True))
+    old = keras.saving.load_model(folder / "shop.keras")
+    old.save(tmp_path / "new.keras")
+    for model in (old, keras.saving.load_model(tmp_path / "new.keras")):
+        report = model.detect(rows)
+        assert report.flags.tolist() == saved["flags"] and any(saved["flags"])
+        assert_same(report.scores, saved["scores"], 1e-3)
+        assert_same(report.expected, pd.DataFrame(saved["expected"]), 1e-5)
+        assert_same(model.score(rows, hindsight=True), saved["hindsight"], 1e-3)
+        assert_same(model.score(rows.to_numpy()), saved["unstamped"], 1e-3)
 
 
 @pytest.mark.parametrize(

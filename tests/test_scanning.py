@@ -10,8 +10,6 @@ import keras_tsad as tsad
 from keras_tsad import _scanning
 from keras_tsad.cli import main
 
-pytestmark = pytest.mark.scenario
-
 
 def waves(rows=3000):
     noise = np.random.default_rng(0).normal(0, 0.1, (rows, 2))

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from keras_tsad import metrics, models
-from keras_tsad._scoreboard.trials import Trial
+from keras_tsad._scoreboard.trials import Trial, maker_of
 from keras_tsad.cli import main
 from tests.support import faulty, waves
 
@@ -56,3 +56,10 @@ def test_failures_are_listed_and_fail_alone(run, tmp_path):
     assert status == 1 and "FAILED" in printed.out and "no `Label` column" in printed.out
     assert found["vus_pr"].count() == 2
     assert "Cannot make the detector 'Nope'" in run("Nope")[1].err
+
+
+def test_a_detector_may_be_written_with_others_inside_it():
+    model = maker_of("AutoDetector(network=[THOC(units=8), usad()], stretch=2)")(seed=5)
+    assert [type(own).__name__ for own in model.networks] == ["THOC", "USAD"]
+    assert [own.get_config()["seed"] for own in (model, *model.networks)] == [5, 5, 6]
+    assert model.networks[0].units == 8

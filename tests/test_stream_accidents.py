@@ -18,10 +18,7 @@ from hypothesis.stateful import (
 
 from tests.support import ROOT, assert_same, fit_plain, station
 
-pytestmark = [
-    pytest.mark.scenario,
-    pytest.mark.filterwarnings("ignore:The stamp .* does not fit", "ignore:Filled"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:The stamp .* does not fit", "ignore:Filled")
 TRAINED = 96 * 14
 FAULTS = {"load": slice(60, 70), "pressure": slice(150, 165), "energy": slice(230, 240)}
 KINDS = {

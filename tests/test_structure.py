@@ -7,6 +7,7 @@ import re
 import pytest
 
 import keras_tsad as tsad
+from keras_tsad import _constants
 from tests.support import ROOT
 
 LEVELS = [
@@ -15,10 +16,15 @@ LEVELS = [
     ["tuning", "fleet", "_scanning", "_scoreboard"],
     ["_pool", "_workers"],
     ["models"],
-    ["_auto"],
-    ["_pipeline", "streaming"],
+    ["_base"],
+    ["_auto", "streaming"],
+    ["_compat"],
+    ["_pipeline"],
+    ["_combining"],
+    ["_scorers"],
+    ["_transforms"],
     ["_training", "report"],
-    ["_page"],
+    ["_page", "_config"],
     ["_runtime"],
     ["_alarming"],
     ["thresholds"],
@@ -29,10 +35,10 @@ LEVELS = [
     ["_series"],
     ["_time"],
     ["errors", "_arguments", "_extras", "_files", "_upstream", "_warnings", "_version"],
-    ["_terminal"],
+    ["_terminal", "_constants"],
 ]
 LEVEL_OF = {name: level for level, names in enumerate(LEVELS) for name in names}
-PAGES = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]
 
 
 MODULES = {
@@ -89,3 +95,26 @@ def test_links_lead_somewhere():
                 headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
                 slugs = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
                 assert anchor in slugs, f"{page}: {target}#{anchor}"
+
+
+def classes():
+    for path in MODULES.values():
+        yield from (n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ClassDef))
+
+
+def test_no_class_has_more_than_45_methods():
+    for node in classes():
+        assert sum(isinstance(member, ast.FunctionDef) for member in node.body) <= 45, node.name
+
+
+def test_every_tuned_constant_is_listed_once_and_used():
+    fields = [
+        member.target.id
+        for node in classes()
+        if node.name == "Constants"
+        for member in node.body
+        if isinstance(member, ast.AnnAssign)
+    ]
+    source = "".join(path.read_text() for path in MODULES.values())
+    assert len(fields) == len(_constants.current())
+    assert not [name for name in fields if not re.search(rf"[A-Z]\w+\.{name}\b", source)]

@@ -18,8 +18,6 @@ from keras_tsad._time.stamps import times_of
 from keras_tsad._time.zones import clock_changes, in_zone, zone_of
 from tests.support import assert_same, fit_plain, run_python, station, waves
 
-pytestmark = pytest.mark.scenario
-
 PARIS, TRAINED = "Europe/Paris", 96 * 14
 ZONES = [PARIS, "America/New_York", "Australia/Sydney", "Europe/Dublin", "America/Santiago"]
 

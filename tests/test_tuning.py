@@ -129,6 +129,7 @@ def test_hyperband_with_labels_continues_usad_from_its_weights(tmp_path):
     assert tuner.get_best_models()[0].evaluate(series, labels)["auc_pr"] == pytest.approx(recorded)
 
 
+@pytest.mark.on_tensorflow
 def test_bad_trials_fail_alone_and_no_model_is_kept_alive(tmp_path):
     hp, seen = keras_tuner.HyperParameters(), []
     hp.Choice("window", [8, 5000])

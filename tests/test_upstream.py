@@ -81,3 +81,23 @@ def test_remote_paths(tmp_path):
 def test_a_tuner_builds_a_trials_model(model, tmp_path):
     tuner = keras_tuner.RandomSearch(lambda hp: model, "loss", directory=tmp_path)
     assert _upstream.build_trial_model(tuner, keras_tuner.HyperParameters()) is model
+
+
+def test_a_layers_store_leads_to_the_weights_below_it(tmp_path):
+    found = []
+
+    class Outer(keras.layers.Layer):
+        def build(self, shape):
+            self.inner = keras.layers.Dense(2)
+            self.inner.build(shape)
+
+        def call(self, x):
+            return self.inner(x)
+
+        def load_own_variables(self, store):
+            found.extend(_upstream.reader_below(store)("inner"))
+
+    model = keras.Sequential([keras.Input((3,)), Outer()])
+    model.save_weights(tmp_path / "model.weights.h5")
+    model.load_weights(tmp_path / "model.weights.h5")
+    assert [own.tolist() for own in found] == [own.tolist() for own in model.get_weights()]

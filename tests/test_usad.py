@@ -76,3 +76,15 @@ def test_a_learning_rate_callback_reaches_both_optimizers():
     schedule = keras.callbacks.LearningRateScheduler(lambda epoch: 0.125)
     model.fit(waves(), epochs=1, verbose=0, callbacks=[schedule])
     assert float(model.adversary_optimizer.learning_rate) == 0.125
+
+
+def test_the_encoder_and_the_decoders_can_be_called_and_indexed(fitted):
+    model = fitted("USAD")
+    scaled = model.scaler(waves(4).to_numpy(np.float32)[None])
+    window = numpy(scaled).reshape(1, -1)
+    code = model.encoder(window)
+    assert tuple(code.shape) == (1, 6) and tuple(model.decoder_2(code).shape) == (1, 12)
+    assert_same(
+        window - numpy(model.decoder_1(code)), numpy(model.errors(scaled)).reshape(1, -1), 1e-3
+    )
+    assert [layer.units for layer in model.encoder] == [16, 8, model.encoder[-1].units]

@@ -11,7 +11,7 @@ import pytest
 from keras_tsad.cli import main
 from tests.support import fit_plain, station
 
-pytestmark = [pytest.mark.scenario, pytest.mark.filterwarnings("default::UserWarning")]
+pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 TRAINED = 96 * 14
 
 

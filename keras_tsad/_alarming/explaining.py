@@ -8,18 +8,27 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._alarming.findings import Findings
+from keras_tsad._constants import tunable
 
 COLUMNS = ["event", "sensor", "share", "kind", "observed", "expected"]
-# A sensor with less than this share of the top one's blame only got what spilled over.
-_INNOCENT_SHARE = 0.25
-_ONE_SIDED = 0.7
-_FEWEST_STUCK_ROWS = 5
+
+
+@tunable
+class Constants:
+    # A sensor with less than this share of the top one's blame only got what spilled over.
+    innocent_share: float = 0.25
+    # A fault is "high" or "low" if its signed deviations sum to this share of their sizes.
+    one_sided: float = 0.7
+    # Fewer equal rows than this are chance, not a stuck sensor.
+    fewest_stuck_rows: int = 5
+    # A sensor that is frozen this share of its range outside it is "high" or "low", not "stuck".
+    range_margin: float = 0.05
 
 
 def blamed(blame: np.ndarray) -> list[int]:
     """The sensors to name, most responsible first."""
     order = np.argsort(-blame, kind="stable")
-    return order[blame[order] >= _INNOCENT_SHARE * blame[order[0]]].tolist()
+    return order[blame[order] >= Constants.innocent_share * blame[order[0]]].tolist()
 
 
 def _diagnose(
@@ -39,15 +48,15 @@ def _diagnose(
     energy = weights * deviations * np.abs(deviations)
     at = int(np.argmax(np.abs(deviations) if deviations.any() else weights))
     repeats = observed[1:][np.diff(observed) == 0]
-    frozen = len(rows) >= _FEWEST_STUCK_ROWS and len(repeats) > len(rows) / 2
+    frozen = len(rows) >= Constants.fewest_stuck_rows and len(repeats) > len(rows) / 2
     frozen &= not signals.rounded[rows, sensor].any()
     if frozen or signals.idle[rows, sensor].mean() > 0.5:
         at = int(np.argmax(observed == np.median(repeats))) if frozen else at
-        margin = (high - low) / 20
+        margin = (high - low) * Constants.range_margin
         if low - margin <= observed[at] <= high + margin or high == low:
             return "stuck", observed[at], expected[at]
         return "high" if observed[at] > high else "low", observed[at], expected[at]
-    if abs(energy.sum()) <= _ONE_SIDED * np.abs(energy).sum():
+    if abs(energy.sum()) <= Constants.one_sided * np.abs(energy).sum():
         return "pattern", observed[at], expected[at]
     at = int(np.argmax(deviations * np.sign(energy.sum())))
     return "high" if energy.sum() > 0 else "low", observed[at], expected[at]

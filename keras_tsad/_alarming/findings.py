@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.rules import Event, Judge
+from keras_tsad._alarming.rules import AlarmPolicy, Event
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._series.runs import Run
 from keras_tsad._time.sampling import Timing
@@ -42,7 +42,7 @@ class Findings:
     signals: Signals
     flags: np.ndarray
     events: list[Event]
-    judge: Judge
+    policy: AlarmPolicy
     ranges: np.ndarray
     timing: Timing | None
     inputs: tuple[int, ...]
@@ -66,7 +66,7 @@ class Findings:
 
     @property
     def threshold(self) -> float:
-        return self.judge.threshold
+        return self.policy.threshold
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -96,7 +96,7 @@ class Findings:
         """Each event's flagged rows. One that began before a stream's update may have none."""
         flagged = np.flatnonzero(self.flags)
         steps = np.cumsum(~self.signals.repeated)[flagged]
-        apart = np.flatnonzero(np.diff(steps) > self.judge.rules.merge_gap + 1) + 1
+        apart = np.flatnonzero(np.diff(steps) > self.policy.rules.merge_gap + 1) + 1
         groups = np.split(flagged, apart) if len(flagged) else []
         if self.order:
             return [groups[at] for at in self.order]

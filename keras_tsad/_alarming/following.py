@@ -7,14 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_tsad._alarming.norms import BLOCK, Levels, block_levels
+from keras_tsad._constants import tunable
 
-_RECENT_BLOCKS = 12
-_RECENT_RANK = 8
-# Scores must have risen by this much before a threshold for a given rate is raised.
-_TOLERANCE = 1.25
-# However gradually scores rise, the limit stops at this many leaps above the threshold.
-_MOST_RISE = 3
-_HELD_BLOCKS = 2000 // BLOCK
+
+@tunable
+class Constants:
+    # The limit rests on this many ordinary blocks,
+    recent_blocks: int = 12
+    # and on the one of this rank from the lowest, so three high blocks do not raise it.
+    recent_rank: int = 8
+    # Scores must have risen by this much before a threshold for a given rate is raised.
+    tolerance: float = 1.25
+    # However gradually deviations rise, the limit stops at this many leaps above the threshold.
+    most_rise: float = 3
+    # A sensor far outside its range is not followed, until it has been there for this many rows.
+    held_rows: int = 2000
 
 
 @dataclass(frozen=True)
@@ -44,19 +51,20 @@ def follow(
     scores, outside = np.append(state.scores, scores), np.append(state.outside, outside)
     whole = len(scores) // BLOCK * BLOCK
     blocks, beyond = scores[:whole].reshape(-1, BLOCK), outside[:whole].reshape(-1, BLOCK)
-    recent, held = list(state.recent or [levels.usual] * _RECENT_BLOCKS), state.held
-    margin = min(levels.margin, threshold / levels.usual / _TOLERANCE)
-    highest = threshold * levels.leap * _MOST_RISE**levels.power
+    recent, held = list(state.recent or [levels.usual] * Constants.recent_blocks), state.held
+    margin = min(levels.margin, threshold / levels.usual / Constants.tolerance)
+    highest = threshold * levels.leap * Constants.most_rise**levels.power
+    most_held = Constants.held_rows // BLOCK
 
     def limit() -> float:
-        return min(max(threshold, margin * sorted(recent)[_RECENT_RANK]), highest)
+        return min(max(threshold, margin * sorted(recent)[Constants.recent_rank]), highest)
 
     limits = [limit()]
     if whole:
         middles, far = np.median(blocks, axis=1).tolist(), (beyond.mean(axis=1) > 0.5).tolist()
         for middle, level, is_far in zip(middles, block_levels(blocks).tolist(), far, strict=True):
-            held = min(held + 1, 2 * _HELD_BLOCKS) if is_far else max(held - 1, 0)
-            if middle < levels.leap * limits[-1] and not (is_far and held <= _HELD_BLOCKS):
+            held = min(held + 1, 2 * most_held) if is_far else max(held - 1, 0)
+            if middle < levels.leap * limits[-1] and not (is_far and held <= most_held):
                 recent = [*recent[1:], level]
             limits.append(limit())
     rest = tuple(scores[whole:].tolist()), tuple((outside[whole:] > 0).tolist())

@@ -4,10 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from keras_tsad._constants import tunable
 from keras_tsad.thresholds import AlarmRules
 
-_ACCEPTED_MARGIN = 3
+# As `AlarmRules` documents it.
 _FADE_ROWS = 100
+
+
+@tunable
+class Constants:
+    # Once a level is accepted, a score must be this many times its lowest to raise an alarm.
+    accepted_margin: float = 3
 
 
 def trailing_max(values: np.ndarray, rows: int) -> np.ndarray:
@@ -24,5 +31,7 @@ def remembered_scores(rules: AlarmRules) -> int:
 def faded_or_accepted(scores: np.ndarray, rules: AlarmRules) -> np.ndarray:
     limits = rules.fade * trailing_max(scores, _FADE_ROWS)
     if rules.accept_after:
-        return np.maximum(limits, -_ACCEPTED_MARGIN * trailing_max(-scores, rules.accept_after))
+        return np.maximum(
+            limits, -Constants.accepted_margin * trailing_max(-scores, rules.accept_after)
+        )
     return limits

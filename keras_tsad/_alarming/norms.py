@@ -8,14 +8,30 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_tsad._alarming.resting import RestLimits
+from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.rounding import Resolution
 from keras_tsad.thresholds import false_alarm_threshold
 
+# The rows that `follow` judges at once. Saved streams depend on it.
 BLOCK = 16
-_SHARP_RATE = 1e-4
-_MARGIN = 1.7
 _LONGEST_LEAP = 1e6
+
+
+@tunable
+class Constants:
+    # A block's level is this quantile of its scores: high, but not one row's.
+    block_quantile: float = 0.9
+    # A high but ordinary score is this quantile of the blocks' levels.
+    usual_quantile: float = 0.75
+    # The limit keeps this many times above recent ordinary deviations.
+    margin: float = 1.7
+    # Present evidence is sharp if normal rows reach it at no more than this rate,
+    sharp_rate: float = 1e-4
+    # and it is this many times both their habitual peaks and their median.
+    sharp_over_habit: float = 1.1
+    # The leap that the limit follows is the tail ratio to this power, so 1 on calm data.
+    leap_power: float = 3
 
 
 class Levels(NamedTuple):
@@ -40,7 +56,7 @@ class Levels(NamedTuple):
     @property
     def margin(self) -> float:
         """How far above recent ordinary scores the limit keeps."""
-        return float(_MARGIN**self.power)
+        return float(Constants.margin**self.power)
 
 
 @dataclass(frozen=True)
@@ -65,21 +81,31 @@ class Norms:
 
 
 def block_levels(blocks: np.ndarray) -> np.ndarray:
-    return np.quantile(blocks, 0.9, axis=1)
+    return np.quantile(blocks, Constants.block_quantile, axis=1)
 
 
 def sharp_level(present: np.ndarray) -> float:
     """What the present evidence of normal rows hardly ever reaches."""
     return max(
-        false_alarm_threshold(present, _SHARP_RATE, cautious=False), 1.1 * habitual_peak(present)
+        false_alarm_threshold(present, Constants.sharp_rate, cautious=False),
+        Constants.sharp_over_habit * habitual_peak(present),
     )
 
 
 def levels_of(
-    scores: np.ndarray, present: np.ndarray, sharp: float, power: float, unrest: float
+    scores: np.ndarray, present: np.ndarray, *, sharp: float, power: float, tail_ratio: float
 ) -> Levels:
-    """From rows without incidents. The higher their `unrest`, the less a lasting shift means."""
+    """From rows without incidents. The higher `tail_ratio`, the less a lasting shift means."""
     blocks = np.resize(scores, (max(len(scores) // BLOCK, 1), BLOCK))
-    usual, calm = float(np.quantile(block_levels(blocks), 0.75)), float(np.median(present))
-    leap = min(unrest**3, _LONGEST_LEAP) ** power
-    return Levels(usual + 1e-12, calm, max(sharp, 1.1 * calm + 1e-6), leap, power)
+    usual, calm = (
+        float(np.quantile(block_levels(blocks), Constants.usual_quantile)),
+        float(np.median(present)),
+    )
+    leap = min(tail_ratio**Constants.leap_power, _LONGEST_LEAP) ** power
+    return Levels(
+        usual=usual + 1e-12,
+        calm=calm,
+        sharp=max(sharp, Constants.sharp_over_habit * calm + 1e-6),
+        leap=leap,
+        power=power,
+    )

@@ -5,13 +5,28 @@ from __future__ import annotations
 import numpy as np
 
 from keras_tsad._alarming.limits import trailing_max
+from keras_tsad._constants import tunable
 
-_FADED_SHARE = 0.5
-# Present evidence this sharp always counts, so that one fault cannot hide the next.
-_ALWAYS = 1.5
-_LASTING_ROWS, _LASTING_SHARE = 64, 0.75
-_HOLES = 9
-SHARPEST = _ALWAYS / _FADED_SHARE
+
+@tunable
+class Constants:
+    # A fault is over once its sharpness is below this share of its peak.
+    faded_share: float = 0.5
+    # Present evidence this sharp always counts, so that one fault cannot hide the next.
+    always_counts: float = 1.5
+    # A fault has lasted if, of this many rows,
+    lasting_rows: int = 64
+    # this share were raised.
+    lasting_share: float = 0.75
+    # It is then over only below its recent mean divided by this, since noise dips into it.
+    lasting_divisor: float = 3
+    # A lull of up to this many rows does not end a fault.
+    lull_rows: int = 9
+
+
+def sharpest() -> float:
+    """Higher sharpness changes nothing."""
+    return Constants.always_counts / Constants.faded_share
 
 
 def _trailing_mean(values: np.ndarray, rows: int) -> np.ndarray:
@@ -21,11 +36,14 @@ def _trailing_mean(values: np.ndarray, rows: int) -> np.ndarray:
 def _over(sharpness: np.ndarray, highest: np.ndarray) -> np.ndarray:
     """Below a share of the fault's height: of its peak, or if it has lasted, of its recent mean."""
     raised = np.minimum(2 * sharpness, 1)
-    lasting = _trailing_mean(raised, _LASTING_ROWS) > _LASTING_SHARE
-    lasting &= _trailing_mean(raised, _HOLES) > _FADED_SHARE
-    recent = _trailing_mean(np.minimum(sharpness, SHARPEST), _LASTING_ROWS // 2)
-    needed = np.minimum(_FADED_SHARE * highest, _ALWAYS)
-    return (highest > 1) & (sharpness < np.where(lasting, np.minimum(needed, recent / 3), needed))
+    lasting = _trailing_mean(raised, Constants.lasting_rows) > Constants.lasting_share
+    lasting &= _trailing_mean(raised, Constants.lull_rows) > Constants.faded_share
+    recent = _trailing_mean(np.minimum(sharpness, sharpest()), Constants.lasting_rows // 2)
+    needed = np.minimum(Constants.faded_share * highest, Constants.always_counts)
+    return (highest > 1) & (
+        sharpness
+        < np.where(lasting, np.minimum(needed, recent / Constants.lasting_divisor), needed)
+    )
 
 
 def released(
@@ -38,7 +56,7 @@ def released(
     """
     known = np.concatenate([earlier, sharpness])
     over = _over(known, trailing_max(known, context))[len(earlier) :]
-    return known[-max(context, _LASTING_ROWS) :].copy(), over
+    return known[-max(context, Constants.lasting_rows) :].copy(), over
 
 
 def beside_the_fault(sharpness: np.ndarray, context: int) -> np.ndarray:
@@ -46,5 +64,5 @@ def beside_the_fault(sharpness: np.ndarray, context: int) -> np.ndarray:
     from scipy.ndimage import grey_closing, maximum_filter1d
 
     highest = maximum_filter1d(sharpness, 2 * context - 1, mode="constant")
-    closed = grey_closing(sharpness, _HOLES, mode="mirror")
+    closed = grey_closing(sharpness, Constants.lull_rows, mode="mirror")
     return _over(closed, highest) | _over(closed[::-1], highest[::-1])[::-1]

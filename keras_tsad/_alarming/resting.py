@@ -6,21 +6,55 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.meters import only_rises
 from keras_tsad._series.traits import is_interpolated
 
 NEVER = 1e30
 COUNTS = 4
+# The rows after a missing value whose short views still hold it. Saved streams depend on it.
 _TAINTED_ROWS = 4
-_SHORTEST_LIMIT, _SHORTEST_WITH_REPEATS, _NO_REPEATS = 12, 50, 0.002
-_MANY_RESTS = 30
-_FEWEST_MOVES = 6
-_FROZEN_SHARE = 0.02
-_FEWEST_EVENTS = 12
-_FEW_SENSORS, _LIVELY_SHARE = 8, 0.5
-# Rounded to more than this many of its usual changes, a healthy sensor may never move again.
-_MOST_ROUNDING = 4
+
+
+@tunable
+class Constants:
+    # A change below this share of the usual one is no move, so a frozen sensor may flicker.
+    frozen_share: float = 0.02
+    # With no more rests than this, a sensor's longest one says too little.
+    fewest_rests: int = 6
+    # The longest rest was an incident if it is this many times the third longest.
+    incident_ratio: float = 10
+    # A sensor may rest this many times its longest rest,
+    margin: float = 3
+    # or this many if that is well known: if it had `many_rests` of `long_share` of that length.
+    known_margin: float = 2
+    many_rests: int = 30
+    long_share: float = 1 / 8
+    # No rest of fewer rows than this is too long,
+    shortest_limit: int = 12
+    # nor of fewer than this, if the sensor repeats values: it may for longer at another level.
+    shortest_with_repeats: int = 50
+    # It does if this share of its rows equal the row before.
+    repeating_share: float = 0.002
+    # A limit must fit this many times into the training rows, or they could not have tested it.
+    limits_in_training: int = 3
+    # Steps this few rows apart are one event,
+    event_rows: int = 4
+    # which is this many usual steps high,
+    event_steps: float = 4
+    # and distinct: steps of half that height are less than this many times as many.
+    distinctness: float = 1.1
+    # It takes this many events to know how often they come.
+    fewest_events: int = 12
+    # Pauses that vary by more than this many means come in clusters. Random events have 1.
+    most_pause_variation: float = 1.2
+    # Among more sensors than this, one or another is always pausing,
+    few_sensors: int = 8
+    # so only those that move on this share of the rows are watched.
+    lively_share: float = 0.5
+    # Rounded to more than this many of its usual changes, a healthy sensor may never move again.
+    most_rounding: float = 4
 
 
 def _limit(moves: np.ndarray, exact: np.ndarray) -> float:
@@ -29,15 +63,21 @@ def _limit(moves: np.ndarray, exact: np.ndarray) -> float:
     `exact` marks the rows where it changed at all.
     """
     rests = np.sort(np.diff(np.flatnonzero(moves), prepend=-1, append=len(moves)) - 1)
-    if len(rests) <= _FEWEST_MOVES:
+    if len(rests) <= Constants.fewest_rests:
         return NEVER
-    # One or two far longer rests were incidents.
-    longest = rests[-1] if rests[-1] <= 10 * max(rests[-3], 1) else rests[-3]
-    long_ones = np.sum(rests > longest / 8)
-    # One that repeats values at all may repeat them for longer at another level.
-    shortest = _SHORTEST_LIMIT if np.mean(~exact) < _NO_REPEATS else _SHORTEST_WITH_REPEATS
-    limit = max((2 if long_ones >= _MANY_RESTS else 3) * (longest + 1), shortest)
-    return float(limit) if limit <= len(moves) / 3 else NEVER
+    longest = rests[-1] if rests[-1] <= Constants.incident_ratio * max(rests[-3], 1) else rests[-3]
+    long_ones = np.sum(rests > longest * Constants.long_share)
+    shortest = (
+        Constants.shortest_limit
+        if np.mean(~exact) < Constants.repeating_share
+        else Constants.shortest_with_repeats
+    )
+    limit = max(
+        (Constants.known_margin if long_ones >= Constants.many_rests else Constants.margin)
+        * (longest + 1),
+        shortest,
+    )
+    return float(limit) if limit <= len(moves) / Constants.limits_in_training else NEVER
 
 
 def _event_step(steps: np.ndarray) -> float:
@@ -45,12 +85,13 @@ def _event_step(steps: np.ndarray) -> float:
     size = habitual_peak(steps) / 2
     events = np.flatnonzero(steps > size)
     pauses = np.diff(events, prepend=0, append=len(steps))
-    pauses = pauses[pauses > 4]
-    distinct = np.sum(steps > size / 2) < 1.1 * len(events) and size > 4 * np.median(steps)
-    if not distinct or len(pauses) < _FEWEST_EVENTS:
+    pauses = pauses[pauses > Constants.event_rows]
+    distinct = np.sum(steps > size / 2) < Constants.distinctness * len(
+        events
+    ) and size > Constants.event_steps * np.median(steps)
+    if not distinct or len(pauses) < Constants.fewest_events:
         return NEVER
-    # Events that come in clusters say nothing of when the next is due.
-    return size if pauses.std() < 1.2 * pauses.mean() else NEVER
+    return size if pauses.std() < Constants.most_pause_variation * pauses.mean() else NEVER
 
 
 def rows_since(marks: np.ndarray, before: np.ndarray) -> np.ndarray:
@@ -88,15 +129,17 @@ class RestLimits:
                 # show it, so for a meter every reading counts as a move.
                 if only_rises(values[:, sensor]):
                     steps[0, sensor] = -1
-                    limits[0, sensor] = max(_SHORTEST_LIMIT, 3 * (absences[sensor] + 1))
+                    limits[0, sensor] = max(
+                        Constants.shortest_limit, Constants.margin * (absences[sensor] + 1)
+                    )
                 continue
             changes = np.abs(np.diff(values[:, sensor]))
-            steps[:, sensor] = _FROZEN_SHARE * np.median(changes), _event_step(changes)
+            steps[:, sensor] = Constants.frozen_share * np.median(changes), _event_step(changes)
             limits[:, sensor] = [_limit(changes > step, changes > 0) for step in steps[:, sensor]]
-            if np.count_nonzero(watched) > _FEW_SENSORS:
+            if np.count_nonzero(watched) > Constants.few_sensors:
                 # Among many commands and counters, one is always overdue.
                 shares = np.mean(changes > steps[:, [sensor]], axis=1)
-                limits[shares < _LIVELY_SHARE, sensor] = NEVER
+                limits[shares < Constants.lively_share, sensor] = NEVER
         return cls(steps, limits, cadence)
 
     def under_rounding(self, units: np.ndarray, changes: np.ndarray) -> list[np.ndarray]:
@@ -107,7 +150,9 @@ class RestLimits:
         """
         coarseness = units / changes
         return [
-            np.where(coarseness > _MOST_ROUNDING, NEVER, self.limits[0] * (1 + coarseness) ** 2),
+            np.where(
+                coarseness > Constants.most_rounding, NEVER, self.limits[0] * (1 + coarseness) ** 2
+            ),
             np.where(units > self.steps[1], NEVER, self.limits[1]),
         ]
 

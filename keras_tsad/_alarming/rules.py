@@ -20,7 +20,7 @@ def _nothing() -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Judge:
+class AlarmPolicy:
     """All that turns signals into flags. `context` is the rows that a score remembers."""
 
     threshold: float
@@ -73,15 +73,15 @@ def _latest(mask: np.ndarray, before: int) -> np.ndarray:
 
 
 def _limits(
-    state: AlarmState, signals: Signals, idle: np.ndarray, judge: Judge, hindsight: bool
+    state: AlarmState, signals: Signals, idle: np.ndarray, policy: AlarmPolicy, hindsight: bool
 ) -> tuple[AlarmState, np.ndarray]:
     """The score that each row must pass; infinite once the fault behind a score is over."""
-    scores, rules, levels = signals.scores, judge.rules, judge.levels
-    limit, rise = np.full(len(scores), judge.threshold), np.ones(1)
-    if rules.follow and levels.usual and judge.threshold:
+    scores, rules, levels = signals.scores, policy.rules, policy.levels
+    limit, rise = np.full(len(scores), policy.threshold), np.ones(1)
+    if rules.follow and levels.usual and policy.threshold:
         outside = signals.outside.any(axis=1) | idle
-        following, limit = follow(state.following, scores, outside, judge.threshold, levels)
-        state, rise = replace(state, following=following), limit / judge.threshold
+        following, limit = follow(state.following, scores, outside, policy.threshold, levels)
+        state, rise = replace(state, following=following), limit / policy.threshold
     if kept := limits.remembered_scores(rules):
         recent = np.concatenate([state.scores, scores])
         limit = np.maximum(limit, limits.faded_or_accepted(recent, rules)[-len(scores) :])
@@ -89,25 +89,25 @@ def _limits(
     if rules.release and levels.sharp:
         unit = (levels.sharp - levels.calm) * rise ** (0.5 / levels.power)
         sharpness = np.where(
-            idle, release.SHARPEST, np.maximum(signals.present - levels.calm, 0) / unit
+            idle, release.sharpest(), np.maximum(signals.present - levels.calm, 0) / unit
         )
         if hindsight:
-            over = release.beside_the_fault(sharpness, judge.context)
+            over = release.beside_the_fault(sharpness, policy.context)
         else:
-            present, over = release.released(state.present, sharpness, judge.context)
+            present, over = release.released(state.present, sharpness, policy.context)
             state = replace(state, present=present)
         limit = np.where(over, np.inf, limit)
     return state, limit
 
 
 def _flags(
-    state: AlarmState, signals: Signals, judge: Judge, hindsight: bool
+    state: AlarmState, signals: Signals, policy: AlarmPolicy, hindsight: bool
 ) -> tuple[AlarmState, np.ndarray]:
-    scores, rules = signals.scores, judge.rules
+    scores, rules = signals.scores, policy.rules
     idle = signals.rested > 0 if rules.idle else np.zeros(len(scores), bool)
     for start in stretches(idle)[0] if hindsight else ():
         idle[max(start + 1 - signals.rested[start], 0) : start] = True
-    state, limit = _limits(state, signals, idle, judge, hindsight)
+    state, limit = _limits(state, signals, idle, policy, hindsight)
     if rules.idle and signals.missing.any():
         # A filled value is no evidence. If it stays missing, the sensor becomes idle.
         blamed = signals.contributions.argmax(axis=1)
@@ -123,14 +123,14 @@ def raise_alarms(
     state: AlarmState,
     signals: Signals,
     labels: Sequence[Hashable],
-    judge: Judge,
+    policy: AlarmPolicy,
     hindsight: bool = False,
 ) -> tuple[AlarmState, np.ndarray, list[Event]]:
     """The new state, the rows' flags, and every event that was open during these rows."""
     (state, flags), scores, rules = (
-        _flags(state, signals, judge, hindsight),
+        _flags(state, signals, policy, hindsight),
         signals.scores,
-        judge.rules,
+        policy.rules,
     )
     events = [] if state.event is None else [state.event]
     last_stop = -state.quiet
@@ -138,7 +138,7 @@ def raise_alarms(
         peak = start + np.argmax(scores[start:stop])
         blame = signals.contributions[start:stop].sum(axis=0, dtype=np.float64)
         if rules.idle:
-            blame += 2 * judge.threshold * signals.idle[start:stop].sum(axis=0)
+            blame += 2 * policy.threshold * signals.idle[start:stop].sum(axis=0)
         event = Event(labels[start], labels[stop - 1], labels[peak], float(scores[peak]), blame)
         if events and start - last_stop <= rules.merge_gap:
             event = events.pop().joined(event)

@@ -1,1 +1,1 @@
-"""The parts of `AutoDetector`."""
+"""`AutoDetector`'s preset, which chooses its parts from the data."""

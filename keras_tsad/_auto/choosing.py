@@ -3,130 +3,194 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from keras_tsad._auto.evidence import most_points
-from keras_tsad._auto.network import SEEN_ROWS
-from keras_tsad._auto.study import Study
-from keras_tsad._pipeline.layout import Recipe, View
-from keras_tsad._pipeline.shapes import FEW_SENSORS, shape_length
+from keras_tsad._auto.residuals import Transforms, shapeless
+from keras_tsad._auto.roles import Roles
+from keras_tsad._config.layout import Recipe, View
+from keras_tsad._constants import tunable
+from keras_tsad._scorers.base import Scorer
+from keras_tsad._scorers.corrected_forecast import RECEPTIVE_FIELD
+from keras_tsad._scorers.kinds import SCORERS
+from keras_tsad._scorers.shapes import shape_length
 from keras_tsad._series import traits
-from keras_tsad._series.incidents import unrest
-from keras_tsad.layers._nearest_normal import KINDS, pooling
+from keras_tsad._series.incidents import tail_ratio
+from keras_tsad._transforms.base import Series
 
-VIEW_KINDS = ("level", "forecast", *KINDS)
-_LONGEST_WINDOW = 2048
-_FEWEST_NETWORK_ROWS = 300
-_BLOCK_ROWS = 32
+# Views this short say whether the newest rows are odd. They are never stretched or left out.
+_PRESENT_ROWS = Scorer.present_rows
 
-Menu = list[tuple[str, float, Sequence[float]]]
-_NOISY: Menu = [
-    ("raw", 1, (4, 16)),
-    ("centered", 1, (8, 32, 64)),
-    ("level", 0.5, (1, 4)),
-    ("forecast", 0.5, (1, 4, 16, 64)),
-    ("statistics", 0.5, (16, 64)),
+
+@dataclass(frozen=True)
+class Choices:
+    """`AutoDetector`'s own arguments, checked. `corrects` is `network=True`."""
+
+    roles: Roles
+    corrects: bool
+    emphasis: dict[str, float]
+    stretch: float
+    has_rate: bool
+
+
+@tunable
+class Constants:
+    # A view is at most this many rows long, which bounds the warm-up and a stream's memory,
+    longest_view: int = 2048
+    # and fits this many times into a run, so that windows have others to be compared with.
+    views_in_a_run: int = 4
+    # A longer period than this gets a view of its own, since the menus' views end here.
+    longest_covered_period: int = 64
+    # With few sensors, or bursty ones, how many are odd counts this much against the worst one.
+    breadth_of_few: float = 0.8
+    # Among many calm sensors, one broken one must not be averaged away.
+    breadth_of_many: float = 0.3
+    # The linear forecast sees at most this many rows,
+    most_order: int = 32
+    # with this many training rows for each of its coefficients,
+    rows_per_coefficient: int = 40
+    # and fits this many times into a run.
+    orders_in_a_run: int = 8
+    # The windows that a view remembers. Searching them takes most of the time, so
+    memory_of_few: int = 2048
+    # it remembers fewer of many sensors,
+    memory_of_many: int = 768
+    # and fewer still of more than `very_many_sensors`.
+    memory_of_very_many: int = 256
+    very_many_sensors: int = 64
+    # On fewer rows, the TCN would learn only noise.
+    fewest_network_rows: int = 300
+    # The weight of each of the three views that the user's networks share: about a third in all.
+    network_weight: float = 1.5
+
+
+class Entry(NamedTuple):
+    """Views of one kind, each of this weight."""
+
+    kind: str
+    weight: float
+    lengths: Sequence[float]
+    member: int = 0
+
+
+# The menus were chosen on the development series. `emphasis` changes a kind's weight.
+_NOISY = [
+    Entry("raw", weight=1, lengths=(4, 16)),
+    Entry("centered", weight=1, lengths=(8, 32, 64)),
+    Entry("level", weight=0.5, lengths=(1, 4)),
+    Entry("forecast", weight=0.5, lengths=(1, 4, 16, 64)),
+    Entry("statistics", weight=0.5, lengths=(16, 64)),
 ]
-_MANY_SENSORS: Menu = [
-    ("raw", 1, (4, 16, 64)),
-    ("centered", 0.5, (16, 64)),
-    ("level", 0.5, (1, 16)),
-    ("forecast", 1, (1, 4, 16, 64, 128)),
-    ("statistics", 0.5, (64, 256)),
+# One or another of them is always briefly odd, so these views are longer.
+_MANY_SENSORS = [
+    Entry("raw", weight=1, lengths=(4, 16, 64)),
+    Entry("centered", weight=0.5, lengths=(16, 64)),
+    Entry("level", weight=0.5, lengths=(1, 16)),
+    Entry("forecast", weight=1, lengths=(1, 4, 16, 64, 128)),
+    Entry("statistics", weight=0.5, lengths=(64, 256)),
 ]
-_PLAIN: Menu = [("raw", 1, (4, 16)), ("level", 0.5, (1,)), ("forecast", 0.5, (1, 4, 16, 64))]
+# For sensors without shapes, and as the cheap stand-in for rows without stamps.
+_PLAIN = [
+    Entry("raw", weight=1, lengths=(4, 16)),
+    Entry("level", weight=0.5, lengths=(1,)),
+    Entry("forecast", weight=0.5, lengths=(1, 4, 16, 64)),
+]
+_NETWORK_LENGTHS = (4, 16, 64)
+# The alarm rules and the expected values need these two, whatever their weight.
+_NEEDED = [("level", 1), ("raw", _PRESENT_ROWS)]
 
 
-def _for_shapes(shape: int) -> Menu:
-    lengths = [shape * share for share in (1 / 8, 1 / 4, 1 / 2, 1, 2)]
-    return [
-        ("centered", 1, lengths[1:]),
-        ("normalized", 1, lengths),
-        ("forecast", 0.3, (1, 4, 16, 64)),
-        ("raw", 0.4, (4, lengths[2])),
-        ("level", 0.3, (1, 16)),
-        ("statistics", 0.4, lengths[1:2]),
-    ]
+def _menu(series: Series, residuals: np.ndarray) -> list[Entry]:
+    rows = series.rows
+    periods = traits.periods(residuals[rows.longest].astype(float))
+    if shape := shape_length(residuals, rows.age, periods[0] if periods else None):
+        lengths = [shape * share for share in (1 / 8, 1 / 4, 1 / 2, 1, 2)]
+        return [
+            Entry("centered", weight=1, lengths=lengths[1:]),
+            Entry("normalized", weight=1, lengths=lengths),
+            Entry("forecast", weight=0.3, lengths=(1, 4, 16, 64)),
+            Entry("raw", weight=0.4, lengths=(4, lengths[2])),
+            Entry("level", weight=0.3, lengths=(1, 16)),
+            Entry("statistics", weight=0.4, lengths=lengths[1:2]),
+            Entry("centered", weight=0.5, lengths=periods[1:]),
+        ]
+    long = [period for period in periods if period > Constants.longest_covered_period]
+    usual = _NOISY if traits.has_few(residuals.shape[1]) else _MANY_SENSORS
+    return [*usual, Entry("raw", weight=0.3, lengths=long)]
 
 
 def _views(
-    menu: Menu, sensors: int, room: int, emphasis: dict[str, float], stretch: float
-) -> list[View]:
+    menu: list[Entry], emphasis: Mapping[str, float], *, stretch: float, sensors: int, room: int
+) -> tuple[View, ...]:
     """The menu's views that fit the rows, with weights that sum to 1."""
-    weights: dict[tuple[str, int], float] = {}
-    for kind, weight, lengths in menu:
+    weights: dict[tuple[str, int, int], float] = defaultdict(float)
+    longest = max(min(room // Constants.views_in_a_run, Constants.longest_view), _PRESENT_ROWS)
+    for kind, weight, lengths, member in menu:
         for wanted in lengths:
-            length = round(wanted if wanted <= 4 else max(wanted * stretch, 5))
-            if kind in KINDS:
-                length = math.prod(pooling(length, most_points(sensors)))
-            if length <= max(min(room // 4, _LONGEST_WINDOW), 4):
-                weights[kind, length] = weights.get((kind, length), 0) + weight * emphasis.get(
-                    kind, 1
-                )
-    # The alarm rules and the expected values need these two, whatever their weight.
-    needed, total = [("level", 1), ("raw", 4)], sum(weights.values()) or 1
-    return [View(*key, round(w / total, 6)) for key, w in weights.items() if w or key in needed]
+            wanted = wanted if wanted <= _PRESENT_ROWS else max(wanted * stretch, _PRESENT_ROWS + 1)
+            if (length := SCORERS[kind].usable_length(round(wanted), sensors)) <= longest:
+                weights[kind, length, member] += weight * emphasis.get(kind, 1)
+    total = sum(weights.values()) or 1
+    return tuple(
+        View(kind, length, round(weight / total, 6), member)
+        for (kind, length, member), weight in weights.items()
+        if weight or (kind, length) in _NEEDED
+    )
 
 
-def block_for(study: Study) -> int:
-    """A baseline's blocks hold whole periods, unless the calendar has taken those out."""
-    period = study.rows.period
-    if not study.needs_baseline:
-        return 0
-    block = _BLOCK_ROWS
-    if period and not study.seasonal.any() and period <= 8 * _BLOCK_ROWS:
-        block = period * math.ceil(_BLOCK_ROWS / period)
-    return max(min(block, len(study.explained) // 20), 2)
+def _memory(sensors: int, rows: int) -> int:
+    most = Constants.memory_of_few if traits.has_few(sensors) else Constants.memory_of_many
+    most = most if sensors <= Constants.very_many_sensors else Constants.memory_of_very_many
+    # A power of two, so that the models of a fleet share their shapes.
+    return int(np.clip(2 ** math.ceil(math.log2(rows)), 64, most))
+
+
+def _is_bursty(residuals: np.ndarray) -> bool:
+    steps = np.abs(np.diff(residuals, axis=0))
+    return tail_ratio((steps / (np.quantile(steps, 0.9, axis=0) + 0.01)).max(axis=1)) > 1
 
 
 def choose(
-    study: Study,
+    series: Series,
+    transforms: Transforms,
+    choices: Choices,
     *,
-    network: bool,
-    directed: bool,
-    emphasis: dict[str, float],
-    stretch: float,
-    plain: bool = False,
+    lags: int,
+    networks: int = 0,
+    stand_in: bool = False,
 ) -> Recipe:
-    """A `plain` recipe is the stand-in for rows that come without their stamps."""
-    rows, block, shaped = study.rows, block_for(study), study.shaped
-    residuals, room = study.residuals(block)[:, shaped], int(rows.age.max()) + 1
-    room *= 2 if rows.windows else 1
-    sensors, few = len(shaped), len(shaped) <= FEW_SENSORS
-    periods = traits.periods(residuals[rows.longest].astype(float))
-    menu = [*(_NOISY if few else _MANY_SENSORS), ("raw", 0.3, [p for p in periods if p > 64])]
-    if plain or study.shapeless.all():
-        menu = _PLAIN
-    elif shape := shape_length(residuals, rows.age, periods[0] if periods else None):
-        menu = [*_for_shapes(shape), ("centered", 0.5, periods[1:])]
-    if study.inputs:
+    """For what the adapted `transforms` have left. A `stand_in` is for rows without stamps."""
+    rows, without_shapes, emphasis = series.rows, shapeless(series), choices.emphasis
+    shaped = np.flatnonzero(~without_shapes | without_shapes.all()).tolist()
+    residuals, room = series.values[:, shaped], (int(rows.age.max()) + 1) * (1 + rows.windows)
+    menu = list(_PLAIN)
+    if not (stand_in or without_shapes.all()):
+        menu = _menu(series, residuals)
+        menu += [
+            Entry(kind, *own) for kind in SCORERS for own in SCORERS[kind].proposed(series, shaped)
+        ]
+    for member in range(networks):
+        menu.append(Entry("network", Constants.network_weight / networks, _NETWORK_LENGTHS, member))
+    if series.inputs:
         # Residuals are shrunk where the inputs are unusual, which would look too calm.
         emphasis = {**emphasis, "statistics": 0}
-    # Where single sensors often burst, the worst one says little.
-    steps = np.abs(np.diff(residuals, axis=0))
-    wild = unrest((steps / (np.quantile(steps, 0.9, axis=0) + 0.01)).max(axis=1)) > 1
-    learnable = rows.room > 2 * SEEN_ROWS and len(residuals) >= _FEWEST_NETWORK_ROWS
+    broad = traits.has_few(len(shaped)) or _is_bursty(residuals)
+    order = min(len(residuals) // Constants.rows_per_coefficient, room // Constants.orders_in_a_run)
+    learnable = rows.room > 2 * RECEPTIVE_FIELD and len(residuals) >= Constants.fewest_network_rows
     return Recipe(
-        views=tuple(_views(menu, sensors, room, emphasis, stretch)),
+        views=_views(menu, emphasis, stretch=choices.stretch, sensors=len(shaped), room=room),
         shaped=tuple(shaped),
-        breadth=0.8 if few or wild else 0.3,
-        floor=study.floor,
-        directed=directed,
-        order=int(np.clip(min(len(residuals) // 40, room // 8), 2, 32)),
-        memory=int(
-            np.clip(
-                2 ** math.ceil(math.log2(len(residuals))),
-                64,
-                2048 if few else 768 if sensors <= 64 else 256,
-            )
-        ),
-        block=block,
-        lags=study.lags,
-        slots=tuple(
-            slots * bool(table.any())
-            for slots, table in zip(study.slots, study.tables, strict=True)
-        ),
-        network=network and learnable and not plain and emphasis.get("forecast", 1) > 0,
+        breadth=Constants.breadth_of_few if broad else Constants.breadth_of_many,
+        floor=series.noise_floor,
+        directed=choices.roles.directed,
+        order=int(np.clip(order, 2, Constants.most_order)),
+        memory=_memory(len(shaped), len(residuals)),
+        block=transforms.baseline.block or 0,
+        lags=lags,
+        slots=transforms.decomposition.calendar.used_slots(),
+        network=choices.corrects and learnable and not stand_in and emphasis.get("forecast", 1) > 0,
     )

@@ -1,1 +1,1 @@
-"""The parts of a detector, and the ways to put them together."""
+"""The pipeline, its calibration, and the presets that give a detector its parts."""

@@ -3,69 +3,87 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from keras_tsad._pipeline.layout import Layout
-from keras_tsad._pipeline.settings import Settings
-from keras_tsad._pipeline.shapes import shape_length
+from keras_tsad._config.layout import Layout
+from keras_tsad._config.settings import Settings
+from keras_tsad._constants import tunable
+from keras_tsad._scorers.network import Network
+from keras_tsad._scorers.shapes import shape_length
 from keras_tsad._series.rows import Rows
 from keras_tsad._warnings import warn
 
-_FEWEST_TRAINING_ROWS = 24
-_BASELINE_ROWS = 32
-_SMOOTHING_ROWS = 48
+FEWEST_TRAINING_ROWS = 24
 _MOST_SHAPE_ROWS = 50_000
 # Few, so that the models of a fleet share their shapes.
 _SPACINGS = (1, 2, 3, 4, 6, 8, 12)
-# Longer cycles are seasons, and a window over them would be blind for too long after each gap.
-_LONGEST_SHAPE = 768
+
+
+@tunable
+class Constants:
+    # Longer cycles are seasons, and a window over them would be blind for too long after each gap.
+    longest_shape: int = 768
+    # An "auto" window fits this many times into a run, which leaves most rows to learn from.
+    windows_in_a_run: int = 4
+    # Smoothing and the baseline each take at most one part in this many of the rows left.
+    spare_parts: int = 6
+    # The rows that "auto" smooths over: enough to show a faint, lasting fault.
+    smoothing_rows: int = 48
+    # The rows whose mean a non-stationary sensor is compared with. A step shows for that long.
+    baseline_rows: int = 32
+    # A shorter mean is too noisy to be worth subtracting.
+    fewest_baseline_rows: int = 8
 
 
 def _spacing(rows: Rows, window: int, most: int) -> int:
     """Stretches a window that holds no whole period over half a shape, if shapes repeat."""
-    if most < 2 or (rows.period and not window < rows.period <= _LONGEST_SHAPE):
+    if most < 2 or (rows.period and not window < rows.period <= Constants.longest_shape):
         return 1
-    values = rows.calmed[rows.longest][-_MOST_SHAPE_ROWS:]
+    values = rows.without_incidents[rows.longest][-_MOST_SHAPE_ROWS:]
     scaled = (values - values.mean(axis=0)) / (np.ptp(values, axis=0) + 1e-30)
     shape = shape_length(scaled.astype(np.float32), np.arange(len(values)), rows.period) or 0
     return min((n for n in _SPACINGS if n <= most), key=lambda n: abs(n - shape / 2 / window))
 
 
-def plan(
-    settings: Settings,
-    sensors: int,
-    rows: Rows | None,
-    choose_window: Callable[[int | None, int], int],
-    rows_per_error: Callable[[int], int],
-) -> Layout:
+def plan(settings: Settings, network: Network, sensors: int, rows: Rows | None) -> Layout:
     """Resolve every "auto". A series keeps most of its rows for learning, not for context."""
     room = 1 << 30 if rows is None else rows.room
     ready_made = rows is not None and rows.windows
     window, spacing = settings.window, 1
     if isinstance(window, str):
         free = room - (0 if isinstance(settings.smoothing, str) else settings.smoothing - 1)
-        longest = free // (2 if ready_made else 4)
-        window = choose_window(rows.period if rows else None, longest)
+        longest = free // (2 if ready_made else Constants.windows_in_a_run)
+        window = network.choose_window(rows.period if rows else None, longest)
         if settings.views and rows and not ready_made:
-            spacing = _spacing(rows, window, longest // rows_per_error(window))
-    spare = max(room - rows_per_error(window) * spacing, 0)
+            spacing = _spacing(rows, window, longest // network.rows_per_error(window))
+    spare = max(room - network.rows_per_error(window) * spacing, 0)
     smoothing = settings.smoothing
     if isinstance(smoothing, str):
-        smoothing = min(_SMOOTHING_ROWS, spare // 6 + 1)
-    baseline = min(_BASELINE_ROWS, max(spare - smoothing, 0) // 6)
-    if not (rows and settings.detrend and baseline >= 8 and rows.wandering.any()):
+        smoothing = min(Constants.smoothing_rows, spare // Constants.spare_parts + 1)
+    baseline = min(Constants.baseline_rows, max(spare - smoothing, 0) // Constants.spare_parts)
+    if not (
+        rows
+        and settings.detrend
+        and baseline >= Constants.fewest_baseline_rows
+        and rows.nonstationary.any()
+    ):
         baseline = 1
     columns = rows.columns if rows else None
     return Layout(
-        sensors, window, smoothing, baseline, columns, spacing=spacing, parts=settings.parts
+        sensors,
+        window=window,
+        smoothing=smoothing,
+        baseline=baseline,
+        columns=columns,
+        spacing=spacing,
+        parts=settings.parts,
     )
 
 
 def check_room(name: str, context: int, rows: Rows, validation_split: float) -> None:
     """Refuse too few rows, stating how many would do."""
-    needed = context if rows.windows else max(context, _FEWEST_TRAINING_ROWS)
+    needed = context if rows.windows else max(context, FEWEST_TRAINING_ROWS)
     if rows.room >= needed:
         lengths = rows.age[np.append(rows.age[1:] == 0, True)] + 1
         if short := int(np.sum(lengths < context)):

@@ -59,7 +59,7 @@ def _scored(model: Fitted, state: StreamState, run: Run, times: Times | None) ->
     past = timeline.past if state.rows_seen else first_past(model, times)
     scored = score_run(model, run, past, times, explain=True)
     labels: Sequence[Hashable] = range(state.rows_seen, seen) if run.index is None else run.index
-    alarm, flags, events = raise_alarms(state.alarm, scored.signals, labels, model.judge)
+    alarm, flags, events = raise_alarms(state.alarm, scored.signals, labels, model.policy)
     label = state.last_label if times is None else labels[-1]
     after = StreamState(timeline.extended(scored.past, times), alarm, seen, label)
     return Taken(after, scored.signals, flags, events, scored.filled)

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import keras
 import numpy as np
@@ -40,6 +40,7 @@ class Mode:
     on_cpu: bool = False
 
 
+Outputs: TypeAlias = dict[str, Tensor]
 PLAIN, INSPECTING = Mode(), Mode(inspecting=True)
 
 
@@ -55,10 +56,13 @@ class GraphInputs(NamedTuple):
 
     centered: Tensor
     differences: Tensor
-    clock: Tensor = None
+    clock: Tensor | None = None
 
     def trimmed(self, front: int, back: int) -> GraphInputs:
-        return GraphInputs(*(None if x is None else trimmed(x, front, back) for x in self))
+        centered, differences = (trimmed(x, front, back) for x in self[:2])
+        return GraphInputs(
+            centered, differences, None if self.clock is None else trimmed(self.clock, front, back)
+        )
 
 
 def in_float32(values: np.ndarray) -> np.ndarray:
@@ -85,8 +89,8 @@ class Graph(Protocol):
     def lookahead(self) -> int: ...
     def floats_per_row(self) -> int: ...
     def reach(self, output: str) -> int: ...
-    def measure(self, inputs: GraphInputs, mode: Mode) -> dict[str, Tensor]: ...
-    def numpy_measure(self) -> Callable[..., dict[str, np.ndarray]] | None: ...
+    def measure(self, inputs: GraphInputs, mode: Mode) -> Outputs: ...
+    def numpy_measure(self) -> Callable[[GraphInputs, Mode], Outputs] | None: ...
 
 
 class Engine:

@@ -10,7 +10,7 @@ import numpy as np
 
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.norms import Norms
-from keras_tsad._alarming.rules import Event, Judge
+from keras_tsad._alarming.rules import AlarmPolicy, Event
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._runtime.engine import Engine
 from keras_tsad._runtime.past import Past
@@ -83,8 +83,8 @@ class Fitted:
         return run.matched(self.columns, self.sensors)
 
     @property
-    def judge(self) -> Judge:
-        return Judge(self.threshold, self.rules, self.norms.levels, self.context)
+    def policy(self) -> AlarmPolicy:
+        return AlarmPolicy(self.threshold, self.rules, self.norms.levels, self.context)
 
     def findings(
         self, run: Run, signals: Signals, flags: np.ndarray, events: list[Event], **more: Any
@@ -94,7 +94,7 @@ class Fitted:
             signals,
             flags,
             events,
-            self.judge,
+            self.policy,
             self.norms.ranges,
             self.timing,
             self.inputs,

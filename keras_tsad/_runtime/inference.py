@@ -13,7 +13,7 @@ from keras_tsad import _arguments, metrics
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._runtime.engine import PLAIN, Mode, graph_inputs
+from keras_tsad._runtime.engine import PLAIN, Mode, Outputs, graph_inputs
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.notices import notices, unscored_notice
 from keras_tsad._runtime.past import Past
@@ -49,7 +49,7 @@ def checked_runs(model: Fitted, x: Any) -> list[Run]:
     return [model.matched(run) for run in as_runs(x, "x")]
 
 
-def window_inputs(model: Fitted, x: Any) -> dict[str, np.ndarray]:
+def window_inputs(model: Fitted, x: Any) -> Outputs:
     """What `call` takes for `(batch, time, sensors)` windows."""
     windows = as_array(x)
     check_windows(windows.shape, model.sensors, model.context)
@@ -152,7 +152,7 @@ def detect(
     scored = _score_runs(model, runs, history, explain=True, hindsight=hindsight, **how)
     for run, signals in zip(runs, scored, strict=True):
         labels: Any = range(len(run)) if run.index is None else run.index
-        _, flags, events = raise_alarms(AlarmState(), signals, labels, model.judge, hindsight)
+        _, flags, events = raise_alarms(AlarmState(), signals, labels, model.policy, hindsight)
         found.append(model.findings(run, signals, flags, events, hindsight=hindsight))
     return found
 

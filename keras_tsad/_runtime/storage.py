@@ -5,51 +5,44 @@ from __future__ import annotations
 import json
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import h5py
 import keras
 import numpy as np
 
 from keras_tsad import _upstream
-from keras_tsad._alarming.resting import NEVER
 from keras_tsad._files import atomic_path
-from keras_tsad._series.rounding import UNKNOWN
 from keras_tsad.layers._common import to_numpy
 from keras_tsad.thresholds import AlarmRules
 
 FORMAT_VERSION = 4
 # The entry of a weights file that makes it a whole detector: its layout and its alarm rules.
 _NOTES = "notes"
-# Older files lack these weights. With these values, the rules that need them do nothing.
-_IF_ABSENT = {"norms": 0.0, "sensor_norms": NEVER, "resolution": UNKNOWN, "meter_rates": 0.0}
+# One layer's entries in a weights file. Keras passes something that acts as this.
+Store: TypeAlias = MutableMapping[str, np.ndarray]
 
 
-def migrated(config: dict[str, Any], before_3: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """A saved config (or notes) in today's format, without its version.
-
-    `before_3` has the arguments that came with format 3, at the values that older files imply.
-    """
-    config = dict(config)
-    if (version := config.pop("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
+def checked_version(saved: Mapping[str, Any]) -> int:
+    """That of a saved config, or of notes."""
+    if (version := saved.get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
         raise ValueError(
             f"This model was saved in a newer format (version {version}) than this keras_tsad "
             f"reads (up to {FORMAT_VERSION}). Upgrade keras_tsad."
         )
-    if version < 2:
-        config["safeguards"] = False
-    return {**(before_3 or {}), **config} if version < 3 else config
+    return int(version)
 
 
-def notes_in(store: Any) -> dict[str, Any]:
-    return migrated(json.loads(np.asarray(store[_NOTES], np.uint8).tobytes()))
+def notes_in(store: Store) -> dict[str, Any]:
+    checked_version(notes := json.loads(np.asarray(store[_NOTES], np.uint8).tobytes()))
+    return notes
 
 
 def write_own_state(
-    model: keras.Model, store: Any, layout: dict[str, Any], rules: AlarmRules
+    model: keras.Model, store: Store, layout: dict[str, Any], rules: AlarmRules
 ) -> None:
     notes = {"format_version": FORMAT_VERSION, "layout": layout, "alarm_rules": vars(rules)}
     store[_NOTES] = np.frombuffer(json.dumps(notes).encode(), np.uint8)
@@ -57,13 +50,13 @@ def write_own_state(
         store[variable.name] = to_numpy(variable)
 
 
-def read_own_variables(model: keras.Model, store: Any) -> None:
+def read_own_variables(model: keras.Model, store: Store, if_absent: Mapping[str, float]) -> None:
     stored = set(store.keys())
     for variable in _upstream.own_variables(model):
-        if variable.name in stored or variable.name not in _IF_ABSENT:
+        if variable.name in stored or variable.name not in if_absent:
             variable.assign(np.asarray(store[variable.name]))
         else:
-            variable.assign(np.full(variable.shape, _IF_ABSENT[variable.name], np.float32))
+            variable.assign(np.full(variable.shape, if_absent[variable.name], np.float32))
 
 
 @contextmanager
@@ -103,7 +96,7 @@ def saved_config(path: str) -> dict[str, Any]:
     if "format_version" not in config:
         kind = saved.get("class_name")
         raise ValueError(f"{path} holds a foreign Keras model ({kind}), not a keras_tsad detector.")
-    migrated(config)
+    checked_version(config)
     if not path.endswith(".keras"):
         raise ValueError(f"Keras loads a model only if its name ends in .keras. Rename {path}.")
     return saved

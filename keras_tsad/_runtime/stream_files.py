@@ -8,16 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from keras_tsad._alarming.following import Following
 from keras_tsad._alarming.rules import AlarmState, Event
 from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._runtime.arrivals import StreamState
 from keras_tsad._runtime.fitted import Fitted
-from keras_tsad._runtime.past import Past
-from keras_tsad._runtime.timeline import Jump, Timeline
-from keras_tsad._time.stamps import Times, label_from_json, label_to_json, times_of
+from keras_tsad._runtime.timeline import Timeline
+from keras_tsad._time.stamps import label_from_json, label_to_json
 
 _FORMAT = "keras_tsad stream"
 _FORMAT_VERSION = 3
@@ -70,26 +68,12 @@ def _alarm_state(saved: Mapping[str, Any]) -> AlarmState:
     if event := saved["event"]:
         start, end, peak = (label_from_json(event[name]) for name in _EVENT_LABELS)
         event = Event(start, end, peak, event["peak_score"], np.array(event["blame"]))
-    # Format 1 has none of the entries that are optional here.
-    arrays = {name: np.array(saved.get(name, []), float) for name in _ALARM_ARRAYS}
-    following = Following(**saved.get("following", {}))
+    arrays = {name: np.array(saved[name], float) for name in _ALARM_ARRAYS}
+    following = Following(**saved["following"])
     return AlarmState(**{**saved, "event": event, **arrays, "following": following})
 
 
-def _timeline_before_format_3(model: Fitted, saved: Mapping[str, Any]) -> Timeline:
-    label = label_from_json(saved["last_time"])
-    last = times_of(pd.Index([label]), model.timing.zone if model.timing else None)
-    values = np.array(saved["recent"], np.float64).reshape(-1, model.sensors)
-    times = Times(np.array(saved["times"]), last.zoned) if last and saved.get("times") else None
-    past = Past.of(values, times)
-    past.rested[:] = saved.get("rested", 0)
-    # If its last run has only just begun, a wrongly dated row may have begun it.
-    start = Timeline(model.timing, Past.empty(model.sensors))
-    jump = Jump(start, times[:1], len(times)) if times else None
-    return Timeline(model.timing, past, last, jump=jump)
-
-
-def from_json(model: Fitted, saved: Mapping[str, Any]) -> StreamState:
+def check(model: Fitted, saved: Mapping[str, Any]) -> None:
     if not isinstance(saved, Mapping) or saved.get("format") != _FORMAT:
         raise ValueError("This is not the saved state of a keras_tsad stream.")
     if saved["format_version"] > _FORMAT_VERSION:
@@ -99,9 +83,9 @@ def from_json(model: Fitted, saved: Mapping[str, Any]) -> StreamState:
             f"This state is for a model with {saved['model']}, but this one has "
             f"{_signature(model)}. Start a new stream."
         )
-    if saved["format_version"] < 3:
-        timeline = _timeline_before_format_3(model, saved)
-    else:
-        timeline = Timeline.from_json(saved, model.timing, model.sensors)
+
+
+def from_json(model: Fitted, saved: Mapping[str, Any]) -> StreamState:
+    timeline = Timeline.from_json(saved, model.timing, model.sensors)
     alarm, label = _alarm_state(saved["alarm"]), label_from_json(saved["last_time"])
-    return StreamState(timeline, alarm, saved["rows_seen"], label, saved.get("doubted", 0))
+    return StreamState(timeline, alarm, saved["rows_seen"], label, saved["doubted"])

@@ -17,13 +17,13 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_tsad import datasets, models
+from keras_tsad import _constants, datasets, models
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.norms import Levels
-from keras_tsad._alarming.rules import AlarmState, Judge, raise_alarms
+from keras_tsad._alarming.rules import AlarmPolicy, AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._files import atomic_path
-from keras_tsad._pool import Pool
+from keras_tsad._pool import Pool, classes_in
 from keras_tsad._runtime import inference
 from keras_tsad._version import __version__
 from keras_tsad._warnings import silenced
@@ -33,24 +33,35 @@ _POOL = Pool()
 _HINDSIGHT = "hindsight_"
 
 
+def _value(node: ast.expr, **defaults: Any) -> Any:
+    """A literal, a detector, or a list of them."""
+    if isinstance(node, ast.List):
+        return list(map(_value, node.elts))
+    if not isinstance(node, ast.Call):
+        return ast.literal_eval(node)
+    if node.args:
+        raise ValueError("name each argument")
+    module, _, name = ast.unparse(node.func).rpartition(".")
+    known = {name.lower(): name for name in models.__all__}
+    kind = getattr(import_module(module) if module else models, known.get(name.lower(), name))
+    found = kind(**{**defaults, **{str(entry.arg): _value(entry.value) for entry in node.keywords}})
+    if not isinstance(found, models.Detector):
+        raise ValueError("it is not a detector")
+    return found
+
+
 def maker_of(detector: str) -> Callable[..., models.Detector]:
-    """From "TCN", "TCN(smoothing=1)" or "my_module.Mine", a function that takes the seed."""
+    """From "TCN", "AutoDetector(network=THOC())" or "my_module.Mine", a function of the seed."""
     try:
         call = ast.parse(detector if "(" in detector else f"{detector}()", mode="eval").body
-        if not isinstance(call, ast.Call) or call.args:
-            raise ValueError("name each argument")
-        options = {str(entry.arg): ast.literal_eval(entry.value) for entry in call.keywords}
-        module, _, name = ast.unparse(call.func).rpartition(".")
-        known = {name.lower(): name for name in models.__all__}
-        kind = getattr(import_module(module) if module else models, known.get(name.lower(), name))
-        if not isinstance(kind(**options), models.Detector):
+        if not isinstance(_value(call), models.Detector):
             raise ValueError("it is not a detector")
     except (SyntaxError, ValueError, TypeError, AttributeError, ImportError) as error:
         raise ValueError(
             f"Cannot make the detector {detector!r}: {error}. Write it as TCN, "
             "'TCN(smoothing=1)' or my_module.MyDetector."
         ) from None
-    return lambda seed: kind(**{"seed": seed, **options})
+    return lambda seed: _value(call, seed=seed)
 
 
 @lru_cache(maxsize=1024)
@@ -79,8 +90,8 @@ def _flags_under(
         **{name: result[prefix + name][:, None] for name in ("outside", "missing")},
     )
     (threshold, context, *levels), own = result["judge"], json.loads(str(result["rules"]))
-    judge = Judge(threshold, AlarmRules(**{**own, **rules}), Levels(*levels), int(context))
-    return raise_alarms(AlarmState(), signals, range(len(signals.scores)), judge, bool(prefix))[1]
+    policy = AlarmPolicy(threshold, AlarmRules(**{**own, **rules}), Levels(*levels), int(context))
+    return raise_alarms(AlarmState(), signals, range(len(signals.scores)), policy, bool(prefix))[1]
 
 
 @dataclass(frozen=True)
@@ -90,6 +101,7 @@ class Trial:
     Attributes:
         protocol: Which rows are graded: the "rest" after the training rows, which are their
             history; the rest as a "separate" run; or "all" of the file.
+        constants: Pairs of a name and a value for `_constants.changed`.
     """
 
     path: Path
@@ -98,11 +110,13 @@ class Trial:
     protocol: str
     cache: Path
     hindsight: bool = False
+    constants: tuple[tuple[str, float], ...] = ()
 
     @cached_property
     def entry(self) -> Path:
         content = _digest(self.path, self.path.stat().st_mtime_ns)
         key = repr((content, self.path.name, self.detector, self.seed, self.protocol, __version__))
+        key += repr(self.constants) if self.constants else ""
         return self.cache / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.npz"
 
     def data(self) -> datasets.Dataset:
@@ -115,11 +129,16 @@ class Trial:
 
     def run(self) -> None:
         """Fit, detect, and write the cache's entry."""
-        with silenced():
+        with silenced(), _constants.changed(dict(self.constants)):
             data, start = self.data(), time.perf_counter()
             history = data.train if self.protocol == "rest" else None
-            recipe = keras.saving.serialize_keras_object(maker_of(self.detector)(self.seed))
-            model = _POOL.fit(recipe, data.train, verbose=0)
+            pattern = maker_of(self.detector)(self.seed)
+            with keras.saving.custom_object_scope(classes_in(pattern)):
+                # A kept model has the constants that it was built with.
+                pool = Pool() if self.constants else _POOL
+                model = pool.fit(
+                    keras.saving.serialize_keras_object(pattern), data.train, verbose=0
+                )
             fitted = model.internals.fitted()
             (causal,) = inference.detect(fitted, data.test, history)
             found: dict[str, Any] = {

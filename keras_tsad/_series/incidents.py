@@ -4,13 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 
-# What happens this often is normal, however large.
-_HABIT_COUNT = 8
-_HABIT_SHARE = 1e-3
-_JOINED_ROWS = 4
-_GROSS_RANGES = 3
-# Gaussian noise has about 2.3.
-_CALM_TAIL = 3.5
+from keras_tsad._constants import tunable
+
+
+@tunable
+class Constants:
+    # An excursion is a stretch above this quantile, so a quarter of the rows may be incidents.
+    excursion_quantile: float = 0.75
+    # Excursions this few rows apart are one.
+    joined_rows: int = 4
+    # What happens this many times is normal, however large,
+    habit_count: int = 8
+    # or in a long series, once in this share of the rows.
+    habit_share: float = 1e-3
+    # Noise stays within this many times the gap from the median to that quantile, above it.
+    noise_gaps: float = 8
+    # An incident stands this many times higher above the median than the habitual peaks.
+    incident_over_habit: float = 2.0
+    # An incident of this many usual ranges would set a sensor's scale, and is replaced.
+    gross_ranges: float = 3
+    # The heaviest tail that calm data has. Gaussian noise has about 2.3.
+    calm_tail: float = 3.5
 
 
 def quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
@@ -25,28 +39,30 @@ def _excursions(values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarra
     above = np.flatnonzero(values > level)
     if not len(above):
         return above, above, np.empty(0)
-    firsts = np.flatnonzero(np.diff(above, prepend=-np.inf) > _JOINED_ROWS)
+    firsts = np.flatnonzero(np.diff(above, prepend=-np.inf) > Constants.joined_rows)
     stops = above[np.append(firsts[1:], len(above)) - 1] + 1
     return above[firsts], stops, np.maximum.reduceat(values[above], firsts)
 
 
 def habitual_peak(values: np.ndarray) -> float:
     """The height that separate excursions reach often enough for it to be normal."""
-    level = float(quantiles(values, 0.75)[0])
-    peaks, count = _excursions(values, level)[2], max(_HABIT_COUNT, int(len(values) * _HABIT_SHARE))
+    level = float(quantiles(values, Constants.excursion_quantile)[0])
+    count = max(Constants.habit_count, int(len(values) * Constants.habit_share))
+    peaks = _excursions(values, level)[2]
     return float(np.sort(peaks)[-count]) if len(peaks) >= count else level
 
 
 def incident_rows(
-    amplitudes: np.ndarray, least: float = 0.0, above_habit: float = 2.0
+    amplitudes: np.ndarray, *, least: float = 0.0, over_habit: float | None = None
 ) -> np.ndarray:
     """The excursions that go far beyond both the noise and the habitual ones, and `least`.
 
-    `amplitudes` grow in proportion to a deviation. Up to a quarter of them may be incidents.
+    `amplitudes` grow in proportion to a deviation.
     """
-    middle, level = quantiles(amplitudes, 0.5, 0.75)
-    noise = max(level + 8 * (level - middle), 2 * level)
-    bar = max(noise, least, middle + above_habit * (habitual_peak(amplitudes) - middle))
+    middle, level = quantiles(amplitudes, 0.5, Constants.excursion_quantile)
+    noise = max(level + Constants.noise_gaps * (level - middle), 2 * level)
+    over_habit = Constants.incident_over_habit if over_habit is None else over_habit
+    bar = max(noise, least, middle + over_habit * (habitual_peak(amplitudes) - middle))
     found = np.zeros(len(amplitudes), bool)
     starts, stops, peaks = _excursions(amplitudes, level)
     for start, stop in zip(starts[peaks > bar], stops[peaks > bar], strict=True):
@@ -54,11 +70,11 @@ def incident_rows(
     return found
 
 
-def unrest(amplitudes: np.ndarray) -> float:
-    """How many times heavier their tail is than calm data's can be; 1 if it is not."""
+def tail_ratio(amplitudes: np.ndarray) -> float:
+    """`(q99.7 - median) / (q90 - median)`, over the most that calm data has; at least 1."""
     middle, high, highest = quantiles(amplitudes, 0.5, 0.9, 0.997)
     tail = (highest - middle + 1e-3 * highest + 1e-9) / (high - middle + 1e-6 * highest + 1e-12)
-    return max(float(tail) / _CALM_TAIL, 1.0)
+    return max(float(tail) / Constants.calm_tail, 1.0)
 
 
 def rare_excursions(column: np.ndarray) -> np.ndarray:
@@ -75,5 +91,5 @@ def without_gross_incidents(values: np.ndarray) -> np.ndarray:
     for column in result.T:
         usual = column[~rare_excursions(column)]
         middle = np.median(usual)
-        column[np.abs(column - middle) > _GROSS_RANGES * np.ptp(usual)] = middle
+        column[np.abs(column - middle) > Constants.gross_ranges * np.ptp(usual)] = middle
     return result

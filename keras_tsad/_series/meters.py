@@ -6,6 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from keras_tsad._constants import tunable
+
+
+@tunable
+class Constants:
+    # A meter rises at least this many times,
+    fewest_rises: int = 20
+    # and on one row in this many, or it is a set point that was raised now and then.
+    rows_per_rise: int = 50
+    # It rises this many times for each fall.
+    rises_per_fall: int = 15
+    # A fall is a reset if it is this many usual rises deep,
+    reset_rises: float = 5
+    # and a glitch if there is only one for this many rises.
+    rises_per_glitch: int = 500
+    # If each step makes up for the last by this correlation, it is a rounded straight line.
+    line_correlation: float = -0.2
+    # Its steps must vary, by this share of their mean and on this share of the rows.
+    least_variation: float = 0.02
+
 
 def is_meter(steps: np.ndarray) -> bool:
     """Whether these changes from row to row only add up, but for a few resets.
@@ -13,14 +33,24 @@ def is_meter(steps: np.ndarray) -> bool:
     A quantity that merely rises smoothly is no meter: its steps do not vary.
     """
     rises, falls = steps[steps > 0], steps[steps < 0]
-    if len(rises) < max(20, len(steps) / 50) or len(falls) > len(rises) / 15:
+    if (
+        len(rises) < max(Constants.fewest_rises, len(steps) / Constants.rows_per_rise)
+        or len(falls) > len(rises) / Constants.rises_per_fall
+    ):
         return False
-    resets = np.all(-falls > 5 * np.median(rises)) or len(falls) < len(rises) / 500
+    resets = (
+        np.all(-falls > Constants.reset_rises * np.median(rises))
+        or len(falls) < len(rises) / Constants.rises_per_glitch
+    )
     kept = steps[steps >= 0]
     swings = kept - kept.mean()
-    if not len(falls) and swings[1:] @ swings[:-1] < -0.2 * (swings @ swings):
-        return False  # Each step makes up for the last: a rounded straight line.
-    return bool(resets and np.mean(np.abs(np.diff(kept)) > 0.02 * rises.mean()) > 0.02)
+    if not len(falls) and swings[1:] @ swings[:-1] < Constants.line_correlation * (swings @ swings):
+        return False
+    return bool(
+        resets
+        and np.mean(np.abs(np.diff(kept)) > Constants.least_variation * rises.mean())
+        > Constants.least_variation
+    )
 
 
 def only_rises(column: np.ndarray) -> bool:

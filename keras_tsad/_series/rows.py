@@ -80,6 +80,7 @@ class Rows:
     def without_time(self) -> Rows:
         return self if self.times is None else replace(self, times=None, timing=None)
 
+    @cached_property
     def learned_part(self) -> Rows:
         """Without the held-out rows. The same share of the rest is held out instead."""
         kept = ~self.held_out
@@ -87,6 +88,13 @@ class Rows:
         held_out = np.arange(count) >= count * kept.mean()
         values, age = self.values[kept], self.age[kept]
         return replace(self, values=values, age=age, held_out=held_out, given=count, times=times)
+
+    def with_values(self, values: np.ndarray) -> Rows:
+        """Other series of the same runs, without names, stamps or missing readings."""
+        none, bare = np.zeros(values.shape[1]), replace(self.without_time, columns=None)
+        return replace(
+            bare, values=values.astype(np.float64, copy=False), cadence=none, absences=none
+        )
 
     def table(self, start: int, stop: int) -> pd.DataFrame | np.ndarray:
         """Some rows as a detector takes them, with their stamps if they have any."""
@@ -111,7 +119,7 @@ class Rows:
         return np.concatenate([traits.without_spikes(part) for part in parts if len(part)])
 
     @cached_property
-    def calmed(self) -> np.ndarray:
+    def without_incidents(self) -> np.ndarray:
         return without_gross_incidents(self.despiked)
 
     @cached_property
@@ -124,10 +132,10 @@ class Rows:
         return next(iter(traits.periods(self.despiked[self.longest])), None)
 
     @cached_property
-    def wandering(self) -> np.ndarray:
+    def nonstationary(self) -> np.ndarray:
         if self.windows:
             return np.zeros(self.sensors, bool)
-        return traits.wandering(self.calmed[self.longest])
+        return traits.nonstationary(self.without_incidents[self.longest])
 
     @cached_property
     def room(self) -> int:

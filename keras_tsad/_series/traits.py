@@ -1,22 +1,65 @@
-"""What normal rows reveal about their sensors: spikes, wandering and period."""
+"""What normal rows reveal about their sensors: spikes, stationarity and period."""
 
 from __future__ import annotations
 
 import numpy as np
 
-_FEWEST_BURSTS = 10
-_BURST_SPREAD = 3
-_WANDER_BLOCKS = 10
-_FEWEST_TURNS = 0.05
+from keras_tsad._constants import tunable
+
 _PERIOD_ROWS = 50_000
+
+
+@tunable
+class Constants:
+    # With more sensors, the windows of all of them together hardly ever repeat.
+    few_sensors: int = 4
+    # A spike is replaced by the median of this many rows, so it may last two.
+    median_rows: int = 5
+    # The usual range, for telling spikes, leaves out this share of the rows at each end.
+    tail: float = 0.02
+    # Spikes are a sensor's habit if there are at least this many,
+    fewest_bursts: int = 10
+    # the mean of their signs is at least this,
+    burst_one_sidedness: float = 0.9
+    # and the large ones are this many times the small ones.
+    burst_spread: float = 3
+    # An autocorrelation that climbs back by this much after its fall shows a cycle.
+    least_rebound: float = 0.4
+    # Stationarity is judged on the means of this many blocks, each of at least this many rows.
+    blocks: int = 10
+    # Their path is smooth below this von Neumann ratio. Independent blocks have about 2.
+    smooth_ratio: float = 0.6
+    # A smooth path matters if it holds this share of the variance.
+    smooth_share: float = 0.3
+    # Any path matters if it holds this share, and no cycle explains it.
+    slow_share: float = 0.5
+    # A peak of the autocorrelation is clear from this height,
+    least_peak: float = 0.25
+    # if it also rises this far above its surroundings.
+    least_prominence: float = 0.15
+    # Multiples of the period are nearly as strong, so the first peak of this share counts.
+    main_peak_share: float = 0.92
+    # A nested period differs from the main one by more than this factor: twice is a multiple.
+    nested_factor: float = 2.5
+    # A longer period must repeat this much better than the main one, as a week does than a day.
+    longer_peak_ratio: float = 1.1
+    # A sensor that turns in fewer than this share of its moves was interpolated.
+    fewest_turns: float = 0.05
+
+
+def has_few(sensors: int) -> bool:
+    return sensors <= Constants.few_sensors
 
 
 def _is_bursty(overshoots: np.ndarray) -> bool:
     """Bursts, such as those of a disk or a network, are many, go one way and come in all sizes."""
-    if len(overshoots) < _FEWEST_BURSTS or abs(np.sign(overshoots).mean()) < 0.9:
+    if (
+        len(overshoots) < Constants.fewest_bursts
+        or abs(np.sign(overshoots).mean()) < Constants.burst_one_sidedness
+    ):
         return False
     small, large = np.quantile(np.abs(overshoots), [0.1, 0.9])
-    return bool(large > _BURST_SPREAD * small)
+    return bool(large > Constants.burst_spread * small)
 
 
 def without_spikes(values: np.ndarray) -> np.ndarray:
@@ -26,8 +69,10 @@ def without_spikes(values: np.ndarray) -> np.ndarray:
     """
     from scipy.ndimage import median_filter
 
-    local = np.column_stack([median_filter(column, 5, mode="mirror") for column in values.T])
-    low, high = np.quantile(values, [0.02, 0.98], axis=0)
+    local = np.column_stack(
+        [median_filter(column, Constants.median_rows, mode="mirror") for column in values.T]
+    )
+    low, high = np.quantile(values, [Constants.tail, 1 - Constants.tail], axis=0)
     low, high = np.minimum(low, local.min(axis=0)), np.maximum(high, local.max(axis=0))
     overshoots, varies = values - np.clip(values, low, high), high > low
     spikes = (np.abs(overshoots) > high - low) & varies
@@ -62,26 +107,26 @@ def _autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
 def _cyclic(correlation: np.ndarray) -> np.ndarray:
     """Which sensors' autocorrelation comes back up after it has fallen."""
     rebound = (correlation - np.minimum.accumulate(correlation)).clip(max=correlation)
-    return rebound.max(axis=0) > 0.4
+    return rebound.max(axis=0) > Constants.least_rebound
 
 
-def wandering(values: np.ndarray) -> np.ndarray:
+def nonstationary(values: np.ndarray) -> np.ndarray:
     """Which sensors move so slowly that the run cannot have shown all their normal levels.
 
-    The run is cut into ten blocks. Either the blocks' means form a smooth path (a low von Neumann
+    The run is cut into blocks. Either the blocks' means form a smooth path (a low von Neumann
     ratio), as under drift; or they hold most of the variance, and no cycle explains that.
     """
-    if len(values) < 10 * _WANDER_BLOCKS:
+    if len(values) < Constants.blocks**2:
         return np.zeros(values.shape[1], bool)
-    means = np.array([block.mean(axis=0) for block in np.array_split(values, _WANDER_BLOCKS)])
+    means = np.array([block.mean(axis=0) for block in np.array_split(values, Constants.blocks)])
     spread, variance = means.var(axis=0), values.var(axis=0)
-    smooth = np.mean(np.diff(means, axis=0) ** 2, axis=0) < 0.6 * spread
-    slow = spread > 0.5 * variance
+    smooth = np.mean(np.diff(means, axis=0) ** 2, axis=0) < Constants.smooth_ratio * spread
+    slow = spread > Constants.slow_share * variance
     if slow.any():
         slow[slow] = ~_cyclic(_autocorrelation(values[:, slow], len(values) // 2))
-    # A switch or a set point that changed a few times has stepped, not wandered.
-    restless = np.mean(np.diff(values, axis=0) != 0, axis=0) > 0.5
-    return restless & (slow | (smooth & (spread > 0.3 * variance)))
+    # A switch or a set point that changed a few times has stepped, not drifted.
+    moving = np.mean(np.diff(values, axis=0) != 0, axis=0) > 0.5
+    return moving & (slow | (smooth & (spread > Constants.smooth_share * variance)))
 
 
 def periods(values: np.ndarray) -> list[int]:
@@ -102,15 +147,15 @@ def periods(values: np.ndarray) -> list[int]:
     if not cyclic.any():
         return []
     mean = correlation[:, cyclic].mean(axis=1)
-    peaks, _ = find_peaks(mean, height=0.25, prominence=0.15)
+    peaks, _ = find_peaks(mean, height=Constants.least_peak, prominence=Constants.least_prominence)
     if not len(peaks):
         return []
-    # Multiples of the period are nearly as strong as the period itself.
-    main = int(peaks[np.argmax(mean[peaks] >= 0.92 * mean[peaks].max())])
+    main = int(peaks[np.argmax(mean[peaks] >= Constants.main_peak_share * mean[peaks].max())])
     # Long lags have fewer pairs, which would hide that a week repeats better than a day.
     heights = mean[peaks] * rows / (rows - peaks)
-    longer = peaks[(peaks > 2.5 * main) & (heights > 1.1 * heights[peaks == main])]
-    shorter = peaks[(peaks < main / 2.5) & (heights > heights[peaks == main] / 2)]
+    height, factor = heights[peaks == main], Constants.nested_factor
+    longer = peaks[(peaks > factor * main) & (heights > Constants.longer_peak_ratio * height)]
+    shorter = peaks[(peaks < main / factor) & (heights > height / 2)]
     return [main, *longer[:1].tolist(), *shorter[:1].tolist()]
 
 
@@ -118,4 +163,6 @@ def is_interpolated(column: np.ndarray) -> bool:
     """Whether it moves in long straight stretches, as a historian's lines between readings do."""
     steps = np.diff(column)
     signs = np.sign(steps[steps != 0])
-    return bool(len(signs) and np.mean(np.append(np.diff(signs) != 0, False)) < _FEWEST_TURNS)
+    return bool(
+        len(signs) and np.mean(np.append(np.diff(signs) != 0, False)) < Constants.fewest_turns
+    )

@@ -2,29 +2,41 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TypeAlias
 
 import keras
 import numpy as np
 
 from keras_tsad._alarming.norms import Levels, Norms
 from keras_tsad._alarming.resting import NEVER, RestLimits
-from keras_tsad._series.incidents import incident_rows, unrest
+from keras_tsad._constants import tunable
 from keras_tsad._series.meters import only_rises
 from keras_tsad._series.rounding import MOST_COARSENESS, UNKNOWN, Resolution
 from keras_tsad._series.rows import Rows
 from keras_tsad._warnings import warn
 from keras_tsad.layers._common import Tensor, add_state, to_numpy
 
-MOST_HELD_OUT_ROWS = 200_000
-MOST_TRAINING_ROWS = 16_384
-# Beyond this, the training rows were learned by heart, and their scores say nothing of new ones.
-_MOST_GAP = 2.0
-# On the scale of `EvidenceScale`, nothing lower is an incident.
-LEAST_INCIDENT = 3.0
+ThresholdRule: TypeAlias = Callable[[np.ndarray], float]
 _NAMED_INCIDENTS = 3
-_WORTH_A_WORD = 1.5
+
+
+@tunable
+class Constants:
+    # On the scale of `EvidenceScale`, nothing lower is an incident.
+    least_incident: float = 3.0
+    # An incident is named in a warning if it is this many thresholds high.
+    named_height: float = 1.5
+    # Limits that come from n rows are raised by this over sqrt(n): few rows understate extremes.
+    margin_strength: float = 6
+    # A sensor has a normal range only if it moves on more than this share of the rows.
+    least_moving_share: float = 0.2
+
+
+def small_sample_margin(rows: int, strength: float | None = None) -> float:
+    return float(1 + (Constants.margin_strength if strength is None else strength) / rows**0.5)
 
 
 @dataclass(frozen=True)
@@ -39,7 +51,7 @@ class Incidents:
         if not len(self.rows):
             return
         each = np.split(np.arange(len(self.rows)), np.flatnonzero(np.diff(self.rows) > 1) + 1)
-        if not (each := [own for own in each if self.scores[own].max() > _WORTH_A_WORD]):
+        if not (each := [own for own in each if self.scores[own].max() > Constants.named_height]):
             return
         places = []
         for own in sorted(each, key=lambda own: -self.scores[own].max())[:_NAMED_INCIDENTS]:
@@ -55,66 +67,50 @@ class Incidents:
         )
 
 
-class SignalSource(Protocol):
-    """Gives row numbers, their scores and their present evidence, as a `Sampler` does."""
-
-    @property
-    def rows(self) -> Rows: ...
-    def signals(self, *, held_out: bool, most: int) -> list[np.ndarray]: ...
-
-
-class NormalSignals:
-    """The `scores` and the `present` evidence that new normal rows would have.
+@dataclass(frozen=True)
+class NormalScores:
+    """What new normal rows would give.
 
     Attributes:
-        incidents: The rows that were left out.
-        unrest: That of the present evidence, with them.
+        present: Their present evidence.
+        sharp: Present evidence that shows a fault by itself.
+        tail_ratio: That of the present evidence.
+        incidents: The rows that were left out, with their scores.
+        rescored: Gives `scores` anew, after a setting has changed.
     """
 
-    def __init__(self, source: SignalSource, safeguards: bool, power: int) -> None:
-        """Scores grow with this `power` of a deviation."""
-        self._source, self._power = source, power
-        self._with_learned = safeguards and bool(source.rows.held_out.any())
-        rows, scores, present = self._gather(may_drop=True)
-        least = LEAST_INCIDENT if power == 1 else 0.0
-        self._odd = incident_rows(scores ** (1 / power), least) & safeguards
-        self.scores, self.present = scores[~self._odd], present[~self._odd]
-        self.unrest = unrest(present)
-        self.incidents = Incidents(rows[self._odd], scores[self._odd])
+    scores: np.ndarray
+    present: np.ndarray
+    sharp: float
+    tail_ratio: float
+    incidents: Incidents
+    rescored: Callable[[], np.ndarray] | None = None
 
-    def _as_if_new(self, learned: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, float]:
-        """Rows that were learned from score lower than new ones. Also says how many times."""
-        if self._power == 1:
-            # On that scale 0 is the median, so only differences mean anything.
-            lift = max(np.median(new) - np.median(learned), 0)
-            return learned + lift, float(1 + lift) ** 2
-        factor = max(np.median(new) / (np.median(learned) + 1e-20), 1)
-        return learned * factor, float(factor)
 
-    def _gather(self, may_drop: bool) -> list[np.ndarray]:
-        parts = [self._source.signals(held_out=True, most=MOST_HELD_OUT_ROWS)]
-        if self._with_learned:
-            learned = self._source.signals(held_out=False, most=MOST_TRAINING_ROWS)
-            (scores, present), gaps = zip(
-                *(self._as_if_new(learned[n], parts[0][n]) for n in (1, 2)), strict=True
-            )
-            self._with_learned = not may_drop or max(gaps) < _MOST_GAP
-            if self._with_learned:
-                parts.append([learned[0], scores, present])
-        joined = list(map(np.concatenate, zip(*parts, strict=True)))
-        order = np.argsort(joined[0], kind="stable")
-        return [values[order] for values in joined]
+class Validation(ABC):
+    """A way to score a pipeline's training rows as if they were new."""
 
-    def rescored(self) -> np.ndarray:
-        """The scores of the same rows, after a setting has changed."""
-        return self._gather(may_drop=False)[1][~self._odd]
+    @abstractmethod
+    def adapt(self) -> None:
+        """Fit the error models and the scales to the networks as they are now."""
+
+    @abstractmethod
+    def normal_scores(self) -> NormalScores: ...
+
+    @abstractmethod
+    def mean_scores(self) -> dict[str, float]:
+        """The losses of a detector that has none."""
 
 
 def _ranges(values: np.ndarray) -> np.ndarray:
     """Each sensor's third lowest and third highest value; none if it seldom moves."""
     rank = min(2, len(values) // 50)
     ranges = np.partition(values, [rank, -1 - rank], axis=0)[[rank, -1 - rank]]
-    return np.where(np.mean(np.diff(values, axis=0) != 0, axis=0) > 0.2, ranges, ranges[0])
+    return np.where(
+        np.mean(np.diff(values, axis=0) != 0, axis=0) > Constants.least_moving_share,
+        ranges,
+        ranges[0],
+    )
 
 
 class NormWeights:
@@ -130,9 +126,10 @@ class NormWeights:
         self._levels.assign(np.array(levels, np.float32))
 
     def learn_sensors(
-        self, rows: Rows, mean: np.ndarray, watched: np.ndarray, unbounded: np.ndarray
+        self, rows: Rows, mean: np.ndarray, *, unbounded: np.ndarray, inputs: tuple[int, ...] = ()
     ) -> None:
-        """Sensors that are not `watched` may rest. Those and `unbounded` ones have no range."""
+        """`inputs` may rest. Those and `unbounded` sensors have no range."""
+        watched = ~np.isin(np.arange(rows.sensors), inputs)
         values, bounded = rows.values[: rows.given], watched & ~unbounded
         ranges = _ranges(rows.values) - mean
         rests = RestLimits.learn(values, watched & (not rows.windows), rows.cadence, rows.absences)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
 import keras
@@ -50,6 +50,7 @@ class Cutter:
     """Cuts `scaled`, a version of `rows`, into crops that stay within one run.
 
     Attributes:
+        window: An "auto" epoch meets one crop in this many.
         length: The scaled rows that one error depends on.
         reach: The raw rows that it depends on.
         targets: The errors wanted of each crop.
@@ -60,11 +61,13 @@ class Cutter:
 
     rows: Rows
     scaled: np.ndarray
+    _: KW_ONLY
+    window: int
     length: int
     reach: int
     targets: int
-    stride: int
     batch_size: int
+    stride: int = 1
     spacing: int = 1
 
     def _crops(self, ends: np.ndarray, targets: int, size: int, steps: int) -> Crops:

@@ -36,7 +36,7 @@ class FitOptions:
 
 
 @dataclass(frozen=True)
-class Student:
+class TrainingState:
     """What is being fitted.
 
     Attributes:
@@ -62,15 +62,15 @@ class Training(ABC):
     steps = 1
     budget = 1
 
-    def __init__(self, student: Student) -> None:
-        self.student = student
+    def __init__(self, state: TrainingState) -> None:
+        self.state = state
         self.calibrated = False
         self.epochs_run = 0
         self.outer: Training | None = None
 
     def calibrate(self) -> None:
         if not self.calibrated:
-            self.student.calibrate()
+            self.state.calibrate()
             self.calibrated = True
 
     def weights_changed(self) -> None:
@@ -83,8 +83,8 @@ class Training(ABC):
         logs = self._run_epoch(epoch, hooks, first_step)
         if not abs(logs["loss"]) < _DIVERGED_LOSS or not math.isfinite(logs.get("val_loss", 0)):
             evidence = f"the loss was {logs['loss']:g} in epoch {epoch + 1}"
-            raise diverged(type(self.student.model).__name__, evidence)
-        self.student.epochs_done.assign_add(1)
+            raise diverged(type(self.state.model).__name__, evidence)
+        self.state.epochs_done.assign_add(1)
         self.epochs_run += 1
         return logs
 
@@ -97,7 +97,7 @@ class Training(ABC):
         return []
 
     def for_members(self, callbacks: list[Any]) -> dict[keras.Model, list[Any]]:
-        """Copies of those callbacks that must also act on other models than the student."""
+        """Copies of those callbacks that must also act on other models than the state."""
         return {}
 
     def last_epoch_ended(self) -> None:  # noqa: B027
@@ -107,11 +107,11 @@ class Training(ABC):
         self.calibrate()
 
 
-class StillTraining(Training):
+class NoTraining(Training):
     """For a detector with nothing to learn by gradient descent. Its losses are mean scores."""
 
-    def __init__(self, student: Student, mean_scores: Callable[[], Logs]) -> None:
-        super().__init__(student)
+    def __init__(self, state: TrainingState, mean_scores: Callable[[], Logs]) -> None:
+        super().__init__(state)
         self._mean_scores = mean_scores
         self._logs: Logs = {}
 
@@ -128,7 +128,7 @@ def run_epochs(
     training: Training, initial_epoch: int, epochs: int, callbacks: list[Any], verbose: Any
 ) -> keras.callbacks.History:
     """Call the callbacks as Keras's `fit` does."""
-    model, bound = training.student.model, training.for_members(callbacks)
+    model, bound = training.state.model, training.for_members(callbacks)
     hooks = keras.callbacks.CallbackList(
         [*(callback for own in bound.values() for callback in own), *callbacks],
         add_history=True,

@@ -11,8 +11,9 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_tsad._config.settings import Settings
 from keras_tsad._training.crops import Cutter
-from keras_tsad._training.epochs import FitOptions, Logs, Student, Training
+from keras_tsad._training.epochs import FitOptions, Logs, Training, TrainingState
 from keras_tsad._training.optimizers import average_held_back, fixed_rate, set_rate
 from keras_tsad.layers._common import to_numpy
 
@@ -22,26 +23,18 @@ _MOST_VALIDATION_STEPS = 8
 
 @dataclass(frozen=True)
 class Budget:
-    """How long to train. The first four are `Detector`'s arguments.
+    """How long to train. An "auto" epoch has at least `fewest_steps`."""
 
-    Attributes:
-        fewest_steps: In an "auto" epoch.
-        window: An "auto" epoch meets one window in this many.
-    """
-
-    max_epochs: int
-    patience: int | None
-    steps_per_epoch: int | str
+    settings: Settings
     seed: int | None
     fewest_steps: int
-    window: int
 
-    def steps(self, one_pass: int) -> int:
-        if isinstance(self.steps_per_epoch, int):
-            return self.steps_per_epoch
-        if self.steps_per_epoch == "all":
+    def steps(self, one_pass: int, window: int) -> int:
+        if isinstance(asked := self.settings.steps_per_epoch, int):
+            return asked
+        if asked == "all":
             return one_pass
-        return int(np.clip(one_pass // self.window, self.fewest_steps, _MOST_STEPS))
+        return int(np.clip(one_pass // window, self.fewest_steps, _MOST_STEPS))
 
 
 class _Relay(keras.callbacks.CallbackList):
@@ -53,7 +46,7 @@ class _Relay(keras.callbacks.CallbackList):
         super().__init__()
         self._training, self._hooks, self._first_step = training, hooks, first_step
         # Reading `hooks.model` in mid-epoch would make JAX copy its state back.
-        self._watched = hooks.model or training.student.model
+        self._watched = hooks.model or training.state.model
         self.logs: Logs = {}
         for event in ("begin", "end", "batch_begin", "batch_end"):
             setattr(self, f"on_test_{event}", getattr(hooks, f"on_test_{event}"))
@@ -65,7 +58,7 @@ class _Relay(keras.callbacks.CallbackList):
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         self._hooks.on_train_batch_end(self._first_step + batch, logs)
         if getattr(self._watched, "stop_training", False):
-            self._training.student.model.stop_training = True
+            self._training.state.model.stop_training = True
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         self.logs = {name: float(to_numpy(value)) for name, value in logs.items()}
@@ -76,19 +69,24 @@ class GradientTraining(Training):
 
     def __init__(
         self,
-        student: Student,
+        state: TrainingState,
         cutter: Cutter,
         budget: Budget,
         options: FitOptions,
         optimizers: Callable[[], list[keras.optimizers.Optimizer]],
     ) -> None:
-        super().__init__(student)
-        self._options, self._patience, self._optimizers = options, budget.patience, optimizers
+        super().__init__(state)
+        self._options, self._patience, self._optimizers = (
+            options,
+            budget.settings.patience,
+            optimizers,
+        )
         self._seed = random.getrandbits(32) if budget.seed is None else budget.seed
         self.crops = cutter.for_training(
             options.batch_size,
             lambda crops, batch: (
-                options.steps_per_epoch or budget.steps(math.ceil(crops / batch / cutter.targets))
+                options.steps_per_epoch
+                or budget.steps(math.ceil(crops / batch / cutter.targets), cutter.window)
             ),
         )
         self.validation = None
@@ -97,7 +95,7 @@ class GradientTraining(Training):
                 options.validation_batch_size or options.batch_size,
                 options.validation_steps or _MOST_VALIDATION_STEPS,
             )
-        self.steps, self.budget = len(self.crops), budget.max_epochs
+        self.steps, self.budget = len(self.crops), budget.settings.max_epochs
 
     def early_stopping(self) -> list[keras.callbacks.Callback]:
         if self._patience is None:
@@ -108,11 +106,11 @@ class GradientTraining(Training):
         ]
 
     def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
-        model, (first, *others) = self.student.model, self._optimizers()
+        model, (first, *others) = self.state.model, self._optimizers()
         for optimizer in others:
             set_rate(optimizer, fixed_rate(first))
         if self._options.shuffle:
-            self.crops.shuffle(self._seed, int(to_numpy(self.student.epochs_done)))
+            self.crops.shuffle(self._seed, int(to_numpy(self.state.epochs_done)))
         relay = _Relay(self, hooks, first_step)
         model.history = getattr(model, "history", None)  # Keras's `fit` returns it.
         with average_held_back(first):
@@ -131,7 +129,7 @@ class GradientTraining(Training):
 
     def last_epoch_ended(self) -> None:
         if self.epochs_run:
-            model = self.student.model
+            model = self.state.model
             model.optimizer.finalize_variable_values(model.trainable_weights)
             self.weights_changed()
 

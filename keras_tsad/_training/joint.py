@@ -8,7 +8,7 @@ from typing import Any
 
 import keras
 
-from keras_tsad._training.epochs import Logs, Student, Training
+from keras_tsad._training.epochs import Logs, Training, TrainingState
 from keras_tsad._training.optimizers import SharedRate
 
 
@@ -25,13 +25,13 @@ class JointTraining(Training):
     Callbacks see the batches of every member that trains, and the optimizer of the first.
     """
 
-    def __init__(self, student: Student, members: list[Training], rate: SharedRate) -> None:
-        super().__init__(student)
+    def __init__(self, state: TrainingState, members: list[Training], rate: SharedRate) -> None:
+        super().__init__(state)
         self.members, self._rate = members, rate
         for member in members:
             member.outer = self
         # The constant losses of members that learn nothing would drown the others.
-        self._counted = [m for m in members if m.student.model.trainable_weights] or members
+        self._counted = [m for m in members if m.state.model.trainable_weights] or members
         self.steps = sum(member.steps for member in self._counted)
         self.budget = max(member.budget for member in members)
         self._stoppers: dict[Training, list[Any]] = {member: [] for member in members}
@@ -43,17 +43,17 @@ class JointTraining(Training):
         for member in self.members:
             self._budgets[member], self._stoppers[member] = member.budget, member.early_stopping()
             for stopper in self._stoppers[member]:
-                stopper.set_model(member.student.model)
+                stopper.set_model(member.state.model)
                 stopper.on_train_begin()
         return []
 
     def for_members(self, callbacks: list[Any]) -> dict[keras.Model, list[Any]]:
         swaps = [c for c in callbacks if isinstance(c, keras.callbacks.SwapEMAWeights)]
-        others = [m.student.model for m in self._counted[1:]]
+        others = [m.state.model for m in self._counted[1:]]
         return {model: list(map(copy.copy, swaps)) for model in others}
 
     def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
-        self._rate.pass_on([member.student.model.optimizer for member in self._counted])
+        self._rate.pass_on([member.state.model.optimizer for member in self._counted])
         for member in self.members:
             if self.epochs_run >= self._budgets[member]:
                 continue
@@ -62,10 +62,10 @@ class JointTraining(Training):
             first_step += member.steps if member in self._counted else 0
             for stopper in self._stoppers[member]:
                 stopper.on_epoch_end(epoch, self._latest[member])
-                if member.student.model.stop_training:
+                if member.state.model.stop_training:
                     self._budgets[member] = 0
         if self.epochs_run + 1 >= max(self._budgets.values()):
-            self.student.model.stop_training = True
+            self.state.model.stop_training = True
         return self._logs()
 
     def _logs(self) -> Logs:
@@ -73,7 +73,7 @@ class JointTraining(Training):
         names = [name for name in ("loss", "val_loss") if all(name in own for own in counted)]
         logs = {name: sum(own[name] for own in counted) for name in names}
         for number, member in enumerate(self.members):
-            label = f"{type(member.student.model).__name__.lower()}_{number}_loss"
+            label = f"{type(member.state.model).__name__.lower()}_{number}_loss"
             logs |= {name.replace("loss", label): self._latest[member][name] for name in names}
         return logs
 

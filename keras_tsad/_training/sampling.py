@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_tsad._runtime.engine import Engine
+from keras_tsad._runtime.engine import Engine, Mode
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.crops import evenly
@@ -29,12 +29,16 @@ def diverged(name: str, evidence: str) -> DivergedError:
 
 @dataclass(frozen=True)
 class Sampler:
-    """Runs `engine` on `centered`, a version of `rows`. `name` is the detector's, for errors."""
+    """Runs `engine` on `centered`, a version of `rows`. `name` is the detector's, for errors.
+
+    `clock` is given if the graph needs the rows' stamps.
+    """
 
     name: str
     engine: Engine
     rows: Rows
     centered: np.ndarray
+    clock: np.ndarray | None = None
 
     def _sample(
         self, outputs: Sequence[str], held_out: bool, most: int
@@ -46,8 +50,10 @@ class Sampler:
             blocks = evenly(np.arange(math.ceil(len(ends) / _BLOCK)), most // _BLOCK)
             ends = ends[np.isin(np.arange(len(ends)) // _BLOCK, blocks)]
         for group in np.split(ends, np.flatnonzero(np.diff(ends) > _BLOCK) + 1):
-            first, span = group[0], self.centered[group[0] - reach + 1 : group[-1] + 1]
-            for chunks in self.engine.chunks(span, outputs):
+            first, span = group[0], slice(group[0] - reach + 1, group[-1] + 1)
+            clock = None if self.clock is None else self.clock[span]
+            mode = Mode(timed=clock is not None)
+            for chunks in self.engine.chunks(self.centered[span], outputs, clock, mode):
                 if not all(np.isfinite(chunk).all() for chunk in chunks):
                     raise diverged(self.name, "its outputs are no longer finite")
                 own = group[slice(*np.searchsorted(group, [first, first + len(chunks[0])]))]

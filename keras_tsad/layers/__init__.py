@@ -1,4 +1,4 @@
-"""Layers written with `keras.ops` alone, for use in any Keras model."""
+"""Layers for use in any Keras model, on every back end."""
 
 from keras_tsad.layers._causal_smoothing import CausalSmoothing
 from keras_tsad.layers._detrend import Detrend

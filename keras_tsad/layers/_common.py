@@ -4,18 +4,26 @@ from __future__ import annotations
 
 import random
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import keras
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from keras_tsad._constants import tunable
 from keras_tsad.layers._host import on_host, ops
 from keras_tsad.layers._host import to_numpy as to_numpy
+from keras_tsad.layers._tensor import T
+from keras_tsad.layers._tensor import Tensor as Tensor
 
-Tensor = Any
-Shape = tuple[Any, ...]
-_TAME_RANGES = 3.0
+Shape: TypeAlias = tuple[Any, ...]
+
+
+@tunable
+class Constants:
+    # Values beyond this many ranges are compressed: one would outweigh all else in any window.
+    soft_clip_ranges: float = 3.0
+
 
 register = keras.saving.register_keras_serializable(package="keras_tsad")
 
@@ -76,7 +84,7 @@ def interleaved(x: Tensor, count: int) -> Tensor:
     return ops.reshape(by_phase, (-1, steps, x.shape[-1]))
 
 
-def rejoined(x: Tensor, count: int, rows: Any) -> Tensor:
+def rejoined(x: Tensor, count: int, rows: Tensor | int) -> Tensor:
     """The first `rows` rows of (batch * count, time, ...), put back in the order of time."""
     steps, rest = ops.shape(x)[1], tuple(x.shape[2:])
     x = ops.transpose(ops.reshape(x, (-1, count, steps, int(np.prod(rest)))), (0, 2, 1, 3))
@@ -102,7 +110,7 @@ def trailing_mean(x: Tensor, length: int, decay: float = 1.0) -> Tensor:
     return total / sum(decay**lag for lag in range(length))
 
 
-def widened(x: Tensor, absent: Sequence[int], filling: Tensor = None) -> Tensor:
+def widened(x: Tensor, absent: Sequence[int], filling: Tensor | None = None) -> Tensor:
     """(batch, time, columns) with more columns at the positions `absent`: `filling`, or zeros."""
     if not absent:
         return x
@@ -112,21 +120,22 @@ def widened(x: Tensor, absent: Sequence[int], filling: Tensor = None) -> Tensor:
     return ops.take(joined, np.argsort([*present, *absent]).astype(np.int32), axis=2)
 
 
-def median_of(values: list[Tensor], math: Any) -> Tensor:
-    """Element by element, with NumPy or `ops`. A sorting network: `sort` is slow on short axes."""
+def median_of(values: list[T]) -> T:
+    """Element by element. A sorting network: `sort` is slow on short axes."""
     values, count = list(values), len(values)
     for turn in range(count):
         for at in range(turn % 2, count - 1, 2):
             pair = values[at : at + 2]
-            values[at : at + 2] = math.minimum(*pair), math.maximum(*pair)
+            values[at : at + 2] = ops.minimum(*pair), ops.maximum(*pair)
     middle = count // 2
     return values[middle] if count % 2 else (values[middle - 1] + values[middle]) / 2
 
 
-def tamed(x: Any, math: Any) -> Any:
-    """Compress scaled values that are wild, and would outweigh all else in any window."""
-    excess = math.maximum(math.abs(x) - _TAME_RANGES, 0.0)
-    return math.clip(x, -_TAME_RANGES, _TAME_RANGES) + math.sign(x) * math.log(1 + excess)
+def soft_clip(x: T, limit: float | None = None, slope: float = 1.0) -> T:
+    """`x` up to ±`limit`, and beyond that `limit + slope * log(1 + excess)`."""
+    limit = Constants.soft_clip_ranges if limit is None else limit
+    excess = ops.sign(x) * ops.log(1 + ops.maximum(ops.abs(x) - limit, 0.0))
+    return ops.clip(x, -limit, limit) + (excess if slope == 1 else slope * excess)
 
 
 def rescaled(parts: Tensor, total: Tensor) -> Tensor:
@@ -158,7 +167,9 @@ def seeded_dropout(rate: float, **kwargs: Any) -> keras.layers.Dropout:
     return keras.layers.Dropout(rate, seed=random.randint(1, 10**9), **kwargs)
 
 
-def add_state(layer: keras.layers.Layer, name: str, shape: Shape, value: float = 0.0) -> Any:
+def add_state(
+    layer: keras.layers.Layer, name: str, shape: Shape, value: float = 0.0
+) -> keras.Variable:
     """A float32 weight that is computed from data, not trained."""
     return layer.add_weight(
         name=name,

@@ -56,7 +56,7 @@ class Detrend(keras.layers.Layer):
     def build(self, input_shape: Shape) -> None:
         self.wandering = add_state(self, "wandering", (input_shape[-1],))
 
-    def call(self, inputs: Tensor, differences: Tensor = None) -> Tensor:
+    def call(self, inputs: Tensor, differences: Tensor | None = None) -> Tensor:
         differences = differences_of(inputs) if differences is None else differences
         others = trimmed(inputs, self.length - 1) * (1 - self.wandering)
         return others + _above_trailing_mean(differences * self.wandering, self.length)

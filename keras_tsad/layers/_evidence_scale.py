@@ -5,44 +5,61 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import keras
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
+from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak, quantiles
+from keras_tsad.layers._adaptable import Adaptable
 from keras_tsad.layers._common import Shape, Tensor, add_state, register, to_numpy
-from keras_tsad.layers._host import ops
+from keras_tsad.layers._host import Math, on_host, ops
+from keras_tsad.layers._tensor import T
 
-# A habitual peak, however rare, stands no higher than this on the scale.
-_HABIT = 1.5
-_SOFTNESS = 0.1
 _MOST_ENERGY = 1e12
 
 
+@tunable
+class Constants:
+    # This quantile of the normal rows is at 1 on the scale,
+    high_quantile: float = 0.99
+    # unless a habitual peak, however rare, would then stand above this.
+    habitual_height: float = 1.5
+    # A sensor's high level includes this share of the median one's, lest a quiet sensor shout.
+    shared_level: float = 0.2
+    # The unit is this many high levels less the median, so it is not 0 where the two are equal.
+    unit_margin: float = 1.05
+    # Where the high level is below the floor over this, the floor gives the unit instead.
+    floor_margin: float = 1.2
+    # The width over which `max(z, 0)` is softened, so that quiet rows keep their order.
+    softness: float = 0.1
+
+
 def _high(amplitudes: np.ndarray) -> float:
-    middle, high = quantiles(amplitudes, 0.5, 0.99)
-    return max(high, middle + (habitual_peak(amplitudes) - middle) / _HABIT)
+    middle, high = quantiles(amplitudes, 0.5, Constants.high_quantile)
+    return max(high, middle + (habitual_peak(amplitudes) - middle) / Constants.habitual_height)
 
 
-def _pooled(energies: Any, broadly: int, math: Any) -> Any:
-    """The worst sensor, or a sum in which no sensor can say much. `math` is NumPy or `ops`."""
+def _pooled(energies: T, broadly: int, math: Math) -> T:
+    """The worst sensor, or a sum in which no sensor can say much."""
     if broadly:
         return math.sqrt(math.sum(math.log(1 + energies), axis=-1))
     return math.sqrt(math.max(energies, axis=-1))
 
 
-def _relative(energies: Any, levels: Any, math: Any) -> Any:
+def _relative(energies: Tensor, levels: Tensor, math: Math) -> Tensor:
     return math.minimum(energies / levels, _MOST_ENERGY)
 
 
-def _evidence(relative: Any, knots: Any, breadth: float, math: Any) -> Any:
-    total = 0.0
-    for number, weight in enumerate((1 - breadth, breadth)):
-        if weight:
-            z = (_pooled(relative, number, math) - knots[number][0]) / knots[number][1]
-            # A softened `max(z, 0)`, so that quiet rows keep their order.
-            total = total + weight * (z + math.sqrt(z * z + _SOFTNESS**2)) / 2
-    return total
+def _evidence(relative: Tensor, knots: Tensor, breadth: float, math: Math) -> tuple[Tensor, Tensor]:
+    """And that of the worst sensor alone."""
+
+    def standardized(broadly: int) -> Tensor:
+        z = (_pooled(relative, broadly, math) - knots[broadly][0]) / knots[broadly][1]
+        return (z + math.sqrt(z * z + Constants.softness**2)) / 2
+
+    worst = standardized(0)
+    return (1 - breadth) * worst + breadth * standardized(1) if breadth else worst, worst
 
 
 def _split(relative: Tensor, evidence: Tensor) -> Tensor:
@@ -52,20 +69,30 @@ def _split(relative: Tensor, evidence: Tensor) -> Tensor:
     return shares * (ops.expand_dims(evidence, -1) / ops.sum(shares, axis=-1, keepdims=True))
 
 
-def side_by_side(scales: Sequence[EvidenceScale], energies: Tensor) -> tuple[Tensor, Tensor]:
-    """The outputs of several scales of one breadth, and the evidence of their worst sensors.
+def _shares(
+    energies: Tensor, levels: Tensor, knots: Tensor, breadth: float
+) -> tuple[Tensor, Tensor]:
+    relative = _relative(energies, levels, ops)
+    evidence, worst = _evidence(relative, knots, breadth, ops)
+    return _split(relative, evidence), worst
 
-    `energies` is `(..., scales, sensors)`. One pass for all makes a much smaller graph.
-    """
+
+def through_scales(
+    scales: Sequence[EvidenceScale], energies: Sequence[Tensor]
+) -> list[tuple[Tensor, Tensor]]:
+    """For each of several scales, its outputs and its worst sensor's evidence."""
+    pairs = list(zip(scales, energies, strict=True))
+    if on_host() or len({(scale.breadth, x.shape[-1]) for scale, x in pairs}) > 1:
+        return [_shares(x, scale.levels, scale.knots, scale.breadth) for scale, x in pairs]
+    # One pass for all makes a much smaller graph.
     levels = ops.stack([scale.levels.value for scale in scales])
     knots = ops.stack([scale.knots.value for scale in scales], axis=-1)
-    relative = _relative(energies, levels, ops)
-    shares = _split(relative, _evidence(relative, knots, scales[0].breadth, ops))
-    return shares, _evidence(relative, knots, 0, ops)
+    both = _shares(ops.stack(energies, axis=2), levels, knots, scales[0].breadth)
+    return list(zip(*(ops.unstack(x, len(scales), axis=2) for x in both), strict=True))
 
 
 @register
-class EvidenceScale(keras.layers.Layer):
+class EvidenceScale(Adaptable):
     """Pools the sensors' squared errors onto a scale where normal rows lie between 0 and 1.
 
     0 is their median and about 1 their 99th percentile. Each sensor is first set against its own
@@ -76,6 +103,7 @@ class EvidenceScale(keras.layers.Layer):
         floor: A squared error that counts as noise.
 
     Shape: `(..., sensors)` in and out. The outputs are positive, and sum to the evidence.
+    `adapt` takes `(time,)`, `(time, sensors)` or `(batch, time, sensors)`.
 
     >>> scale = EvidenceScale(breadth=0)
     >>> normal = scale.adapt(np.random.default_rng(0).normal(size=(9999, 1)) ** 2)
@@ -84,7 +112,7 @@ class EvidenceScale(keras.layers.Layer):
     """
 
     def __init__(self, breadth: float = 0.5, floor: float = 1e-6, **kwargs: Any) -> None:
-        super().__init__(**{"dtype": "float32", **kwargs})
+        super().__init__(**kwargs)
         self.breadth = _arguments.number("breadth", breadth, 0, 1, ends="[]")
         self.floor = _arguments.number("floor", floor, ends="()")
 
@@ -92,34 +120,41 @@ class EvidenceScale(keras.layers.Layer):
         self.levels = add_state(self, "levels", (input_shape[-1],), 1.0)
         self.knots = add_state(self, "knots", (2, 2), 1.0)
 
-    def adapt(self, data: Any, normal: np.ndarray | None = None, floors: Any = 0.0) -> np.ndarray:
-        """Measure the `normal` ones of `(time, sensors)` rows. Returns the evidence of all.
+    def adapt(
+        self, data: ArrayLike, normal: np.ndarray | None = None, floors: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Measure the `normal` ones of some rows. Returns the evidence of all.
 
         `floors` adds to `floor`, for each sensor.
         """
-        energies = np.asarray(data, np.float32)
-        chosen = slice(None) if normal is None else normal
-        if not self.built:
-            self.build(energies.shape)
+        runs = self._runs(data, np.float32)
+        energies = runs.reshape(-1, runs.shape[-1])
+        chosen = slice(None) if normal is None else np.ravel(normal)
         levels = np.square([_high(own) for own in np.sqrt(energies[chosen].T, order="C")])
-        self.levels.assign(levels + np.median(levels) / 5 + self.floor + floors)
+        self.levels.assign(
+            levels + np.median(levels) * Constants.shared_level + self.floor + floors
+        )
         knots, relative = [], energies[chosen] / to_numpy(self.levels)
         for amplitudes in (_pooled(relative, broadly, np) for broadly in (0, 1)):
             middle, high = np.median(amplitudes), _high(amplitudes)
-            # Where normal rows barely differ, the floor gives the unit.
-            knots.append([middle, max(1.05 * high - middle, 1 - 1.2 * high)])
+            knots.append(
+                [
+                    middle,
+                    max(Constants.unit_margin * high - middle, 1 - Constants.floor_margin * high),
+                ]
+            )
         self.knots.assign(np.array(knots, np.float32))
-        return self.evidence(energies, np)
+        return np.reshape(self.evidence(energies, np), np.shape(data)[:-1] or -1)
 
-    def evidence(self, energies: Any, math: Any = ops, breadth: float | None = None) -> Any:
+    def evidence(self, energies: Tensor, math: Math = ops, breadth: float | None = None) -> Tensor:
         """The sum of the outputs, for tensors or, with `math=np`, for arrays."""
         levels, knots = (to_numpy(w) if math is np else w for w in (self.levels, self.knots))
         breadth = self.breadth if breadth is None else breadth
-        return _evidence(_relative(energies, levels, math), knots, breadth, math)
+        return _evidence(_relative(energies, levels, math), knots, breadth, math)[0]
 
     def call(self, inputs: Tensor) -> Tensor:
-        relative = _relative(inputs, self.levels, ops)
-        return _split(relative, _evidence(relative, self.knots, self.breadth, ops))
+        self._warn_if_unadapted()
+        return _shares(inputs, self.levels, self.knots, self.breadth)[0]
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape

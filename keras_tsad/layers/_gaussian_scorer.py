@@ -5,17 +5,25 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-import keras
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
+from keras_tsad._constants import tunable
+from keras_tsad.layers._adaptable import Adaptable
 from keras_tsad.layers._common import Shape, Tensor, add_state, register
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._precision import product, products_are_rounded
 
 
+@tunable
+class Constants:
+    # Where no argument gives one: enough that near-duplicate features do not make a hair trigger.
+    shrinkage: float = 0.05
+
+
 @register
-class GaussianScorer(keras.layers.Layer):
+class GaussianScorer(Adaptable):
     """Splits the squared Mahalanobis distance of each vector among its features.
 
     The outputs are the squares of the symmetrically whitened input. They are non-negative, stay
@@ -28,6 +36,7 @@ class GaussianScorer(keras.layers.Layer):
         shrinkage: How far the covariance is moved towards its diagonal, from 0 to 1.
 
     Shape: `(..., features)` in and out.
+    `adapt` takes `(time,)`, `(time, sensors)` or `(batch, time, sensors)`.
 
     >>> scorer = GaussianScorer(floor=1e-6)
     >>> scorer.adapt(np.array([[-2.0], [2.0]]))
@@ -36,7 +45,7 @@ class GaussianScorer(keras.layers.Layer):
     """
 
     def __init__(self, floor: float = 1e-4, shrinkage: float = 0.0, **kwargs: Any) -> None:
-        super().__init__(**{"dtype": "float32", **kwargs})
+        super().__init__(**kwargs)
         self.floor = _arguments.number("floor", floor, ends="()")
         self.shrinkage = _arguments.number("shrinkage", shrinkage, 0, 1, ends="[]")
 
@@ -47,8 +56,8 @@ class GaussianScorer(keras.layers.Layer):
         self.whitening.assign(np.eye(features, dtype=np.float32))
         self.guard_products = products_are_rounded()
 
-    def adapt(self, data: Any, apart: np.ndarray | None = None) -> None:
-        """Fit by maximum likelihood to `(..., features)` vectors, or to an iterator of arrays.
+    def adapt(self, data: ArrayLike | Iterator[ArrayLike], apart: np.ndarray | None = None) -> None:
+        """Fit by maximum likelihood to normal rows, or to an iterator of such arrays.
 
         The features marked `apart` are taken to be independent of all others.
         """
@@ -56,18 +65,17 @@ class GaussianScorer(keras.layers.Layer):
         first_moment: Any = 0.0
         second_moment: Any = 0.0
         for block in data if isinstance(data, Iterator) else [data]:
-            vectors = np.array(block, np.float64).reshape(-1, np.shape(block)[-1])
-            if not len(vectors):
+            if not np.size(block):
                 continue
+            runs = self._runs(block, np.float64)
+            vectors = runs.reshape(-1, runs.shape[-1])
             origin = vectors.mean(axis=0) if origin is None else origin
-            vectors -= origin
+            vectors = vectors - origin
             count += len(vectors)
             first_moment += vectors.sum(axis=0)
             second_moment += vectors.T @ vectors
         if origin is None or not np.isfinite(second_moment).all():
             raise ValueError("`data` must hold at least one vector, and only finite values.")
-        if not self.built:
-            self.build(origin.shape)
         mean = first_moment / count
         covariance = second_moment / count - np.outer(mean, mean)
         variance = np.maximum(np.diag(covariance), 0)
@@ -83,6 +91,7 @@ class GaussianScorer(keras.layers.Layer):
         self.whitening.assign(whitening / deviation[:, None])
 
     def call(self, inputs: Tensor) -> Tensor:
+        self._warn_if_unadapted()
         return ops.square(product(inputs - self.mean, self.whitening, self.guard_products))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:

@@ -27,6 +27,17 @@ def _softmax(x: Tensor) -> Tensor:
     return ops.softmax(x, axis=-1) if x.shape[-1] > 1 else 0 * x + 1
 
 
+class _Orthogonality(keras.regularizers.Regularizer):
+    """`weight * ||C C' - I||^2` of one level's centres `C`, in Frobenius's norm."""
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self._weight = weight
+
+    def __call__(self, centers: Tensor) -> Tensor:
+        gap = ops.matmul(centers, ops.transpose(centers)) - ops.eye(centers.shape[0])
+        return self._weight * ops.sum(ops.square(gap))
+
+
 @register
 class HierarchicalSoftClustering(keras.layers.Layer):
     """Assigns features softly to cluster centres, level by level, fusing one scale at each.
@@ -38,6 +49,8 @@ class HierarchicalSoftClustering(keras.layers.Layer):
     Args:
         clusters: The number of centres at each level, lowest first.
         temperature: Divides the cosine similarities; a low one makes assignments hard.
+        orthogonality_weight: This times `orthogonality_loss()` is in `losses`, so Keras adds it by
+            itself.
 
     Shape: a list with one `(..., units)` a level -> `(distances, relevance)`, both
     `(..., clusters[-1])`: the cosine distance of each fused feature to its top-level centre, and
@@ -50,11 +63,16 @@ class HierarchicalSoftClustering(keras.layers.Layer):
     """
 
     def __init__(
-        self, clusters: Sequence[int] = (6, 6, 6), temperature: float = 1.0, **kwargs: Any
+        self,
+        clusters: Sequence[int] = (6, 6, 6),
+        temperature: float = 1.0,
+        orthogonality_weight: float = 0.0,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.clusters = _arguments.integers("clusters", clusters)
         self.temperature = _arguments.number("temperature", temperature, ends="()")
+        self.orthogonality_weight = _arguments.number("orthogonality_weight", orthogonality_weight)
 
     def build(self, input_shape: list[Shape]) -> None:
         if len(input_shape) != len(self.clusters) or len({s[-1] for s in input_shape}) != 1:
@@ -63,8 +81,16 @@ class HierarchicalSoftClustering(keras.layers.Layer):
                 f"many tensors of one width. Received shapes {input_shape}."
             )
         units = input_shape[0][-1]
+        share = self.orthogonality_weight / len(self.clusters)
+        penalty = _Orthogonality(share) if share else None
         self.centers = [
-            self.add_weight((count, units), "glorot_uniform", name=f"centers_{n}", autocast=False)
+            self.add_weight(
+                (count, units),
+                "glorot_uniform",
+                name=f"centers_{n}",
+                autocast=False,
+                regularizer=penalty,
+            )
             for n, count in enumerate(self.clusters)
         ]
         self.updates = [self._dense(units, units, "relu") for _ in self.clusters]
@@ -90,6 +116,7 @@ class HierarchicalSoftClustering(keras.layers.Layer):
             else:
                 features = ops.matmul(shares, updated)
         own = ops.sum(_cosines(features, self.centers[-1]) * ops.eye(self.clusters[-1]), axis=-1)
+        assert relevance is not None
         return ops.relu(1 - own), relevance
 
     @staticmethod
@@ -101,11 +128,7 @@ class HierarchicalSoftClustering(keras.layers.Layer):
 
     def orthogonality_loss(self) -> Tensor:
         """Equation 11: how far each level's centres are from orthonormal, averaged over levels."""
-        gaps = [
-            ops.matmul(centers, ops.transpose(centers)) - ops.eye(centers.shape[0])
-            for centers in self.centers
-        ]
-        return sum(ops.sum(ops.square(gap)) for gap in gaps) / len(gaps)
+        return ops.mean(ops.stack(list(map(_Orthogonality(), self.centers))))
 
     def compute_output_spec(self, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
         shape = (*inputs[0].shape[:-1], self.clusters[-1])
@@ -113,4 +136,4 @@ class HierarchicalSoftClustering(keras.layers.Layer):
 
     def get_config(self) -> dict[str, Any]:
         own = {"clusters": list(self.clusters), "temperature": self.temperature}
-        return {**super().get_config(), **own}
+        return {**super().get_config(), **own, "orthogonality_weight": self.orthogonality_weight}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from keras_tsad.layers._common import Tensor, trailing_mean, trimmed
+from keras_tsad.layers._common import Tensor, lagged, trailing_mean, trimmed
 from keras_tsad.layers._host import ops
 
 
@@ -20,6 +20,12 @@ def covering_mean(values: Tensor, valid: Tensor, span: int) -> Tensor:
     """
     valid = _like(valid, values)
     return trailing_mean(values * valid, span) / ops.maximum(trailing_mean(valid, span), 1e-9)
+
+
+def covering_min(values: Tensor, valid: Tensor, span: int) -> Tensor:
+    """Likewise the least of `(batch, time)` values: a row is odd only if all its windows are."""
+    lowest = ops.min(ops.stack(lagged(values + 1e30 * (1 - valid), span), -1), axis=-1)
+    return lowest * ops.cast(lowest < 1e29, "float32")
 
 
 def centered_mean(values: Tensor, valid: Tensor, length: int, decay: float) -> Tensor:

@@ -15,7 +15,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
 
 import keras
 import numpy as np
@@ -44,14 +45,16 @@ class _Operations:
         return _IN_NUMPY.get(name) or getattr(np, name)
 
 
-ops: Any = _Operations()
+ops = _Operations()
+# `ops`, or NumPy itself.
+Math: TypeAlias = _Operations | ModuleType
 on_host = _ON_HOST.get
 
 
 @contextmanager
-def in_numpy() -> Iterator[None]:
+def in_numpy(wanted: bool = True) -> Iterator[None]:
     """For this thread only. Overflows are as silent as in a graph."""
-    token = _ON_HOST.set(True)
+    token = _ON_HOST.set(wanted)
     try:
         with np.errstate(all="ignore"):
             yield
@@ -71,6 +74,11 @@ class _Twin:
 
     def __init__(self, layer: keras.layers.Layer) -> None:
         self._layer = layer
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So that `super()` works in the layer's methods."""
+        return type(self._layer)
 
     def __getattr__(self, name: str) -> Any:
         member = getattr(type(self._layer), name, None)

@@ -8,8 +8,10 @@ from typing import Any
 
 import keras
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
+from keras_tsad.layers._adaptable import Adaptable, ages_of
 from keras_tsad.layers._common import (
     Shape,
     Tensor,
@@ -24,6 +26,7 @@ from keras_tsad.layers._common import (
 from keras_tsad.layers._host import on_host, ops
 from keras_tsad.layers._neighbours import (
     NEIGHBOURS,
+    Constants,
     Search,
     blended,
     closest,
@@ -70,7 +73,7 @@ def _highest(values: Tensor, count: int) -> Tensor:
 
 
 @register
-class NearestNormal(keras.layers.Layer):
+class NearestNormal(Adaptable):
     """Each sensor's mean squared gap between a window and the nearest normal one.
 
     Call `adapt` first. Inputs should be scaled to a range of about 1.
@@ -83,6 +86,7 @@ class NearestNormal(keras.layers.Layer):
         size: The windows remembered. Rare shapes that recur are among them, and one-offs are not.
 
     Shape: `(batch, time, sensors)` -> `(batch, time - points * pool + 1, sensors)`.
+    `adapt` takes `(time,)`, `(time, sensors)` or `(batch, time, sensors)`.
 
     >>> layer, wave = NearestNormal(8, kind="centered"), np.sin(np.arange(500.0) / 3)[:, None]
     >>> held_out_gaps = layer.adapt(wave)
@@ -93,7 +97,7 @@ class NearestNormal(keras.layers.Layer):
     def __init__(
         self, points: int = 16, pool: int = 1, kind: str = "raw", size: int = 1024, **kwargs: Any
     ) -> None:
-        super().__init__(**{"dtype": "float32", **kwargs})
+        super().__init__(**kwargs)
         self.kind = _arguments.choice("kind", kind, KINDS)
         self.points = _arguments.integer("points", points, 1 if kind == "raw" else 2)
         self.pool = _arguments.integer("pool", pool)
@@ -151,23 +155,23 @@ class NearestNormal(keras.layers.Layer):
 
     def adapt(
         self,
-        data: Any,
+        data: ArrayLike,
         ends: np.ndarray | None = None,
         searched: np.ndarray | None = None,
         seed: int = 0,
     ) -> np.ndarray:
-        """Remember windows of `(time, sensors)` rows. Returns each row's gaps, out of sample.
+        """Remember windows of normal rows. Returns each row's gaps, out of sample.
 
         Args:
-            ends: The last rows of the windows that may be remembered; by default all.
+            ends: The last rows of the windows that may be remembered, counted through all runs.
             searched: 1 for each sensor that has a say in which window is nearest; by default all.
             seed: Picks the sample.
         """
-        return self.remember(data, ends, searched, seed)[0]
+        return self.remember(data, ends, searched, seed)[0].reshape(np.shape(data))
 
     def remember(
         self,
-        data: Any,
+        data: ArrayLike,
         ends: np.ndarray | None,
         searched: np.ndarray | None,
         seed: int,
@@ -177,18 +181,14 @@ class NearestNormal(keras.layers.Layer):
 
         A window is remembered only if it resembles `company` others.
         """
-        rows = np.asarray(data, np.float32)
-        if rows.ndim != 2 or len(rows) < self.length:
-            raise ValueError(
-                f"`data` must be (time, sensors) with at least {self.length} rows. "
-                f"Received shape {rows.shape}."
-            )
-        if not self.built:
-            self.build(rows.shape)
-        ends = np.arange(self.length - 1, len(rows)) if ends is None else ends
+        runs = self._runs(data, np.float32, self.length)
+        rows = runs.reshape(-1, runs.shape[-1])
+        ends = np.flatnonzero(ages_of(runs) >= self.length - 1) if ends is None else ends
         self.searched.assign(np.ones(rows.shape[1]) if searched is None else searched)
-        # Near windows overlap, or share a slow drift that new rows will not.
-        exclusion = min(max(self.length, len(rows) // 40), (ends[-1] - ends[0]) // 4 + 1)
+        # Near windows overlap, or share a drift.
+        exclusion = min(
+            max(self.length, len(rows) // Constants.drift_parts), (ends[-1] - ends[0]) // 4 + 1
+        )
         search = Search(self._measure(rows, ends), exclusion, to_numpy(self.searched))
         kept = search.choose(ends, self.size, np.random.default_rng(seed), company)
         memory = search.features(np.resize(kept, self.size))
@@ -222,9 +222,12 @@ class NearestNormal(keras.layers.Layer):
         keys = ops.transpose(
             ops.concatenate([self.memory, ops.expand_dims(self.offsets, 1)], axis=1)
         )
+        nearest: Tensor
         if on_host():
-            nearest = closest(flat, keys, count)
-            gaps = gaps_to(windows.reshape(-1, *shape), self.memory.reshape(-1, *shape), nearest)
+            nearest = places = closest(flat, keys, count)
+            gaps = gaps_to(
+                np.reshape(windows, (-1, *shape)), self.memory.reshape(-1, *shape), places
+            )
         else:
             # With a column of ones, the product adds the offsets without another pass.
             queries = ops.pad(flat, [[0, 0], [0, 1]], constant_values=1.0)
@@ -237,6 +240,7 @@ class NearestNormal(keras.layers.Layer):
         return ops.reshape(gaps, (batch, -1, shape[1])), ops.reshape(nearest[:, 0], (batch, -1))
 
     def call(self, inputs: Tensor) -> Tensor:
+        self._warn_if_unadapted()
         return self.search(inputs)[0]
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:

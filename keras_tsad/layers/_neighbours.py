@@ -4,15 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from keras_tsad._constants import tunable
+from keras_tsad.layers._common import Tensor
+from keras_tsad.layers._host import Math
+from keras_tsad.layers._tensor import T
+
 NEIGHBOURS = 3
 _BLOCK_CELLS, _WINDOWS_AT_ONCE = 1 << 18, 2048
-_SURVEYED_PER_SLOT = 4
-_RARE_SHARE = 0.25
-_LONELY_SPREADS = 3
+
+
+@tunable
+class Constants:
+    # This share of the memory goes to the windows that a random sample covers worst,
+    rare_share: float = 0.25
+    # found among this many for each place in the memory.
+    surveyed_per_slot: int = 4
+    # A window this many spreads farther from its neighbours than is usual is itself an anomaly.
+    outlier_spreads: float = 3
+    # Windows within one part in this many of the rows share a slow drift that new rows will not.
+    drift_parts: int = 40
 
 
 def running_mean(rows: np.ndarray, length: int) -> np.ndarray:
@@ -24,7 +37,7 @@ def running_mean(rows: np.ndarray, length: int) -> np.ndarray:
     return ((sums[length:] - sums[:-length]) / length).astype(rows.dtype)
 
 
-def blended(gaps: Any, searched: Any, math: Any) -> Any:
+def blended(gaps: T, searched: Tensor, math: Math) -> T:
     """The `(windows, NEIGHBOURS, sensors)` gaps to the nearest windows, as `(windows, sensors)`.
 
     The total is that of the nearest. Its split among the sensors is a blend in which the farthest
@@ -86,11 +99,11 @@ class Search:
     searched: np.ndarray
 
     def nearest(
-        self, ends: np.ndarray, kept: np.ndarray, company: int = 1
+        self, ends: np.ndarray, kept: np.ndarray, rank: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each sensor's mean squared gap to the nearest of the sorted `kept`, and its place.
 
-        With more `company`, that many less one are passed over, each with those near it in time.
+        With a higher `rank`, that many less one are passed over, each with those near it in time.
         """
         memory = self.features(kept)
         flat = (memory * self.searched).reshape(len(kept), -1)
@@ -102,7 +115,7 @@ class Search:
             closeness = _closeness(queries, keys)
             near = slice(*np.searchsorted(kept, [at[0] - self.exclusion, at[-1] + self.exclusion]))
             closeness[:, near][np.abs(at[:, None] - kept[near]) < self.exclusion] = -np.inf
-            for _ in range(company - 1):
+            for _ in range(rank - 1):
                 nearest = kept[closeness.argmax(axis=1)][:, None]
                 first = np.searchsorted(kept, nearest - reach, "right").astype(np.int32)
                 stop = np.searchsorted(kept, nearest + reach).astype(np.int32)
@@ -121,25 +134,25 @@ class Search:
             found.append(places[:, 0])
         return np.concatenate(gaps), np.concatenate(found)
 
-    def _distances(self, ends: np.ndarray, kept: np.ndarray, company: int = 1) -> np.ndarray:
-        return np.sqrt(self.nearest(ends, kept, company)[0].sum(axis=1))
+    def _distances(self, ends: np.ndarray, kept: np.ndarray, rank: int = 1) -> np.ndarray:
+        return np.sqrt(self.nearest(ends, kept, rank)[0].sum(axis=1))
 
     def choose(
-        self, ends: np.ndarray, size: int, rng: np.random.Generator, company: int
+        self, ends: np.ndarray, size: int, rng: np.random.Generator, rank: int
     ) -> np.ndarray:
         """At most `size` of the windows: a sample, with those that it covers worst.
 
-        Those that resemble fewer than `company` others are left out, as the series' own anomalies.
+        Those that resemble fewer than `rank` others are left out, as the series' own anomalies.
         """
-        shuffled, common = rng.permutation(ends), int(size * (1 - _RARE_SHARE))
+        shuffled, common = rng.permutation(ends), int(size * (1 - Constants.rare_share))
         kept = np.sort(shuffled[:size])
         if len(ends) > size:
             sample, others = (
                 np.sort(shuffled[:common]),
-                np.sort(shuffled[common:][: _SURVEYED_PER_SLOT * size]),
+                np.sort(shuffled[common:][: Constants.surveyed_per_slot * size]),
             )
             worst = np.argsort(self._distances(others, sample))[common - size :]
             kept = np.sort(np.append(sample, others[worst]))
-        distances = self._distances(kept, kept, company)
+        distances = self._distances(kept, kept, rank)
         middle, high = np.quantile(distances[np.isin(kept, shuffled[:common])], [0.5, 0.9])
-        return kept[distances <= high + _LONELY_SPREADS * (high - middle) + 1e-6]
+        return kept[distances <= high + Constants.outlier_spreads * (high - middle) + 1e-6]

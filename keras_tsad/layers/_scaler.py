@@ -4,16 +4,49 @@ from __future__ import annotations
 
 from typing import Any
 
-import keras
 import numpy as np
-from keras import ops
+from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
+from keras_tsad._constants import tunable
+from keras_tsad.layers._adaptable import Adaptable
 from keras_tsad.layers._common import Shape, Tensor, add_state, register, to_numpy
+from keras_tsad.layers._host import ops
+from keras_tsad.layers._tensor import T
 
 _LIMIT = 1e4
-_CONSTANT_JUMP = 0.25
-_LONGEST_PULSE = 4
+
+
+@tunable
+class Constants:
+    # A constant sensor has no range to measure a move by, so any move is this many ranges.
+    constant_jump: float = 0.25
+    # A sensor that stays at its rarer value for fewer rows than this is a command, not a state.
+    longest_pulse: int = 4
+
+
+def is_constant(span: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Whether float64's rounding of values of this size explains their whole span."""
+    return span <= np.maximum(size * 1e-14, 1e-30)
+
+
+def move_tolerance(origin: np.ndarray) -> np.ndarray:
+    """How far float32 may move a constant, which is no move of the sensor's."""
+    rounding = 2 * np.abs(origin - origin.astype(np.float32))
+    return np.maximum(np.clip(np.abs(origin) * 2e-7, 1e-12, 0.25), rounding)
+
+
+def scaled(
+    centered: T,
+    scale: Tensor,
+    *,
+    jump: Tensor,
+    tolerance: Tensor,
+    limit: float,
+    shift: Tensor | float = 0.0,
+) -> T:
+    moved = ops.cast(ops.abs(centered) > tolerance, "float32") * ops.sign(centered)
+    return ops.clip(centered / scale + shift + moved * jump, -limit, limit)
 
 
 def _pulsing(values: np.ndarray) -> np.ndarray:
@@ -22,11 +55,11 @@ def _pulsing(values: np.ndarray) -> np.ndarray:
     two_valued = (high | (values == values.min(axis=0))).all(axis=0)
     rare_rows = np.minimum(high.sum(axis=0), (~high).sum(axis=0))
     visits = (high[1:] != high[:-1]).sum(axis=0) / 2
-    return two_valued & (rare_rows < _LONGEST_PULSE * visits)
+    return two_valued & (rare_rows < Constants.longest_pulse * visits)
 
 
 @register
-class Scaler(keras.layers.Layer):
+class Scaler(Adaptable):
     """Scales each sensor by statistics of normal rows. Call `adapt` first.
 
     A sensor that was constant jumps by a quarter of a unit as soon as it moves, whatever its
@@ -39,6 +72,7 @@ class Scaler(keras.layers.Layer):
             timing cannot be predicted, and at full size they drown the other sensors.
 
     Shape: `(..., sensors)` in and out.
+    `adapt` takes `(time,)`, `(time, sensors)` or `(batch, time, sensors)`.
 
     >>> scaler = Scaler("minmax")
     >>> scaler.adapt(np.array([[10.0], [20.0], [30.0]]))
@@ -47,7 +81,7 @@ class Scaler(keras.layers.Layer):
     """
 
     def __init__(self, method: str = "range", pulse_weight: float = 1.0, **kwargs: Any) -> None:
-        super().__init__(**{"dtype": "float32", **kwargs})
+        super().__init__(**kwargs)
         self.method = _arguments.choice("method", method, ["range", "minmax", "standard"])
         self.pulse_weight = _arguments.number("pulse_weight", pulse_weight, 0, 1, ends="(]")
 
@@ -60,12 +94,10 @@ class Scaler(keras.layers.Layer):
         self.jump = add_state(self, "jump", (sensors,))
         self.tolerance = add_state(self, "tolerance", (sensors,))
 
-    def adapt(self, data: Any) -> None:
-        """Measure `(..., sensors)` normal rows."""
-        values = np.asarray(data, np.float64)
-        values = values.reshape(-1, values.shape[-1])
-        if not self.built:
-            self.build(values.shape)
+    def adapt(self, data: ArrayLike) -> None:
+        """Measure normal rows."""
+        runs = self._runs(data, np.float64)
+        values = runs.reshape(-1, runs.shape[-1])
         self.adapt_origin(values)
         self.adapt_scale(values - self.mean())
 
@@ -78,17 +110,15 @@ class Scaler(keras.layers.Layer):
     def adapt_scale(self, centered: np.ndarray) -> None:
         """The second half, for rows that may have been changed since they were centred."""
         size, span = np.abs(self.mean()), np.ptp(centered, axis=0)
-        constant = span <= np.maximum(size * 1e-14, 1e-30)
+        constant = is_constant(span, size)
         scale = centered.std(axis=0) if self.method == "standard" else span
         scale = np.where(_pulsing(centered), scale / self.pulse_weight, scale)
         scale = np.where(constant, np.maximum(size, 1), scale)
         base = centered.min(axis=0) if self.method == "minmax" else centered.mean(axis=0)
         self.scale.assign(scale)
         self.shift.assign(-base / scale)
-        self.jump.assign(constant * _CONSTANT_JUMP)
-        # Rounding a constant to float32 is not a move.
-        rounding = 2 * np.abs(to_numpy(self.origin)[1])
-        self.tolerance.assign(np.maximum(np.clip(size * 2e-7, 1e-12, 0.25), rounding))
+        self.jump.assign(constant * Constants.constant_jump)
+        self.tolerance.assign(move_tolerance(self.mean()))
 
     def mean(self) -> np.ndarray:
         """The origin, in float64."""
@@ -100,10 +130,11 @@ class Scaler(keras.layers.Layer):
 
     def rescale(self, centered: Tensor) -> Tensor:
         """The second half."""
-        moved = ops.cast(ops.abs(centered) > self.tolerance, "float32") * ops.sign(centered)
-        return ops.clip(centered / self.scale + self.shift + moved * self.jump, -_LIMIT, _LIMIT)
+        moves = {"jump": self.jump, "tolerance": self.tolerance}
+        return scaled(centered, self.scale, shift=self.shift, limit=_LIMIT, **moves)
 
     def call(self, inputs: Tensor) -> Tensor:
+        self._warn_if_unadapted()
         return self.rescale(self.center(ops.cast(inputs, "float32")))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:

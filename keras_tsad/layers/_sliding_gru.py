@@ -45,7 +45,7 @@ class _Gates:
 
 
 def sliding_last_two(
-    grus: Sequence[Any], dilations: Sequence[int], rows: Tensor, window: int, levels: Tensor
+    grus: Sequence[Any], dilations: Sequence[int], rows: Tensor, window: int, levels: Tensor | None
 ) -> list[list[Tensor]]:
     """`DilatedRNN.last_two` for every window of `(batch, time, features)`, less its level.
 

@@ -9,13 +9,13 @@ import numpy as np
 from keras import ops
 
 from keras_tsad.layers._common import Tensor, add_state
+from keras_tsad.layers._gaussian_scorer import Constants as Gaussian
 from keras_tsad.layers._gaussian_scorer import GaussianScorer
 from keras_tsad.layers._precision import product
 
 _ROUNDS = 10
 # Features lie within ±1, and rounding moves them by far less than this.
 _FLOOR = 1e-3
-_SHRINKAGE = 0.05
 
 
 class Spheres(keras.layers.Layer):
@@ -27,7 +27,7 @@ class Spheres(keras.layers.Layer):
 
     def __init__(self, count: int, units: int, **kwargs: Any) -> None:
         super().__init__(dtype="float32", **kwargs)
-        self.spread = GaussianScorer(_FLOOR, _SHRINKAGE)
+        self.spread = GaussianScorer(_FLOOR, Gaussian.shrinkage)
         self.spread.build((None, units))
         self.centers = add_state(self, "centers", (count, units))
         self.built = True

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import keras
 import numpy as np
 from keras import ops
+from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
+from keras_tsad.layers._adaptable import Adaptable, ages_of
 from keras_tsad.layers._common import (
     Shape,
     Tensor,
@@ -39,7 +40,7 @@ def _spread_out(vectors: np.ndarray, count: int) -> np.ndarray:
 
 
 @register
-class WindowMemory(keras.layers.Layer):
+class WindowMemory(Adaptable):
     """Each sensor's mean squared difference between a window and the nearest remembered one.
 
     A window is `segments` means of `pool` rows each, so a long one costs no more than a short
@@ -51,6 +52,7 @@ class WindowMemory(keras.layers.Layer):
         size: The windows remembered. They are picked to cover the data, rare shapes included.
 
     Shape: `(batch, time, sensors)` -> `(batch, time - segments * pool + 1, sensors)`.
+    `adapt` takes `(time,)`, `(time, sensors)` or `(batch, time, sensors)`.
 
     >>> memory = WindowMemory(segments=2, size=4)
     >>> memory.adapt(np.array([[[0.0], [1.0], [0.0]]]))
@@ -59,7 +61,7 @@ class WindowMemory(keras.layers.Layer):
     """
 
     def __init__(self, segments: int = 16, pool: int = 1, size: int = 512, **kwargs: Any) -> None:
-        super().__init__(**{"dtype": "float32", **kwargs})
+        super().__init__(**kwargs)
         self.segments = _arguments.integer("segments", segments)
         self.pool = _arguments.integer("pool", pool)
         self.size = _arguments.integer("size", size)
@@ -73,18 +75,11 @@ class WindowMemory(keras.layers.Layer):
         self.memory = add_state(self, "memory", (self.size, self.segments * input_shape[-1]))
         self.guard_products = products_are_rounded()
 
-    def adapt(self, data: Any) -> None:
-        """Remember windows of `(batch, time, sensors)` normal rows."""
-        runs = np.asarray(data, np.float32)
-        if runs.ndim != 3 or runs.shape[1] < self.length:
-            raise ValueError(
-                f"`data` must be (batch, time, sensors) with at least {self.length} rows. "
-                f"Received shape {runs.shape}."
-            )
-        if not self.built:
-            self.build(runs.shape)
-        rows = runs.reshape(-1, runs.shape[-1])
-        self.remember(rows, np.flatnonzero(np.arange(len(rows)) % runs.shape[1] >= self.length - 1))
+    def adapt(self, data: ArrayLike) -> None:
+        """Remember windows of normal rows."""
+        runs = self._runs(data, np.float32, self.length)
+        ends = np.flatnonzero(ages_of(runs) >= self.length - 1)
+        self.remember(runs.reshape(-1, runs.shape[-1]), ends)
 
     def remember(self, rows: np.ndarray, ends: np.ndarray) -> None:
         """Like `adapt`, for those windows of `(time, sensors)` rows that end at `ends`."""
@@ -98,6 +93,7 @@ class WindowMemory(keras.layers.Layer):
         self.memory.assign(windows[_spread_out(windows, self.size)])
 
     def call(self, inputs: Tensor) -> Tensor:
+        self._warn_if_unadapted()
         sensors = inputs.shape[-1]
         windows = unfold(trailing_mean(inputs, self.pool), self.segments, self.pool)
         flat = ops.reshape(windows, (-1, self.segments * sensors))

@@ -3,16 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
+
+import keras
 
 from keras_tsad import _arguments
-from keras_tsad._auto.choosing import VIEW_KINDS
-from keras_tsad._auto.pipeline import ARGUMENTS, AutoPipeline, Choices
+from keras_tsad._auto.choosing import Choices
+from keras_tsad._auto.preset import ARGUMENTS, TRAINING_ARGUMENTS, AutoPreset
 from keras_tsad._auto.roles import Roles
-from keras_tsad._pipeline.base import Pipeline
-from keras_tsad._pipeline.settings import Defaults, Settings
+from keras_tsad._config.settings import Defaults, Settings
+from keras_tsad._pipeline.preset import Preset
+from keras_tsad._runtime.storage import checked_version
+from keras_tsad._scorers.kinds import SCORERS
 from keras_tsad.layers._common import Tensor, register
 from keras_tsad.models._detector import Detector
+
+
+def _checked_networks(network: Any) -> list[Detector]:
+    if not isinstance(network, Detector | list | tuple) and network in (True, False):
+        return []
+    found = list(network) if isinstance(network, list | tuple) else [network]
+    if not all(isinstance(one, Detector) for one in found) or len(set(map(id, found))) < len(found):
+        raise ValueError(
+            "`network` must be True, False, a detector such as THOC(), or a list of distinct "
+            f"detectors. Received: network={network!r}"
+        )
+    return found
 
 
 @register
@@ -26,15 +42,17 @@ class AutoDetector(Detector):
         inputs: Columns that explain the others, such as set points. Never scored or blamed.
         direction: "up", "down" or "both": which deviations are faults. One word for all
             sensors, or a dict with a word for some.
-        network: Whether a TCN corrects the linear forecast. Without it nothing is trained.
+        network: True has a TCN correct the linear forecast, and False trains nothing. A new
+            detector, such as `THOC()`, or a list of them, takes that TCN's place: its network
+            learns from the residuals, and its errors are more views. `networks` then holds them.
         emphasis: A factor on the weight of some kinds of view: "forecast", "level", "raw",
-            "centered", "normalized" or "statistics". 0 drops a kind.
+            "centered", "normalized", "statistics", "spectrum" or "network". 0 drops a kind.
         stretch: A factor on the lengths of all but the shortest views.
         false_alarm_rate: The share of normal rows that the threshold set by `fit` may flag.
             "auto" sets it above all that is usual in the training rows.
         seed: Fixes the remembered windows, the initial weights and the batches.
-        **kwargs: `alarm_rules`, and for the TCN `learning_rate`, `batch_size`, `max_epochs`,
-            `patience` and `steps_per_epoch`; see `Detector`.
+        **kwargs: `alarm_rules`; and for the TCN of `network=True`, `learning_rate`, `batch_size`,
+            `max_epochs`, `patience` and `steps_per_epoch`. See `Detector`.
 
     >>> from keras_tsad.datasets import make_plant
     >>> plant, model = make_plant(), AutoDetector(network=False, seed=0)
@@ -43,15 +61,17 @@ class AutoDetector(Detector):
     ['pressure', 'high']
     """
 
-    _DEFAULTS = Defaults({"max_epochs": 8, "patience": 2})
-    _ASSEMBLED_FROM = (*ARGUMENTS, "choices")
+    _DEFAULTS = Defaults(
+        {"max_epochs": 8, "patience": 2}, largest_batch=8, targets_per_crop=64, echoes=False
+    )
+    _ASSEMBLED_FROM = (*ARGUMENTS, "choices", "networks")
 
     def __init__(
         self,
         *,
         inputs: Sequence[Hashable] | None = None,
         direction: str | Mapping[Hashable, str] | None = None,
-        network: bool = True,
+        network: bool | Detector | Sequence[Detector] = True,
         emphasis: Mapping[str, float] | None = None,
         stretch: float = 1.0,
         false_alarm_rate: float | str = "auto",
@@ -59,29 +79,36 @@ class AutoDetector(Detector):
         **kwargs: Any,
     ) -> None:
         factors = {
-            _arguments.choice("emphasis", kind, VIEW_KINDS): _arguments.number("emphasis", factor)
+            _arguments.choice("emphasis", kind, SCORERS): _arguments.number("emphasis", factor)
             for kind, factor in (emphasis or {}).items()
         }
         if not any(factors.get(kind, 1) for kind in ("forecast", "level", "raw")):
             raise ValueError('`emphasis` must keep one of "forecast", "level" and "raw" above 0.')
+        if networks := _checked_networks(network):
+            if given := sorted(kwargs.keys() & set(TRAINING_ARGUMENTS)):
+                raise ValueError(f"With your own `network`, pass {given} to that detector.")
+            if not factors.get("network", 1):
+                raise ValueError('`emphasis` drops "network", so pass `network=False` instead.')
         choices = Choices(
-            Roles.checked(inputs, direction),
-            _arguments.choice("network", network, [True, False]),
-            factors,
-            _arguments.number("stretch", stretch, 0.1, 10, ends="[]"),
+            roles=Roles.checked(inputs, direction),
+            corrects=not networks and bool(network),
+            emphasis=factors,
+            stretch=_arguments.number("stretch", stretch, 0.1, 10, ends="[]"),
             has_rate=false_alarm_rate != "auto",
         )
         if choices.has_rate:
             kwargs["false_alarm_rate"] = false_alarm_rate
-        super().__init__(choices=choices, seed=seed, **kwargs)
+        super().__init__(choices=choices, networks=networks, seed=seed, **kwargs)
 
-    def _assemble(self, given: dict[str, Any]) -> Pipeline:
-        self._choices = given.pop("choices")
+    def _assemble(self, given: dict[str, Any]) -> Preset:
+        self._choices, self.networks = given.pop("choices"), given.pop("networks")
         settings = Settings(**{**self._DEFAULTS.settings, **given})
-        return AutoPipeline(self, settings, self._DEFAULTS.alarm_rules, self._choices)
+        members = [network.internals for network in self.networks]
+        return AutoPreset(self, settings, self._DEFAULTS, self._choices, members)
 
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
-        return {"loss": self.evidences[0].loss(scaled)}
+        (forecast,) = (scorer for scorer in self.pipelines[0].scorers if scorer.learns)
+        return {"loss": forecast.loss(scaled)}
 
     def summary(
         self, *args: Any, print_fn: Callable[[str], Any] | None = None, **kwargs: Any
@@ -98,7 +125,16 @@ class AutoDetector(Detector):
             "direction": direction
             if isinstance(direction, str)
             else {str(k): v for k, v in direction},
-            "network": choices.network,
+            "network": list(map(keras.saving.serialize_keras_object, self.networks))
+            or choices.corrects,
             "emphasis": dict(choices.emphasis),
             "stretch": choices.stretch,
         }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        checked_version(config)
+        if isinstance(saved := config.get("network"), list):
+            networks = [keras.saving.deserialize_keras_object(one, custom_objects) for one in saved]
+            config = {**config, "network": networks}
+        return super().from_config(config)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Sequence
-from functools import partial
-from typing import Any, ClassVar, NoReturn, Self, overload
+from typing import Any, ClassVar, NoReturn, overload
 
 import keras
 import numpy as np
@@ -14,17 +12,15 @@ from keras import ops
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
-from keras_tsad._files import PathLike
-from keras_tsad._pipeline import settings
-from keras_tsad._pipeline.base import Pipeline
-from keras_tsad._pipeline.layout import CENTERING, Layout
-from keras_tsad._pipeline.scoring import GaussianScoring, Outputs, Scoring
-from keras_tsad._pipeline.settings import Defaults, Settings
-from keras_tsad._pipeline.single import Network, SinglePipeline
-from keras_tsad._runtime import backends, export, inference, storage
-from keras_tsad._runtime.engine import PLAIN, GraphInputs, Mode
+from keras_tsad._base.saved_model import SavedModel
+from keras_tsad._config import settings
+from keras_tsad._config.settings import Settings
+from keras_tsad._pipeline.network_preset import NetworkPreset
+from keras_tsad._pipeline.preset import Preset
+from keras_tsad._runtime import backends, inference
+from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
 from keras_tsad._runtime.snapshot import undone_on_failure
-from keras_tsad._series.rows import Rows, gather_rows
+from keras_tsad._series.rows import gather_rows
 from keras_tsad._series.runs import Series, is_list_of_runs, is_windows
 from keras_tsad._terminal import keras_verbosity
 from keras_tsad._training.crops import Crops
@@ -37,7 +33,7 @@ from keras_tsad.streaming import Stream
 from keras_tsad.thresholds import AlarmRules
 
 
-class Detector(keras.Model):
+class Detector(SavedModel):
     """Maps raw rows to causal scores: `(batch, time, sensors) -> (batch, time - context + 1)`.
 
     All that `fit` learns (scaling, network, error distribution, threshold) is held as weights.
@@ -48,7 +44,6 @@ class Detector(keras.Model):
         **kwargs: The shared arguments.
     """
 
-    _DEFAULTS: ClassVar[Defaults] = Defaults()
     _ASSEMBLED_FROM: ClassVar[Sequence[str]] = settings.NAMES
 
     def __init__(self, *, alarm_rules: AlarmRules | None = None, **kwargs: Any) -> None:
@@ -62,6 +57,11 @@ class Detector(keras.Model):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         cls.__doc__ = settings.documented(cls.__doc__)
+
+    def _assemble(self, given: dict[str, Any]) -> Preset:
+        """The parts, from those arguments in `_ASSEMBLED_FROM` that were given."""
+        self._settings = Settings(**{**self._DEFAULTS.settings, **given})
+        return NetworkPreset(self, self._settings, self._DEFAULTS, self._as_network())
 
     # Fitting.
 
@@ -106,8 +106,14 @@ class Detector(keras.Model):
         _arguments.number("validation_split", validation_split, 0, 1)
         _arguments.integer("initial_epoch", initial_epoch, 0)
         _arguments.integer_or("epochs", epochs, None)
-        sizes = batch_size, steps_per_epoch, validation_steps, validation_batch_size
-        options = FitOptions(*sizes, validation_freq, shuffle)
+        options = FitOptions(
+            batch_size=batch_size,
+            steps_per_epoch=steps_per_epoch,
+            validation_steps=validation_steps,
+            validation_batch_size=validation_batch_size,
+            validation_freq=validation_freq,
+            shuffle=shuffle,
+        )
         if isinstance(validation_data, tuple):
             validation_data = validation_data[0]
         known = self.internals.layout.known if self.built else None
@@ -306,12 +312,6 @@ class Detector(keras.Model):
     # State.
 
     @property
-    def window(self) -> Any:
-        """The points that the network sees; until `fit`, what was asked for."""
-        layout = self.internals.planned
-        return layout.window if layout else self.internals.arguments().get("window", "auto")
-
-    @property
     def context(self) -> int:
         """The rows that one score depends on: the row itself and those before it."""
         return self.internals.context
@@ -354,128 +354,6 @@ class Detector(keras.Model):
             )
         self.internals.rules = rules
 
-    # Saving.
-
-    def save(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
-        """Write a `.keras` file. If that fails, an older file of the name stays whole."""
-        write = partial(super().save, overwrite=overwrite, **kwargs)
-        storage.write_whole(write, filepath, ".keras", overwrite)
-
-    def save_weights(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
-        write = partial(super().save_weights, overwrite=overwrite, **kwargs)
-        if kwargs.get("max_shard_size"):
-            write(filepath)
-        else:
-            storage.write_whole(write, filepath, ".weights.h5", overwrite)
-
-    def load_weights(self, filepath: PathLike, skip_mismatch: bool = False, **kwargs: Any) -> None:
-        """Restore a checkpoint. An unbuilt model with the same arguments takes its sizes.
-
-        If the file does not fit, or is damaged, the model stays as it was.
-        """
-        with storage.on_local_disk(filepath) as path, undone_on_failure(self):
-            if not self.built and (notes := storage.read_notes(path)):
-                self.build_from_config(notes["layout"])
-            self.internals.build_optimizers()
-            super().load_weights(path, skip_mismatch, **kwargs)
-
-    def export(
-        self,
-        filepath: PathLike,
-        format: str = "tf_saved_model",
-        verbose: bool | None = None,
-        input_signature: None = None,
-        *,
-        dtype: str = "float32",
-    ) -> None:
-        """Write a "tf_saved_model" folder or an "onnx" file that maps raw rows to scores.
-
-        `dtype` is the input's: choose "float64" for meters, and for sensors such as 1e9 ± 1. A
-        warning says when float32 will not do.
-        """
-        _arguments.unused("export", input_signature=input_signature)
-        export.export(
-            self, self.internals.fitted(), self.internals.sizes(), filepath, format, dtype
-        )
-
-    # What a new detector defines.
-
-    def build_network(self, sensors: int) -> None:
-        """Create the layers, as attributes. `self.window` is a number by now."""
-        raise NotImplementedError(f"{type(self).__name__} must define `build_network`.")
-
-    def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
-        """Signed errors: `(batch, time, sensors) -> (batch, time - rows + 1, k * sensors)`.
-
-        `rows` is `rows_per_error(window)`. A Gaussian is fitted to the last axis, which holds `k`
-        errors for each sensor, the sensor varying fastest.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define `errors`.")
-
-    def rows_per_error(self, window: int) -> int:
-        """The rows that one error depends on, its own included."""
-        return window
-
-    def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
-        """A batch's scalar losses by name; "loss" is minimised. By default, the squared errors."""
-        return {"loss": ops.mean(ops.square(ops.cast(self.errors(scaled, training), "float32")))}
-
-    # What built-in detectors also decide.
-
-    def _assemble(self, given: dict[str, Any]) -> Pipeline:
-        """The parts, from those arguments in `_ASSEMBLED_FROM` that were given."""
-        self._settings = Settings(**{**self._DEFAULTS.settings, **given})
-        network = Network(
-            *(self._choose_window, self.rows_per_error, self.build_network, self._adapt_network),
-            *(self._network_outputs, self._make_scoring, self._floats_per_row, self._refined),
-        )
-        return SinglePipeline(self, network, self._settings, self._DEFAULTS)
-
-    def _own_arguments(self) -> dict[str, Any]:
-        """For the config: by default, the attributes named like the arguments of `__init__`."""
-        found = {}
-        for name, parameter in inspect.signature(type(self).__init__).parameters.items():
-            shared = name in (*settings.NAMES, "self", "alarm_rules", "name", "trainable", "dtype")
-            if not shared and parameter.kind is not parameter.VAR_KEYWORD:
-                value = getattr(self, name)
-                found[name] = list(value) if isinstance(value, list | tuple) else value
-        return found
-
-    def _choose_window(self, period: int | None, longest: int) -> int:
-        """The "auto" window. The rows leave room for `longest`."""
-        return max(min(self._DEFAULTS.window_for(period), longest), 2)
-
-    def _refined(self, layout: Layout) -> Layout:
-        """The planned layout, with what only this kind of detector puts in it."""
-        return layout
-
-    @property
-    def _centers(self) -> bool:
-        """Whether the network is to take each window's level out."""
-        return CENTERING in (self.internals.planned or self._settings).parts
-
-    def _adapt_network(self, scaled: np.ndarray, rows: Rows) -> None:
-        """Set the weights that come straight from the rows, before any epoch."""
-
-    def _network_outputs(self, scaled: Tensor, mode: Mode = PLAIN) -> Outputs:
-        """What scoring needs of the network; when inspecting, all that users may ask for."""
-        return {"errors": ops.cast(self.errors(scaled), "float32")}
-
-    def _make_scoring(self, sensors: int) -> Scoring:
-        """How those outputs are judged. This also builds the layers that were left unbuilt."""
-        trial = ops.zeros((1, self.rows_per_error(self.window) + 1, sensors))
-        shape = tuple(self.errors(trial).shape)
-        if shape[:2] != (1, 2) or shape[-1] % sensors:
-            raise ValueError(
-                f"`errors` must map {tuple(trial.shape)} to (1, 2, k * {sensors}), but gave "
-                f"{shape}. Check it against `rows_per_error`."
-            )
-        return GaussianScoring(sensors, int(shape[-1]), self._settings)
-
-    def _floats_per_row(self, sensors: int) -> int:
-        """About the memory that scoring one row takes."""
-        return self.window * (sensors + 128)
-
     # What Keras calls.
 
     def build(self, input_shape: Shape) -> None:
@@ -484,7 +362,7 @@ class Detector(keras.Model):
             with backends.active().scope(self):
                 self._trackers = [keras.metrics.Mean(name) for name in self._DEFAULTS.logged]
 
-    def call(self, inputs: Tensor, training: bool = False) -> Tensor:
+    def call(self, inputs: Tensor | Outputs, training: bool = False) -> Tensor | Outputs:
         # `fit` and `predict` send dicts, of rows that they have scaled or centred already.
         if isinstance(inputs, dict) and "crops" in inputs:
             losses = self.training_losses(inputs["crops"], training)
@@ -515,7 +393,7 @@ class Detector(keras.Model):
         if loss is not None or any(unused):
             warn("A detector has its own losses, so `loss` and `metrics` are ignored.")
         with backends.active().scope(self):
-            self.internals.compile(optimizer, **kwargs)
+            self.internals.optimizers.compile(optimizer, **kwargs)
 
     def train_on_batch(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refused, as is `test_on_batch`."""
@@ -532,51 +410,6 @@ class Detector(keras.Model):
             "A detector cannot be quantized: its error model and threshold are fitted to errors "
             'smaller than that rounding. For less memory, fit with `dtype="mixed_float16"`.'
         )
-
-    def save_own_variables(self, store: Any) -> None:
-        if self.built:
-            # Keras saves a model before its layers, so a checkpoint in mid-fit is calibrated.
-            self.internals.calibrate_if_due()
-            storage.write_own_state(self, store, self.internals.layout.to_dict(), self.alarm_rules)
-
-    def load_own_variables(self, store: Any) -> None:
-        if self.built:
-            notes = storage.notes_in(store)
-            self.internals.adopt(
-                Layout.from_dict(notes["layout"]), AlarmRules(**notes["alarm_rules"])
-            )
-            storage.read_own_variables(self, store)
-
-    def get_config(self) -> dict[str, Any]:
-        config = {
-            "format_version": storage.FORMAT_VERSION,
-            "name": self.name,
-            "trainable": self.trainable,
-            "dtype": self.dtype_policy.name,
-            "alarm_rules": dict(vars(self.alarm_rules)),
-            **self.internals.arguments(),
-        }
-        return {**self._own_arguments(), **config}
-
-    @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
-        config = storage.migrated(config, cls._DEFAULTS.before_format_3)
-        return cls(**{**config, "alarm_rules": AlarmRules(**config["alarm_rules"])})
-
-    def get_build_config(self) -> dict[str, Any] | None:
-        return self.internals.layout.to_dict() if self.built else None
-
-    def build_from_config(self, config: dict[str, Any] | None) -> None:
-        if config:
-            self.internals.build_as(Layout.from_dict(config))
-
-    def compile_from_config(self, config: dict[str, Any]) -> None:
-        config = keras.saving.deserialize_keras_object(config)
-        # What pays depends on the back end and the device, not on the file.
-        for option in ("jit_compile", "steps_per_execution"):
-            config.pop(option, None)
-        self.compile(**config)
-        self.internals.build_optimizers()
 
 
 Detector.__doc__ = settings.documented(Detector.__doc__)

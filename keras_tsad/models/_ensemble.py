@@ -7,12 +7,11 @@ from typing import Any, Self
 
 import keras
 
-from keras_tsad import _arguments, _upstream
-from keras_tsad._pipeline.base import Pipeline
-from keras_tsad._pipeline.combined import OWN_SETTINGS, CombinedPipeline
-from keras_tsad._pipeline.settings import NAMES, Settings
-from keras_tsad._pipeline.single import SinglePipeline
-from keras_tsad._runtime import storage
+from keras_tsad import _arguments
+from keras_tsad._config.settings import NAMES, Settings
+from keras_tsad._pipeline.ensemble_preset import OWN_SETTINGS, EnsemblePreset
+from keras_tsad._pipeline.preset import Preset
+from keras_tsad._runtime.storage import checked_version
 from keras_tsad.layers._common import register
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._nearest_window import NearestWindow
@@ -26,7 +25,8 @@ class Ensemble(Detector):
     It is one model and saves to one file.
 
     Args:
-        members: Detectors, which `fit` fits. By default a `TCN` and a `NearestWindow`.
+        members: Detectors, which `fit` fits. By default a `TCN` and a `NearestWindow`. An
+            `AutoDetector` among them does not learn from the held-out rows.
         combine: The "rms", "mean" or "max" of the members' scaled scores.
         **kwargs: `false_alarm_rate` and `alarm_rules` are the ensemble's own. The other arguments
             of `Detector` go to the default members.
@@ -48,7 +48,7 @@ class Ensemble(Detector):
         combine = _arguments.choice("combine", combine, ["rms", "mean", "max"])
         super().__init__(seed=seed, members=members, combine=combine, **kwargs)
 
-    def _assemble(self, given: dict[str, Any]) -> Pipeline:
+    def _assemble(self, given: dict[str, Any]) -> Preset:
         members, self.combine = given.pop("members"), given.pop("combine")
         own = Settings(**{n: given.pop(n) for n in OWN_SETTINGS if n in given})
         if members is None:
@@ -69,25 +69,8 @@ class Ensemble(Detector):
             raise ValueError(
                 f"`members` must be a list of distinct detectors. Received: members={members!r}"
             )
-        if not all(isinstance(m.internals, SinglePipeline | CombinedPipeline) for m in members):
-            raise ValueError(
-                "An AutoDetector cannot be among `members`: it learns from the held-out rows, "
-                "which set an ensemble's scale. Use it by itself."
-            )
         self.members = list(members)
-        parts, rules = [member.internals for member in members], self._DEFAULTS.alarm_rules
-        return CombinedPipeline(self, parts, self.combine, own, rules)
-
-    def compile_from_config(self, config: dict[str, Any]) -> None:
-        # The members have brought their own optimizers.
-        self.compile()
-
-    def state_sync(self) -> None:
-        """Callbacks call this in mid-epoch, when JAX holds the weights outside the members."""
-        for model in (super(), *self.members):
-            _upstream.fetch_weights(model)
-
-    jax_state_sync = state_sync
+        return EnsemblePreset(self, own, [member.internals for member in members], self.combine)
 
     def get_config(self) -> dict[str, Any]:
         members = list(map(keras.saving.serialize_keras_object, self.members))
@@ -95,7 +78,7 @@ class Ensemble(Detector):
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
-        config = storage.migrated(config)
+        checked_version(config)
         members = [
             keras.saving.deserialize_keras_object(m, custom_objects) for m in config["members"]
         ]

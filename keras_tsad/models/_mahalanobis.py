@@ -5,12 +5,8 @@ from __future__ import annotations
 from typing import Any, Self, Unpack
 
 from keras_tsad import _arguments
-from keras_tsad._pipeline.scoring import (
-    AdjustedScoring,
-    GaussianScoring,
-    Scoring,
-)
-from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, SharedArguments
+from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
+from keras_tsad._scorers.error_models import AdjustedErrors, ErrorModel, GaussianErrors
 from keras_tsad.layers._common import Tensor, register, square_rooted
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._spread import PAPER_WINDOWS
@@ -52,9 +48,9 @@ class Mahalanobis(Detector):
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
         return scaled
 
-    def _make_scoring(self, sensors: int) -> Scoring:
+    def _make_error_model(self, sensors: int) -> ErrorModel:
         if self.squared:
-            return GaussianScoring(sensors, sensors, self._settings)
-        return AdjustedScoring(
+            return GaussianErrors(sensors, sensors, self._settings)
+        return AdjustedErrors(
             sensors, sensors, self._settings, lambda shares, _: square_rooted(shares)
         )

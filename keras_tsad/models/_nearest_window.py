@@ -11,12 +11,9 @@ import numpy as np
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad._pipeline.scoring import (
-    Outputs,
-    Scoring,
-)
-from keras_tsad._pipeline.settings import Defaults, SharedArguments
-from keras_tsad._runtime import backends
+from keras_tsad._config.settings import Defaults, SharedArguments
+from keras_tsad._runtime.engine import Outputs
+from keras_tsad._scorers.error_models import ErrorModel
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.sampling import Sampler
@@ -27,14 +24,17 @@ from keras_tsad.layers._common import (
     combined,
     register,
     rescaled,
-    to_numpy,
+    soft_clip,
     trimmed,
 )
 from keras_tsad.layers._hindsight import covering_mean
+from keras_tsad.layers._host import in_numpy
+from keras_tsad.layers._tensor import T
 from keras_tsad.models._detector import Detector
 
 _SHORTER_WINDOWS = (4, 16, 64)
-_TAME_LIMITS = {"range": 2.0, "minmax": 2.5, "standard": 12.0}
+# Just beyond the normal range, under each scaling.
+_CLIP_LIMITS = {"range": 2.0, "minmax": 2.5, "standard": 12.0}
 _SEGMENTS = 16
 _LONGEST_PERIOD = 2048
 _MOST_LEVEL_ROWS = 16_384
@@ -46,7 +46,7 @@ def _segments_and_pool(length: int) -> tuple[int, int]:
 
 
 @dataclass(frozen=True)
-class _DistanceScoring(Scoring):
+class _WindowDistances(ErrorModel):
     """Each length's distance against its high `levels`; each sensor's against its `usual` one."""
 
     levels: keras.Variable
@@ -74,7 +74,7 @@ class _DistanceScoring(Scoring):
     def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
         return ops.sum(ops.take(outputs["errors"], 0, axis=2), axis=-1)
 
-    def credited(self, outputs: Outputs, shares: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    def credited(self, outputs: Outputs, valid: Tensor) -> list[Tensor]:
         """Each length's distance goes to its own rows."""
         parts = [
             trimmed(
@@ -84,7 +84,7 @@ class _DistanceScoring(Scoring):
             )
             for n, length in enumerate(self.lengths)
         ]
-        return covering_mean(valid, valid, self.span), self({"errors": ops.stack(parts, axis=2)})
+        return [self({"errors": ops.stack(parts, axis=2)})]
 
 
 @register
@@ -108,7 +108,7 @@ class NearestWindow(Detector):
     """
 
     # Its blame is vague: every sensor differs a little from the nearest window, and for long.
-    _DEFAULTS = Defaults(say_in_blame=0.3, echoes=False, learns=False)
+    _DEFAULTS = Defaults(blame_weight=0.3, echoes=False, learns=False)
 
     def __init__(
         self,
@@ -139,28 +139,27 @@ class NearestWindow(Detector):
         self.levels = add_state(self, "levels", (len(lengths), 1), 1.0)
         self.usual = add_state(self, "usual", (len(lengths), sensors), 1.0)
 
-    def _make_scoring(self, sensors: int) -> Scoring:
+    def _make_error_model(self, sensors: int) -> ErrorModel:
         lengths, floor = [memory.length for memory in self.memories], self._settings.error_floor
-        return _DistanceScoring(
+        return _WindowDistances(
             self.levels, self.usual, floor, lengths, lengths[-1], self._settings.safeguards
         )
 
     def _floats_per_row(self, sensors: int) -> int:
         return self.memory_size + 3 * _SEGMENTS * sensors
 
-    def _tamed(self, scaled: Tensor) -> Tensor:
+    def _clipped(self, scaled: T) -> T:
         """Compress wild values: one would hold the alarm for as long as it is in any window."""
-        limit = _TAME_LIMITS[self._settings.scaling]
-        excess = ops.relu(ops.abs(scaled) - limit)
-        return ops.clip(scaled, -limit, limit) + ops.sign(scaled) * ops.log(1 + excess) / 8
+        return soft_clip(scaled, _CLIP_LIMITS[self._settings.scaling], slope=1 / 8)
 
     def _adapt_network(self, scaled: np.ndarray, rows: Rows) -> None:
-        tamed = to_numpy(backends.active().run_once(self._tamed, scaled))
+        with in_numpy():
+            clipped = self._clipped(scaled)
         lead = self.internals.layout.baseline - 1
         for memory in self.memories:
-            memory.remember(tamed, rows.ends(memory.length + lead, held_out=False))
+            memory.remember(clipped, rows.ends(memory.length + lead, held_out=False))
 
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
         """`(batch, time, lengths, sensors)` mean squared differences."""
-        longest, scaled = self.rows_per_error(self.window), self._tamed(scaled)
+        longest, scaled = self.rows_per_error(self.window), self._clipped(scaled)
         return ops.stack([m(trimmed(scaled, longest - m.length)) for m in self.memories], axis=2)

@@ -10,12 +10,9 @@ import numpy as np
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad._pipeline.scoring import (
-    AdjustedScoring,
-    Outputs,
-    Scoring,
-)
-from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, SharedArguments
+from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
+from keras_tsad._runtime.engine import Outputs
+from keras_tsad._scorers.error_models import AdjustedErrors, ErrorModel
 from keras_tsad._series.rows import Rows
 from keras_tsad.layers import SparseDense
 from keras_tsad.layers._common import (
@@ -36,9 +33,7 @@ PAPER_WINDOWS = {"ghl": 100, "turbomachinery": 20, "pulverizer": 60}
 class _EncoderDecoder(Detector):
     """What the two share: all but the layer before the encoder."""
 
-    _DEFAULTS = Defaults(
-        {"learning_rate": 1e-2, "views": True}, {"views": False}, windows=(24, 48), averages=True
-    )
+    _DEFAULTS = Defaults({"learning_rate": 1e-2, "views": True}, windows=(24, 48), pools_rows=True)
     _PAPER: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, units: int, depth: int, dropout: float, scoring: str, **kwargs: Any) -> None:
@@ -84,13 +79,13 @@ class _EncoderDecoder(Detector):
         # A layer of its own: the LSTM's argument would reuse one mask for all steps.
         self.drop = seeded_dropout(self.dropout, name="drop")
 
-    def _make_scoring(self, sensors: int) -> Scoring:
+    def _make_error_model(self, sensors: int) -> ErrorModel:
         rows = self.window if self.scoring == "window" else 1
 
         def adjust(shares: Tensor, outputs: Outputs) -> Tensor:
             return square_rooted(shares) if self.scoring == "paper" else shares / rows
 
-        return AdjustedScoring(sensors, sensors, self._settings, adjust).over_windows(rows, 0)
+        return AdjustedErrors(sensors, sensors, self._settings, adjust).over_windows(rows, 0)
 
     def _floats_per_row(self, sensors: int) -> int:
         return self.window * (3 * sensors + 2 * self.units * self.depth)
@@ -191,7 +186,7 @@ class SPREAD(_EncoderDecoder):
     """`EncDecAD` behind a sparse layer that reduces the sensors to a few features.
 
     Gugulothu et al. (2018), "Sparse Neural Networks for Anomaly Detection in High-Dimensional
-    Time Series".
+    Time Series". https://www.researchgate.net/publication/326305246
 
     Args:
         window, units, depth, dropout, scoring: See `EncDecAD`.
@@ -242,5 +237,5 @@ class SPREAD(_EncoderDecoder):
 
     def sparsity_factor(self) -> float:
         """The share of the sparse layer's weights below a tenth of their mean size."""
-        self.internals.require_built()
+        self.internals.layout  # noqa: B018
         return self.reduction.sparsity_factor()

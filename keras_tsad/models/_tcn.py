@@ -11,12 +11,9 @@ import pandas as pd
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad._pipeline.scoring import (
-    GaussianScoring,
-    Scoring,
-)
-from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, SharedArguments
+from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._runtime import inference
+from keras_tsad._scorers.error_models import ErrorModel, GaussianErrors
 from keras_tsad._series.runs import Series
 from keras_tsad.layers import TCNBlock
 from keras_tsad.layers._common import Tensor, register, to_numpy, trailing_mean, trimmed
@@ -32,6 +29,8 @@ class TCN(Detector):
     """Forecasts several rows ahead, and scores each row by its errors under a Gaussian.
 
     He and Zhao (2019), "Temporal Convolutional Networks for Anomaly Detection in Time Series".
+    https://doi.org/10.1088/1742-6596/1213/4/042050
+
     The network runs once along the series, so it is the fastest of the deep detectors.
 
     Args:
@@ -52,9 +51,7 @@ class TCN(Detector):
     (2000,)
     """
 
-    _DEFAULTS = Defaults(
-        {"views": True}, {"views": False}, windows=(28, 64), largest_batch=8, targets_per_crop=64
-    )
+    _DEFAULTS = Defaults({"views": True}, windows=(28, 64), largest_batch=8, targets_per_crop=64)
 
     def __init__(
         self,
@@ -128,8 +125,8 @@ class TCN(Detector):
     def _scales(self) -> int:
         return _HEAD_SCALES if self.multi_scale else 1
 
-    def _make_scoring(self, sensors: int) -> Scoring:
-        return GaussianScoring(sensors, self.horizon * sensors, self._settings)
+    def _make_error_model(self, sensors: int) -> ErrorModel:
+        return GaussianErrors(sensors, self.horizon * sensors, self._settings)
 
     def _floats_per_row(self, sensors: int) -> int:
         return 4 * (self.horizon * sensors + self.filters)

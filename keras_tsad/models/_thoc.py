@@ -12,16 +12,11 @@ import pandas as pd
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad._pipeline.layout import SPHERES, Layout
-from keras_tsad._pipeline.scoring import (
-    AdjustedScoring,
-    GaussianScoring,
-    Outputs,
-    Scoring,
-)
-from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, Settings, SharedArguments
+from keras_tsad._config.layout import SPHERES, Layout
+from keras_tsad._config.settings import AS_PUBLISHED, Defaults, Settings, SharedArguments
 from keras_tsad._runtime import inference
-from keras_tsad._runtime.engine import INSPECTING, PLAIN, Mode
+from keras_tsad._runtime.engine import INSPECTING, PLAIN, Mode, Outputs
+from keras_tsad._scorers.error_models import AdjustedErrors, ErrorModel, GaussianErrors
 from keras_tsad._series.runs import Series
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering
@@ -49,7 +44,7 @@ def _as_paper_distance(shares: Tensor, outputs: Outputs) -> Tensor:
     return rescaled(shares, ops.sum(outputs["distances"] * outputs["relevance"], axis=-1))
 
 
-class _SphereScoring(GaussianScoring):
+class _SphereErrors(GaussianErrors):
     """The mean distance of each scale to its own spheres, split as the forecast errors are."""
 
     def __init__(
@@ -73,7 +68,7 @@ class _SphereScoring(GaussianScoring):
     def __call__(self, outputs: Outputs) -> Tensor:
         scales = ops.unstack(outputs["scales"], axis=2)
         distances = [spheres(scale) for spheres, scale in zip(self._spheres, scales, strict=True)]
-        return rescaled(super().__call__(outputs), sum(distances) / len(distances))
+        return rescaled(super().__call__(outputs), ops.mean(ops.stack(distances), axis=0))
 
 
 @register
@@ -81,7 +76,12 @@ class THOC(Detector):
     """A dilated RNN whose scales are fused by hierarchical clustering, trained as one class.
 
     Shen, Li and Kwok (2020), "Timeseries Anomaly Detection using Temporal Hierarchical One-Class
-    Network". `fit` logs its losses apart, as `thoc_loss`, `orthogonality_loss` and `tss_loss`.
+    Network". It minimises `L_THOC + a * L_orth + b * L_TSS`: the distance of the fused features to
+    their centres, how far those are from orthogonal, and the error of each scale's forecast. `fit`
+    logs them apart, as `thoc_loss`, `orthogonality_loss` and `tss_loss`.
+
+    Reference:
+    https://proceedings.neurips.cc/paper/2020/hash/97e401a02082021fd24957f852e0e475-Abstract.html
 
     Args:
         window: The rows that the RNN reads for one score.
@@ -104,7 +104,6 @@ class THOC(Detector):
 
     _DEFAULTS = Defaults(
         {"learning_rate": 1e-2, "max_epochs": 10, "views": True},
-        {"views": False},
         largest_batch=32,
         logged=("thoc_loss", "orthogonality_loss", "tss_loss"),
     )
@@ -192,14 +191,14 @@ class THOC(Detector):
     def _clustered(self, levels: Sequence[Any]) -> list[Any]:
         return list(levels) if self.hierarchical else [levels[-1]]
 
-    def _make_scoring(self, sensors: int) -> Scoring:
+    def _make_error_model(self, sensors: int) -> ErrorModel:
         sizes = sensors, len(self.dilations) * sensors, self._settings
         if self.scoring == "forecast":
-            return GaussianScoring(*sizes)
+            return GaussianErrors(*sizes)
         if self._scored_by == "paper":
-            return AdjustedScoring(*sizes, _as_paper_distance)
+            return AdjustedErrors(*sizes, _as_paper_distance)
         counts = enumerate(self._clustered(self.clusters))
-        return _SphereScoring(
+        return _SphereErrors(
             *sizes, [Spheres(k, self.units, name=f"spheres_{n}") for n, k in counts]
         )
 
@@ -229,7 +228,7 @@ class THOC(Detector):
             "tss_loss": tss,
         }
 
-    def _last_two(self, scaled: Tensor, levels: Tensor, on_cpu: bool) -> list[list[Tensor]]:
+    def _last_two(self, scaled: Tensor, levels: Tensor | None, on_cpu: bool) -> list[list[Tensor]]:
         plain = self.cell == "gru" and self.compute_dtype == "float32"
         if on_cpu and plain and can_slide(self.dilations):
             return sliding_last_two(self.rnn.rnns, self.dilations, scaled, self.window, levels)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self, Unpack
@@ -10,19 +11,15 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_tsad import _arguments, _upstream
-from keras_tsad._pipeline.layout import Layout
-from keras_tsad._pipeline.scoring import (
-    GaussianScoring,
-    Outputs,
-    Scoring,
-    ThresholdRule,
-)
-from keras_tsad._pipeline.settings import AS_PUBLISHED, Defaults, SharedArguments
-from keras_tsad._pipeline.single import SinglePipeline
+from keras_tsad import _arguments
+from keras_tsad._config.layout import Layout
+from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._runtime import backends
-from keras_tsad._runtime.engine import PLAIN, Mode
+from keras_tsad._runtime.engine import PLAIN, Mode, Outputs
+from keras_tsad._scorers.error_models import ErrorModel, GaussianErrors
 from keras_tsad._series.rows import Rows
+from keras_tsad._training.calibration import ThresholdRule
+from keras_tsad._training.compiling import OwnOptimizers
 from keras_tsad._training.optimizers import cloned
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers._common import (
@@ -35,6 +32,7 @@ from keras_tsad.layers._common import (
     to_numpy,
     unfold,
 )
+from keras_tsad.layers._dense_stack import DenseStack
 from keras_tsad.models._detector import Detector
 
 # Window, epochs and latent size, from the paper's Table 7.
@@ -51,14 +49,15 @@ _STEPS_PER_EXECUTION = 25
 _MIDDLE = 0.5
 
 
-def _mean_norm(errors: Tensor) -> Tensor:
+def _norm(errors: Tensor) -> Tensor:
+    """The paper's ||.||, averaged over the batch."""
     # The epsilon keeps the gradient finite at a perfect reconstruction.
     return ops.mean(ops.sqrt(ops.sum(ops.square(errors), axis=-1) + 1e-12))
 
 
 @dataclass(frozen=True)
-class _MixedScoring(Scoring):
-    """`alpha` of the first error and the rest of the adversary's.
+class _MixedErrors(ErrorModel):
+    """Equation 9: `alpha` of the first error, and the rest of the adversary's.
 
     Attributes:
         thresholds: The threshold at each of `_ALPHAS`.
@@ -67,7 +66,7 @@ class _MixedScoring(Scoring):
 
     alpha: keras.Variable
     thresholds: keras.Variable
-    gaussians: tuple[GaussianScoring, GaussianScoring] | None
+    gaussians: tuple[GaussianErrors, GaussianErrors] | None
     span: int = 1
 
     @property
@@ -84,7 +83,7 @@ class _MixedScoring(Scoring):
             return [gaussian(outputs) / errors[0].shape[2] for gaussian in self.gaussians]
         return [square_rooted(ops.sum(ops.square(e), axis=2)) for e in errors]
 
-    def mix(self) -> list[Any]:
+    def mix(self) -> list[Tensor | float]:
         return [1 * self.alpha, 1 - self.alpha]
 
     def __call__(self, outputs: Outputs) -> Tensor:
@@ -111,10 +110,17 @@ class _MixedScoring(Scoring):
 class USAD(Detector):
     """Scores a window by how badly it is rebuilt, once and then again by an adversary.
 
-    Audibert et al. (2020), "USAD: UnSupervised Anomaly Detection on Multivariate Time Series".
-    Each step takes both gradients from one forward pass and gives each to its own optimizer; the
-    encoder belongs to both. `fit` logs equations 7 and 8 as `ae1_loss` and `ae2_loss`. Their
-    meaning changes every epoch, so `loss` and `val_loss` are the first reconstruction error.
+    Audibert et al. (2020), "USAD: UnSupervised Anomaly Detection on Multivariate Time Series",
+    https://doi.org/10.1145/3394486.3403392. For a window W in epoch n, by the paper's numbers:
+
+        AE1(W) = D1(E(W)),  AE2(W) = D2(E(W))                               (3)
+        L_AE1 = 1/n ||W - AE1(W)|| + (1 - 1/n) ||W - AE2(AE1(W))||          (7)
+        L_AE2 = 1/n ||W - AE2(W)|| - (1 - 1/n) ||W - AE2(AE1(W))||          (8)
+        A(W) = alpha ||W - AE1(W)|| + (1 - alpha) ||W - AE2(AE1(W))||       (9)
+
+    E, D1 and D2 are the layers `encoder`, `decoder_1` and `decoder_2`. E takes scaled windows,
+    flattened to `(batch, window * sensors)`. `fit` logs (7) and (8) as `ae1_loss` and `ae2_loss`.
+    Their meaning changes every epoch, so `loss` and `val_loss` are ||W - AE1(W)||.
 
     Args:
         window: The points rebuilt at once.
@@ -136,8 +142,7 @@ class USAD(Detector):
 
     _DEFAULTS = Defaults(
         {"scaling": "minmax", "max_epochs": 4, "patience": 2, "views": True},
-        {"views": False, "margin": None},
-        averages=True,
+        pools_rows=True,
         windows=(24, 48),
         # The 1/n schedule leaves only the first epochs for reconstruction, so they must be long.
         fewest_steps=150,
@@ -214,17 +219,9 @@ class USAD(Detector):
         size = self.window * sensors
         outer = self.hidden_units or max(size // 2, 1)
         widths = [size, outer, max(outer // 2, 1), self.latent_units]
-
-        def stack(widths: list[int], last: str) -> list[keras.layers.Dense]:
-            activations = ["relu", "relu", last]
-            layers = list(map(keras.layers.Dense, widths[1:], activations))
-            for layer, width in zip(layers, widths, strict=False):
-                layer.build((None, width))
-            return layers
-
-        self.encoder = stack(widths, "relu")
-        self.decoder_1 = stack(widths[::-1], "sigmoid")
-        self.decoder_2 = stack(widths[::-1], "sigmoid")
+        self.encoder = DenseStack(widths, "relu", name="encoder")
+        self.decoder_1 = DenseStack(widths[::-1], "sigmoid", name="decoder_1")
+        self.decoder_2 = DenseStack(widths[::-1], "sigmoid", name="decoder_2")
         self._alpha = add_state(self, "alpha", (), self._first_alpha)
         self._thresholds = add_state(self, "thresholds", _ALPHAS.shape)
 
@@ -234,19 +231,19 @@ class USAD(Detector):
             mean = np.clip(to_numpy(self.scaler.shift), 0.005, 0.995)
             mean = np.full_like(mean, _MIDDLE) if self._centers else mean
             for decoder in (self.decoder_1, self.decoder_2):
-                decoder[-1].bias.assign(np.tile(np.log(mean / (1 - mean)), self.window))
+                decoder.dense_2.bias.assign(np.tile(np.log(mean / (1 - mean)), self.window))
             # Inputs that are all positive would switch off many of the encoder's ReLUs for good.
-            entry = self.encoder[0]
+            entry = self.encoder.dense
             entry.bias.assign(-np.tile(mean, self.window) @ to_numpy(entry.kernel))
-            self.encoder[-1].bias.assign(np.full(self.latent_units, 0.5, np.float32))
+            self.encoder.dense_2.bias.assign(np.full(self.latent_units, 0.5, np.float32))
 
-    def _make_scoring(self, sensors: int) -> Scoring:
+    def _make_error_model(self, sensors: int) -> ErrorModel:
         scorings = None
         if self.scoring == "gaussian":
-            first = GaussianScoring(sensors, sensors, self._settings)
+            first = GaussianErrors(sensors, sensors, self._settings)
             first.over_windows(self.window, self.window - 1)
-            scorings = first, GaussianScoring(sensors, sensors, self._settings, "adversary_")
-        return _MixedScoring(
+            scorings = first, GaussianErrors(sensors, sensors, self._settings, "adversary_")
+        return _MixedErrors(
             self._alpha, self._thresholds, scorings, self.rows_per_error(self.window)
         )
 
@@ -257,40 +254,41 @@ class USAD(Detector):
         count = self._rows_per_point
         # One set of windows for each offset within a down-sampled point.
         shifted = [unfold(rows, self.window, count) for rows in lagged(scaled, count)]
-        windows = median_of(shifted, ops)
+        windows = median_of(shifted)
         if self._centers:
             windows = windows - ops.mean(windows, axis=2, keepdims=True) + _MIDDLE
         return ops.reshape(windows, (-1, self.window * scaled.shape[-1]))
 
-    def _misses(self, scaled: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
-        """W - AE1(W), W - AE2(AE1(W)), and the windows W with their code."""
-        windows = self._flat_windows(scaled)
-        code = _through(self.encoder, windows)
-        first = _through(self.decoder_1, code)
-        again = _through(self.decoder_2, _through(self.encoder, first))
-        return windows - first, windows - again, (windows, code)
-
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
-        first, again, (windows, code) = self._misses(scaled)
-        own_1, own_2 = _mean_norm(first), _mean_norm(windows - _through(self.decoder_2, code))
-        adversarial = gained = _mean_norm(again)
+        """The body of Algorithm 1's loop, short of the update. W1, W2 and W22 are its primed Ws."""
+        E, D1, D2 = self.encoder, self.decoder_1, self.decoder_2
+        W = self._flat_windows(scaled)
+        Z = E(W)
+        W1, W2 = D1(Z), D2(Z)
+        W22 = D2(E(W1))
+        n = {"both": self.internals.epochs_done + 1, "autoencoder": 1, "adversarial": math.inf}[
+            self.phases
+        ]
+        error_1, error_2 = _norm(W - W1), _norm(W - W2)  # Equation 4.
+        adversarial = rewarded = _norm(W - W22)  # Equation 6.
         if self.margin is not None:
-            gained = ops.minimum(adversarial, self.margin * ops.stop_gradient(own_1))
-        share = {
-            "both": 1 / (self.internals.epochs_done + 1),
-            "autoencoder": 1.0,
-            "adversarial": 0.0,
-        }[self.phases]
+            rewarded = ops.minimum(adversarial, self.margin * ops.stop_gradient(error_1))
         return {
-            "loss": own_1,
-            "ae1_loss": share * own_1 + (1 - share) * adversarial,
-            "ae2_loss": share * own_2 - (1 - share) * gained,
+            "loss": error_1,
+            "ae1_loss": 1 / n * error_1 + (1 - 1 / n) * adversarial,  # Equation 7.
+            "ae2_loss": 1 / n * error_2 - (1 - 1 / n) * rewarded,  # Equation 8.
         }
 
     def _network_outputs(self, scaled: Tensor, mode: Mode = PLAIN) -> Outputs:
+        """Algorithm 2, up to the two differences of equation 9."""
+        W = self._flat_windows(scaled)
+        W1 = self.decoder_1(self.encoder(W))
+        W22 = self.decoder_2(self.encoder(W1))
         shape = (ops.shape(scaled)[0], -1, self.window, scaled.shape[-1])
-        first, again, _ = self._misses(scaled)
-        return {"errors": ops.reshape(first, shape), "adversary_errors": ops.reshape(again, shape)}
+        return {
+            "errors": ops.reshape(W - W1, shape),
+            "adversary_errors": ops.reshape(W - W22, shape),
+        }
 
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
         return self._network_outputs(scaled)["errors"]
@@ -308,8 +306,8 @@ class USAD(Detector):
         super().compile(optimizer, loss, **kwargs)
         with backends.active().scope(self):
             self.adversary_optimizer = cloned(self.optimizer)
-        assert isinstance(self.internals, SinglePipeline)
-        self.internals.more_optimizers = [self.adversary_optimizer]
+        assert isinstance(self.internals.optimizers, OwnOptimizers)
+        self.internals.optimizers.more = [self.adversary_optimizer]
 
     @property
     def non_trainable_variables(self) -> list[keras.Variable]:
@@ -318,27 +316,16 @@ class USAD(Detector):
         return [*super().non_trainable_variables, *second]
 
     def train_step(self, *state_and_data: Any) -> Any:
-        optimizers = self.optimizer, self.adversary_optimizer
-        weights = [
-            [weight for layer in (*self.encoder, *decoder) for weight in layer.trainable_weights]
-            for decoder in (self.decoder_1, self.decoder_2)
+        """One step of Algorithm 1: L_AE1 updates E and D1, and L_AE2 updates E and D2.
+
+        Both gradients come from one forward pass, and each has its own optimizer. Adding the two
+        losses instead would cancel the adversarial terms.
+        """
+        E, D1, D2 = (x.trainable_weights for x in (self.encoder, self.decoder_1, self.decoder_2))
+        players = [
+            backends.Player(loss="ae1_loss", weights=[*E, *D1], optimizer=self.optimizer),
+            backends.Player(loss="ae2_loss", weights=[*E, *D2], optimizer=self.adversary_optimizer),
         ]
-
-        def losses(terms: dict[str, Tensor]) -> list[Tensor]:
-            pairs = zip(optimizers, self._DEFAULTS.logged, strict=True)
-            return [optimizer.scale_loss(terms[name]) for optimizer, name in pairs]
-
-        def finish(gradients: list[Any], terms: dict[str, Tensor]) -> dict[str, Tensor]:
-            for optimizer, slopes, own in zip(optimizers, gradients, weights, strict=True):
-                optimizer.apply(list(slopes), own)
-            _upstream.loss_tracker(self).update_state(terms["loss"])
-            return self.compute_metrics(None, None, terms)
-
-        game = backends.Game(weights, losses, finish)
-        return backends.active().two_player_step(self, game, *state_and_data)
-
-
-def _through(layers: list[keras.layers.Layer], x: Tensor) -> Tensor:
-    for layer in layers:
-        x = layer(x)
-    return ops.cast(x, "float32")
+        return backends.active().two_player_step(
+            self, backends.Game(self, players), *state_and_data
+        )

@@ -14,11 +14,12 @@ import keras_tuner
 from keras_tuner.errors import FailedTrialError, FatalValueError
 
 from keras_tsad import _arguments, _upstream
+from keras_tsad._pool import new_like
 from keras_tsad._runtime import backends
 from keras_tsad._series.rows import Rows, gather_rows
 from keras_tsad.models import AutoDetector, Detector
 from keras_tsad.tuning._objective import METRICS, Exam, LogGrade, metrics_of
-from keras_tsad.tuning._spaces import AUTO_SPACE, FAMILIES, SMOOTHINGS, as_argument
+from keras_tsad.tuning._spaces import AUTO_SPACE, EMPHASES, FAMILIES, SMOOTHINGS, as_argument
 
 
 def _make_default(hp: keras_tuner.HyperParameters) -> None:
@@ -28,6 +29,20 @@ def _make_default(hp: keras_tuner.HyperParameters) -> None:
     for entry in hp.space:
         if hp.is_active(entry):
             hp.values[entry.name] = entry.default
+
+
+def _fresh(value: Any) -> Any:
+    if isinstance(value, list | tuple) and any(isinstance(item, Detector) for item in value):
+        return list(map(_fresh, value))
+    return new_like(value) if isinstance(value, Detector) else value
+
+
+def _unseeded(config: Any) -> Any:
+    """Without the names, seeds and optimizers, also of the detectors inside it."""
+    if isinstance(config, dict):
+        ignored = ("name", "seed", "compile_config", "build_config")
+        return {key: _unseeded(value) for key, value in config.items() if key not in ignored}
+    return list(map(_unseeded, config)) if isinstance(config, list) else config
 
 
 def _check_size(tuner: Any, model: Detector, rows: Rows, validation_split: float) -> None:
@@ -67,7 +82,9 @@ class _HyperFamily(keras_tuner.HyperModel):
 
     def _detector(self, kind: type[Detector], arguments: dict[str, Any]) -> Detector:
         seed = None if self._seed is None else self._seed + self._seed_offset
-        model = kind(seed=seed, **{**arguments, **self._fixed})
+        # A network among the fixed arguments is a pattern: each trial must train its own.
+        fixed = {name: _fresh(value) for name, value in self._fixed.items()}
+        model = kind(seed=seed, **{**arguments, **fixed})
         # Compiled here, so that Hyperband's rounds also continue from their optimizer's state.
         model.compile()
         return model
@@ -78,7 +95,7 @@ class _HyperFamily(keras_tuner.HyperModel):
 
     def _is_default(self, model: Detector) -> bool:
         default = self.build(keras_tuner.HyperParameters())
-        ours, theirs = ({**m.get_config(), "name": None, "seed": None} for m in (model, default))
+        ours, theirs = (_unseeded(m.get_config()) for m in (model, default))
         return type(model) is type(default) and ours == theirs
 
     def _rows_to_fit(self, rows: Rows) -> Rows:
@@ -173,18 +190,22 @@ class HyperAutoDetector(_HyperFamily):
     """Searches `AutoDetector`. Keyword arguments are passed to it, and so leave the search.
 
     It remembers every row that it is given, so without labels the held-out rows are kept from it.
-    To use them too, build the best hyperparameters anew and fit on all the rows.
+    To use them too, build the best hyperparameters anew and fit on all the rows. With a `network`
+    of your own, each trial trains a copy of it, and its weight among the views is searched too.
     """
 
     def build(self, hp: keras_tuner.HyperParameters) -> Detector:
         searched = not self._fixed.keys() & {"emphasis"}
-        chosen = self._choose(hp, {n: v for n, v in AUTO_SPACE.items() if searched or "_" not in n})
+        space = dict(AUTO_SPACE)
+        if isinstance(network := self._fixed.get("network"), Detector | list | tuple) and network:
+            space["network_emphasis"] = EMPHASES
+        chosen = self._choose(hp, {n: v for n, v in space.items() if searched or "_" not in n})
         factors = {n.removesuffix("_emphasis"): chosen.pop(n) for n in list(chosen) if "_" in n}
         emphasis = {kind: factor for kind, factor in factors.items() if factor != 1}
         return self._detector(AutoDetector, {**chosen, "emphasis": emphasis})
 
     def _rows_to_fit(self, rows: Rows) -> Rows:
-        return rows.learned_part()
+        return rows.learned_part
 
 
 class HyperTCN(_HyperFamily):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from keras_tsad._auto.choosing import VIEW_KINDS
 from keras_tsad.models import SPREAD, TCN, THOC, USAD, Detector, NearestWindow
 
 # A hyperparameter's values must be of one type, so 0 stands for "auto".
@@ -68,10 +67,12 @@ FAMILIES: dict[str, tuple[type[Detector], _Space]] = {
         {"window": [AUTO, 4, 16, 128], "memory_size": [512, 128, 1024]},
     ),
 }
+EMPHASES = [1.0, 0.25, 4.0]
+_USUAL_VIEWS = ("level", "forecast", "raw", "centered", "normalized", "statistics")
 AUTO_SPACE: _Space = {
     "stretch": [1.0, 0.5, 2.0],
     "network": [True, False],
-    **{f"{kind}_emphasis": [1.0, 0.25, 4.0] for kind in VIEW_KINDS},
+    **{f"{kind}_emphasis": EMPHASES for kind in _USUAL_VIEWS},
 }
 
 

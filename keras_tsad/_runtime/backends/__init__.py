@@ -3,30 +3,50 @@
 Every module defines the same names.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
-from typing import Any
 
 import keras
+
+from keras_tsad import _upstream
+from keras_tsad.layers._common import Tensor
 
 _SUPPORTED = ("tensorflow", "jax", "torch")
 
 
 @dataclass(frozen=True)
+class Player:
+    """The name of a loss among a model's `training_losses`, and what minimises it."""
+
+    loss: str
+    weights: list[keras.Variable]
+    optimizer: keras.optimizers.Optimizer
+
+
+@dataclass(frozen=True)
 class Game:
-    """A training step of two players, short of the gradients that a back end supplies.
+    """A training step of two players, short of the gradients that a back end supplies."""
 
-    Attributes:
-        weights: Each player's.
-        losses: From the terms of one forward pass, each player's loss.
-        finish: Applies each player's gradients, given the terms too, and returns the logs.
-    """
+    model: keras.Model
+    players: list[Player]
 
-    weights: list[list[keras.Variable]]
-    losses: Callable[[dict[str, Any]], list[Any]]
-    finish: Callable[[list[Any], dict[str, Any]], dict[str, Any]]
+    @property
+    def weights(self) -> list[list[keras.Variable]]:
+        return [player.weights for player in self.players]
+
+    def losses(self, terms: dict[str, Tensor]) -> list[Tensor]:
+        return [player.optimizer.scale_loss(terms[player.loss]) for player in self.players]
+
+    def finish(
+        self, gradients: Sequence[Sequence[Tensor]], terms: dict[str, Tensor]
+    ) -> dict[str, Tensor]:
+        """Apply each player's gradients, and return the logs."""
+        for player, own in zip(self.players, gradients, strict=True):
+            player.optimizer.apply(list(own), player.weights)
+        _upstream.loss_tracker(self.model).update_state(terms["loss"])
+        return self.model.compute_metrics(None, None, terms)
 
 
 def active() -> ModuleType:

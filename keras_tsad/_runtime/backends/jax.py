@@ -34,12 +34,6 @@ def compile_inference(model: Any, function: Callable[..., Any], sensors: int) ->
     return lambda *inputs: pure([weight.value for weight in weights], *inputs)
 
 
-def run_once(function: Callable[[Any], Any], rows: Any) -> Any:
-    """Compiled as a whole: left to itself, JAX would compile each operation apart."""
-    # A new function each time: a cached trace would hold the weights of an earlier fit.
-    return jax.jit(lambda x: function(x))(rows)
-
-
 def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], rate: Any) -> bool:
     """XLA fuses Keras's own."""
     return False

@@ -33,10 +33,6 @@ def compile_inference(model: Any, function: Callable[..., Any], sensors: int) ->
     return traced.get_concrete_function()
 
 
-def run_once(function: Callable[[Any], Any], rows: Any) -> Any:
-    return function(tf.convert_to_tensor(rows))
-
-
 def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], rate: Any) -> bool:
     """One kernel for each weight, in place of some 25 operations. False if that cannot be done."""
     if tf.distribute.has_strategy():

@@ -31,10 +31,6 @@ def compile_inference(model: Any, function: Callable[..., Any], sensors: int) ->
     return run
 
 
-def run_once(function: Callable[[Any], Any], rows: Any) -> Any:
-    return function(keras.ops.convert_to_tensor(rows))
-
-
 def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], rate: Any) -> bool:
     """One pass over each weight, in place of ten. False if that cannot be done."""
     # The step count is read on the host, which would stall a GPU.

@@ -1,0 +1,331 @@
+"""The preset of `AutoDetector`."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Self
+
+import keras
+import numpy as np
+
+from keras_tsad._auto import describing
+from keras_tsad._auto.choosing import Choices, choose
+from keras_tsad._auto.residuals import Transforms, unbounded, uses_time
+from keras_tsad._auto.training_end import TrainingEnd
+from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
+from keras_tsad._config.layout import Layout, Recipe
+from keras_tsad._config.settings import Defaults, Settings
+from keras_tsad._constants import tunable
+from keras_tsad._pipeline.cross_validation import CrossValidation
+from keras_tsad._pipeline.pipeline import Pipeline
+from keras_tsad._pipeline.planning import FEWEST_TRAINING_ROWS, check_room
+from keras_tsad._pipeline.preset import Adapted, Preset
+from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
+from keras_tsad._runtime.fitted import Fitted
+from keras_tsad._scorers.base import CalibrationData, Scorer
+from keras_tsad._scorers.corrected_forecast import RECEPTIVE_FIELD, CorrectedForecastScorer
+from keras_tsad._scorers.kinds import SCORERS
+from keras_tsad._scorers.residual_network import ResidualNetworkScorer
+from keras_tsad._series.incidents import habitual_peak
+from keras_tsad._series.rows import Rows
+from keras_tsad._time.clock import clock_of
+from keras_tsad._training.calibration import ThresholdRule, small_sample_margin
+from keras_tsad._training.crops import Cutter
+from keras_tsad._training.epochs import FitOptions
+from keras_tsad._transforms.base import Series
+from keras_tsad._transforms.calendar import possible_slots
+from keras_tsad._transforms.input_effect import MOST_LAGS
+from keras_tsad.layers import Scaler
+from keras_tsad.layers._common import add_state
+from keras_tsad.layers._host import in_numpy, twin_of
+
+# Those of the shared arguments that it takes: its own, and those of its TCN.
+TRAINING_ARGUMENTS = ("learning_rate", "batch_size", "max_epochs", "patience", "steps_per_epoch")
+ARGUMENTS = ("seed", "false_alarm_rate", *TRAINING_ARGUMENTS)
+MOST_SENSORS = 500
+_FEWEST_WINDOW_ROWS = 8
+# These bound time and memory. Beyond them, scorers learn from some long blocks of the rows.
+_MOST_CELLS, _MOST_ROWS, _FEWEST_SAMPLED_ROWS, _BLOCKS = 1 << 22, 1 << 17, 1 << 14, 8
+
+
+@tunable
+class Constants:
+    # Each lag of the inputs needs this many training rows to be told from noise.
+    rows_per_lag: int = 20
+    # On the views' scale, the mean of all views stays below this on plain noise.
+    noise_ceiling: float = 0.96
+    # The threshold is this many habitual peaks high, since those vary widely,
+    threshold_over_habit: float = 2.3
+    # but at most this many times the highest, for peaks of one height, like a machine's starts.
+    threshold_over_highest: float = 1.2
+
+
+def _sample(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the rows that the scorers learn from, and their ages within that sample."""
+    count, most = (
+        len(rows.age),
+        min(max(_MOST_CELLS // rows.sensors, _FEWEST_SAMPLED_ROWS), _MOST_ROWS),
+    )
+    if count <= most:
+        return np.arange(count), rows.age
+    starts = np.linspace(0, count - most // _BLOCKS, _BLOCKS).astype(int)
+    numbers = (starts[:, None] + np.arange(most // _BLOCKS)).ravel()
+    places = np.arange(len(numbers))
+    since_cut = places - np.maximum.accumulate(places * (np.diff(numbers, prepend=-2) > 1))
+    return numbers, np.minimum(rows.age[numbers], since_cut)
+
+
+def _above_normal(scores: np.ndarray) -> float:
+    """The "auto" threshold: beyond what noise reaches, and above the habitual peaks."""
+    peaks = min(
+        Constants.threshold_over_habit * habitual_peak(scores),
+        Constants.threshold_over_highest * float(scores.max()),
+    )
+    return max(Constants.noise_ceiling * small_sample_margin(len(scores)), peaks)
+
+
+class AutoPreset(Preset):
+    """`Transforms -> the views of a Recipe -> WeightedSum`, for each recipe of its layout.
+
+    Its members are the user's networks.
+
+    Attributes:
+        min_neighbours: See `CalibrationData`.
+        findings: The transforms that planning adapted, with their outputs, until a fit takes them.
+    """
+
+    min_neighbours = 1
+
+    def __init__(
+        self,
+        model: keras.Model,
+        settings: Settings,
+        defaults: Defaults,
+        choices: Choices,
+        networks: Sequence[Preset],
+    ) -> None:
+        defaults = dataclasses.replace(defaults, learns=choices.corrects)
+        super().__init__(model, settings, defaults, networks)
+        self._choices = choices
+        self.findings: list[tuple[Transforms, Series]] = []
+
+    def arguments(self) -> dict[str, Any]:
+        names = [name for name in ARGUMENTS if not (self.members and name in TRAINING_ARGUMENTS)]
+        found = {**{name: getattr(self.settings, name) for name in names}, "seed": self.seed}
+        return found if self._choices.has_rate else {**found, "false_alarm_rate": "auto"}
+
+    def rule_for(self, rate: float | None) -> ThresholdRule:
+        automatic = rate is None and not self._choices.has_rate
+        return _above_normal if automatic else super().rule_for(rate)
+
+    def as_member(self, rows: Rows) -> Rows:
+        """It remembers every row that it is given."""
+        return rows.learned_part
+
+    def _for_members(self, rows: Rows) -> Rows:
+        return rows.with_values(rows.values)
+
+    # Planning and building.
+
+    def plan(self, sensors: int, rows: Rows | None) -> Layout:
+        if rows is None:
+            raise ValueError(
+                "AutoDetector chooses its parts from the data, so only `fit` can build it."
+            )
+        if sensors > MOST_SENSORS:
+            raise ValueError(
+                f"AutoDetector takes at most {MOST_SENSORS} sensors, but `x` has {sensors}. Check "
+                "that it is shaped (time, sensors), or split the sensors among several models."
+            )
+        if any(member.model.built for member in self.members):
+            raise ValueError(
+                "A detector in `network` is already fitted or built. It is to learn from "
+                "AutoDetector's residuals, so pass a new one."
+            )
+        self._check_room(None, rows, 0.2)
+        choices, inputs = self._choices, self._choices.roles.input_columns(rows.columns, sensors)
+        choices.roles.signs(rows.columns, sensors)
+        lags = int(np.clip(len(rows.age) // Constants.rows_per_lag, 1, MOST_LAGS)) if inputs else 0
+
+        def adapted(timed: bool) -> tuple[Series, Transforms]:
+            slots = possible_slots(rows.timing if timed else None)
+            transforms = Transforms.new(sensors, inputs=inputs, lags=lags, slots=slots)
+            self.findings.append(
+                (transforms, series := transforms.adapt(rows, inputs, timed=timed))
+            )
+            return series, transforms
+
+        self.findings = []
+        series, transforms = adapted(timed=rows.timing is not None and rows.timing.dated)
+        recipes = [choose(series, transforms, choices, lags=lags, networks=len(self.members))]
+        if uses_time(series):
+            recipes.append(choose(*adapted(timed=False), choices, lags=lags, stand_in=True))
+        residuals = rows.with_values(series.values[:, recipes[0].shaped])
+        return Layout(
+            sensors,
+            window=max(view.length for view in recipes[0].views),
+            columns=rows.columns,
+            members=tuple(
+                own.plan(residuals.sensors, own.as_member(residuals)).as_scorer()
+                for own in self.members
+            ),
+            recipes=tuple(recipes),
+            inputs=inputs,
+        )
+
+    def take_findings_of(self, planner: Self) -> None:
+        self.findings = planner.findings
+
+    def rows_needed(self, layout: Layout | None) -> int:
+        return max(own.combiner.reach for own in self.model.pipelines) if self.model.built else 1
+
+    def _check_room(self, layout: Layout | None, rows: Rows, validation_split: float) -> None:
+        """Short runs are used by the views that they allow, so they need no warning."""
+        if rows.room < max(needed := self.rows_needed(layout), FEWEST_TRAINING_ROWS):
+            check_room(
+                type(self.model).__name__, max(needed, _FEWEST_WINDOW_ROWS), rows, validation_split
+            )
+
+    def floats_per_row(self) -> int:
+        return self.layout.recipes[0].memory // 2 + 64 * self.sensors
+
+    def _pipeline(self, layout: Layout, recipe: Recipe) -> Pipeline:
+        sensors, scorers = layout.sensors - len(layout.inputs), dict[int, Scorer]()
+        for kind in dict.fromkeys(view.kind for view in recipe.views):
+            views = {n: view for n, view in enumerate(recipe.views) if view.kind == kind}
+            own = SCORERS[kind].for_views(views, recipe, sensors, self.members)
+            scorers.update(zip(views, own, strict=True))
+        terms = tuple(
+            Term(
+                scorers[n],
+                length=scorers[n].averaged_rows(view.length),
+                weight=view.weight,
+                present=view.length <= scorers[n].present_rows and not scorers[n].echoes,
+            )
+            for n, view in enumerate(recipe.views)
+        )
+        formula = Formula(terms, breadth=recipe.breadth, directed=recipe.directed)
+        transforms, combiner = Transforms.of(layout, recipe), WeightedSum(formula, sensors)
+        return Pipeline(
+            transforms, formula.scorers, combiner, inputs=layout.inputs, starts_at_once=True
+        )
+
+    def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
+        model, pipelines = self.model, [self._pipeline(layout, recipe) for recipe in layout.recipes]
+        model.scaler = Scaler(name="scaler")
+        model.scaler.build((None, None, layout.sensors))
+        # They put each pipeline's score and present evidence on the scale of the first.
+        model.gains = add_state(model, "gains", (len(pipelines), 2), 1.0)
+        self._end = TrainingEnd(model, max(own.context for own in pipelines), layout.sensors)
+        return pipelines
+
+    def scorers_of(self, kind: type[Scorer]) -> list[Any]:
+        return [scorer for scorer in self.model.pipelines[0].scorers if isinstance(scorer, kind)]
+
+    # Using.
+
+    def numpy_measure(self) -> Callable[[GraphInputs, Mode], Outputs] | None:
+        twin = twin_of(self.model)
+
+        def measure(inputs: GraphInputs, mode: Mode) -> Outputs:
+            with in_numpy():
+                return self.measure(inputs, mode, twin)
+
+        return measure if self.model.compute_dtype == "float32" else None
+
+    def fitted(self) -> Fitted:
+        fitted, sizes = super().fitted(), self.sizes()
+        # A trend is taken out in the graph, so after the cast to float32.
+        trending = (sizes.rise != 0) & ~np.isin(np.arange(self.sensors), list(fitted.meters))
+        return dataclasses.replace(
+            fitted,
+            precise_within=np.where(trending, sizes.precise_within, np.inf),
+            training_end=self._end.past(fitted.timing),
+        )
+
+    def losses(self, rows: Rows, batch_size: int | None, **options: Any) -> Any:
+        """Its loss on given rows is their mean score: a network is only one of its views."""
+        timed = self.layout.needs_time and rows.times is not None
+        if self.layout.needs_time and not timed:
+            self.warn_of_missing_time()
+        clock = clock_of(rows.age, rows.times if timed else None, self.layout.timing)
+        lead = [(self.context - 1, 0), (0, 0)]
+        values, clock = (np.pad(x, lead, "edge") for x in (rows.values - self.scaler.mean(), clock))
+        (parts,) = self.engine.run(values, ["contributions"], clock, Mode(timed), batch_size)
+        loss = float(parts.sum(axis=1).mean())
+        return {"loss": loss} if options.get("return_dict") else loss
+
+    # Fitting.
+
+    def _adapt_transforms(self, rows: Rows) -> list[Series]:
+        """Those that planning adapted to these rows are copied, not adapted again."""
+        findings, self.findings, layout = self.findings, [], self.layout
+        transforms = [Transforms(*pipeline.transforms) for pipeline in self.model.pipelines]
+        if findings and findings[0][1].rows is rows:
+            for own, (adapted, _) in zip(transforms, findings, strict=True):
+                own.copy_from(adapted)
+            return [series for _, series in findings]
+        if layout.needs_time and rows.timing is None:
+            raise ValueError(
+                "This model was built for rows with time stamps, but `x` has none. Pass rows "
+                "with a DatetimeIndex, or fit a new model."
+            )
+        return [
+            own.adapt(rows, layout.inputs, timed=own is not transforms[-1]) for own in transforms
+        ]
+
+    def _cross_validation(
+        self, pipeline: Pipeline, recipe: Recipe, series: Series
+    ) -> CrossValidation:
+        rows, (numbers, age) = series.rows, _sample(series.rows)
+        age = np.maximum(age - series.warm_up, -1)
+        seed = np.random.default_rng().integers(1 << 30) if self.seed is None else self.seed
+        data = CalibrationData(
+            values=series.values[numbers],
+            age=age,
+            held_out=rows.held_out[numbers],
+            clean=age + 1,
+            directions=self._choices.roles.signs(rows.columns, rows.sensors)[series.scored],
+            overshoot=series.traits.overshoot[series.scored],
+            seed=100 * int(seed),
+            min_neighbours=self.min_neighbours,
+        )
+        combiner = pipeline.combiner
+        assert isinstance(combiner, WeightedSum)
+        return CrossValidation(
+            combiner, data, floor=recipe.floor, numbers=numbers, lags=recipe.lags
+        )
+
+    def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
+        layout, pipelines, found = self.layout, self.model.pipelines, self._adapt_transforms(rows)
+        series, terms = found[0], pipelines[0].combiner.formula.terms
+        self.scaler.adapt_origin(series.origin[None])
+        self._end.keep(rows)
+        validations = list(map(self._cross_validation, pipelines, layout.recipes, found))
+        self.norms.learn_sensors(
+            rows, self.scaler.mean(), unbounded=unbounded(series), inputs=layout.inputs
+        )
+        names = [type(member.model).__name__ for member in self.members]
+        notes = describing.notes(series, layout.recipes[0], terms, names)
+        self.planned = dataclasses.replace(layout, notes=notes)
+        members = []
+        for member, scorer in zip(
+            self.members, self.scorers_of(ResidualNetworkScorer), strict=True
+        ):
+            residuals = rows.with_values(scorer.inputs_in_numpy(series.values))
+            members.append(member.start(member.as_member(residuals), options, alarms=False))
+        return Adapted(validations, cutter=partial(self._cutter, series), members=members)
+
+    def _cutter(self, series: Series) -> Cutter:
+        (forecast,), size = self.scorers_of(CorrectedForecastScorer), self.settings.batch_size
+        return Cutter(
+            series.rows,
+            series.values,
+            window=RECEPTIVE_FIELD,
+            length=forecast.reach,
+            reach=forecast.reach,
+            targets=self.defaults.targets_per_crop,
+            batch_size=size if isinstance(size, int) else self.defaults.largest_batch,
+        )

@@ -1,0 +1,91 @@
+"""`AutoDetector`'s transforms, which leave the residuals."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from keras_tsad import _upstream
+from keras_tsad._config.layout import Layout, Recipe
+from keras_tsad._pipeline.pipeline import adapt_transforms
+from keras_tsad._series.rows import Rows
+from keras_tsad._time.clock import clock_of
+from keras_tsad._transforms.base import Series
+from keras_tsad._transforms.baseline import Baseline
+from keras_tsad._transforms.decomposition import Decomposition
+from keras_tsad._transforms.logarithm import Logarithm
+from keras_tsad._transforms.meter_rate import MeterRate
+from keras_tsad._transforms.residual_scale import ResidualScale
+from keras_tsad._transforms.robust_scale import RobustScale
+
+
+class Transforms(NamedTuple):
+    """In the order in which they are applied."""
+
+    meter_rate: MeterRate
+    logarithm: Logarithm
+    scale: RobustScale
+    decomposition: Decomposition
+    baseline: Baseline
+    residual_scale: ResidualScale
+
+    @classmethod
+    def new(
+        cls,
+        columns: int,
+        *,
+        inputs: tuple[int, ...],
+        lags: int,
+        slots: tuple[int, ...],
+        block: int | None = None,
+    ) -> Self:
+        sensors = columns - len(inputs)
+        return cls(
+            MeterRate(columns),
+            Logarithm(columns),
+            RobustScale(columns),
+            Decomposition(columns, inputs=inputs, lags=lags, slots=slots),
+            Baseline(sensors, block),
+            ResidualScale(sensors),
+        )
+
+    @classmethod
+    def of(cls, layout: Layout, recipe: Recipe) -> Self:
+        sizes = {"lags": recipe.lags, "block": recipe.block}
+        return cls.new(layout.sensors, inputs=layout.inputs, slots=recipe.slots, **sizes)
+
+    def adapt(self, rows: Rows, inputs: tuple[int, ...], *, timed: bool) -> Series:
+        origin = np.median(rows.values, axis=0)
+        clock = clock_of(rows.age, rows.times if timed else None, rows.timing)
+        series = Series(rows, rows.values - origin, origin, clock=clock, timed=timed, inputs=inputs)
+        return adapt_transforms(self, series)
+
+    def copy_from(self, adapted: Transforms) -> None:
+        """Take their weights. They may have more, for cycles that were tried and not used."""
+        for own, other in zip(self, adapted, strict=True):
+            values = {
+                (type(layer), weight.name): weight.value
+                for layer in _upstream.nested_layers(other)
+                for weight in _upstream.own_variables(layer)
+            }
+            for layer in _upstream.nested_layers(own):
+                for weight in _upstream.own_variables(layer):
+                    weight.assign(values[type(layer), weight.name])
+
+
+def uses_time(series: Series) -> bool:
+    timing, traits = series.rows.timing, series.traits
+    uneven_meter = timing is not None and not timing.regular and traits.meter.any()
+    return series.timed and bool(traits.seasonal.any() or traits.slope.any() or uneven_meter)
+
+
+def unbounded(series: Series) -> np.ndarray:
+    """The columns that will leave the range of their training rows in the normal course."""
+    traits = series.traits
+    return traits.meter | traits.nonstationary | (traits.slope != 0) | bool(series.inputs)
+
+
+def shapeless(series: Series) -> np.ndarray:
+    """Which scored sensors have windows that say nothing."""
+    return (series.traits.constant | series.traits.rare_events)[series.scored]

@@ -1,0 +1,133 @@
+"""Saving, loading and exporting a detector."""
+
+from __future__ import annotations
+
+import inspect
+from functools import partial
+from typing import Any, Self
+
+import keras
+
+from keras_tsad import _arguments, _upstream
+from keras_tsad._base.network_model import NetworkModel
+from keras_tsad._compat import weights as older_weights
+from keras_tsad._compat.configs import migrated
+from keras_tsad._config import settings
+from keras_tsad._config.layout import Layout
+from keras_tsad._files import PathLike
+from keras_tsad._runtime import export, storage
+from keras_tsad._runtime.snapshot import undone_on_failure
+from keras_tsad.thresholds import AlarmRules
+
+
+class SavedModel(NetworkModel):
+    """The methods that write and read files, and those that Keras calls for that."""
+
+    def save(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
+        """Write a `.keras` file. If that fails, an older file of the name stays whole."""
+        write = partial(super().save, overwrite=overwrite, **kwargs)
+        storage.write_whole(write, filepath, ".keras", overwrite)
+
+    def save_weights(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
+        write = partial(super().save_weights, overwrite=overwrite, **kwargs)
+        if kwargs.get("max_shard_size"):
+            write(filepath)
+        else:
+            storage.write_whole(write, filepath, ".weights.h5", overwrite)
+
+    def load_weights(self, filepath: PathLike, skip_mismatch: bool = False, **kwargs: Any) -> None:
+        """Restore a checkpoint. An unbuilt model with the same arguments takes its sizes.
+
+        If the file does not fit, or is damaged, the model stays as it was.
+        """
+        with storage.on_local_disk(filepath) as path, undone_on_failure(self):
+            if not self.built and (notes := storage.read_notes(path)):
+                self.build_from_config(notes["layout"])
+            self.internals.optimizers.build()
+            super().load_weights(path, skip_mismatch, **kwargs)
+
+    def export(
+        self,
+        filepath: PathLike,
+        format: str = "tf_saved_model",
+        verbose: bool | None = None,
+        input_signature: None = None,
+        *,
+        dtype: str = "float32",
+    ) -> None:
+        """Write a "tf_saved_model" folder or an "onnx" file that maps raw rows to scores.
+
+        `dtype` is the input's: choose "float64" for meters, and for sensors such as 1e9 ± 1. A
+        warning says when float32 will not do.
+        """
+        _arguments.unused("export", input_signature=input_signature)
+        export.export(
+            self, self.internals.fitted(), self.internals.sizes(), filepath, format, dtype
+        )
+
+    def _own_arguments(self) -> dict[str, Any]:
+        """For the config: by default, the attributes named like the arguments of `__init__`."""
+        found = {}
+        for name, parameter in inspect.signature(type(self).__init__).parameters.items():
+            shared = name in (*settings.NAMES, "self", "alarm_rules", "name", "trainable", "dtype")
+            if not shared and parameter.kind is not parameter.VAR_KEYWORD:
+                value = getattr(self, name)
+                found[name] = list(value) if isinstance(value, list | tuple) else value
+        return found
+
+    def save_own_variables(self, store: storage.Store) -> None:
+        if self.built:
+            # Keras saves a model before its layers, so a checkpoint in mid-fit is calibrated.
+            self.internals.calibrate_if_due()
+            storage.write_own_state(
+                self, store, self.internals.layout.to_dict(), self.internals.rules
+            )
+
+    def load_own_variables(self, store: storage.Store) -> None:
+        if self.built:
+            notes = storage.notes_in(store)
+            self.internals.adopt(
+                Layout.from_dict(notes["layout"]), AlarmRules(**notes["alarm_rules"])
+            )
+            storage.read_own_variables(self, store, older_weights.IF_ABSENT)
+            if notes["format_version"] < 4:
+                older_weights.move_to_pipelines(self, self.internals.layout, store)
+
+    def get_config(self) -> dict[str, Any]:
+        config = {
+            "format_version": storage.FORMAT_VERSION,
+            "name": self.name,
+            "trainable": self.trainable,
+            "dtype": self.dtype_policy.name,
+            "alarm_rules": dict(vars(self.internals.rules)),
+            **self.internals.arguments(),
+        }
+        return {**self._own_arguments(), **config}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        config = migrated(config, cls)
+        return cls(**{**config, "alarm_rules": AlarmRules(**config["alarm_rules"])})
+
+    def get_build_config(self) -> dict[str, Any] | None:
+        return self.internals.layout.to_dict() if self.built else None
+
+    def build_from_config(self, config: dict[str, Any] | None) -> None:
+        if config:
+            self.internals.build_as(Layout.from_dict(config))
+
+    def compile_from_config(self, config: dict[str, Any]) -> None:
+        # Members have brought their own optimizers.
+        config = {} if self.internals.members else keras.saving.deserialize_keras_object(config)
+        # What pays depends on the back end and the device, not on the file.
+        for option in ("jit_compile", "steps_per_execution"):
+            config.pop(option, None)
+        self.compile(**config)
+        self.internals.optimizers.build()
+
+    def state_sync(self) -> None:
+        """Callbacks call this in mid-epoch, when JAX holds the weights outside the members."""
+        for model in (super(), *(member.model for member in self.internals.members)):
+            _upstream.fetch_weights(model)
+
+    jax_state_sync = state_sync

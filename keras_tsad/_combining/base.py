@@ -1,0 +1,47 @@
+"""What every combiner does."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import keras
+import numpy as np
+
+from keras_tsad._runtime.engine import Outputs
+from keras_tsad._scorers.base import Errors
+from keras_tsad.layers._common import Tensor
+
+
+class Combiner(keras.layers.Layer):
+    """Joins the errors of several scorers.
+
+    Attributes:
+        rows_needed: For each scorer, the transformed rows that one score needs it to be given.
+        lookahead: The later rows that a score depends on in hindsight.
+        power: Its scores grow with this power of a deviation.
+    """
+
+    rows_needed: np.ndarray
+    lookahead: int
+    power = 2
+
+    def __init__(self) -> None:
+        super().__init__(dtype="float32")
+        self.built = True
+
+    @property
+    def reach(self) -> int:
+        """The transformed rows that one score depends on."""
+        return int(max(self.rows_needed))
+
+    def combine(
+        self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, hindsight: bool
+    ) -> Outputs:
+        """ "contributions", which sum to the score, and the "present" evidence.
+
+        They lack the first `reach - 1` rows of `values`, and in hindsight the last `lookahead`.
+
+        Args:
+            age: The sound rows of its run before each row. None if every row has enough.
+        """
+        raise NotImplementedError

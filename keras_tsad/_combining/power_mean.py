@@ -1,0 +1,79 @@
+"""An ensemble's way to join its members."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_tsad._combining.base import Combiner
+from keras_tsad._constants import tunable
+from keras_tsad._runtime.engine import Outputs
+from keras_tsad._scorers.base import Errors, Scorer
+from keras_tsad.layers._common import Tensor, combined, rescaled, trimmed
+
+
+@tunable
+class Constants:
+    # Added to each member's usual score, so that one with next to none does not outweigh the rest.
+    lowest_level: float = 1e-2
+    # Added to each sensor's usual share, or a constant sensor would take all the blame.
+    quiet_sensor_share: float = 1.0
+
+
+@dataclass(frozen=True)
+class Votes:
+    """How the members count.
+
+    Attributes:
+        how: "rms", "mean" or "max".
+        levels, usual: Weights: each member's usual score, and each sensor's usual share of that.
+        blame_weights: Each member's say in naming the sensors at fault.
+        present: The members who say whether the newest rows are odd.
+    """
+
+    how: str
+    levels: keras.Variable
+    usual: keras.Variable
+    blame_weights: tuple[float, ...]
+    present: tuple[int, ...]
+
+
+class PowerMean(Combiner):
+    """The mean, root mean square or maximum of `score / usual score` over the members."""
+
+    def __init__(self, scorers: Sequence[Scorer], votes: Votes) -> None:
+        super().__init__()
+        self._votes, self._spans = votes, np.array([scorer.span for scorer in scorers])
+        self.rows_needed = np.array([scorer.reach for scorer in scorers])
+        self.lookahead = int(self._spans.max()) - 1
+
+    def adapt(self, shares: np.ndarray) -> None:
+        """From `(members, sensors)` mean contributions on normal rows."""
+        levels = shares.sum(axis=1, keepdims=True) + Constants.lowest_level
+        self._votes.levels.assign(levels)
+        self._votes.usual.assign(shares / levels * shares.shape[1] + Constants.quiet_sensor_share)
+
+    def combine(
+        self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, hindsight: bool
+    ) -> Outputs:
+        votes, spare = self._votes, ((self.lookahead + 1 - self._spans) * hindsight).tolist()
+        parts = [trimmed(own.sources[0], 0, rows) for own, rows in zip(errors, spare, strict=True)]
+        stacked = ops.stack(parts, axis=2) / votes.levels
+        totals = ops.sum(stacked, axis=-1)
+        score = ops.sum(combined(ops.expand_dims(totals, -1), votes.how), axis=-1)
+        # Blame goes to the sensors that add more than they usually do.
+        say = ops.convert_to_tensor(votes.blame_weights, "float32")
+        blamed = rescaled(stacked / votes.usual, totals * say)
+        presents = [
+            trimmed(own, 0, spare[n])
+            for n in votes.present
+            if (own := errors[n].present) is not None
+        ]
+        return {
+            "contributions": rescaled(combined(blamed, votes.how), score),
+            "present": ops.max(ops.stack(presents, axis=-1), axis=-1),
+        }

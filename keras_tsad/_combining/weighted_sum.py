@@ -1,0 +1,234 @@
+"""A weighted sum of views on one scale."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import add
+
+import numpy as np
+
+from keras_tsad._combining.averaging import ExponentialAverage
+from keras_tsad._combining.base import Combiner
+from keras_tsad._constants import tunable
+from keras_tsad._runtime.engine import Outputs
+from keras_tsad._scorers.base import Errors, Scorer
+from keras_tsad.layers import EvidenceScale
+from keras_tsad.layers._common import Tensor, add_state, rescaled, trailing_mean, trimmed, widened
+from keras_tsad.layers._evidence_scale import through_scales
+from keras_tsad.layers._hindsight import covering_mean, covering_min
+from keras_tsad.layers._host import ops
+
+_NO_SPIKES = 1e30
+
+
+@tunable
+class Constants:
+    # A spike adds at most this to the score: enough to pass a threshold, not to outrank all else.
+    most_for_a_spike: float = 2.0
+
+
+@dataclass(frozen=True)
+class Term:
+    """One view: a source of a scorer's errors, averaged over `length` rows.
+
+    Attributes:
+        present: Whether its worst sensor says how odd the newest rows are.
+    """
+
+    scorer: Scorer
+    length: int
+    weight: float
+    source: int = 0
+    present: bool = False
+
+    @property
+    def reach(self) -> int:
+        return self.scorer.reach + self.length - 1
+
+    @property
+    def span(self) -> int:
+        return self.scorer.span + self.length - 1
+
+
+@dataclass(frozen=True)
+class Formula:
+    """What a `WeightedSum` adds up, and how.
+
+    Attributes:
+        breadth: That of the terms' `EvidenceScale`. With None, errors are added as they are.
+        smoothing: If given, it averages the errors, and in hindsight does so both ways. Otherwise
+            their plain mean is taken, and in hindsight its evidence goes to the rows it covers.
+        directed: Whether some sensors are at fault in one direction only.
+        scales_present: Whether a scorer has present evidence of its own, which needs a scale.
+    """
+
+    terms: tuple[Term, ...]
+    breadth: float | None
+    smoothing: ExponentialAverage | None = None
+    directed: bool = False
+    scales_present: bool = False
+
+    @cached_property
+    def scorers(self) -> list[Scorer]:
+        return list(dict.fromkeys(term.scorer for term in self.terms))
+
+    @cached_property
+    def spike_term(self) -> int | None:
+        """The number of the shortest view of a forecast, which shows what came unforeseen."""
+        forecasts = [n for n, term in enumerate(self.terms) if term.scorer.echoes]
+        if self.smoothing is not None or not forecasts:
+            return None
+        return min(forecasts, key=lambda n: self.terms[n].span)
+
+    @cached_property
+    def expected_rows(self) -> int:
+        """A direction is judged over a view's whole reach, so each of those rows is expected."""
+        return max(term.reach for term in self.terms) if self.directed else 1
+
+
+class WeightedSum(Combiner):
+    """`sum over views of weight * scale(average(errors))`, plus what a spike adds.
+
+    Attributes:
+        spike_level: Evidence that is both unforeseen and unusual beyond this adds in full, since a
+            spike is lost in an average.
+        directions: For each sensor, 1 if only a rise is a fault, -1 if only a fall is, else 0.
+    """
+
+    def __init__(self, formula: Formula, sensors: int) -> None:
+        super().__init__()
+        self.formula, terms = formula, formula.terms
+        needed = {s: s.reach + formula.expected_rows * s.forecasts for s in formula.scorers}
+        for term in terms:
+            needed[term.scorer] = max(needed[term.scorer], term.reach)
+        self.rows_needed = np.array(list(needed.values()))
+        self.lookahead = max(term.span for term in terms) - 1
+        self.scales, self.power = [], 2 if formula.breadth is None else 1
+        for term in terms if formula.breadth is not None else ():
+            breadth = formula.breadth if term.scorer.breadth is None else term.scorer.breadth
+            self.scales.append(EvidenceScale(breadth or 0, term.scorer.noise))
+            self.scales[-1].build(
+                (sensors if term.scorer.columns is None else len(term.scorer.columns),)
+            )
+        self.present_scale = EvidenceScale(0, Scorer.noise) if formula.scales_present else None
+        if self.present_scale is not None:
+            self.present_scale.build((1,))
+        if formula.smoothing is None:
+            self.spike_level = add_state(self, "spike_level", (), _NO_SPIKES)
+            self.directions = add_state(self, "directions", (sensors,))
+
+    def spike(self, present: Tensor, unforeseen: Tensor) -> Tensor:
+        excess = ops.minimum(present, unforeseen) - self.spike_level
+        return ops.clip(excess, 0.0, Constants.most_for_a_spike)
+
+    def _has(self, rows: int, age: Tensor, earlier: int = 0) -> Tensor:
+        """1 where that many sound rows end: at the outputs' rows, and at some `earlier` ones."""
+        return ops.cast(trimmed(age, self.reach - 1 - earlier) >= rows - 1, "float32")
+
+    def _earlier(self, scorer: Scorer) -> int:
+        """How many of its errors come before the outputs' first row."""
+        return int(self.rows_needed[self.formula.scorers.index(scorer)]) - scorer.reach
+
+    def _averaged(self, term: Term, errors: Errors, age: Tensor | None) -> Tensor:
+        """Given `age`, smoothing also looks ahead."""
+        earlier = self._earlier(term.scorer)
+        source, spare = errors.sources[term.source], earlier - term.length + 1
+        if (smoothing := self.formula.smoothing) is None:
+            return trailing_mean(trimmed(source, spare), term.length)
+        if age is None:
+            return smoothing(trimmed(source, spare), term.length)
+        valid, span = self._has(term.scorer.reach, age, earlier), term.scorer.span
+        credited = errors.credited(valid)
+        source = credited[term.source] if credited else covering_mean(source, valid, span)
+        ends = spare, self.lookahead - term.span + 1
+        covered = covering_mean(valid, valid, span)
+        return smoothing(trimmed(source, *ends), term.length, trimmed(covered, *ends))
+
+    def _matters(self, term: Term, deviations: Tensor) -> Tensor:
+        """0 where a sensor's last rows deviate in the direction that does not matter, else 1."""
+        own = trimmed(deviations, self.formula.expected_rows - term.reach)
+        signed = trailing_mean(own * ops.abs(own), term.reach)
+        matters = ops.cast(signed * self.directions >= 0, "float32")
+        if term.scorer.spills:
+            # While the largest deviation is a harmless one, such errors say nothing of any sensor.
+            largest, of_harmless = (
+                ops.max(ops.abs(signed) * x, axis=-1, keepdims=True) for x in (matters, 1 - matters)
+            )
+            matters = matters * ops.cast(largest >= of_harmless, "float32")
+        return term.scorer.own(matters)
+
+    def _credited(
+        self, term: Term, shares: Tensor, peak: Tensor, age: Tensor, hindsight: bool
+    ) -> tuple[Tensor, Tensor]:
+        """A plain mean counts once its rows are all there; in hindsight, for each of them."""
+        valid, spare = self._has(term.reach, age), self.lookahead - term.span + 1
+        if not hindsight:
+            return shares * ops.expand_dims(valid, -1), peak * valid
+        if term.present:
+            peak = trimmed(covering_min(peak, valid, term.span), 0, spare)
+        return trimmed(covering_mean(shares, valid, term.span), 0, spare), peak
+
+    def _sum(
+        self, scaled: list[tuple[Tensor, Tensor]], errors: dict[Scorer, Errors], sensors: int
+    ) -> Tensor:
+        sums: dict[tuple[int, ...], Tensor] = {}
+        for term, (shares, _) in zip(self.formula.terms, scaled, strict=True):
+            absent, weight = (
+                term.scorer.absent(sensors),
+                term.weight * errors[term.scorer].mix[term.source],
+            )
+            sums[absent] = sums.get(absent, 0.0) + weight * shares
+        return reduce(add, (widened(part, absent) for absent, part in sums.items()))
+
+    def _newest(self, scorer: Scorer, present: Tensor, age: Tensor | None) -> Tensor:
+        """A scorer's own present evidence. `age` is given in hindsight."""
+        newest = trimmed(present, self._earlier(scorer))
+        if age is not None:
+            newest = trimmed(newest * self._has(scorer.reach, age), 0, self.lookahead)
+        return ops.expand_dims(newest, -1)
+
+    def combine(
+        self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, hindsight: bool
+    ) -> Outputs:
+        formula, terms, outputs = self.formula, self.formula.terms, {}
+        of, if_ahead = dict(zip(formula.scorers, errors, strict=True)), age if hindsight else None
+        energies = [self._averaged(term, of[term.scorer], if_ahead) for term in terms]
+        for scorer, own in of.items():
+            if own.expected is not None and age is not None:
+                known = ops.expand_dims(self._has(scorer.reach + 1, age), -1)
+                outputs["expected"] = trimmed(own.expected, formula.expected_rows - 1) * known
+                if formula.directed:
+                    deviations = trimmed(values, self.reach - formula.expected_rows) - own.expected
+                    energies = [
+                        e * self._matters(t, deviations)
+                        for t, e in zip(terms, energies, strict=True)
+                    ]
+            if own.present is not None:
+                outputs["newest"] = self._newest(scorer, own.present, if_ahead)
+        if not self.scales:
+            total = self._sum([(own, own) for own in energies], of, values.shape[-1])
+            return {
+                "contributions": total,
+                "present": ops.sqrt(ops.sum(outputs["newest"], axis=-1)),
+            }
+        uncredited = scaled = through_scales(self.scales, energies)
+        if formula.smoothing is None and age is not None:
+            scaled = [
+                self._credited(t, *own, age, hindsight)
+                for t, own in zip(terms, scaled, strict=True)
+            ]
+        peaks = [peak for term, (_, peak) in zip(terms, scaled, strict=True) if term.present]
+        if self.present_scale is not None:
+            peaks.append(self.present_scale.evidence(outputs["newest"]))
+            outputs["energies"] = ops.stack(energies, axis=2)
+        total, present = (
+            self._sum(scaled, of, values.shape[-1]),
+            ops.max(ops.stack(peaks, -1), axis=-1),
+        )
+        if (number := formula.spike_term) is not None and age is not None:
+            unforeseen = uncredited[number][1] * self._has(terms[number].reach, age)
+            spike = self.spike(present, trimmed(unforeseen, 0, self.lookahead * hindsight))
+            total = rescaled(total, ops.sum(total, axis=-1) + spike)
+        return {**outputs, "contributions": total, "present": present}

@@ -1,0 +1,1 @@
+"""What a detector was asked for, and what the data then decided."""

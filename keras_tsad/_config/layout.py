@@ -1,0 +1,136 @@
+"""The sizes that a detector takes from the data."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
+
+from keras_tsad._series.runs import Names
+from keras_tsad._time.sampling import Timing
+
+# What `Layout.parts` may hold.
+VIEWS, CENTERING, SPHERES = "views", "centering", "spheres"
+
+
+class View(NamedTuple):
+    """One kind of scorer over `length` rows, and its weight in the score.
+
+    Attributes:
+        member: For a scorer that is a member's network, the number of that member.
+    """
+
+    kind: str
+    length: int
+    weight: float
+    member: int = 0
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What `AutoDetector` chose for rows with stamps, or for rows without.
+
+    Attributes:
+        shaped: The scored sensors that windows are made of: all but constants and commands.
+        breadth: How far a view counts many odd sensors above one very odd one, from 0 to 1.
+        floor: Errors below this share of a sensor's range count as noise.
+        directed: Whether some sensors are at fault in one direction only.
+        order: The rows that the linear forecast sees.
+        memory: The windows remembered for each view.
+        block: The rows in each of the means that make a baseline; 0 if no sensor needs one.
+        lags: The rows of the inputs that explain the other sensors.
+        slots: The slots of the day, the week and the year; 0 for a cycle that is not used.
+        network: Whether a TCN corrects the forecast.
+    """
+
+    views: tuple[View, ...]
+    shaped: tuple[int, ...]
+    breadth: float
+    floor: float
+    directed: bool
+    order: int
+    memory: int
+    block: int
+    lags: int
+    slots: tuple[int, ...]
+    network: bool
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Recipe:
+        views = tuple(View(*view) for view in fields["views"])
+        numbers = {name: tuple(fields[name]) for name in ("shaped", "slots")}
+        return cls(**{**fields, "views": views, **numbers})
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the data decided: with the config, enough to rebuild the weights.
+
+    Attributes:
+        baseline: The rows that non-stationary sensors are compared with; 1 if there are none.
+        spacing: The rows from each point of the network's window to the next.
+        thinning: Training alone sees the median of each this many rows.
+        parts: The optional ones that it has. Older files lack the newer, whatever their config.
+        members: The layouts of an ensemble's members, or of `AutoDetector`'s networks.
+        recipes: `AutoDetector`'s. If the first needs stamps, a second is for rows without.
+        inputs: The columns that explain the others, by position.
+        timing: How the training rows were sampled; None if stamps are not used.
+        notes: What else the last fit found, as text for `summary`.
+    """
+
+    sensors: int
+    window: int
+    smoothing: int = 1
+    baseline: int = 1
+    columns: Names | None = None
+    members: tuple[Layout, ...] = field(default=())
+    recipes: tuple[Recipe, ...] = ()
+    inputs: tuple[int, ...] = ()
+    timing: Timing | None = None
+    notes: tuple[str, ...] = ()
+    spacing: int = 1
+    thinning: int = 1
+    parts: tuple[str, ...] = ()
+
+    @property
+    def known(self) -> tuple[Names | None, int]:
+        """What later rows must match."""
+        return self.columns, self.sensors
+
+    @property
+    def detrends(self) -> bool:
+        """Whether non-stationary sensors are judged by their changes alone."""
+        if self.recipes:
+            return True
+        return all(own.detrends for own in self.members) if self.members else self.baseline > 1
+
+    @property
+    def needs_time(self) -> bool:
+        """Whether stamps change the scores."""
+        return len(self.recipes) > 1 or any(member.needs_time for member in self.members)
+
+    def as_scorer(self) -> Layout:
+        """For a network inside `AutoDetector`, which has other views and does its own averaging."""
+        return replace(self, smoothing=1, parts=tuple(part for part in self.parts if part != VIEWS))
+
+    def shapes(self) -> Layout:
+        """Only what decides the weights' shapes and the graph."""
+        members = tuple(member.shapes() for member in self.members)
+        return replace(self, columns=None, members=members, timing=None, notes=())
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Layout:
+        """Also from the fewer fields of older formats."""
+        converted = {
+            "columns": fields["columns"] and tuple(fields["columns"]),
+            "members": tuple(map(cls.from_dict, fields["members"])),
+            "recipes": tuple(map(Recipe.from_dict, fields.get("recipes", ()))),
+            "inputs": tuple(fields.get("inputs", ())),
+            "timing": fields.get("timing") and Timing(**fields["timing"]),
+            "notes": tuple(fields.get("notes", ())),
+            "parts": tuple(fields.get("parts", ())),
+        }
+        return cls(**{**fields, **converted})
+
+    def to_dict(self) -> dict[str, Any]:
+        return json.loads(json.dumps(asdict(self)))

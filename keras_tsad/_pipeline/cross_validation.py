@@ -1,0 +1,146 @@
+"""Normal scores from scorers that can leave each row out of their own fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from keras_tsad._combining.weighted_sum import WeightedSum
+from keras_tsad._constants import tunable
+from keras_tsad._scorers.base import CalibrationData, Scorer
+from keras_tsad._scorers.mahalanobis import MahalanobisScorer
+from keras_tsad._series.incidents import habitual_peak, incident_rows, tail_ratio
+from keras_tsad._training.calibration import Constants as Calibration
+from keras_tsad._training.calibration import (
+    Incidents,
+    NormalScores,
+    Validation,
+    small_sample_margin,
+)
+from keras_tsad.layers._host import in_numpy, in_threads, twin_of
+from keras_tsad.layers._neighbours import running_mean
+
+
+@tunable
+class Constants:
+    # A level this many deviations out is a gross incident, which no scorer may learn,
+    gross_deviations: float = 4.5
+    # if it also stands this many times higher than the habitual peaks.
+    gross_over_habit: float = 1.3
+    # The search for those is repeated, since large ones hide the smaller at first.
+    gross_passes: int = 3
+    # On the views' scale, present evidence of this height shows a fault by itself.
+    sharp_evidence: float = 1.7
+    # A spike is higher than this on that scale, which noise hardly reaches in two views at once,
+    spike_evidence: float = 1.9
+    # with this strength of small-sample margin,
+    spike_margin: float = 3
+    # and higher than this many habitual peaks.
+    spike_over_habit: float = 1.6
+    # Heavy tails raise that level, by at most this factor, so that some spike still counts.
+    most_spike_rise: float = 3
+
+
+def _gross_incidents(data: CalibrationData, floor: float) -> np.ndarray:
+    level, found = (
+        MahalanobisScorer(data.values.shape[1], floor=floor),
+        np.zeros(len(data.age), bool),
+    )
+    for _ in range(Constants.gross_passes):
+        deviations = np.sqrt(level.fit_to(data.values, ~found, data).max(axis=1)) * (data.age >= 0)
+        found = incident_rows(
+            deviations, least=Constants.gross_deviations, over_habit=Constants.gross_over_habit
+        )
+    return found
+
+
+class CrossValidation(Validation):
+    """Every row counts, scored by a fit to other rows. Making one fits all that needs no training.
+
+    Args:
+        floor: An error of this size counts as noise.
+        numbers: Those of the data's rows among the rows of the fit.
+        lags: A run's first rows lack the inputs that would explain them, which is no incident.
+    """
+
+    def __init__(
+        self,
+        combiner: WeightedSum,
+        data: CalibrationData,
+        *,
+        floor: float,
+        numbers: np.ndarray,
+        lags: int,
+    ) -> None:
+        self._combiner, self._terms = combiner, combiner.formula.terms
+        self._data, self._numbers, self._lags = (
+            data.without(_gross_incidents(data, floor)),
+            numbers,
+            lags,
+        )
+        self._evidence: dict[int, np.ndarray] = {}
+        self._peaks: dict[int, np.ndarray] = {}
+        self._adapted: dict[Scorer, np.ndarray] = {}
+        self._scores: np.ndarray | None = None
+        combiner.directions.assign(data.directions)
+        in_threads(self._adapt_scorer, combiner.formula.scorers)
+
+    def _adapt_scorer(self, scorer: Scorer) -> None:
+        errors = scorer.adapt(self._data)
+        if scorer.learns:
+            self._adapted[scorer] = errors
+        else:
+            self._adapt_scales(scorer, errors)
+
+    def _adapt_scales(self, scorer: Scorer, errors: np.ndarray) -> None:
+        data = self._data
+
+        def adapt(number: int) -> None:
+            term, scale = self._terms[number], self._combiner.scales[number]
+            energies, whole = running_mean(errors, term.length), data.age >= term.reach - 1
+            evidence = scale.adapt(energies, data.normal(term.reach), scorer.extra_noise(data))
+            self._evidence[number] = evidence * whole
+            self._peaks[number] = scale.evidence(energies, np, breadth=0) * whole
+
+        in_threads(adapt, [n for n, term in enumerate(self._terms) if term.scorer is scorer])
+
+    def adapt(self) -> None:
+        self._scores = None
+        for scorer, adapted in self._adapted.items():
+            self._adapt_scales(scorer, scorer.calibrate(self._data, adapted))
+
+    def _spikes(self, present: np.ndarray, normal: np.ndarray) -> np.ndarray | float:
+        """Set the level of a spike, and return what spikes add to the scores."""
+        if (number := self._combiner.formula.spike_term) is None:
+            return 0.0
+        habit = habitual_peak(np.minimum(present, self._peaks[number])[normal])
+        margin = small_sample_margin(int(normal.sum()), Constants.spike_margin)
+        level = max(Constants.spike_evidence * margin, Constants.spike_over_habit * habit)
+        rise = min(tail_ratio(present[normal]), Constants.most_spike_rise)
+        self._combiner.spike_level.assign(level * rise)
+        with in_numpy():
+            return twin_of(self._combiner).spike(present, self._peaks[number])
+
+    def normal_scores(self) -> NormalScores:
+        data, terms = self._data, self._terms
+        evidence = np.array([self._evidence[number] for number in range(len(terms))])
+        scores = np.array([term.weight for term in terms]) @ evidence
+        present = np.max([self._peaks[n] for n, term in enumerate(terms) if term.present], axis=0)
+        incidents = incident_rows(scores, least=Calibration.least_incident)
+        incidents |= (data.clean == 0) & (data.age >= 0)
+        normal = data.without(incidents).normal(max(term.reach for term in terms))
+        self._scores = scores = scores + self._spikes(present, normal)
+        named = incidents & (data.age >= self._lags)
+        return NormalScores(
+            scores=scores[normal],
+            present=present[normal],
+            sharp=Constants.sharp_evidence * small_sample_margin(int(normal.sum())),
+            tail_ratio=tail_ratio(present[normal]),
+            incidents=Incidents(self._numbers[named], np.maximum(scores, present / 2)[named]),
+        )
+
+    def mean_scores(self) -> dict[str, float]:
+        if self._scores is None:
+            self.normal_scores()
+        assert self._scores is not None
+        parts = {"loss": ~self._data.held_out, "val_loss": self._data.held_out}
+        return {name: float(self._scores[own].mean()) for name, own in parts.items() if own.any()}

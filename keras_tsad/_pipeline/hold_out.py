@@ -1,0 +1,127 @@
+"""Normal scores from a graph that is run on held-out rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_tsad._alarming.norms import sharp_level
+from keras_tsad._combining.weighted_sum import WeightedSum
+from keras_tsad._constants import tunable
+from keras_tsad._series.incidents import incident_rows, tail_ratio
+from keras_tsad._training.calibration import Constants as Calibration
+from keras_tsad._training.calibration import Incidents, NormalScores, Validation
+from keras_tsad._training.sampling import Sampler
+from keras_tsad.layers._common import to_numpy
+
+# These bound time and memory: the held-out and the learned rows that are scored,
+_MOST_ROWS = {True: 200_000, False: 16_384}
+# and those whose every view is kept.
+_MOST_CELLS, _FEWEST_ROWS = 1 << 24, 4096
+
+
+@tunable
+class Constants:
+    # If new rows score this many times higher than learned ones, those say nothing of new rows.
+    most_gap: float = 2.0
+
+
+@dataclass
+class HoldOut(Validation):
+    """Held-out rows count. With `safeguards` so do the learned ones, raised to their level.
+
+    Attributes:
+        sampler: Of the rows with their spikes: what often happens must not raise alarms.
+        learned: Of the rows as they were learned from.
+        adapt_errors: Fits what follows from the network, up to the combiner.
+        safeguards: Also leave out the incidents.
+        power: Scores grow with this power of a deviation.
+        scaled: The combiner, if it has scales to set.
+        sharp_margin: How far present evidence must exceed the normal to end an alarm later.
+    """
+
+    sampler: Sampler
+    learned: Sampler
+    adapt_errors: Callable[[], object]
+    safeguards: bool
+    power: int
+    scaled: WeightedSum | None = None
+    sharp_margin: float = 1.0
+
+    def adapt(self) -> None:
+        self.adapt_errors()
+        if self.scaled is not None:
+            self._adapt_scales(self.scaled)
+
+    def _adapt_scales(self, combiner: WeightedSum) -> None:
+        """In one pass of the network, which also gives each view's evidence for `_signals`."""
+        rows, scales, present_scale = self.sampler.rows, combiner.scales, combiner.present_scale
+        assert present_scale is not None
+        most = max(_MOST_CELLS // (len(scales) * rows.sensors), _FEWEST_ROWS)
+        parts = {
+            held_out: self.sampler.gathered(
+                ["energies", "newest"], held_out=held_out, most=min(most, _MOST_ROWS[held_out])
+            )
+            for held_out in ([False, True] if rows.held_out.any() else [True])
+        }
+        _, energies, newest = map(np.concatenate, zip(*parts.values(), strict=True))
+        for scale, own in zip(
+            [*scales, present_scale], [*energies.swapaxes(0, 1), newest], strict=True
+        ):
+            scale.adapt(own, ~incident_rows(np.sqrt(own.sum(axis=1))) if self.safeguards else None)
+        self._views = {}
+        for held_out, (numbers, energies, newest) in parts.items():
+            evidence = [scale.evidence(energies[:, n], np) for n, scale in enumerate(scales)]
+            peaks = [
+                scales[n].evidence(energies[:, n], np, breadth=0)
+                for n, term in enumerate(combiner.formula.terms)
+                if term.present
+            ]
+            present = np.max([*peaks, present_scale.evidence(newest, np)], axis=0)
+            self._views[held_out] = numbers, np.array(evidence), present
+
+    def _signals(self, *, held_out: bool) -> list[np.ndarray]:
+        """Row numbers, their scores and their present evidence."""
+        if self.scaled is None:
+            return self.sampler.signals(held_out=held_out, most=_MOST_ROWS[held_out])
+        numbers, evidence, present = self._views[held_out]
+        weights = [t.weight * to_numpy(t.scorer.mix()[t.source]) for t in self.scaled.formula.terms]
+        return [numbers, np.array(weights, np.float32) @ evidence, present]
+
+    def _as_if_new(self, learned: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, float]:
+        """Rows that were learned from score lower than new ones. Also says how many times."""
+        if self.power == 1:
+            # On that scale 0 is the median, so only differences mean anything.
+            lift = max(np.median(new) - np.median(learned), 0)
+            return learned + lift, float(1 + lift) ** 2
+        factor = max(np.median(new) / (np.median(learned) + 1e-20), 1)
+        return learned * factor, float(factor)
+
+    def _gather(self, most_gap: float) -> tuple[list[np.ndarray], bool]:
+        """The signals in order of time, and whether learned rows are among them."""
+        parts = [new := self._signals(held_out=True)]
+        if most_gap and self.safeguards and self.sampler.rows.held_out.any():
+            numbers, *learned = self._signals(held_out=False)
+            raised, gaps = zip(*map(self._as_if_new, learned, new[1:]), strict=True)
+            parts += [[numbers, *raised]] * (max(gaps) < most_gap)
+        joined = list(map(np.concatenate, zip(*parts, strict=True)))
+        order = np.argsort(joined[0], kind="stable")
+        return [values[order] for values in joined], len(parts) > 1
+
+    def normal_scores(self) -> NormalScores:
+        (numbers, scores, present), with_learned = self._gather(Constants.most_gap)
+        least = Calibration.least_incident if self.power == 1 else 0.0
+        odd = incident_rows(scores ** (1 / self.power), least=least) & self.safeguards
+        return NormalScores(
+            scores=scores[~odd],
+            present=present[~odd],
+            sharp=self.sharp_margin * sharp_level(present[~odd]),
+            tail_ratio=tail_ratio(present),
+            incidents=Incidents(numbers[odd], scores[odd]),
+            rescored=lambda: self._gather(np.inf if with_learned else 0)[0][1][~odd],
+        )
+
+    def mean_scores(self) -> dict[str, float]:
+        return self.learned.mean_scores()

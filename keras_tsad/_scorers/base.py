@@ -1,0 +1,197 @@
+"""What every scorer does, and the rows that it learns from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Protocol
+
+import keras
+import numpy as np
+
+from keras_tsad._config.layout import Layout, Recipe, View
+from keras_tsad._constants import tunable
+from keras_tsad._runtime.engine import Engine, GraphInputs, Mode, Outputs
+from keras_tsad._training.calibration import NormWeights, ThresholdRule
+from keras_tsad._training.sampling import Sampler
+from keras_tsad._transforms.base import Frame, Series
+from keras_tsad.layers import Scaler
+from keras_tsad.layers._common import Tensor
+from keras_tsad.layers._host import ops
+
+
+@tunable
+class Constants:
+    # If incidents leave less than this share of the windows, they are learned from after all.
+    least_clean_share: float = 0.25
+
+
+class Errors(NamedTuple):
+    """What a scorer gives, for all but the first `reach - 1` rows.
+
+    Attributes:
+        sources: `(batch, time, sensors)` squared errors. Most scorers have one source.
+        mix: The weight of each source.
+        present: `(batch, time)`: a squared distance that rests on the newest rows as far as it can.
+        expected: The values that it expected, without the first row's.
+        credited: For hindsight: from which errors are valid, to the sources credited to the rows
+            that they cover; or to None, for the mean over its span.
+        outputs: Anything else, by name.
+    """
+
+    sources: Sequence[Tensor]
+    mix: Sequence[Tensor | float] = (1.0,)
+    present: Tensor | None = None
+    expected: Tensor | None = None
+    credited: Callable[[Tensor], Sequence[Tensor] | None] = lambda valid: None
+    outputs: Mapping[str, Tensor] = {}
+
+
+@dataclass(frozen=True)
+class CalibrationData:
+    """The transformed rows of a fit.
+
+    Attributes:
+        age: The sound rows of its run before each.
+        clean: The rows since the last incident or the start of the run, the row itself included.
+        directions: For each sensor, 1 if only a rise is a fault, -1 if only a fall is, else 0.
+        overshoot: See `Traits`.
+        min_neighbours: The other places at which a shape must occur, to be remembered as normal.
+        winsorize: Whether a Gaussian is fitted to clipped values.
+        sampler: Gives the graph's outputs at the rows, where a scorer needs those.
+    """
+
+    values: np.ndarray
+    age: np.ndarray
+    held_out: np.ndarray
+    clean: np.ndarray
+    directions: np.ndarray
+    overshoot: np.ndarray
+    seed: int = 0
+    min_neighbours: int = 1
+    winsorize: bool = True
+    sampler: Sampler | None = None
+
+    def normal(self, reach: int) -> np.ndarray:
+        """The rows that end `reach` rows without an incident; with too few, any that many."""
+        whole, clean = self.age >= min(reach - 1, self.age.max()), self.clean >= reach
+        return clean if clean.sum() > Constants.least_clean_share * whole.sum() else whole
+
+    def without(self, incidents: np.ndarray) -> CalibrationData:
+        rows = np.arange(len(incidents))
+        since = rows - np.maximum.accumulate(np.where(incidents, rows, -(1 << 30)))
+        return replace(self, clean=np.minimum(self.age + 1, since))
+
+    @property
+    def may_explain(self) -> np.ndarray:
+        """The sensors that may speak for others. A harmless move must not make those look odd."""
+        return (self.directions == 0) | (self.directions != 0).all()
+
+
+class Member(Protocol):
+    """A whole detector inside another."""
+
+    engine: Engine
+    norms: NormWeights
+    power: int
+
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def scaler(self) -> Scaler: ...
+    @property
+    def context(self) -> int: ...
+    @property
+    def lookahead(self) -> int: ...
+    def measure(self, inputs: GraphInputs, mode: Mode) -> Outputs: ...
+
+
+class Scorer(keras.layers.Layer):
+    """One way to tell how odd each sensor is on each row.
+
+    A new kind defines `for_views`, `adapt` and `errors`, and is listed in `_scorers/kinds.py`.
+
+    Attributes:
+        LABEL: Its name in `summary()`, where "{}" stands for its member.
+        reach: The rows that one error depends on, its own included.
+        span: The rows that one error is evidence about: 1 for a forecast, more for a window.
+        columns: The sensors that it scores, if not all.
+        noise: A squared error that counts as noise.
+        breadth: That of its `EvidenceScale`, if not the one that suits the sensors' number.
+        echoes: Whether a fault goes on spoiling its errors afterwards.
+        spills: Whether a fault in one sensor spoils its errors of the others.
+        present_rows: Unless it echoes, its views up to this length say how odd the newest rows are.
+        forecasts: Whether its `Errors` say what was expected.
+        learns: Whether its errors change in training.
+    """
+
+    LABEL: ClassVar[str]
+    reach = span = 1
+    columns: np.ndarray | None = None
+    noise = 1.0
+    present_rows = 4
+    breadth: float | None = None
+    echoes = spills = forecasts = learns = False
+
+    def __init__(self) -> None:
+        super().__init__(dtype="float32")
+        self.built = True
+
+    @classmethod
+    def proposed(cls, series: Series, shaped: Sequence[int]) -> list[tuple[float, Sequence[float]]]:
+        """The weights and lengths of views to add to `AutoDetector`'s, if the rows call for any.
+
+        `shaped` is as in `Recipe`.
+        """
+        return []
+
+    @classmethod
+    def usable_length(cls, wanted: int, sensors: int) -> int:
+        """The nearest length of a view that it can have."""
+        return wanted
+
+    @classmethod
+    def for_views(
+        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
+    ) -> list[Scorer]:
+        """The scorer of each of a recipe's views of this kind, which are given by their numbers.
+
+        Views may share one.
+        """
+        raise NotImplementedError
+
+    def averaged_rows(self, length: int) -> int:
+        """The errors that a view of this length averages."""
+        return length - self.span + 1
+
+    def absent(self, sensors: int) -> tuple[int, ...]:
+        """The sensors that it does not score."""
+        own = range(sensors) if self.columns is None else self.columns
+        return tuple(sorted(set(range(sensors)) - set(own)))
+
+    def own(self, x: Tensor) -> Tensor:
+        """Its `columns` of `(batch, time, sensors)` values."""
+        whole = self.columns is None or len(self.columns) == x.shape[-1]
+        return x if whole else ops.take(x, self.columns, axis=2)
+
+    def adapt(self, data: CalibrationData) -> np.ndarray:
+        """Fit all that needs no training, and return each row's errors, out of sample."""
+        return data.values
+
+    def calibrate(self, data: CalibrationData, adapted: np.ndarray) -> np.ndarray:
+        """If it `learns`: fit the rest, and return those errors anew. `adapted` is from `adapt`."""
+        return adapted
+
+    def extra_noise(self, data: CalibrationData) -> np.ndarray | float:
+        """What to add to `noise` for each of its sensors."""
+        return 0.0
+
+    def errors(self, frame: Frame, mode: Mode) -> Errors:
+        raise NotImplementedError
+
+    def mix(self) -> Sequence[Tensor | float]:
+        """As in its `Errors`."""
+        return [1.0]
+
+    def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
+        """Told of each new threshold, for a scorer with a setting that can change afterwards."""

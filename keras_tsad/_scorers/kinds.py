@@ -1,0 +1,21 @@
+"""The scorers of `AutoDetector`, by the names that its views and `emphasis` give them."""
+
+from keras_tsad._scorers import (
+    corrected_forecast,
+    mahalanobis,
+    nearest_window,
+    residual_network,
+    spectrum,
+)
+from keras_tsad._scorers.base import Scorer
+
+SCORERS: dict[str, type[Scorer]] = {
+    "level": mahalanobis.MahalanobisScorer,
+    "forecast": corrected_forecast.CorrectedForecastScorer,
+    "raw": nearest_window.RawWindowScorer,
+    "centered": nearest_window.NearestWindowScorer,
+    "normalized": nearest_window.NormalizedWindowScorer,
+    "statistics": nearest_window.WindowStatisticsScorer,
+    "spectrum": spectrum.SpectrumScorer,
+    "network": residual_network.ResidualNetworkScorer,
+}

@@ -1,0 +1,81 @@
+"""Each row's distance from the normal rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from keras_tsad._config.layout import Recipe, View
+from keras_tsad._constants import tunable
+from keras_tsad._runtime.engine import Mode
+from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._transforms.base import Frame
+from keras_tsad.layers import GaussianScorer
+from keras_tsad.layers._common import soft_clip, to_numpy
+from keras_tsad.layers._gaussian_scorer import Constants as Gaussian
+from keras_tsad.layers._host import in_numpy
+from keras_tsad.layers._tensor import T
+
+
+@tunable
+class Constants:
+    # The Gaussian is fitted to values clipped at twice this quantile, so spikes do not widen it.
+    winsorized_quantile: float = 0.995
+
+
+class MahalanobisScorer(Scorer):
+    """`(x - mean)' inverse(covariance) (x - mean)`, split among the sensors by `GaussianScorer`.
+
+    Args:
+        floor, shrinkage: That layer's.
+        clip_range: If the values have not been soft-clipped, the size of a sensor's range.
+    """
+
+    LABEL = "level"
+
+    def __init__(
+        self,
+        sensors: int,
+        *,
+        floor: float,
+        shrinkage: float | None = None,
+        clip_range: float | None = None,
+    ) -> None:
+        super().__init__()
+        self._clip_range = clip_range
+        self.gaussian = GaussianScorer(
+            floor, Gaussian.shrinkage if shrinkage is None else shrinkage
+        )
+        self.gaussian.build((None, None, sensors))
+
+    @classmethod
+    def for_views(
+        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
+    ) -> list[Scorer]:
+        return [cls(sensors, floor=recipe.floor)] * len(views)
+
+    def _clipped(self, x: T) -> T:
+        return self._clip_range * soft_clip(x / self._clip_range) if self._clip_range else x
+
+    def _values(self, data: CalibrationData) -> np.ndarray:
+        with in_numpy():
+            return self._clipped(data.values)
+
+    def fit_to(self, vectors: np.ndarray, normal: np.ndarray, data: CalibrationData) -> np.ndarray:
+        """Fit the Gaussian to the `normal` ones of some vectors, and return the errors of all."""
+        gaussian, sample = self.gaussian, vectors[normal]
+        if data.winsorize:
+            middle = np.median(sample, axis=0)
+            usual = np.quantile(np.abs(sample - middle), Constants.winsorized_quantile, axis=0)
+            limit = 2 * usual + gaussian.floor
+            sample = np.clip(sample, middle - limit, middle + limit)
+        # A sensor with a direction must not spill into others.
+        gaussian.adapt(sample, apart=data.directions != 0)
+        return np.square((vectors - to_numpy(gaussian.mean)) @ to_numpy(gaussian.whitening))
+
+    def adapt(self, data: CalibrationData) -> np.ndarray:
+        return self.fit_to(self._values(data), data.normal(1), data)
+
+    def errors(self, frame: Frame, mode: Mode) -> Errors:
+        return Errors([self.gaussian(self._clipped(frame.values))])

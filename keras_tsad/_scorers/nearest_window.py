@@ -1,0 +1,157 @@
+"""The distance to the nearest normal window."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from keras_tsad._config.layout import Recipe, View
+from keras_tsad._constants import tunable
+from keras_tsad._runtime.engine import Mode
+from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._series.traits import has_few
+from keras_tsad._transforms.base import Frame
+from keras_tsad.layers import NearestNormal
+from keras_tsad.layers._common import add_state, trimmed
+from keras_tsad.layers._host import ops
+from keras_tsad.layers._nearest_normal import pooling
+
+# These set the shapes of saved weights: the points of a window, with few sensors and with many,
+_MOST_POINTS = {True: 32, False: 8}
+# and the windows that are remembered by their three statistics.
+_STATISTICS_MEMORY = 512
+
+
+@tunable
+class Constants:
+    # In units of a window's own deviation, the noise floor is this many times higher.
+    standardized_noise: float = 10
+    # Of a window's three statistics only its mean drifts, so this share of their variance may.
+    drifting_statistics: float = 1 / 3
+
+
+class NearestWindowScorer(Scorer):
+    """1-nearest-neighbour distance of subsequences: `min over normal v of mean((w - v)^2)`.
+
+    This is the matrix profile of new rows against a sample of the normal ones. Subclasses differ
+    in what is done to both windows first; see `NearestNormal`.
+
+    Args:
+        number: That of its view. It varies the sample.
+    """
+
+    KIND = "centered"
+    LABEL = "nearest window, centered"
+
+    def __init__(self, length: int, recipe: Recipe, number: int) -> None:
+        super().__init__()
+        self.reach = self.span = length
+        self.columns, self._number = np.array(recipe.shaped, np.int32), number
+        self.noise, self.memory = self._noise(recipe.floor), self._new_memory(recipe)
+        self.memory.build((None, None, len(recipe.shaped)))
+
+    @classmethod
+    def usable_length(cls, wanted: int, sensors: int) -> int:
+        return math.prod(pooling(wanted, _MOST_POINTS[has_few(sensors)]))
+
+    @classmethod
+    def for_views(
+        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
+    ) -> list[Scorer]:
+        return [cls(view.length, recipe, number) for number, view in views.items()]
+
+    def _noise(self, floor: float) -> float:
+        return floor**2
+
+    def _new_memory(self, recipe: Recipe) -> NearestNormal:
+        points, pool = pooling(self.span, _MOST_POINTS[has_few(len(recipe.shaped))])
+        return NearestNormal(points, pool, self.KIND, recipe.memory)
+
+    def _remember(self, data: CalibrationData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        searched = data.may_explain[self.columns]
+        return self.memory.remember(
+            data.values[:, self.columns],
+            ends=np.flatnonzero(data.normal(self.span)),
+            searched=searched | ~searched.any(),
+            seed=data.seed + self._number,
+            company=data.min_neighbours,
+        )
+
+    def adapt(self, data: CalibrationData) -> np.ndarray:
+        return self._remember(data)[0]
+
+    def errors(self, frame: Frame, mode: Mode) -> Errors:
+        return Errors([self.memory(self.own(frame.values))])
+
+
+class NormalizedWindowScorer(NearestWindowScorer):
+    KIND = "normalized"
+    LABEL = "nearest window, normalized"
+
+    def _noise(self, floor: float) -> float:
+        return floor**2 * Constants.standardized_noise**2
+
+
+class WindowStatisticsScorer(NormalizedWindowScorer):
+    KIND = "statistics"
+    LABEL = "nearest window, statistics"
+
+    def _new_memory(self, recipe: Recipe) -> NearestNormal:
+        return NearestNormal(self.span, kind=self.KIND, size=min(recipe.memory, _STATISTICS_MEMORY))
+
+    def extra_noise(self, data: CalibrationData) -> np.ndarray:
+        return data.overshoot[self.columns] * Constants.drifting_statistics / 2
+
+
+class RawWindowScorer(NearestWindowScorer):
+    KIND = "raw"
+    LABEL = "nearest window, raw"
+
+    @classmethod
+    def for_views(
+        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
+    ) -> list[Scorer]:
+        longest = max(view.length for view in views.values())
+        return [
+            AnalogueForecastScorer(longest, recipe, number, sensors)
+            if view.length == longest
+            else cls(view.length, recipe, number)
+            for number, view in views.items()
+        ]
+
+    def extra_noise(self, data: CalibrationData) -> np.ndarray:
+        """A level that changes slowly will reach values that no remembered window has."""
+        return data.overshoot[self.columns] * data.values[:, self.columns].var(axis=0) / 2
+
+
+class AnalogueForecastScorer(RawWindowScorer):
+    """Also expects of each row what followed the nearest window to the rows before it.
+
+    That is Lorenz's method of analogues. Each sensor's forecast is shrunk towards 0 by least
+    squares, as far as it misleads.
+
+    Reference: https://doi.org/10.1175/1520-0469(1969)26%3C636:APARBN%3E2.0.CO;2
+    """
+
+    forecasts = True
+
+    def __init__(self, length: int, recipe: Recipe, number: int, sensors: int) -> None:
+        super().__init__(length, recipe, number)
+        self.next_rows = add_state(self, "next_rows", (recipe.memory, sensors))
+
+    def adapt(self, data: CalibrationData) -> np.ndarray:
+        gaps, nearest, kept = self._remember(data)
+        next_rows = data.values[np.minimum(kept + 1, len(data.values) - 1)]
+        ends = np.flatnonzero(data.normal(self.span)[:-1])
+        forecast, actual = next_rows[nearest[ends]], data.values[ends + 1]
+        share = np.sum(forecast * actual, axis=0) / (np.sum(forecast**2, axis=0) + 1e-20)
+        self.next_rows.assign(next_rows * np.clip(share, 0, 1))
+        return gaps
+
+    def errors(self, frame: Frame, mode: Mode) -> Errors:
+        gaps, nearest = self.memory.search(self.own(frame.values))
+        found = ops.take(self.next_rows, ops.reshape(nearest, (-1,)), axis=0)
+        expected = ops.reshape(found, (ops.shape(gaps)[0], -1, frame.values.shape[-1]))
+        return Errors([gaps], expected=trimmed(expected, 0, 1))

@@ -1,0 +1,133 @@
+"""What every transform does, and the rows that pass through it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+import keras
+import numpy as np
+
+from keras_tsad._constants import tunable
+from keras_tsad._runtime.fitted import SensorSizes
+from keras_tsad._series.rows import Rows
+from keras_tsad._series.traits import has_few
+from keras_tsad._time.sampling import Timing
+from keras_tsad.layers._common import Tensor, trimmed
+
+# From values like a transform's outputs, less that many first rows, to values like its inputs.
+Inverse: TypeAlias = Callable[[Tensor, int], Tensor]
+
+
+@tunable
+class Constants:
+    # With few sensors, an error below this share of the range counts as noise.
+    noise_floor_of_few: float = 0.001
+    # Among many, one or another always moves by a little.
+    noise_floor_of_many: float = 0.01
+
+
+class Frame(NamedTuple):
+    """Rows in the graph, each `(batch, time, ...)`.
+
+    Attributes:
+        clock: See `_time.clock`. None if the rows have no stamps and no run begins among them.
+        differences: Each row less the one before, exact. Only the first transform gets them.
+        confidence: From 0 to 1: how well the inputs are known to explain each row.
+    """
+
+    values: Tensor
+    clock: Tensor | None = None
+    differences: Tensor | None = None
+    confidence: Tensor | None = None
+
+    def without_first(self, rows: int) -> Frame:
+        own = (None if x is None else trimmed(x, rows) for x in self[1:])
+        return Frame(trimmed(self.values, rows), *own)
+
+    def with_values(self, values: Tensor, lost: int = 0) -> Frame:
+        """For `values` that lack this frame's first `lost` rows."""
+        return self._replace(differences=None).without_first(lost)._replace(values=values)
+
+
+class Traits:
+    """What transforms have found out about each column, for later parts to go by.
+
+    Attributes:
+        rare_events: It only pulses like a command, or counts rare events.
+        interpolated: It moves in straight lines between far-apart readings.
+        slope: Its trend, in scaled units for each span of the training rows.
+        overshoot: How far later rows may pass its extremes so far, as a share of its variance.
+    """
+
+    def __init__(self, columns: int) -> None:
+        self.meter, self.logarithmic, self.constant, self.rare_events = np.zeros((4, columns), bool)
+        self.seasonal, self.nonstationary, self.interpolated = np.zeros((3, columns), bool)
+        self.slope, self.overshoot = np.zeros((2, columns))
+
+
+@dataclass
+class Series:
+    """The rows of a fit in NumPy, on their way through the transforms, which change them.
+
+    Attributes:
+        values: At first, the rows less their `origin`.
+        clock: As in `Frame`. It holds stamps only if `timed`.
+        inputs: The columns that explain the others. `Decomposition` drops them from `values`.
+        confidence: As in `Frame`.
+        warm_up: A run's first rows, whose values are not yet sound.
+        periods: Those that the calendar has left, in rows.
+    """
+
+    rows: Rows
+    values: np.ndarray
+    origin: np.ndarray
+    clock: np.ndarray | None = None
+    timed: bool = False
+    inputs: tuple[int, ...] = ()
+    confidence: np.ndarray | float = 1.0
+    warm_up: int = 0
+    periods: Callable[[], list[int]] = list
+    traits: Traits = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.traits = Traits(self.rows.sensors)
+        self.scored = [column for column in range(self.rows.sensors) if column not in self.inputs]
+
+    @property
+    def noise_floor(self) -> float:
+        few = has_few(len(self.scored))
+        return Constants.noise_floor_of_few if few else Constants.noise_floor_of_many
+
+
+class Transform(keras.layers.Layer):
+    """One step from centred rows towards the values that scorers see.
+
+    Attributes:
+        lead: The earlier rows that one output depends on, and that `apply` loses.
+        warm_up: A run's first rows, whose outputs no score should rest on.
+    """
+
+    lead = 0
+    warm_up = 0
+
+    def __init__(self) -> None:
+        super().__init__(dtype="float32")
+        self.built = True
+
+    def adapt(self, series: Series) -> None:
+        """Set the weights, and replace the series' values by their outputs, out of sample."""
+        raise NotImplementedError
+
+    def apply(self, frame: Frame) -> tuple[Frame, Inverse | None]:
+        """The outputs, and the way back from them if there is one."""
+        raise NotImplementedError
+
+    def sizes(self, of_outputs: SensorSizes, timing: Timing | None) -> SensorSizes:
+        """The same for its inputs."""
+        return of_outputs
+
+    def meters(self) -> dict[int, float]:
+        """The usual rise in one step of each column that it reads as a meter."""
+        return {}

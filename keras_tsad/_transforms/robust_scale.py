@@ -1,0 +1,96 @@
+"""Scaling by the median and the usual range."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from keras_tsad._constants import tunable
+from keras_tsad._runtime.fitted import SensorSizes
+from keras_tsad._series.incidents import rare_excursions
+from keras_tsad._time.sampling import Timing
+from keras_tsad._transforms.base import Frame, Inverse, Series, Transform
+from keras_tsad.layers._common import add_state, to_numpy
+from keras_tsad.layers._host import in_numpy
+from keras_tsad.layers._scaler import Constants as Shared
+from keras_tsad.layers._scaler import is_constant, move_tolerance, scaled
+
+# Beyond this many ranges, squares of what follows could overflow.
+_LIMIT = 1e6
+
+
+@tunable
+class Constants:
+    # The usual range leaves out this share of the rows at each end.
+    tail: float = 0.01
+    # It is at least the whole range over this, for a sensor that seldom moves.
+    most_narrowing: float = 20
+    # Whole numbers that are mostly 0, and in nine of ten other rows at most this, count events.
+    few_counts: int = 5
+    # One rare event is this many noise floors high: when it comes cannot be forecast.
+    event_floors: float = 0.55
+
+
+def usual_range(column: np.ndarray) -> float:
+    """Without its incidents and its tails; 0 if it is constant."""
+    column = column[~rare_excursions(column)]
+    (low, high), whole = np.quantile(column, [Constants.tail, 1 - Constants.tail]), np.ptp(column)
+    if is_constant(whole, np.abs(column).max()):
+        return 0.0
+    return float(max(high - low, whole / Constants.most_narrowing) if high > low else whole)
+
+
+def _event_size(column: np.ndarray) -> float:
+    """The size of one event, if it only pulses like a command or counts rare events; else 0."""
+    away = column != np.median(column)
+    brief = away.sum() < Shared.longest_pulse * np.sum(away[1:] != away[:-1]) / 2
+    if not brief or away.mean() > 0.5:
+        return 0.0
+    if np.ptp(column[away]) == 0:
+        return float(np.ptp(column))
+    counted = np.median(column) == 0 == column.min() and not np.any(column % 1)
+    return float(counted and np.quantile(column[away], 0.9) <= Constants.few_counts)
+
+
+class RobustScale(Transform):
+    """`(x - median) / usual range`. As in `Scaler`, a constant sensor jumps as soon as it moves."""
+
+    def __init__(self, columns: int) -> None:
+        super().__init__()
+        self.center = add_state(self, "center", (columns,))
+        self.scale = add_state(self, "scale", (columns,), 1.0)
+        self.jump = add_state(self, "jump", (columns,))
+        self.tolerance = add_state(self, "tolerance", (columns,))
+
+    def adapt(self, series: Series) -> None:
+        values, traits, scored = series.values, series.traits, series.scored
+        center, scale = np.median(values, axis=0), np.array(list(map(usual_range, values.T)))
+        traits.constant, events = scale == 0, np.zeros(len(scale))
+        events[scored] = list(map(_event_size, values.T[scored]))
+        if np.count_nonzero(events) > 1:
+            # Among commands, a column of zeros is one that has not been given yet.
+            events[scored] += (traits.constant & (series.origin == 0))[scored]
+        elif len(scored) == 1 and series.rows.period:
+            events[:] = 0  # Pulses that come by the clock are a shape.
+        traits.rare_events = events > 0
+        jump = Shared.constant_jump * (traits.constant & ~traits.rare_events)
+        tolerance = move_tolerance(series.origin)
+        scale = np.where(scale > 0, scale, np.maximum(np.abs(series.origin) * ~traits.meter, 1))
+        scale = np.where(events > 0, events / (Constants.event_floors * series.noise_floor), scale)
+        self.center.assign(center)
+        self.scale.assign(scale)
+        self.jump.assign(jump)
+        self.tolerance.assign(tolerance)
+        with in_numpy():
+            series.values = scaled(
+                values - center, scale, jump=jump, tolerance=tolerance, limit=_LIMIT
+            )
+
+    def apply(self, frame: Frame) -> tuple[Frame, Inverse]:
+        centered = frame.values - self.center
+        values = scaled(
+            centered, self.scale, jump=self.jump, tolerance=self.tolerance, limit=_LIMIT
+        )
+        return frame.with_values(values), lambda values, lost: values * self.scale + self.center
+
+    def sizes(self, of_outputs: SensorSizes, timing: Timing | None) -> SensorSizes:
+        return SensorSizes(*np.multiply(of_outputs, to_numpy(self.scale)))

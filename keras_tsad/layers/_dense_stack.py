@@ -1,0 +1,40 @@
+"""USAD's encoder and decoders."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_tsad.layers._common import Tensor
+
+
+class DenseStack(keras.layers.Layer):
+    """Three dense layers, the first two with ReLU. It can be indexed, as the list of them.
+
+    Shape: `(..., widths[0])` -> `(..., widths[3])`, in float32.
+    """
+
+    def __init__(self, widths: Sequence[int], activation: str, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        # With these names, the paths in a saved file are those of a list.
+        self.dense = keras.layers.Dense(widths[1], "relu")
+        self.dense_1 = keras.layers.Dense(widths[2], "relu")
+        self.dense_2 = keras.layers.Dense(widths[3], activation)
+        for layer, width in zip(self, widths, strict=False):
+            layer.build((None, width))
+        self.built = True
+
+    def __iter__(self) -> Iterator[keras.layers.Dense]:
+        return iter((self.dense, self.dense_1, self.dense_2))
+
+    def __getitem__(self, at: Any) -> Any:
+        return list(self)[at]
+
+    def __len__(self) -> int:
+        return 3
+
+    def call(self, inputs: Tensor) -> Tensor:
+        return ops.cast(self.dense_2(self.dense_1(self.dense(inputs))), "float32")
