@@ -107,6 +107,27 @@ def tuning() -> str:
     return f"{table(['group', 'series', *names], lines)}\n\n{summary}"
 
 
+def networks() -> str:
+    found = _runner.load("networks")
+    found["part"] = found["group"].where(found["group"].isin(["servers", "SMD"]), "sample")
+    means, parts = (
+        found.groupby(["network", "part"]).mean(numeric_only=True),
+        ["servers", "SMD", "sample"],
+    )
+    labels = {"False": "`False`", "True": "`True`, the default", "random": "random scores"}
+    rows = []
+    for name in found["network"].unique():
+        own, line = means.loc[name], [labels.get(name, f"`{name}()`")]
+        line += [f"{own['vus_pr'][part]:.3f} / {own['event_f1'][part]:.2f}" for part in parts]
+        overall = own.mean()
+        seconds = "" if name == "random" else f"{own['seconds']['SMD']:.0f}"
+        rows.append(
+            [*line, f"{overall['events_caught']:.0%}", f"{overall['normal_rows']:.2%}", seconds]
+        )
+    header = ["`network=`", *(f"{part}: VUS-PR / event F1" for part in parts)]
+    return table([*header, "events caught", "normal rows", "seconds on SMD"], rows)
+
+
 def year() -> str:
     runs, rows = _runner.records("year"), {}
     for run in runs:
@@ -129,7 +150,7 @@ def year() -> str:
 TABLES = [
     *(boards.headline, boards.development, boards.flags, boards.views, boards.seeds),
     *(boards.others, boards.training, boards.scanning, boards.situations),
-    *(tsb_ad, alarms, stationary, tuning, year),
+    *(tsb_ad, alarms, stationary, tuning, networks, year),
     *(papers.thoc, papers.usad, papers.phases, papers.alpha, papers.tcn, papers.spread),
     *(speed.whole_jobs, speed.ratios, speed.matrix_profile, speed.scan_time, speed.streams),
     *(speed.scaling, speed.reading),
