@@ -97,10 +97,8 @@ def levels_of(
 ) -> Levels:
     """From rows without incidents. The higher `tail_ratio`, the less a lasting shift means."""
     blocks = np.resize(scores, (max(len(scores) // BLOCK, 1), BLOCK))
-    usual, calm = (
-        float(np.quantile(block_levels(blocks), Constants.usual_quantile)),
-        float(np.median(present)),
-    )
+    usual = float(np.quantile(block_levels(blocks), Constants.usual_quantile))
+    calm = float(np.median(present))
     leap = min(tail_ratio**Constants.leap_power, _LONGEST_LEAP) ** power
     return Levels(
         usual=usual + 1e-12,

@@ -23,7 +23,10 @@ from keras_tsad.metrics._inputs import binary, stretches
 _BINS = 700
 _SIGNALS = 6
 _HEAT_ROWS = 24
-_ALARM, _TRUTH, _LINE, _EXPECTED = "#d55e00", "#009e73", "#28527a", "#b8b8b8"
+_ALARM = "#d55e00"
+_TRUTH = "#009e73"
+_LINE = "#28527a"
+_EXPECTED = "#b8b8b8"
 
 
 class _Timeline:

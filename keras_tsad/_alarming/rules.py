@@ -127,11 +127,9 @@ def raise_alarms(
     hindsight: bool = False,
 ) -> tuple[AlarmState, np.ndarray, list[Event]]:
     """The new state, the rows' flags, and every event that was open during these rows."""
-    (state, flags), scores, rules = (
-        _flags(state, signals, policy, hindsight),
-        signals.scores,
-        policy.rules,
-    )
+    state, flags = _flags(state, signals, policy, hindsight)
+    scores = signals.scores
+    rules = policy.rules
     events = [] if state.event is None else [state.event]
     last_stop = -state.quiet
     for start, stop in zip(*stretches(flags), strict=True) if flags.any() else ():

@@ -46,8 +46,14 @@ TRAINING_ARGUMENTS = ("learning_rate", "batch_size", "max_epochs", "patience", "
 ARGUMENTS = ("seed", "false_alarm_rate", *TRAINING_ARGUMENTS)
 MOST_SENSORS = 500
 _FEWEST_WINDOW_ROWS = 8
-# These bound time and memory. Beyond them, scorers learn from some long blocks of the rows.
-_MOST_CELLS, _MOST_ROWS, _FEWEST_SAMPLED_ROWS, _BLOCKS = 1 << 22, 1 << 17, 1 << 14, 8
+# Scorers learn from at most this many readings, which bounds memory,
+_MOST_CELLS = 1 << 22
+# and this many rows, which bounds time,
+_MOST_ROWS = 1 << 17
+# but from this many rows however many sensors there are.
+_FEWEST_SAMPLED_ROWS = 1 << 14
+# A sample is this many blocks, spread evenly: few enough for the longest views to fit in each.
+_BLOCKS = 8
 
 
 @tunable
@@ -64,10 +70,8 @@ class Constants:
 
 def _sample(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the rows that the scorers learn from, and their ages within that sample."""
-    count, most = (
-        len(rows.age),
-        min(max(_MOST_CELLS // rows.sensors, _FEWEST_SAMPLED_ROWS), _MOST_ROWS),
-    )
+    count = len(rows.age)
+    most = min(max(_MOST_CELLS // rows.sensors, _FEWEST_SAMPLED_ROWS), _MOST_ROWS)
     if count <= most:
         return np.arange(count), rows.age
     starts = np.linspace(0, count - most // _BLOCKS, _BLOCKS).astype(int)

@@ -175,10 +175,8 @@ class WeightedSum(Combiner):
     ) -> Tensor:
         sums: dict[tuple[int, ...], Tensor] = {}
         for term, (shares, _) in zip(self.formula.terms, scaled, strict=True):
-            absent, weight = (
-                term.scorer.absent(sensors),
-                term.weight * errors[term.scorer].mix[term.source],
-            )
+            absent = term.scorer.absent(sensors)
+            weight = term.weight * errors[term.scorer].mix[term.source]
             sums[absent] = sums.get(absent, 0.0) + weight * shares
         return reduce(add, (widened(part, absent) for absent, part in sums.items()))
 
@@ -223,10 +221,8 @@ class WeightedSum(Combiner):
         if self.present_scale is not None:
             peaks.append(self.present_scale.evidence(outputs["newest"]))
             outputs["energies"] = ops.stack(energies, axis=2)
-        total, present = (
-            self._sum(scaled, of, values.shape[-1]),
-            ops.max(ops.stack(peaks, -1), axis=-1),
-        )
+        total = self._sum(scaled, of, values.shape[-1])
+        present = ops.max(ops.stack(peaks, -1), axis=-1)
         if (number := formula.spike_term) is not None and age is not None:
             unforeseen = uncredited[number][1] * self._has(terms[number].reach, age)
             spike = self.spike(present, trimmed(unforeseen, 0, self.lookahead * hindsight))

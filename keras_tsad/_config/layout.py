@@ -10,7 +10,9 @@ from keras_tsad._series.runs import Names
 from keras_tsad._time.sampling import Timing
 
 # What `Layout.parts` may hold.
-VIEWS, CENTERING, SPHERES = "views", "centering", "spheres"
+VIEWS = "views"
+CENTERING = "centering"
+SPHERES = "spheres"
 
 
 class View(NamedTuple):

@@ -19,8 +19,12 @@ from keras_tsad._page.thinning import chosen_rows
 from keras_tsad._time.stamps import stamps_of
 
 # A point takes 21 bytes, and Plotly 5 MB.
-_MOST_POINTS, _MOST_IN_A_CHART, _MOST_IN_A_CLOSE_UP = 360_000, 120_000, 800
-_MOST_EVENTS, _MOST_SENSORS_OF_AN_EVENT, _LONGEST_NAME = 500, 6, 200
+_MOST_POINTS = 360_000
+_MOST_IN_A_CHART = 120_000
+_MOST_IN_A_CLOSE_UP = 800
+_MOST_EVENTS = 500
+_MOST_SENSORS_OF_AN_EVENT = 6
+_LONGEST_NAME = 200
 _LEAST_SURROUNDING_ROWS = 60
 
 

@@ -41,10 +41,8 @@ class Constants:
 
 
 def _gross_incidents(data: CalibrationData, floor: float) -> np.ndarray:
-    level, found = (
-        MahalanobisScorer(data.values.shape[1], floor=floor),
-        np.zeros(len(data.age), bool),
-    )
+    level = MahalanobisScorer(data.values.shape[1], floor=floor)
+    found = np.zeros(len(data.age), bool)
     for _ in range(Constants.gross_passes):
         deviations = np.sqrt(level.fit_to(data.values, ~found, data).max(axis=1)) * (data.age >= 0)
         found = incident_rows(
@@ -72,11 +70,9 @@ class CrossValidation(Validation):
         lags: int,
     ) -> None:
         self._combiner, self._terms = combiner, combiner.formula.terms
-        self._data, self._numbers, self._lags = (
-            data.without(_gross_incidents(data, floor)),
-            numbers,
-            lags,
-        )
+        self._data = data.without(_gross_incidents(data, floor))
+        self._numbers = numbers
+        self._lags = lags
         self._evidence: dict[int, np.ndarray] = {}
         self._peaks: dict[int, np.ndarray] = {}
         self._adapted: dict[Scorer, np.ndarray] = {}

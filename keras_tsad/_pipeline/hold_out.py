@@ -18,8 +18,10 @@ from keras_tsad.layers._common import to_numpy
 
 # These bound time and memory: the held-out and the learned rows that are scored,
 _MOST_ROWS = {True: 200_000, False: 16_384}
-# and those whose every view is kept.
-_MOST_CELLS, _FEWEST_ROWS = 1 << 24, 4096
+# and the errors that are kept, of every view and sensor,
+_MOST_CELLS = 1 << 24
+# though never those of fewer rows than this.
+_FEWEST_ROWS = 4096
 
 
 @tunable

@@ -85,10 +85,8 @@ class NetworkPreset(Preset):
 
     def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
         model, settings, shape = self.model, self.settings, (None, None, layout.sensors)
-        model.scaler, model.detrender = (
-            Scaler(settings.scaling, settings.pulse_weight, name="scaler"),
-            None,
-        )
+        model.scaler = Scaler(settings.scaling, settings.pulse_weight, name="scaler")
+        model.detrender = None
         model.scaler.build(shape)
         transforms: list[Transform] = [Scaling(model.scaler)]
         if layout.baseline > 1:
@@ -118,10 +116,8 @@ class NetworkPreset(Preset):
             "shrinkage": settings.shrinkage,
             "clip_range": Constants.deviations_in_range if settings.scaling == "standard" else 1.0,
         }
-        level, forecast = (
-            MahalanobisScorer(sensors, **options),
-            MahalanobisScorer(sensors, **options),
-        )
+        level = MahalanobisScorer(sensors, **options)
+        forecast = MahalanobisScorer(sensors, **options)
         if order := min(network.reach - 1, Constants.most_order):
             forecast = AutoregressionScorer(sensors, order=order, **options)
         weights = _FEW_SENSORS if has_few(sensors) else _MANY_SENSORS

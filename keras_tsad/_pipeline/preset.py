@@ -323,8 +323,8 @@ class Preset(ABC):
         options: FitOptions,
         initial_epoch: int,
         epochs: int | None,
-        callbacks: list[Any],
-        verbose: Any,
+        callbacks: list[keras.callbacks.Callback],
+        verbose: int | str,
     ) -> keras.callbacks.History:
         """A fit that fails is undone. Only a first fit that is interrupted keeps its epochs."""
         was_fitted, self.training = self.current_threshold() is not None, None

@@ -173,14 +173,10 @@ def as_numbers(column: pd.Series, decimal: str, *, quiet: bool = False) -> pd.Se
     native = np.fromiter((type(cell) is float for cell in cells), bool, len(cells))
     values, rows = np.where(native, cells, np.nan).astype(np.float64), np.flatnonzero(~native)
     codes, spellings = pd.factorize(cells[rows])
-    counts, read = (
-        np.bincount(codes, minlength=len(spellings)),
-        [read_cell(s, decimal) for s in spellings],
-    )
-    units, zeros = (
-        Counter({"": int(np.sum(~np.isnan(values)))}),
-        Counter({"": int(np.sum(values == 0))}),
-    )
+    counts = np.bincount(codes, minlength=len(spellings))
+    read = [read_cell(s, decimal) for s in spellings]
+    units = Counter({"": int(np.sum(~np.isnan(values)))})
+    zeros = Counter({"": int(np.sum(values == 0))})
     for cell, count in zip(read, counts, strict=True):
         if cell and not np.isnan(cell[0]):
             units[cell[1]] += count

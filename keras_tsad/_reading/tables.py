@@ -206,11 +206,9 @@ def read_table(
         if index is not None and raw.named and (tags := long_tables.find_tags(columns, index)):
             wide = _from_long(columns, tags, index, raw.decimal, timezone)
             gone = set(map(str, _listed(drop))) & set(written)
-            drop, index, names = (
-                [n for n in _listed(drop) if str(n) not in gone],
-                wide.index,
-                list(wide),
-            )
+            drop = [n for n in _listed(drop) if str(n) not in gone]
+            index = wide.index
+            names = list(wide)
             columns, timezone = {at: wide[name] for at, name in enumerate(names)}, None
         else:
             columns = dict(sorted({**columns, **{at: named[at] for at in spared}}.items()))

@@ -41,7 +41,8 @@ class Mode:
 
 
 Outputs: TypeAlias = dict[str, Tensor]
-PLAIN, INSPECTING = Mode(), Mode(inspecting=True)
+PLAIN = Mode()
+INSPECTING = Mode(inspecting=True)
 
 
 class GraphInputs(NamedTuple):
@@ -101,14 +102,14 @@ class Engine:
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        self._functions: dict[Mode, Callable[..., Any]] = {}
+        self._functions: dict[Mode, backends.Graph] = {}
         self._lock = threading.Lock()
 
     @cached_property
     def _on_cpu(self) -> bool:
         return backends.active().count_gpus() == 0
 
-    def compiled(self, mode: Mode = PLAIN) -> Callable[..., Any]:
+    def compiled(self, mode: Mode = PLAIN) -> backends.Graph:
         with self._lock:
             if mode not in self._functions:
                 graph, here = self._graph, replace(mode, on_cpu=self._on_cpu)

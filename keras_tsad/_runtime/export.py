@@ -36,7 +36,8 @@ _ON_TENSORFLOW = (
     "keras.saving.load_model(sys.argv[1]).export(sys.argv[2], sys.argv[3], dtype=sys.argv[4])"
 )
 # How long an export should last: in time, or in rows if the model knows no step.
-_SERVICE_LIFE, _SERVICE_ROWS = 10 * YEAR, 1e6
+_SERVICE_LIFE = 10 * YEAR
+_SERVICE_ROWS = 1e6
 
 
 def _warn_if_float32_is_too_coarse(fitted: Fitted, sizes: SensorSizes) -> None:

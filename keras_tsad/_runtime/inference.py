@@ -26,7 +26,9 @@ from keras_tsad._warnings import warn
 from keras_tsad.metrics._inputs import binary
 from keras_tsad.thresholds import f_beta_threshold
 
-_LONG_INPUT, _PATIENCE_SECONDS = 20_000, 2.0
+# A progress bar is offered from this many rows on, and shown once this many seconds have passed.
+_LONG_INPUT = 20_000
+_PATIENCE_SECONDS = 2.0
 
 
 def check_length(model: Fitted, rows: int, argument: str) -> None:

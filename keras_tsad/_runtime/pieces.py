@@ -58,10 +58,8 @@ def cut_into_pieces(
     changes = np.flatnonzero((np.diff(own_start) != 0) | (np.diff(ratios) != 0)) + 1
     kept_from = 0
     for first, last in itertools.pairwise([0, *changes, len(new)]):
-        rows, ratio = (
-            slice(max(own_start[first], kept_from), new[last - 1] + 1),
-            float(ratios[first]),
-        )
+        rows = slice(max(own_start[first], kept_from), new[last - 1] + 1)
+        ratio = float(ratios[first])
         yield Piece(values[rows], times[rows], new[first:last] - rows.start, ratio)
         # The next piece sees no more of this one than a stream would have kept.
         kept_from = max(rows.start, rows.stop - rows_for(context, ratio))

@@ -18,7 +18,9 @@ from keras_tsad.layers._common import Tensor, add_state, trimmed
 from keras_tsad.layers._host import in_numpy, ops, twin_of
 
 # These set the shapes of saved weights.
-_DILATIONS, _FILTERS, _KERNEL_SIZE = (1, 2, 4), 32, 3
+_DILATIONS = (1, 2, 4)
+_FILTERS = 32
+_KERNEL_SIZE = 3
 # The earlier rows that one correction depends on.
 RECEPTIVE_FIELD = 1 + 2 * (_KERNEL_SIZE - 1) * sum(_DILATIONS)
 

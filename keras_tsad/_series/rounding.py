@@ -151,10 +151,8 @@ class Resolution:
         changes = np.abs(np.diff(table, axis=0, prepend=1))
         changes[1] = np.nan if previous is None else np.abs(values[0] - previous)
         sensors, rows = np.nonzero(table.T)
-        coarseness, units = (
-            _coarseness(table[rows, sensors], sensors, self.unit),
-            np.zeros(table.shape),
-        )
+        coarseness = _coarseness(table[rows, sensors], sensors, self.unit)
+        units = np.zeros(table.shape)
         coarseness[rows == 0] = np.count_nonzero(stretches[:, 0], axis=0)
         after, units[rows, sensors] = self._shown(
             stretches, sensors, coarseness, changes[rows, sensors]

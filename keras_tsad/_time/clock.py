@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from keras_tsad._time.sampling import WEEK, YEAR, Timing
 from keras_tsad._time.zones import DAY, Zone, clock_changes
+
+if TYPE_CHECKING:
+    from keras_tsad.layers._tensor import T, Tensor
 
 CYCLES = {"day": DAY, "week": WEEK, "year": YEAR}
 # The channels of a clock. After these comes the part of each cycle that has passed.
@@ -20,7 +23,7 @@ _FIRST_MONDAY = 4 * DAY
 _OLDEST_AGE = 1 << 23
 
 
-def channels(timing: Timing, wall: Any, intervals: Any, math: ModuleType = np) -> list[Any]:
+def channels(timing: Timing, wall: T, intervals: T, math: ModuleType = np) -> list[T]:
     """A clock's channels after `AGE`: of arrays, or of float64 tensors if `math` is TensorFlow."""
     turns = [
         (wall - timing.phase - (_FIRST_MONDAY if name == "week" else 0)) / period
@@ -44,13 +47,13 @@ def clock_of(age: np.ndarray, times: np.ndarray | None, timing: Timing | None) -
     return clock
 
 
-def intervals_in_graph(wall: Any, zone: Zone | None, tf: ModuleType) -> Any:
+def intervals_in_graph(wall: Tensor, zone: Zone | None, tf: ModuleType) -> Tensor:
     """The seconds before each of `(batch, time)` wall times, across the zone's clock changes.
 
     A time in a repeated hour is the first of its two, until the times have stepped back.
     """
 
-    def differences(seconds: Any) -> Any:
+    def differences(seconds: Tensor) -> Tensor:
         return seconds - tf.concat([seconds[:, :1], seconds[:, :-1]], axis=1)
 
     moments, added = clock_changes(zone)

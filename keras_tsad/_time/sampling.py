@@ -11,7 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from keras_tsad._time.stamps import stamps_of
 from keras_tsad._time.zones import DAY, Zone, zone_of
 
-WEEK, YEAR = 7 * DAY, 365.2425 * DAY
+WEEK = 7 * DAY
+YEAR = 365.2425 * DAY
 
 _MOST_BRIDGED_STEPS = 3
 # An interval of more steps than this cannot be bridged.

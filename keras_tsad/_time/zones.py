@@ -15,12 +15,15 @@ from keras_tsad._warnings import warn
 
 # As JSON can hold it: a name such as "Europe/Paris", or a fixed offset in seconds.
 Zone: TypeAlias = str | float
-HOUR, DAY = 3600.0, 86_400.0
+HOUR = 3600.0
+DAY = 86_400.0
 _EPOCH = datetime(1970, 1, 1)
 # Clocks are changed between these hours of the local night.
-_NIGHT_STARTS, _NIGHT_ENDS = 22, 4
+_NIGHT_STARTS = 22
+_NIGHT_ENDS = 4
 # The years that a table of a zone's changes covers, and in which any zone's are looked for.
-_FIRST_YEAR, _LAST_YEAR = 1970, 2100
+_FIRST_YEAR = 1970
+_LAST_YEAR = 2100
 
 
 @cache

@@ -6,7 +6,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import keras
 
@@ -96,7 +95,9 @@ class Training(ABC):
         """The callbacks of a fit that runs on its own budget."""
         return []
 
-    def for_members(self, callbacks: list[Any]) -> dict[keras.Model, list[Any]]:
+    def for_members(
+        self, callbacks: list[keras.callbacks.Callback]
+    ) -> dict[keras.Model, list[keras.callbacks.Callback]]:
         """Copies of those callbacks that must also act on other models than the state."""
         return {}
 
@@ -125,7 +126,11 @@ class NoTraining(Training):
 
 
 def run_epochs(
-    training: Training, initial_epoch: int, epochs: int, callbacks: list[Any], verbose: Any
+    training: Training,
+    initial_epoch: int,
+    epochs: int,
+    callbacks: list[keras.callbacks.Callback],
+    verbose: int | str,
 ) -> keras.callbacks.History:
     """Call the callbacks as Keras's `fit` does."""
     model, bound = training.state.model, training.for_members(callbacks)

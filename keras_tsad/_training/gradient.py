@@ -6,7 +6,6 @@ import math
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import keras
 import numpy as np
@@ -51,17 +50,17 @@ class _Relay(keras.callbacks.CallbackList):
         for event in ("begin", "end", "batch_begin", "batch_end"):
             setattr(self, f"on_test_{event}", getattr(hooks, f"on_test_{event}"))
 
-    def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
+    def on_train_batch_begin(self, batch: int, logs: dict[str, float] | None = None) -> None:
         self._hooks.on_train_batch_begin(self._first_step + batch, logs)
         self._training.weights_changed()
 
-    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+    def on_train_batch_end(self, batch: int, logs: dict[str, float] | None = None) -> None:
         self._hooks.on_train_batch_end(self._first_step + batch, logs)
         if getattr(self._watched, "stop_training", False):
             self._training.state.model.stop_training = True
 
-    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        self.logs = {name: float(to_numpy(value)) for name, value in logs.items()}
+    def on_epoch_end(self, epoch: int, logs: dict[str, float] | None = None) -> None:
+        self.logs = {name: float(to_numpy(value)) for name, value in (logs or {}).items()}
 
 
 class GradientTraining(Training):
@@ -76,11 +75,9 @@ class GradientTraining(Training):
         optimizers: Callable[[], list[keras.optimizers.Optimizer]],
     ) -> None:
         super().__init__(state)
-        self._options, self._patience, self._optimizers = (
-            options,
-            budget.settings.patience,
-            optimizers,
-        )
+        self._options = options
+        self._patience = budget.settings.patience
+        self._optimizers = optimizers
         self._seed = random.getrandbits(32) if budget.seed is None else budget.seed
         self.crops = cutter.for_training(
             options.batch_size,

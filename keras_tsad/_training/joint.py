@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any
 
 import keras
 
@@ -15,7 +14,7 @@ from keras_tsad._training.optimizers import SharedRate
 class _Unheard(keras.callbacks.CallbackList):
     """On JAX, even an empty list hands batches to a thread, which only `on_train_begin` starts."""
 
-    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+    def on_train_batch_end(self, batch: int, logs: dict[str, float] | None = None) -> None:
         pass
 
 
@@ -34,7 +33,9 @@ class JointTraining(Training):
         self._counted = [m for m in members if m.state.model.trainable_weights] or members
         self.steps = sum(member.steps for member in self._counted)
         self.budget = max(member.budget for member in members)
-        self._stoppers: dict[Training, list[Any]] = {member: [] for member in members}
+        self._stoppers: dict[Training, list[keras.callbacks.Callback]] = {
+            member: [] for member in members
+        }
         self._budgets = dict.fromkeys(members, math.inf)
         self._latest: dict[Training, Logs] = {}
 
@@ -47,7 +48,9 @@ class JointTraining(Training):
                 stopper.on_train_begin()
         return []
 
-    def for_members(self, callbacks: list[Any]) -> dict[keras.Model, list[Any]]:
+    def for_members(
+        self, callbacks: list[keras.callbacks.Callback]
+    ) -> dict[keras.Model, list[keras.callbacks.Callback]]:
         swaps = [c for c in callbacks if isinstance(c, keras.callbacks.SwapEMAWeights)]
         others = [m.state.model for m in self._counted[1:]]
         return {model: list(map(copy.copy, swaps)) for model in others}

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import keras
 
 from keras_tsad import _upstream
 from keras_tsad._runtime import backends
-from keras_tsad.layers._common import to_numpy
+from keras_tsad.layers._common import Tensor, to_numpy
 
 Optimizer: TypeAlias = keras.optimizers.Optimizer
 
@@ -54,7 +54,9 @@ def average_held_back(optimizer: Optimizer) -> Iterator[None]:
         del optimizer.finalize_variable_values
 
 
-def _fused_step(optimizer: Optimizer, moments: list[Any], gradients: list[Any], rate: Any) -> bool:
+def _fused_step(
+    optimizer: Optimizer, moments: list[backends.Moments], gradients: list[Tensor], rate: Tensor
+) -> bool:
     single = all(weight.dtype == "float32" for weight, _, _ in moments)
     return single and backends.active().fused_adam_step(optimizer, moments, gradients, rate)
 

@@ -86,10 +86,8 @@ class InputEffect(keras.layers.Layer):
     def adapt(self, features: np.ndarray, target: np.ndarray) -> np.ndarray:
         table, effect = np.zeros(self.coefficients.shape), np.empty_like(target)
         for sensor, column in enumerate(target.T):
-            line, bends = (
-                _robust_fit(features[:, : self._linear], column),
-                _robust_fit(features, column),
-            )
+            line = _robust_fit(features[:, : self._linear], column)
+            bends = _robust_fit(features, column)
             of_line, of_bends = (np.abs(column - fitted).mean() for _, fitted in (line, bends))
             (intercept, *slopes), fitted = (
                 bends if of_bends < Constants.needed_share * of_line else line

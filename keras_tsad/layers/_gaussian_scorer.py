@@ -62,8 +62,7 @@ class GaussianScorer(Adaptable):
         The features marked `apart` are taken to be independent of all others.
         """
         count, origin = 0, None
-        first_moment: Any = 0.0
-        second_moment: Any = 0.0
+        first_moment = second_moment = np.zeros(())
         for block in data if isinstance(data, Iterator) else [data]:
             if not np.size(block):
                 continue
@@ -72,8 +71,8 @@ class GaussianScorer(Adaptable):
             origin = vectors.mean(axis=0) if origin is None else origin
             vectors = vectors - origin
             count += len(vectors)
-            first_moment += vectors.sum(axis=0)
-            second_moment += vectors.T @ vectors
+            first_moment = first_moment + vectors.sum(axis=0)
+            second_moment = second_moment + vectors.T @ vectors
         if origin is None or not np.isfinite(second_moment).all():
             raise ValueError("`data` must hold at least one vector, and only finite values.")
         mean = first_moment / count

@@ -120,7 +120,9 @@ class HierarchicalSoftClustering(keras.layers.Layer):
         return ops.relu(1 - own), relevance
 
     @staticmethod
-    def _fused(fusion: Any, shares: Tensor, updated: Tensor, scale: Tensor) -> Tensor:
+    def _fused(
+        fusion: keras.layers.Dense, shares: Tensor, updated: Tensor, scale: Tensor
+    ) -> Tensor:
         """`fusion([shares @ updated, scale])`. It is linear, so each half is projected once."""
         below, beside = ops.split(ops.convert_to_tensor(fusion.kernel), 2, axis=0)
         common = ops.expand_dims(ops.matmul(scale, beside) + fusion.bias, -2)

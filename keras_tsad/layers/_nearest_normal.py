@@ -179,7 +179,7 @@ class NearestNormal(Adaptable):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`adapt`, which also gives each row's neighbour and each remembered window's last row.
 
-        A window is remembered only if it resembles `company` others.
+        A window is remembered only if it resembles `company` others: its k nearest neighbours.
         """
         runs = self._runs(data, np.float32, self.length)
         rows = runs.reshape(-1, runs.shape[-1])

@@ -13,7 +13,9 @@ from keras_tsad.layers._host import Math
 from keras_tsad.layers._tensor import T
 
 NEIGHBOURS = 3
-_BLOCK_CELLS, _WINDOWS_AT_ONCE = 1 << 18, 2048
+# These bound the memory of a search: the distances, and the windows, held at once.
+_BLOCK_CELLS = 1 << 18
+_WINDOWS_AT_ONCE = 2048
 
 
 @tunable
@@ -147,10 +149,8 @@ class Search:
         shuffled, common = rng.permutation(ends), int(size * (1 - Constants.rare_share))
         kept = np.sort(shuffled[:size])
         if len(ends) > size:
-            sample, others = (
-                np.sort(shuffled[:common]),
-                np.sort(shuffled[common:][: Constants.surveyed_per_slot * size]),
-            )
+            sample = np.sort(shuffled[:common])
+            others = np.sort(shuffled[common:][: Constants.surveyed_per_slot * size])
             worst = np.argsort(self._distances(others, sample))[common - size :]
             kept = np.sort(np.append(sample, others[worst]))
         distances = self._distances(kept, kept, rank)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
+import keras
 from keras import ops
 
 from keras_tsad.layers._common import Tensor
@@ -23,17 +23,15 @@ def can_slide(dilations: Sequence[int]) -> bool:
 class _Gates:
     """A stock GRU's weights, split by gate: whole tensors vectorise better than their thirds."""
 
-    def __init__(self, gru: Any) -> None:
+    def __init__(self, gru: keras.layers.GRU) -> None:
         cell = gru.cell
         self.kernels, self.recurrent = (
             ops.split(ops.convert_to_tensor(w), 3, axis=1)
             for w in (cell.kernel, cell.recurrent_kernel)
         )
         outer, inner = (ops.split(bias, 3) for bias in (cell.bias[0], cell.bias[1]))
-        self.biases, self.inner_bias = (
-            [outer[0] + inner[0], outer[1] + inner[1], outer[2]],
-            inner[2],
-        )
+        self.biases = [outer[0] + inner[0], outer[1] + inner[1], outer[2]]
+        self.inner_bias = inner[2]
 
     def projected(self, x: Tensor) -> list[Tensor]:
         return [ops.matmul(x, k) + b for k, b in zip(self.kernels, self.biases, strict=True)]
@@ -45,7 +43,11 @@ class _Gates:
 
 
 def sliding_last_two(
-    grus: Sequence[Any], dilations: Sequence[int], rows: Tensor, window: int, levels: Tensor | None
+    grus: Sequence[keras.layers.GRU],
+    dilations: Sequence[int],
+    rows: Tensor,
+    window: int,
+    levels: Tensor | None,
 ) -> list[list[Tensor]]:
     """`DilatedRNN.last_two` for every window of `(batch, time, features)`, less its level.
 
@@ -63,14 +65,14 @@ def sliding_last_two(
         None if levels is None else ops.matmul(by_time(levels), k) for k in layers[0].kernels
     ]
 
-    def inputs_at(step: Any) -> list[Tensor]:
+    def inputs_at(step: int) -> list[Tensor]:
         cuts = [
             ops.reshape(ops.slice(x, [step * batch, 0], [count, units]), (-1, units))
             for x in shared
         ]
         return cuts if levels is None else [x - y for x, y in zip(cuts, offsets, strict=True)]
 
-    def advance(first: Any, steps: int, pairs: list[list[Tensor]]) -> list[list[Tensor]]:
+    def advance(first: int, steps: int, pairs: list[list[Tensor]]) -> list[list[Tensor]]:
         """Run `steps` rows that end a whole number of top skips before the window does."""
         pairs = list(pairs)
         for step, level in itertools.product(range(steps), range(len(layers))):

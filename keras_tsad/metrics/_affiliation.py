@@ -34,10 +34,8 @@ def affiliation_f1(labels: ArrayLike, flags: ArrayLike) -> float:
     alarm_starts, alarm_stops = alarms.T.copy().astype(float)
     precisions, recalls = [], []
     for start, stop, low, high in zip(starts, stops, borders[:-1], borders[1:], strict=True):
-        first, last = (
-            np.searchsorted(alarm_stops, low, "right"),
-            np.searchsorted(alarm_starts, high),
-        )
+        first = np.searchsorted(alarm_stops, low, "right")
+        last = np.searchsorted(alarm_starts, high)
         if first >= last:
             recalls.append(0.0)
             continue

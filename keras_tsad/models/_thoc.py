@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self, Unpack
+from typing import Any, Self, TypeVar, Unpack
 
 import keras
 import numpy as np
@@ -34,9 +34,8 @@ _PAPER = {
     "msl": (100, 100),
     "smap": (100, 100),
 }
-
-
 _MOST_SPHERE_ROWS = 16_384
+_Item = TypeVar("_Item")
 
 
 def _as_paper_distance(shares: Tensor, outputs: Outputs) -> Tensor:
@@ -188,7 +187,7 @@ class THOC(Detector):
         for predictor in self.predictors:
             predictor.build((None, self.units))
 
-    def _clustered(self, levels: Sequence[Any]) -> list[Any]:
+    def _clustered(self, levels: Sequence[_Item]) -> list[_Item]:
         return list(levels) if self.hierarchical else [levels[-1]]
 
     def _make_error_model(self, sensors: int) -> ErrorModel:
@@ -237,10 +236,8 @@ class THOC(Detector):
         return self.rnn.last_two(ops.reshape(windows, (-1, self.window, scaled.shape[-1])))
 
     def _network_outputs(self, scaled: Tensor, mode: Mode = PLAIN) -> Outputs:
-        levels, last = (
-            self._levels(scaled) if self._centers else None,
-            trimmed(scaled, self.window - 1),
-        )
+        levels = self._levels(scaled) if self._centers else None
+        last = trimmed(scaled, self.window - 1)
         last = ops.reshape(last if levels is None else last - levels, (-1, scaled.shape[-1]))
         pairs = self._last_two(scaled, levels, mode.on_cpu)
         errors = [

@@ -175,7 +175,7 @@ class USAD(Detector):
         self.downsample_scoring = bool(downsample_scoring)
         self.scoring = _arguments.choice("scoring", scoring, ["gaussian", "paper"])
         self.alpha = alpha
-        self.adversary_optimizer: Any = None
+        self.adversary_optimizer: keras.optimizers.Optimizer | None = None
 
     @classmethod
     def from_paper(cls, name: str = "smd", **overrides: Any) -> Self:
@@ -266,9 +266,9 @@ class USAD(Detector):
         Z = E(W)
         W1, W2 = D1(Z), D2(Z)
         W22 = D2(E(W1))
-        n = {"both": self.internals.epochs_done + 1, "autoencoder": 1, "adversarial": math.inf}[
-            self.phases
-        ]
+        # n is the epoch. At 1 only the autoencoders' terms count, and at infinity only the game's.
+        epoch = self.internals.epochs_done + 1
+        n = {"both": epoch, "autoencoder": 1, "adversarial": math.inf}[self.phases]
         error_1, error_2 = _norm(W - W1), _norm(W - W2)  # Equation 4.
         adversarial = rewarded = _norm(W - W22)  # Equation 6.
         if self.margin is not None:

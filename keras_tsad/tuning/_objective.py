@@ -26,7 +26,8 @@ _STRENGTHS = (0.35, 0.12)
 _LONGEST_ANOMALIES = (12, 60, 240)
 _ROWS_PER_ANOMALY = 600
 # Real labels start a little early and end late. Exact ones would reward twitchy detectors.
-_EARLY_SHARE, _LATE_SHARE = 1 / 60, 1 / 12
+_EARLY_SHARE = 1 / 60
+_LATE_SHARE = 1 / 12
 _MOST_HISTORY = 8192
 # The usual standard error of the difference between two trials, over draws of the anomalies.
 _NOISE = 0.018

@@ -3,10 +3,11 @@
 Every module defines the same names.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
+from typing import TypeAlias
 
 import keras
 
@@ -14,6 +15,14 @@ from keras_tsad import _upstream
 from keras_tsad.layers._common import Tensor
 
 _SUPPORTED = ("tensorflow", "jax", "torch")
+
+# From rows, their differences and their clock, to named outputs.
+Graph: TypeAlias = Callable[..., dict[str, Tensor]]
+# Its first item is the dict of training crops.
+Batch: TypeAlias = Sequence[dict[str, Tensor]]
+Logs: TypeAlias = dict[str, Tensor]
+# A weight, and Adam's two running means for it.
+Moments: TypeAlias = tuple[keras.Variable, keras.Variable, keras.Variable]
 
 
 @dataclass(frozen=True)

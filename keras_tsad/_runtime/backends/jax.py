@@ -2,39 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import keras
 
-from keras_tsad._runtime.backends import Game
+from keras_tsad._runtime.backends import Batch, Game, Graph, Logs, Moments
+from keras_tsad.layers._common import Tensor
 
 FIXED_SHAPES = True
+# The values of the trainable, the other, the optimizer's and the metrics' variables.
+State: TypeAlias = tuple[list[Tensor], ...]
 
 
-def scope(model: Any) -> AbstractContextManager[Any]:
+def scope(model: keras.Model) -> AbstractContextManager[object]:
     return nullcontext()
 
 
-def loops_in_graph(model: Any) -> bool:
+def loops_in_graph(model: keras.Model) -> bool:
     return False
 
 
-def compile_inference(model: Any, function: Callable[..., Any], sensors: int) -> Callable[..., Any]:
+def compile_inference(model: keras.Model, function: Graph, sensors: int) -> Graph:
     weights = model.weights
 
     # The weights are arguments: as constants they would go stale when the model changes.
     @jax.jit
-    def pure(values: list[Any], *inputs: Any) -> Any:
+    def pure(values: list[Tensor], *inputs: Tensor) -> dict[str, Tensor]:
         with keras.StatelessScope(list(zip(weights, values, strict=True))):
             return function(*inputs)
 
     return lambda *inputs: pure([weight.value for weight in weights], *inputs)
 
 
-def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], rate: Any) -> bool:
+def fused_adam_step(
+    optimizer: keras.optimizers.Adam, moments: list[Moments], gradients: list[Tensor], rate: Tensor
+) -> bool:
     """XLA fuses Keras's own."""
     return False
 
@@ -43,7 +47,9 @@ def count_gpus() -> int:
     return sum(device.platform == "gpu" for device in jax.devices())
 
 
-def two_player_step(model: Any, game: Game, state: tuple[list[Any], ...], data: Any) -> Any:
+def two_player_step(
+    model: keras.Model, game: Game, state: State, data: Batch
+) -> tuple[Logs, State]:
     groups = (
         model.trainable_variables,
         model.non_trainable_variables,
@@ -53,7 +59,7 @@ def two_player_step(model: Any, game: Game, state: tuple[list[Any], ...], data: 
     mapping = [pair for both in zip(groups, state, strict=True) for pair in zip(*both, strict=True)]
     frozen = mapping[len(state[0]) :]
 
-    def losses(trainable: list[Any]) -> Any:
+    def losses(trainable: list[Tensor]) -> tuple[list[Tensor], dict[str, Tensor]]:
         with keras.StatelessScope([*zip(groups[0], trainable, strict=True), *frozen]):
             terms = model(data[0], training=True)
             return game.losses(terms), terms

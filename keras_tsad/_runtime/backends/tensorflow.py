@@ -2,38 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
+import keras
 import tensorflow as tf
 
-from keras_tsad._runtime.backends import Game
+from keras_tsad._runtime.backends import Batch, Game, Graph, Logs, Moments
 from keras_tsad._time.clock import CLOCK_WIDTH
+from keras_tsad.layers._common import Tensor
 
 FIXED_SHAPES = False
 
 
-def scope(model: Any) -> AbstractContextManager[Any]:
+def scope(model: keras.Model) -> AbstractContextManager[object]:
     """Detectors build in `fit`, by when the strategy they were made under may have been left."""
     strategy = model.distribute_strategy
     return nullcontext() if strategy is tf.distribute.get_strategy() else strategy.scope()
 
 
-def loops_in_graph(model: Any) -> bool:
+def loops_in_graph(model: keras.Model) -> bool:
     """Whether `steps_per_execution` helps. Under a strategy, Keras's loop fails on USAD's step."""
     with scope(model):
         return not tf.distribute.has_strategy()
 
 
-def compile_inference(model: Any, function: Callable[..., Any], sensors: int) -> Callable[..., Any]:
+def compile_inference(model: keras.Model, function: Graph, sensors: int) -> Graph:
     widths = sensors, sensors, CLOCK_WIDTH
     signature = [tf.TensorSpec((1, None, width), tf.float32) for width in widths]
     traced = tf.function(function, input_signature=signature, autograph=False)
     return traced.get_concrete_function()
 
 
-def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], rate: Any) -> bool:
+def fused_adam_step(
+    optimizer: keras.optimizers.Adam, moments: list[Moments], gradients: list[Tensor], rate: Tensor
+) -> bool:
     """One kernel for each weight, in place of some 25 operations. False if that cannot be done."""
     if tf.distribute.has_strategy():
         return False
@@ -53,7 +55,7 @@ def count_gpus() -> int:
     return len(tf.config.list_physical_devices("GPU"))
 
 
-def two_player_step(model: Any, game: Game, data: Any) -> Any:
+def two_player_step(model: keras.Model, game: Game, data: Batch) -> Logs:
     replicas = tf.distribute.get_strategy().num_replicas_in_sync
     with tf.GradientTape(persistent=True) as tape:
         terms = model(data[0], training=True)

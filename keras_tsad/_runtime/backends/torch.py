@@ -2,36 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import keras
 import torch
 
 from keras_tsad import _upstream
-from keras_tsad._runtime.backends import Game
+from keras_tsad._runtime.backends import Batch, Game, Graph, Logs, Moments
+from keras_tsad.layers._common import Tensor
 
 FIXED_SHAPES = False
 
 
-def scope(model: Any) -> AbstractContextManager[Any]:
+def scope(model: keras.Model) -> AbstractContextManager[object]:
     return nullcontext()
 
 
-def loops_in_graph(model: Any) -> bool:
+def loops_in_graph(model: keras.Model) -> bool:
     return False
 
 
-def compile_inference(model: Any, function: Callable[..., Any], sensors: int) -> Callable[..., Any]:
-    def run(*inputs: Any) -> Any:
+def compile_inference(model: keras.Model, function: Graph, sensors: int) -> Graph:
+    def run(*inputs: Tensor) -> dict[str, Tensor]:
         with torch.no_grad():
             return function(*map(keras.ops.convert_to_tensor, inputs))
 
     return run
 
 
-def fused_adam_step(optimizer: Any, moments: list[Any], gradients: list[Any], rate: Any) -> bool:
+def fused_adam_step(
+    optimizer: keras.optimizers.Adam,
+    moments: list[Moments],
+    gradients: list[torch.Tensor],
+    rate: torch.Tensor,
+) -> bool:
     """One pass over each weight, in place of ten. False if that cannot be done."""
     # The step count is read on the host, which would stall a GPU.
     if (kernel := _upstream.torch_adam_kernel()) is None or not gradients[0].is_cpu:
@@ -62,7 +66,7 @@ def count_gpus() -> int:
     return torch.cuda.device_count()
 
 
-def two_player_step(model: Any, game: Game, data: Any) -> Any:
+def two_player_step(model: keras.Model, game: Game, data: Batch) -> Logs:
     terms = model(data[0], training=True)
     gradients = [
         torch.autograd.grad(
