@@ -36,10 +36,10 @@ if __name__ == "__main__":
             found = board.grade(labels, scores, scores > np.quantile(scores, 0.999), window)
             return {name: float(value) for name, value in found.items()}
         given = network == "True" if network in ("False", "True") else getattr(models, network)()
-        start = time.perf_counter()
+        start = time.process_time()
         model = fit(models.AutoDetector(network=given, seed=0), data.train)
         report = model.detect(data.test[rest], history=data.train)
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         found = board.grade(labels, report.scores.to_numpy(), report.flags.to_numpy(), window)
         return {**{name: float(value) for name, value in found.items()}, "seconds": seconds}
 

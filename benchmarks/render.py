@@ -125,7 +125,7 @@ def networks() -> str:
             [*line, f"{overall['events_caught']:.0%}", f"{overall['normal_rows']:.2%}", seconds]
         )
     header = ["`network=`", *(f"{part}: VUS-PR / event F1" for part in parts)]
-    return table([*header, "events caught", "normal rows", "seconds on SMD"], rows)
+    return table([*header, "events caught", "normal rows", "CPU seconds on SMD"], rows)
 
 
 def year() -> str:

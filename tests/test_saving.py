@@ -82,7 +82,7 @@ def test_files_of_every_released_format_still_open(version, name):
 def test_files_with_optional_parts_still_open(version, name):
     folder = ROOT / f"tests/fixtures/format_{version}"
     expected = json.loads((folder / "expected.json").read_text())[name]
-    rows = pd.DataFrame(expected["rows"], pd.to_datetime(expected["stamps"]))
+    rows = pd.DataFrame(expected["rows"], pd.to_datetime(expected["stamps"], format="ISO8601"))
     model = keras.saving.load_model(folder / f"{name}.keras")
     assert_same(model.score(rows), expected["scores"], 1e-3)
 

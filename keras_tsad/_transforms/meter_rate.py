@@ -65,7 +65,7 @@ class MeterRate(Transform):
         begun = clock[..., AGE : AGE + 1] > 0
         fell = ops.logical_and(begun, steps < -self.reset_fall)
         known = ops.logical_and(begun, ops.logical_not(fell))
-        rates = ops.where(known, steps / interval, self.usual_rate)
+        rates = ops.where(known, steps / interval, ops.convert_to_tensor(self.usual_rate))
         rates = ops.where(trimmed(fell, 1), trimmed(rates, 0, 1), trimmed(rates, 1))
 
         def inverse(values: Tensor, lost: int) -> Tensor:
