@@ -16,7 +16,7 @@ test-%: export JAX_DISABLE_MOST_OPTIMIZATIONS = 1
 test-%: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/jax-cache
 test-%: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
 
-.PHONY: demo test check test-quick test-floors lint test-tensorflow test-jax test-torch notebooks peers
+.PHONY: demo test check test-quick test-floors test-slow lint test-tensorflow test-jax test-torch notebooks peers
 
 demo: $(VENV)/.installed
 	$(BIN)/keras-tsad demo
@@ -46,13 +46,17 @@ test-floors:
 		-k "test_contract or test_upstream or released_format or clock_change"
 
 test-tensorflow:
-	KERAS_BACKEND=tensorflow $(PYTEST) -m "every_backend or on_tensorflow"
+	KERAS_BACKEND=tensorflow $(PYTEST) -m "every_backend and not slow_to_trace or on_tensorflow"
 
 test-jax:
-	KERAS_BACKEND=jax $(PYTEST) -m "every_backend or many_processes"
+	KERAS_BACKEND=jax $(PYTEST) -m "every_backend and not slow_to_trace or many_processes"
 
 test-torch:
 	KERAS_BACKEND=torch $(PYTEST) -m "not (on_tensorflow or many_processes)"
+
+test-slow: $(VENV)/.installed-dev
+	KERAS_BACKEND=tensorflow $(PYTEST) -m slow_to_trace
+	KERAS_BACKEND=jax $(PYTEST) -m slow_to_trace
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -6,19 +6,26 @@ os.environ["MPLBACKEND"] = "Agg"
 # Otherwise tf2onnx copies the whole graph before each of its passes, to hide one that fails.
 os.environ["TF2ONNX_CATCH_ERRORS"] = "FALSE"
 
+import keras
 import pytest
 from hypothesis import settings
 
 from keras_tsad import models
 from tests.support import fit_small, waves
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+# JAX compiles each operation anew for every shape.
+EXAMPLES = 5 if keras.backend.backend() == "jax" else 30
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=EXAMPLES, database=None
+)
 settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
     # Otherwise every collection of garbage walks through all that the back ends imported.
     gc.freeze()
+    # Tracing makes millions of objects, and by default every 700 start a collection.
+    gc.set_threshold(200_000)
 
 
 @pytest.fixture(scope="session")

@@ -3,9 +3,10 @@
 import os
 import sys
 import tempfile
-from unittest import mock
+from contextlib import chdir, contextmanager
 
 import nbformat
+from jupyter_client import KernelManager
 from nbclient import NotebookClient
 
 from tests.support import ROOT, environment
@@ -13,20 +14,32 @@ from tests.support import ROOT, environment
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
-def execute(path):
-    notebook = nbformat.read(path, 4)
+@contextmanager
+def new_kernel():
     search_path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
     variables = environment(
         PATH=search_path, MPLBACKEND="module://matplotlib_inline.backend_inline"
     )
-    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, variables):
-        NotebookClient(notebook, timeout=900, record_timing=False).execute(cwd=folder)
-    return notebook
+    kernel = KernelManager()
+    kernel.start_kernel(env=variables)
+    try:
+        yield kernel
+    finally:
+        kernel.shutdown_kernel(now=True)
+
+
+def execute(notebook, kernel):
+    client = NotebookClient(notebook, km=kernel, timeout=900, record_timing=False)
+    try:
+        return client.execute()
+    finally:
+        client.kc.stop_channels()
 
 
 if __name__ == "__main__":
     for path in NOTEBOOKS:
-        notebook = execute(path)
+        with tempfile.TemporaryDirectory() as folder, chdir(folder), new_kernel() as kernel:
+            notebook = execute(nbformat.read(path, 4), kernel)
         for cell in notebook.cells:
             # Start-up messages hold local paths.
             if "outputs" in cell:

@@ -8,6 +8,7 @@ from pathlib import Path
 import keras
 import numpy as np
 import pandas as pd
+import pytest
 
 from keras_tsad import models
 
@@ -16,6 +17,8 @@ DETECTORS = [name for name in models.__all__ if name != "Detector"]
 BACKENDS = ["tensorflow", "jax", "torch"]
 # A short-lived process would spend much of its imports collecting garbage.
 WITHOUT_GC = "import gc; gc.disable()\n"
+# For examples, which need only run: their epochs have few steps.
+SHORT_EPOCHS = "from keras_tsad._training import gradient; gradient._MOST_STEPS = 4\n"
 _QUICK = {"steps_per_epoch": 12, "batch_size": 16, "learning_rate": 1e-2}
 _SMALL = {
     "TCN": {"window": 8, "filters": 8, "dropout": 0.05, **_QUICK},
@@ -27,6 +30,16 @@ _SMALL = {
     "Mahalanobis": {},
     "Ensemble": {"window": 8, **_QUICK},
 }
+
+
+# With these, `AutoDetector` has few views, and a graph that is quick to export.
+FEW_VIEWS = dict.fromkeys(["centered", "normalized", "statistics", "forecast"], 0)
+
+
+def traced_for(chosen, cases):
+    """Parameters, of which all but the chosen are marked `slow_to_trace`."""
+    slow = pytest.mark.slow_to_trace
+    return [pytest.param(case, marks=() if case in chosen else slow) for case in cases]
 
 
 def waves(rows=600, seed=0, start="2025-01-01"):

@@ -8,9 +8,14 @@ import pytest
 
 from keras_tsad import metrics, models
 from keras_tsad.errors import NotFittedError
-from tests.support import DETECTORS, assert_same, faulty, numpy, small, waves
+from tests.support import DETECTORS, assert_same, faulty, numpy, small, traced_for, waves
 
-pytestmark = [pytest.mark.every_backend, pytest.mark.parametrize("name", DETECTORS)]
+pytestmark = pytest.mark.every_backend
+
+
+@pytest.fixture(params=DETECTORS)
+def name(request):
+    return request.param
 
 
 def test_a_spike_raises_the_score_from_its_row_and_no_earlier(fitted, name):
@@ -43,9 +48,8 @@ def test_every_way_of_scoring_agrees(fitted, name):
 def test_it_learns_and_explains(fitted, name):
     model, (series, labels) = fitted(name), faulty()
     losses = model.history.history["val_loss"]
-    if (
-        model.trainable_weights and name != "AutoDetector"
-    ):  # Its linear part leaves only noise here.
+    # AutoDetector's linear part leaves only noise here.
+    if model.trainable_weights and name != "AutoDetector":
         assert model.history.history["loss"][-1] < 0.8 * model.history.history["loss"][0]
     assert len(losses) == 3
     report = model.detect(series)
@@ -105,6 +109,7 @@ class Interrupt(keras.callbacks.Callback):
             raise KeyboardInterrupt
 
 
+@pytest.mark.parametrize("name", traced_for(["AutoDetector", "USAD"], DETECTORS))
 def test_seeds_callbacks_checkpoints_and_interruptions(fitted, name, tmp_path):
     """One story, because every new model costs seconds of tracing."""
     series, _ = faulty()

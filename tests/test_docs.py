@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from keras_tsad import cli
-from tests.support import ROOT, faulty, run_python, waves
+from keras_tsad._training import gradient
+from tests.support import ROOT, SHORT_EPOCHS, faulty, run_python, waves
 
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
 # Commands that install, or start several processes. `.ci/run` and other tests cover them.
@@ -20,8 +21,19 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    found = [page for page in PAGES if blocks(page, language)]
-    return pytest.mark.parametrize("page", found, ids=lambda page: page.stem)
+    def marks(code):
+        return [pytest.mark.on_tensorflow] * (".export(" in code or "import tensorflow" in code)
+
+    found = {page: "".join(blocks(page, language)) for page in PAGES}
+    pages = [
+        pytest.param(page, id=page.stem, marks=marks(code)) for page, code in found.items() if code
+    ]
+    return pytest.mark.parametrize("page", pages)
+
+
+@pytest.fixture(autouse=True)
+def short_epochs(monkeypatch):
+    monkeypatch.setattr(gradient, "_MOST_STEPS", 4)
 
 
 @pages_with("python")
@@ -29,7 +41,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))
     if "MirroredStrategy" in code:  # It would outlive the test.
-        run_python(code)
+        run_python(SHORT_EPOCHS + code)
     else:
         exec(code, {})
 

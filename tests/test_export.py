@@ -6,7 +6,17 @@ import pandas as pd
 import pytest
 
 from keras_tsad import models
-from tests.support import DETECTORS, ROOT, assert_same, faulty, run_python, shop, vibration, waves
+from tests.support import (
+    DETECTORS,
+    FEW_VIEWS,
+    ROOT,
+    assert_same,
+    faulty,
+    run_python,
+    shop,
+    vibration,
+    waves,
+)
 
 SERVE = """
 import json, sys
@@ -66,8 +76,9 @@ def test_a_network_inside_and_the_spectrum_are_exported(tmp_path):
     assert_same(served[0], model.score(rows)[model.context - 1 :], 1e-3)
 
 
-@pytest.mark.every_backend
+@pytest.mark.many_processes
 def test_float64_input_keeps_a_large_offset_with_a_drifting_sensor(tmp_path):
+    """Another back end hands the model to TensorFlow, in a second process."""
     model, rows = models.Mahalanobis(), waves() + 1e9
     rows["a"] += np.arange(600) / 20
     model.fit(rows, verbose=0)
@@ -92,7 +103,7 @@ def test_an_export_that_needs_time_says_so_and_gives_the_same_scores(tmp_path):
     import tensorflow as tf
 
     series = shop(days=45)
-    model = models.AutoDetector(inputs=["price"], network=False, seed=0)
+    model = models.AutoDetector(inputs=["price"], network=False, emphasis=FEW_VIEWS, seed=0)
     model.fit(series[:600], verbose=0)
     test = series[600:]
     expected = model.score(test)[model.context - 1 :]

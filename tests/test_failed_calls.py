@@ -8,7 +8,7 @@ import pytest
 from keras_tsad import models
 from keras_tsad.errors import DivergedError
 from keras_tsad.thresholds import AlarmRules
-from tests.support import assert_same, faulty, fit_plain, numpy, shop, small, waves
+from tests.support import assert_same, faulty, fit_plain, numpy, shop, small, traced_for, waves
 
 
 class Interrupt(keras.callbacks.Callback):
@@ -40,7 +40,7 @@ def all_of(model, rows):
 
 
 @pytest.mark.every_backend
-@pytest.mark.parametrize("name", ["AutoDetector", "Ensemble"])
+@pytest.mark.parametrize("name", traced_for(["AutoDetector"], ["AutoDetector", "Ensemble"]))
 def test_a_second_fit_that_fails_is_undone(name):
     series = shop(days=90).drop(columns="energy")
     first, second, later = series[:800], series[800:1600] * 1.5, series[1600:]
@@ -69,7 +69,7 @@ def test_a_refused_second_fit_changes_nothing():
 
 
 @pytest.mark.every_backend
-@pytest.mark.parametrize("name", ["USAD", "Ensemble"])
+@pytest.mark.parametrize("name", traced_for(["USAD"], ["USAD", "Ensemble"]))
 def test_a_first_fit_that_fails_leaves_a_new_model(fitted, name, tmp_path):
     model = small(name)
     with pytest.raises(KeyboardInterrupt):

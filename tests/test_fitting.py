@@ -124,6 +124,7 @@ def test_the_automatic_window_covers_the_period(period, window):
 
 
 @pytest.mark.every_backend
+@pytest.mark.slow_to_trace
 def test_a_diverged_fit_is_named_and_undone():
     model = small("TCN")
     model.compile(keras.optimizers.SGD(1e12))
@@ -194,7 +195,6 @@ def test_recurrent_models_train_in_mixed_precision_within_cudnn_conditions(name)
         assert not (config["unroll"] or config["recurrent_dropout"] or config["dropout"])
 
 
-@pytest.mark.on_tensorflow
 def test_memory_does_not_follow_the_window():
     def peak(window, rows):
         model, series = small("USAD", window=window, batch_size="auto"), waves(rows).to_numpy()
@@ -226,6 +226,7 @@ def test_a_bad_argument_is_named(bad):
 
 
 @pytest.mark.every_backend
+@pytest.mark.slow_to_trace
 def test_an_ensemble_of_any_members_is_their_scaled_maximum(tmp_path):
     members = [small("USAD"), models.Mahalanobis(smoothing=1)]
     model, (series, _) = models.Ensemble(members, combine="max"), faulty()

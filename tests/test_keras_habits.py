@@ -29,6 +29,7 @@ class Rates(keras.callbacks.Callback):
 
 
 @pytest.mark.every_backend
+@pytest.mark.slow_to_trace
 def test_an_ensembles_callbacks_see_and_set_the_rate_that_trains():
     model, rates = two_networks(), Rates()
     plan = keras.callbacks.LearningRateScheduler(lambda n, rate: [1e-5, 1e-2, rate / 2][n])
@@ -80,6 +81,7 @@ def test_a_callback_can_stop_an_ensemble_in_mid_epoch():
     assert int(model.optimizer.iterations) == 1
 
 
+@pytest.mark.on_tensorflow
 def test_keras_arguments_are_taken_at_their_defaults_and_typos_are_not(baseline, tmp_path):
     series, labels = faulty()
     baseline.fit(waves(), None, 8, 1, 0, None, 0.2, None, True, None, sample_weight=None)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from keras_tsad import layers, models
 from keras_tsad._series.meters import MeterState, carried_on
 from keras_tsad._time.stamps import times_of
-from tests.support import assert_same, fit_plain, numpy, small, station
+from tests.support import FEW_VIEWS, assert_same, fit_plain, numpy, small, station, traced_for
 
 YEAR = 365 * 86_400
 
@@ -32,7 +32,7 @@ def years_later(rows, years):
 
 
 @pytest.mark.every_backend
-@pytest.mark.parametrize("name", ["AutoDetector", "Ensemble"])
+@pytest.mark.parametrize("name", traced_for(["AutoDetector"], ["AutoDetector", "Ensemble"]))
 def test_a_meter_scores_after_thirty_years_as_on_its_first_day(name):
     series, model = by_the_second(), small(name)
     model.fit(series[:4000], epochs=1, verbose=0)
@@ -84,7 +84,8 @@ def test_an_export_of_a_meter_warns_of_float32_and_is_exact_in_float64(name, tmp
     import onnxruntime
 
     series = by_the_second()
-    model, late = fit_plain(name, series[:4000]), years_later(series[5000:], 30)
+    options = {"emphasis": FEW_VIEWS} if name == "AutoDetector" else {}
+    model, late = fit_plain(name, series[:4000], **options), years_later(series[5000:], 30)
     with pytest.warns(UserWarning, match="too coarse for the changes of 'count',.*float64"):
         model.export(tmp_path / "model.onnx", "onnx")
     model.export(tmp_path / "model.onnx", "onnx", dtype="float64")
@@ -162,7 +163,7 @@ def test_an_export_gets_a_meters_intervals_right_across_a_clock_change(tmp_path,
     seconds = rng.uniform(60, 1500, 6000).round()
     index = pd.Timestamp(start, tz="Europe/Paris") + pd.to_timedelta(np.cumsum(seconds), "s")
     series = pd.DataFrame({"kwh": np.cumsum(seconds * rng.normal(5, 0.3, 6000))}, index)
-    model, rows = fit_plain("AutoDetector", series[:2000]), series[4000:]
+    model, rows = fit_plain("AutoDetector", series[:2000], emphasis=FEW_VIEWS), series[4000:]
     assert rows.index[model.context].utcoffset() != rows.index[-1].utcoffset()
     model.export(tmp_path / "model.onnx", "onnx", dtype="float64")
     inputs = {"rows": rows.to_numpy()[None], "time": times_of(rows.index).wall[None]}

@@ -163,6 +163,7 @@ def test_each_trial_of_a_search_trains_its_own_copy(tmp_path):
 
 
 @pytest.mark.every_backend
+@pytest.mark.slow_to_trace
 def test_an_ensemble_keeps_its_auto_detectors_calendar(tmp_path):
     series = shop(days=49)[["sales", "price"]]
     # A working day's noon at the level of the night: only the calendar tells.

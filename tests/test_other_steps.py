@@ -17,18 +17,18 @@ MINUTES = Timing(step=60, regular=True, gap=90, tolerance=210, phase=0, start=0,
 
 @pytest.mark.parametrize("name", ["AutoDetector", "Mahalanobis", "NearestWindow"])
 @pytest.mark.parametrize(("trained", "given"), [(1, 2), (1, 5), (2, 3), (4, 1), (1, 100)])
-@pytest.mark.parametrize("hindsight", [False, True])
-def test_a_fault_is_found_with_one_warning_that_names_both_steps(name, trained, given, hindsight):
+def test_a_fault_is_found_with_one_warning_that_names_both_steps(name, trained, given):
     rows = np.random.default_rng(0).normal(size=(3000 * trained + 600 * given, 2))
     series = pd.DataFrame(rows, pd.date_range("2025-01-01", periods=len(rows), freq="min"))
     model = fit_plain(name, series[: 3000 * trained : trained])
     test = series[3000 * trained :: given].copy()
     test.iloc[500:530, 0] += 12
     steps = [str(pd.Timedelta(minutes=n)).removeprefix("0 days ") for n in (given, trained)]
-    with pytest.warns(UserWarning, match="{} apart.*were {} apart".format(*steps)) as caught:
-        report = model.detect(test, hindsight=hindsight)
-    assert len(caught) == 1 and len(report.gaps) <= 7
-    assert report.flags[500:530].mean() > 0.8 and report.flags[120:380].mean() < 0.02
+    for hindsight in (False, True):
+        with pytest.warns(UserWarning, match="{} apart.*were {} apart".format(*steps)) as caught:
+            report = model.detect(test, hindsight=hindsight)
+        assert len(caught) == 1 and len(report.gaps) <= 7
+        assert report.flags[500:530].mean() > 0.8 and report.flags[120:380].mean() < 0.02
 
 
 @pytest.mark.filterwarnings("ignore:Rows of")

@@ -8,7 +8,7 @@ from keras_tsad import models
 from keras_tsad._series.rows import gather_rows
 from keras_tsad._training.epochs import FitOptions
 from tests import equations
-from tests.support import assert_same, numpy, waves
+from tests.support import assert_same, numpy, traced_for, waves
 
 pytestmark = pytest.mark.every_backend
 
@@ -60,6 +60,7 @@ def test_thoc():
     assert_same(model.cluster_relevance(TEST)[6:].sum(axis=1), np.ones(34))
 
 
+@pytest.mark.slow_to_trace
 def test_thoc_scores_each_scale_by_its_nearest_sphere():
     model = fit(
         models.THOC.from_paper(window=7, units=4, clusters=(3, 1), dilations=(1, 2), seed=0)
@@ -86,6 +87,7 @@ def test_thoc_scores_each_scale_by_its_nearest_sphere():
         {"tss_weight": 0.0, "thoc_weight": 0.0},
     ],
 )
+@pytest.mark.slow_to_trace
 def test_thoc_ablations(switches):
     model = models.THOC(6, units=4, dilations=(1, 2), **switches)
     model.build((None, None, 3))
@@ -97,7 +99,7 @@ def test_thoc_ablations(switches):
         assert_same(found["loss"], found["thoc_loss"] + 10 * found["tss_loss"])
 
 
-@pytest.mark.parametrize("multi_scale", [True, False])
+@pytest.mark.parametrize("multi_scale", traced_for([True], [True, False]))
 def test_tcn(multi_scale):
     sizes = {"window": 13, "horizon": 2, "filters": 4, "learning_rate": 0.03}
     model = fit(models.TCN.from_paper("ecg", seed=0, multi_scale=multi_scale, **sizes))
@@ -122,7 +124,7 @@ def test_tcn(multi_scale):
     assert_same(model.forecast(TEST, 2)[14:], TEST[14:] - seen[:, 3:] * TRAIN.std(axis=0), 1e-3)
 
 
-@pytest.mark.parametrize("variant", ["SPREAD", "EncDec-AD", "PCA-AD"])
+@pytest.mark.parametrize("variant", traced_for(["SPREAD"], ["SPREAD", "EncDec-AD", "PCA-AD"]))
 def test_encoder_decoders(variant):
     sizes = {"window": 5, "units": 4, "depth": 2, "seed": 0}
     axes = np.eye(3)
@@ -173,7 +175,7 @@ def unit(rows):
     return (rows - TRAIN.min(axis=0)) / np.ptp(TRAIN, axis=0)
 
 
-@pytest.mark.parametrize("rows_per_point", [1, 5])
+@pytest.mark.parametrize("rows_per_point", traced_for([5], [1, 5]))
 def test_usad(rows_per_point):
     options = {"latent_units": 4, "alpha": 0.3, "downsample_scoring": rows_per_point > 1}
     model = fit(models.USAD.from_paper("smd", seed=0, **options))
@@ -196,6 +198,7 @@ def test_usad(rows_per_point):
         assert_same(losses_of(model, batch)["ae2_loss"], -min(adversarial, model.margin * own))
 
 
+@pytest.mark.slow_to_trace
 def test_usad_from_its_paper_trains_on_medians_of_five_rows():
     model, rows = models.USAD.from_paper("smd"), gather_rows(TRAIN, None, 0.2)
     model.internals.prepare(rows, 0.2)
@@ -204,6 +207,7 @@ def test_usad_from_its_paper_trains_on_medians_of_five_rows():
     assert_same(crops[0][0]["crops"][: len(crops.ends)], windows(medians, 5))
 
 
+@pytest.mark.slow_to_trace
 def test_thoc_strides_space_the_training_windows():
     model, rows = models.THOC.from_paper("smap", units=2), gather_rows(np.arange(1000.0), None, 0.2)
     model.internals.prepare(rows, 0.2)

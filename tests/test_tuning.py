@@ -88,6 +88,7 @@ def test_keyword_arguments_leave_the_search(space):
 
 @pytest.mark.every_backend
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.slow_to_trace
 def test_a_label_free_search_across_families(tmp_path):
     space = tuning.HyperDetector(["tcn", "nearest_window"])
     tuner = keras_tuner.BayesianOptimization(
@@ -107,6 +108,7 @@ def test_a_label_free_search_across_families(tmp_path):
 
 
 @pytest.mark.every_backend
+@pytest.mark.slow_to_trace
 def test_hyperband_with_labels_continues_usad_from_its_weights(tmp_path):
     starts, (series, labels) = [], faulty()
 

@@ -71,6 +71,7 @@ def test_alpha_changes_the_scores_and_the_threshold_without_retracing(tmp_path):
     assert_same(loaded.threshold, model.calibrate(normal, false_alarm_rate=0.02), 1e-3)
 
 
+@pytest.mark.slow_to_trace
 def test_a_learning_rate_callback_reaches_both_optimizers():
     model = small("USAD", steps_per_epoch=1)
     schedule = keras.callbacks.LearningRateScheduler(lambda epoch: 0.125)
