@@ -202,6 +202,7 @@ def test_a_chief_and_two_workers_on_loopback(tmp_path):
     assert tuner.get_best_models()[0].columns == ["a", "b", "c"]
 
 
+@pytest.mark.on_tensorflow  # Only there does KerasTuner know remote paths.
 def test_a_list_of_objectives_several_executions_and_a_remote_directory():
     seeds = []
 
