@@ -68,10 +68,10 @@ class Pool:
                 variable.assign(value)
         else:
             self._adjust(model)
-            model.internals.prepare(rows, validation_split)
+            model.internals.prepare(rows)
             initial = [to_numpy(variable) for variable in model.internals.state()]
         # Kept only once the fit has ended, since one that fails may leave more than weights behind.
-        model.fit(rows, validation_split=validation_split, **options)
+        model.fit(rows, **options)
         self._kept[key] = model, initial
         if len(self._kept) > _MOST_MODELS:
             del self._kept[next(iter(self._kept))]

@@ -52,7 +52,7 @@ def test_an_endless_dataset_needs_a_number_of_steps():
 def test_no_crop_spans_two_runs_or_trains_on_held_out_rows():
     runs = [np.arange(200.0), 1000 + np.arange(100.0)]
     model, rows = small("TCN", detrend=False, scaling="minmax"), gather_rows(runs, None, 0.2)
-    model.internals.prepare(rows, 0.2)
+    model.internals.prepare(rows)
     training = model.internals.start(rows, FitOptions(steps_per_epoch=20))
 
     def positions(crops):
@@ -71,7 +71,7 @@ def test_no_crop_spans_a_gap_in_time():
     index = pd.date_range("2025-01-01", periods=1100, freq="min").delete(slice(500, 600))
     series = pd.Series(np.r_[np.zeros(500), np.ones(500)] + np.sin(np.arange(1000)) / 10, index)
     model, rows = small("TCN", detrend=False, scaling="minmax"), gather_rows(series, None, 0.2)
-    model.internals.prepare(rows := model.internals.arranged(rows), 0.2)
+    model.internals.prepare(rows := model.internals.arranged(rows))
     crops = model.internals.start(rows, FitOptions(steps_per_epoch=60)).crops
     seen = np.concatenate([crops[n][0]["crops"][..., 0] for n in range(len(crops))])
     assert np.ptp(seen) > 0.9 > 0.3 > np.ptp(seen, axis=1).max()
@@ -100,15 +100,26 @@ def test_300_rows_are_enough_for_every_default(name):
         lambda: models.NearestWindow(100),
         lambda: models.NearestWindow(smoothing=60),
         models.NearestWindow,
+        models.AutoDetector,
     ],
 )
-def test_the_stated_minimum_of_rows_is_the_true_one(make):
+@pytest.mark.parametrize("split", [0.2, 0.5])
+def test_the_stated_minimum_of_rows_is_the_true_one(make, split):
     with pytest.raises(ValueError, match=r"needs at least \d+ rows") as caught:
-        make().fit(waves(10))
+        make().fit(waves(10), validation_split=split)
     minimum = int(str(caught.value).split("at least ")[1].split()[0])
     with pytest.raises(ValueError, match="Too few rows"):
-        make().fit(waves(minimum - 1))
-    assert make().fit(waves(minimum), verbose=0).epoch == [0]
+        make().fit(waves(minimum - 1), validation_split=split)
+    assert make().fit(waves(minimum), validation_split=split, verbose=0).epoch == [0]
+
+
+@pytest.mark.parametrize("split", [0.2, 0.5])
+def test_the_stated_minimum_of_rows_suffices_where_a_member_holds_out_its_own(split):
+    model = models.Ensemble([models.AutoDetector(), models.Mahalanobis()])
+    with pytest.raises(ValueError, match=r"needs at least \d+ rows.*longest has 10") as caught:
+        model.fit(waves(10), validation_split=split)
+    minimum = int(str(caught.value).split("at least ")[1].split()[0])
+    assert model.fit(waves(minimum), validation_split=split, verbose=0).epoch == [0]
 
 
 @pytest.mark.parametrize(("period", "window"), [(None, 64), (200, 208)])

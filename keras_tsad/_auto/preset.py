@@ -148,7 +148,7 @@ class AutoPreset(Preset):
                 "A detector in `network` is already fitted or built. It is to learn from "
                 "AutoDetector's residuals, so pass a new one."
             )
-        self._check_room(None, rows, 0.2)
+        self._check_room(None, rows)
         choices, inputs = self._choices, self._choices.roles.input_columns(rows.columns, sensors)
         choices.roles.signs(rows.columns, sensors)
         lags = int(np.clip(len(rows.age) // Constants.rows_per_lag, 1, MOST_LAGS)) if inputs else 0
@@ -185,12 +185,10 @@ class AutoPreset(Preset):
     def rows_needed(self, layout: Layout | None) -> int:
         return max(own.combiner.reach for own in self.model.pipelines) if self.model.built else 1
 
-    def _check_room(self, layout: Layout | None, rows: Rows, validation_split: float) -> None:
+    def _check_room(self, layout: Layout | None, rows: Rows) -> None:
         """Short runs are used by the views that they allow, so they need no warning."""
         if rows.room < max(needed := self.rows_needed(layout), FEWEST_TRAINING_ROWS):
-            check_room(
-                type(self.model).__name__, max(needed, _FEWEST_WINDOW_ROWS), rows, validation_split
-            )
+            check_room(type(self.model).__name__, max(needed, _FEWEST_WINDOW_ROWS), rows)
 
     def floats_per_row(self) -> int:
         return self.layout.recipes[0].memory // 2 + 64 * self.sensors

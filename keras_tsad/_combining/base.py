@@ -37,7 +37,7 @@ class Combiner(keras.layers.Layer):
     def combine(
         self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, hindsight: bool
     ) -> Outputs:
-        """ "contributions", which sum to the score, and the "present" evidence.
+        """The sensors' "contributions", which sum to the score, and the "present" evidence.
 
         They lack the first `reach - 1` rows of `values`, and in hindsight the last `lookahead`.
 

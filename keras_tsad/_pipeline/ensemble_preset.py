@@ -66,11 +66,11 @@ class EnsemblePreset(Preset):
     def rows_needed(self, layout: Layout) -> int:
         return max(m.rows_needed(own) for m, own in zip(self.members, layout.members, strict=True))
 
-    def prepare(self, rows: Rows, validation_split: float) -> None:
-        super().prepare(rows, validation_split)
+    def prepare(self, rows: Rows) -> None:
+        super().prepare(rows)
         # By itself, `AutoDetector` can be fitted on less than its context.
         if rows.room < self.context:
-            check_room(type(self.model).__name__, self.context, rows, validation_split)
+            check_room(type(self.model).__name__, self.context, rows)
 
     def floats_per_row(self) -> int:
         return max(member.floats_per_row() for member in self.members)

@@ -81,7 +81,11 @@ def plan(settings: Settings, network: Network, sensors: int, rows: Rows | None) 
     )
 
 
-def check_room(name: str, context: int, rows: Rows, validation_split: float) -> None:
+def _before_split(rows: int, share: float) -> int:
+    return math.ceil(rows / (1 - share) - 1e-9)
+
+
+def check_room(name: str, context: int, rows: Rows) -> None:
     """Refuse too few rows, stating how many would do."""
     needed = context if rows.windows else max(context, FEWEST_TRAINING_ROWS)
     if rows.room >= needed:
@@ -89,12 +93,17 @@ def check_room(name: str, context: int, rows: Rows, validation_split: float) -> 
         if short := int(np.sum(lengths < context)):
             warn(f"{short} run(s) are shorter than the context of {context} rows and go unused.")
         return
+    # Count in the rows that the user passed, of which a share was held out at each level.
+    while rows.part_of is not None:
+        rows = rows.part_of
+        share = rows.held_out.mean() if rows.given < len(rows.age) else rows.validation_split
+        needed = needed if rows.windows else _before_split(needed, share)
     argument, longest = "x", int(rows.age[: rows.given].max()) + 1
     if rows.given < len(rows.age):
         if longest >= needed:
             argument, longest = "validation_data", rows.room
     elif not rows.windows:
-        needed = math.ceil(needed / (1 - validation_split) - 1e-9)
+        needed = _before_split(needed, rows.validation_split)
     raise ValueError(
         f"Too few rows: {name} needs at least {needed} rows in "
         f"{'each window' if rows.windows else 'one run'} of `{argument}`, but the longest has "

@@ -282,16 +282,16 @@ class Preset(ABC):
     def plan_for(self, rows: Rows) -> Layout:
         return self.layout if self.model.built else self.plan(rows.sensors, rows)
 
-    def _check_room(self, layout: Layout, rows: Rows, validation_split: float) -> None:
-        check_room(type(self.model).__name__, self.rows_needed(layout), rows, validation_split)
+    def _check_room(self, layout: Layout, rows: Rows) -> None:
+        check_room(type(self.model).__name__, self.rows_needed(layout), rows)
 
-    def prepare(self, rows: Rows, validation_split: float) -> None:
+    def prepare(self, rows: Rows) -> None:
         """Build and compile for these rows, unless that is done, or refuse them."""
         layout = self.plan_for(rows)
-        self._check_room(layout, rows, validation_split)
+        self._check_room(layout, rows)
         self.build_as(layout)
         for member in self.members:
-            member.prepare(member.as_member(self._for_members(rows)), validation_split)
+            member.prepare(member.as_member(self._for_members(rows)))
         members = tuple(member.layout for member in self.members)
         self.planned = dataclasses.replace(
             self.layout, columns=rows.columns, timing=rows.timing, members=members
@@ -319,8 +319,8 @@ class Preset(ABC):
     def fit(
         self,
         rows: Rows,
-        validation_split: float,
         options: FitOptions,
+        *,
         initial_epoch: int,
         epochs: int | None,
         callbacks: list[keras.callbacks.Callback],
@@ -330,7 +330,7 @@ class Preset(ABC):
         was_fitted, self.training = self.current_threshold() is not None, None
         before = Snapshot(self.model)
         try:
-            self.prepare(rows, validation_split)
+            self.prepare(rows)
             if not rows.held_out.any():
                 warn(
                     "No rows are held out, so the threshold comes from training rows "

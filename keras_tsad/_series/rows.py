@@ -47,6 +47,8 @@ class Rows:
         times: Their `Times.seconds`, if every run has stamps.
         timing: How those are spaced.
         gridded: Whether this is the result of `on_grid`.
+        validation_split: The share of each run that was to be held out.
+        part_of: The rows whose `learned_part` these are.
     """
 
     values: np.ndarray
@@ -60,6 +62,8 @@ class Rows:
     times: np.ndarray | None = None
     timing: Timing | None = None
     gridded: bool = False
+    validation_split: float = 0.0
+    part_of: Rows | None = None
 
     @cached_property
     def on_grid(self) -> Rows:
@@ -86,8 +90,8 @@ class Rows:
         kept = ~self.held_out
         count, times = int(kept.sum()), None if self.times is None else self.times[kept]
         held_out = np.arange(count) >= count * kept.mean()
-        values, age = self.values[kept], self.age[kept]
-        return replace(self, values=values, age=age, held_out=held_out, given=count, times=times)
+        part = replace(self, values=self.values[kept], age=self.age[kept], times=times)
+        return replace(part, held_out=held_out, given=count, part_of=self)
 
     def with_values(self, values: np.ndarray) -> Rows:
         """Other series of the same runs, without names, stamps or missing readings."""
@@ -270,5 +274,15 @@ def gather_rows(
     else:
         kept = np.maximum(lengths - np.ceil(lengths * validation_split - 1e-9), 1)
         held_out = age >= np.repeat(kept, lengths)
-    rows = Rows(values, age, held_out, given, columns, windows and len(runs) > 1, cadence, absences)
+    rows = Rows(
+        values=values,
+        age=age,
+        held_out=held_out,
+        given=given,
+        columns=columns,
+        windows=windows and len(runs) > 1,
+        cadence=cadence,
+        absences=absences,
+        validation_split=validation_split,
+    )
     return _with_times(rows, matched)

@@ -122,7 +122,12 @@ class Detector(SavedModel):
         rows = self.internals.arranged(rows)
         callbacks = list(keras.tree.flatten(callbacks)) if callbacks else []
         return self.internals.fit(
-            rows, validation_split, options, initial_epoch, epochs, callbacks, verbose
+            rows,
+            options,
+            initial_epoch=initial_epoch,
+            epochs=epochs,
+            callbacks=callbacks,
+            verbose=verbose,
         )
 
     def calibrate(

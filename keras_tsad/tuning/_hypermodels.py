@@ -45,11 +45,11 @@ def _unseeded(config: Any) -> Any:
     return list(map(_unseeded, config)) if isinstance(config, list) else config
 
 
-def _check_size(tuner: Any, model: Detector, rows: Rows, validation_split: float) -> None:
+def _check_size(tuner: Any, model: Detector, rows: Rows) -> None:
     """The tuner's own check came too early: a detector has no weights until it sees the rows."""
     if tuner.max_model_size:
         with tuner.distribution_strategy.scope() if tuner.distribution_strategy else nullcontext():
-            model.internals.prepare(model.internals.arranged(rows), validation_split)
+            model.internals.prepare(model.internals.arranged(rows))
         size = sum(math.prod(weight.shape) for weight in model.trainable_weights)
         if size > tuner.max_model_size:
             raise ValueError(
@@ -169,7 +169,7 @@ class _HyperFamily(keras_tuner.HyperModel):
             if link is not None:
                 metrics = metrics_of(link.tuner.oracle.objective)
                 model = self._for_this_execution(link.tuner, link.trial.trial_id, hp, model)
-                _check_size(link.tuner, model, rows, validation_split)
+                _check_size(link.tuner, model, rows)
             grade = partial(exam.grade, metrics=metrics, is_default=self._is_default(model))
             return model.fit(
                 rows,
