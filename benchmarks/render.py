@@ -15,6 +15,7 @@ from benchmarks import _runner
 from benchmarks import _scoreboard_tables as boards
 from benchmarks import _speed_tables as speed
 from benchmarks._markdown import table
+from benchmarks.networks import NETWORKS
 from benchmarks.tsb_ad import PUBLISHED
 
 ROOT = Path(__file__).parent.parent
@@ -116,7 +117,7 @@ def networks() -> str:
     )
     labels = {"False": "`False`", "True": "`True`, the default", "random": "random scores"}
     rows = []
-    for name in found["network"].unique():
+    for name in (*NETWORKS, "random"):
         own, line = means.loc[name], [labels.get(name, f"`{name}()`")]
         line += [f"{own['vus_pr'][part]:.3f} / {own['event_f1'][part]:.2f}" for part in parts]
         overall = own.mean()
