@@ -35,7 +35,7 @@ LEVELS = [
     ["_series"],
     ["_time"],
     ["errors", "_arguments", "_extras", "_files", "_upstream", "_warnings", "_version"],
-    ["_terminal", "_constants"],
+    ["_terminal", "_constants", "_tensor"],
 ]
 LEVEL_OF = {name: level for level, names in enumerate(LEVELS) for name in names}
 PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]

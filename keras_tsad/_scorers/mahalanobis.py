@@ -10,12 +10,12 @@ from keras_tsad._config.layout import Recipe, View
 from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._tensor import T
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import GaussianScorer
 from keras_tsad.layers._common import soft_clip, to_numpy
 from keras_tsad.layers._gaussian_scorer import Constants as Gaussian
 from keras_tsad.layers._host import in_numpy
-from keras_tsad.layers._tensor import T
 
 
 @tunable

@@ -10,10 +10,10 @@ from keras_tsad._config.layout import Recipe, View
 from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import GraphInputs, Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._tensor import T
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers._common import Tensor, differences_of
 from keras_tsad.layers._host import in_numpy, on_host, ops
-from keras_tsad.layers._tensor import T
 
 # A constant sensor's residuals are float32's rounding, which the network would take for moves.
 _ROUNDING = 1e-5

@@ -11,7 +11,7 @@ from keras_tsad._time.sampling import WEEK, YEAR, Timing
 from keras_tsad._time.zones import DAY, Zone, clock_changes
 
 if TYPE_CHECKING:
-    from keras_tsad.layers._tensor import T, Tensor
+    from keras_tsad._tensor import T, Tensor
 
 CYCLES = {"day": DAY, "week": WEEK, "year": YEAR}
 # The channels of a clock. After these comes the part of each cycle that has passed.

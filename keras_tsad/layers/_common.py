@@ -11,10 +11,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from keras_tsad._constants import tunable
+from keras_tsad._tensor import T
+from keras_tsad._tensor import Tensor as Tensor
 from keras_tsad.layers._host import on_host, ops
 from keras_tsad.layers._host import to_numpy as to_numpy
-from keras_tsad.layers._tensor import T
-from keras_tsad.layers._tensor import Tensor as Tensor
 
 Shape: TypeAlias = tuple[Any, ...]
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_tsad._constants import tunable
+from keras_tsad._tensor import T
 from keras_tsad.layers._common import Tensor
 from keras_tsad.layers._host import Math
-from keras_tsad.layers._tensor import T
 
 NEIGHBOURS = 3
 # These bound the memory of a search: the distances, and the windows, held at once.

@@ -16,6 +16,7 @@ from keras_tsad._runtime.engine import Outputs
 from keras_tsad._scorers.error_models import ErrorModel
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.rows import Rows
+from keras_tsad._tensor import T
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import WindowMemory
 from keras_tsad.layers._common import (
@@ -29,7 +30,6 @@ from keras_tsad.layers._common import (
 )
 from keras_tsad.layers._hindsight import covering_mean
 from keras_tsad.layers._host import in_numpy
-from keras_tsad.layers._tensor import T
 from keras_tsad.models._detector import Detector
 
 _SHORTER_WINDOWS = (4, 16, 64)
