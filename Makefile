@@ -16,13 +16,14 @@ test-%: export JAX_DISABLE_MOST_OPTIMIZATIONS = 1
 test-%: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/jax-cache
 test-%: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
 
-.PHONY: demo test check test-quick test-floors test-slow lint test-tensorflow test-jax test-torch notebooks peers
+.PHONY: demo test check test-quick test-floors test-slow lint test-tensorflow test-jax test-torch test-processes notebooks peers
 
 demo: $(VENV)/.installed
 	$(BIN)/keras-tsad demo
 
+# The longest lane comes first, so that two cores finish together.
 test: $(VENV)/.installed-dev
-	$(MAKE) -j2 test-torch test-tensorflow test-jax
+	$(MAKE) -j2 test-torch test-tensorflow test-jax test-processes
 
 # The files that fit few networks, which is where the time goes.
 QUICK := structure upstream parts layers metrics inputs reading report streaming scoreboard
@@ -49,7 +50,10 @@ test-tensorflow:
 	KERAS_BACKEND=tensorflow $(PYTEST) -m "every_backend and not slow_to_trace or on_tensorflow"
 
 test-jax:
-	KERAS_BACKEND=jax $(PYTEST) -m "every_backend and not slow_to_trace or many_processes"
+	KERAS_BACKEND=jax $(PYTEST) -m "every_backend and not slow_to_trace"
+
+test-processes:
+	KERAS_BACKEND=jax $(PYTEST) -m many_processes
 
 test-torch:
 	KERAS_BACKEND=torch $(PYTEST) -m "not (on_tensorflow or many_processes)"

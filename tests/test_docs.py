@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from keras_tsad import cli
-from keras_tsad._training import gradient
+from keras_tsad._training import epochs, gradient
 from tests.support import ROOT, SHORT_EPOCHS, faulty, run_python, waves
 
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
@@ -32,8 +32,12 @@ def pages_with(language):
 
 
 @pytest.fixture(autouse=True)
-def short_epochs(monkeypatch):
+def short_training(monkeypatch):
+    def two_epochs(training, first, last, *rest):
+        return epochs.run_epochs(training, first, min(last, first + 2), *rest)
+
     monkeypatch.setattr(gradient, "_MOST_STEPS", 4)
+    monkeypatch.setattr("keras_tsad._pipeline.preset.run_epochs", two_epochs)
 
 
 @pages_with("python")
