@@ -50,7 +50,7 @@ class Constants:
     # Pauses that vary by more than this many means come in clusters. Random events have 1.
     most_pause_variation: float = 1.2
     # Among more sensors than this, one or another is always pausing,
-    few_sensors: int = 8
+    many_sensors: int = 8
     # so only those that move on this share of the rows are watched.
     lively_share: float = 0.5
     # Rounded to more than this many of its usual changes, a healthy sensor may never move again.
@@ -136,7 +136,7 @@ class RestLimits:
             changes = np.abs(np.diff(values[:, sensor]))
             steps[:, sensor] = Constants.frozen_share * np.median(changes), _event_step(changes)
             limits[:, sensor] = [_limit(changes > step, changes > 0) for step in steps[:, sensor]]
-            if np.count_nonzero(watched) > Constants.few_sensors:
+            if np.count_nonzero(watched) > Constants.many_sensors:
                 # Among many commands and counters, one is always overdue.
                 shares = np.mean(changes > steps[:, [sensor]], axis=1)
                 limits[shares < Constants.lively_share, sensor] = NEVER

@@ -27,6 +27,7 @@ from keras_tsad._series.rows import Rows
 from keras_tsad._series.traits import has_few
 from keras_tsad._training.crops import Cutter
 from keras_tsad._training.epochs import FitOptions
+from keras_tsad._transforms.base import Constants as Shared
 from keras_tsad._transforms.base import Series, Transform
 from keras_tsad._transforms.detrending import Detrending
 from keras_tsad._transforms.scaling import Scaling
@@ -51,8 +52,6 @@ class Constants:
     breadth: float = 0.7
     # The network's brief view is this share of `smoothing`: its single errors are too noisy.
     brief_share: float = 1 / 6
-    # A range is about this many deviations.
-    deviations_in_range: float = 4.0
 
 
 class NetworkPreset(Preset):
@@ -114,7 +113,7 @@ class NetworkPreset(Preset):
         options = {
             "floor": settings.error_floor,
             "shrinkage": settings.shrinkage,
-            "clip_range": Constants.deviations_in_range if settings.scaling == "standard" else 1.0,
+            "clip_range": Shared.deviations_in_range if settings.scaling == "standard" else 1.0,
         }
         level = MahalanobisScorer(sensors, **options)
         forecast = MahalanobisScorer(sensors, **options)

@@ -12,6 +12,7 @@ from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.autoregression import AutoregressionScorer
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._transforms.base import Constants as Shared
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import TCNBlock
 from keras_tsad.layers._common import Tensor, add_state, trimmed
@@ -27,8 +28,6 @@ RECEPTIVE_FIELD = 1 + 2 * (_KERNEL_SIZE - 1) * sum(_DILATIONS)
 
 @tunable
 class Constants:
-    # A range is about four deviations, so this gives the network inputs of unit size.
-    input_gain: float = 4
     # The loss is quadratic up to this many usual errors, and logarithmic beyond.
     loss_scale: float = 3
     # The errors of learned rows are raised to the size of held-out ones, by at most this factor.
@@ -74,7 +73,8 @@ class CorrectedForecastScorer(AutoregressionScorer):
 
     def correction(self, values: Tensor) -> Tensor:
         seen = trimmed(values, self.reach - 1 - RECEPTIVE_FIELD, 1)
-        x = self.stem(seen * self.input_mask * Constants.input_gain)
+        # From ranges to deviations, so that the inputs are of unit size.
+        x = self.stem(seen * self.input_mask * Shared.deviations_in_range)
         for block in self.blocks:
             x = block(x)
         return ops.cast(self.head(x), "float32") * self.units

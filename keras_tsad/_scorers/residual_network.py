@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from keras_tsad._config.layout import Recipe, View
+from keras_tsad._config.settings import Settings
 from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import GraphInputs, Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
@@ -21,12 +22,10 @@ _ROUNDING = 1e-5
 
 @tunable
 class Constants:
-    # A network's errors are whitened with a floor of this share of a range, by default.
-    error_floor: float = 0.01
     # The errors of learned rows are raised to the size of held-out ones, compared at this quantile.
     compared_quantile: float = 0.75
     # Beyond this factor the rows were learned by heart, and held-out errors stand in for theirs.
-    most_inflation: float = 4
+    overfit_ratio: float = 4
 
 
 class ResidualNetworkScorer(Scorer):
@@ -39,7 +38,8 @@ class ResidualNetworkScorer(Scorer):
         super().__init__()
         self._member, self.columns = member, np.array(recipe.shaped, np.int32)
         self.reach, self.span = member.context, member.lookahead + 1
-        self.noise = (recipe.floor / Constants.error_floor) ** 2
+        # A network's errors are whitened, by default with this floor.
+        self.noise = (recipe.floor / Settings.error_floor) ** 2
 
     @classmethod
     def for_views(
@@ -88,7 +88,7 @@ class ResidualNetworkScorer(Scorer):
             for rows in (new, learned)
         )
         inflation = max(of_new / of_learned, 1)
-        by_heart = inflation > Constants.most_inflation
+        by_heart = inflation > Constants.overfit_ratio
         raised = np.resize(errors[new], errors.shape) if by_heart else errors * inflation
         return np.where(data.held_out[:, None], errors, raised)
 

@@ -16,7 +16,7 @@ class Constants:
     # A spike is replaced by the median of this many rows, so it may last two.
     median_rows: int = 5
     # The usual range, for telling spikes, leaves out this share of the rows at each end.
-    tail: float = 0.02
+    spike_tail: float = 0.02
     # Spikes are a sensor's habit if there are at least this many,
     fewest_bursts: int = 10
     # the mean of their signs is at least this,
@@ -72,7 +72,7 @@ def without_spikes(values: np.ndarray) -> np.ndarray:
     local = np.column_stack(
         [median_filter(column, Constants.median_rows, mode="mirror") for column in values.T]
     )
-    low, high = np.quantile(values, [Constants.tail, 1 - Constants.tail], axis=0)
+    low, high = np.quantile(values, [Constants.spike_tail, 1 - Constants.spike_tail], axis=0)
     low, high = np.minimum(low, local.min(axis=0)), np.maximum(high, local.max(axis=0))
     overshoots, varies = values - np.clip(values, low, high), high > low
     spikes = (np.abs(overshoots) > high - low) & varies

@@ -26,6 +26,8 @@ class Constants:
     noise_floor_of_few: float = 0.001
     # Among many, one or another always moves by a little.
     noise_floor_of_many: float = 0.01
+    # A sensor's usual range is about this many standard deviations.
+    deviations_in_range: float = 4.0
 
 
 class Frame(NamedTuple):

@@ -42,12 +42,12 @@ class Constants:
     # or by this many trends, if the rows did not keep to theirs.
     unsteady_trend_error: float = 3
     # A mean beyond the allowed shift fades out over one part in this many of that shift.
-    fade: float = 4
+    fade_divisor: float = 4
 
 
 def _level(means: list[Tensor], most_shift: Tensor) -> Tensor:
     """A mean beyond the allowed shift is a fault, and counts as no change."""
-    fade, most_shift = Constants.fade, most_shift + 1e-12
+    fade, most_shift = Constants.fade_divisor, most_shift + 1e-12
     return median_of(
         [mean * ops.clip(fade + 1 - fade * ops.abs(mean) / most_shift, 0.0, 1.0) for mean in means]
     )
