@@ -35,6 +35,19 @@ def test_a_recurring_shape_is_found_every_time():
     assert flags.mean() < 0.12
 
 
+@pytest.mark.parametrize(("days", "daily_swing"), [(5, 0), (28, 0.5)])
+def test_a_steady_drift_is_not_learned_as_a_cycle(days, daily_swing):
+    at = np.arange(days * 96)
+    wear = 5 + 5 * at / len(at) + np.random.default_rng(days).normal(0, 0.05, len(at))
+    wear += daily_swing * np.sin(2 * np.pi * at / 96)
+    start = int(0.8 * len(at))
+    wear[start : start + 12] += 1
+    rows = pd.Series(wear, pd.date_range("2026-05-01", periods=len(at), freq="15min"))
+    flags = tsad.scan(rows, verbose=0).flags.to_numpy()
+    assert flags[start : start + 12].all()
+    assert flags.sum() == flags[start - 8 : start + 30].sum()
+
+
 def test_no_row_is_judged_by_a_model_that_trained_on_it(monkeypatch):
     rows, trained, judged = waves(400), [], []
     fit, signals_of = _scanning.Pool.fit, _scanning._signals_of

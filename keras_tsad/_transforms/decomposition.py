@@ -53,9 +53,12 @@ class Decomposition(Transform):
         effect, cycles, trend = np.zeros((3, *values.shape))
         if inputs is not None:
             features, series.confidence = inputs.adapt_features(series.values[:, self._inputs])
-        for _ in range(Constants.rounds):
+        for again in range(Constants.rounds):
             if inputs is not None:
                 effect = inputs.adapt(features, values - cycles - trend)
+            if not again and self.calendar.slots.any():
+                # Else the calendar learns a drift as a sawtooth, and leaves only steps of it.
+                trend = self.trend.adapt(series, values - effect)
             cycles = self.calendar.adapt(series, values - effect - trend)
             trend = self.trend.adapt(series, values - effect - cycles)
             if not (cycles.any() and (inputs is not None or trend.any())):
