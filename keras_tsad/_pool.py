@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ import keras
 
 from keras_tsad import _upstream
 from keras_tsad._config.layout import Layout
-from keras_tsad._series.rows import gather_rows
+from keras_tsad._series.categories import Categories
 from keras_tsad.layers._common import to_numpy
 from keras_tsad.models import Detector
 
@@ -52,12 +53,21 @@ class Pool:
         self._kept: dict[tuple[type, str, Layout], tuple[Detector, list[Any]]] = {}
 
     def fit(
-        self, recipe: dict[str, Any], x: Any, validation_split: float = 0.2, **options: Any
+        self,
+        recipe: dict[str, Any],
+        x: Any,
+        validation_split: float = 0.2,
+        *,
+        categories: Categories | None = None,
+        **options: Any,
     ) -> Detector:
-        """Fit the detector that `recipe`, from `serialize_keras_object`, describes."""
-        model = keras.saving.deserialize_keras_object(recipe)
-        rows = gather_rows(x, options.pop("validation_data", None), validation_split)
-        rows = model.internals.arranged(rows)
+        """Fit the detector that `recipe`, from `serialize_keras_object`, describes.
+
+        `categories` are those of columns that are numbers already.
+        """
+        self._adjust(model := keras.saving.deserialize_keras_object(recipe))
+        rows = model.internals.gathered(x, options.pop("validation_data", None), validation_split)
+        rows = dataclasses.replace(rows, categories=categories) if categories else rows
         kind = json.dumps(_unnamed(recipe), sort_keys=True)
         key = type(model), kind, model.internals.plan_for(rows).shapes()
         if key in self._kept:
@@ -67,7 +77,6 @@ class Pool:
             for variable, value in zip(model.internals.state(), initial, strict=True):
                 variable.assign(value)
         else:
-            self._adjust(model)
             model.internals.prepare(rows)
             initial = [to_numpy(variable) for variable in model.internals.state()]
         # Kept only once the fit has ended, since one that fails may leave more than weights behind.

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import keras
@@ -17,12 +16,14 @@ from keras_tsad._alarming.signals import Signals
 from keras_tsad._auto.preset import AutoPreset
 from keras_tsad._constants import tunable
 from keras_tsad._pool import Pool, classes_in
-from keras_tsad._reading.tables import read_series
+from keras_tsad._reading.tables import read_if_path
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.scoring import score_run, times_for
+from keras_tsad._series.categories import Categories
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.missing import all_missing_error, warn_of_filling
+from keras_tsad._series.rows import categories_in
 from keras_tsad._series.runs import Run, as_run, is_list_of_runs
 from keras_tsad._terminal import progress_bar
 from keras_tsad._time.sampling import Timing
@@ -66,17 +67,20 @@ def _with_every_sensor(run: Run, allowed: np.ndarray) -> Run:
     return dataclasses.replace(run, table=table)
 
 
-def _ask_for_more_neighbours(model: Detector) -> None:
+def _expect_faults(model: Detector) -> None:
+    """Among its training rows. So a lasting change there is one, and not the new normal."""
     if isinstance(model.internals, AutoPreset):
-        model.internals.min_neighbours = Constants.min_neighbours
+        model.internals.min_neighbours, model.internals.settles = Constants.min_neighbours, False
 
 
-def _fit(run: Run, allowed: np.ndarray, recipe: dict[str, Any], pool: Pool) -> Fitted:
+def _fit(
+    run: Run, allowed: np.ndarray, recipe: dict[str, Any], pool: Pool, categories: Categories
+) -> Fitted:
     """Only the result's plain values outlast the next call: its model may be used again."""
     run = _with_every_sensor(run, allowed)
     parts = [run.part(start, stop).table for start, stop in zip(*stretches(allowed), strict=True)]
     with silenced():  # Incidents among the training rows are expected here.
-        return pool.fit(recipe, parts, verbose=0).internals.fitted()
+        return pool.fit(recipe, parts, categories=categories, verbose=0).internals.fitted()
 
 
 def _away_from(start: int, stop: int, rows: int) -> np.ndarray:
@@ -148,11 +152,11 @@ def _on_one_scale(models: list[Fitted], parts: list[Signals]) -> tuple[Fitted, S
 
 
 def _score_stretches(
-    run: Run, pattern: Detector, verbose: bool
+    run: Run, pattern: Detector, categories: Categories, verbose: bool
 ) -> tuple[list[Fitted], list[Signals]]:
     """In rounds, each without the rows that have stood out so far: faults hide their like."""
     recipe = keras.saving.serialize_keras_object(pattern)
-    pool = Pool(_ask_for_more_neighbours)
+    pool = Pool(_expect_faults)
     borders = np.linspace(0, len(run), Constants.stretches + 1).astype(int).tolist()
     models: dict[int, Fitted] = {}
     parts: dict[int, Signals] = {}
@@ -167,7 +171,7 @@ def _score_stretches(
         if not again or (
             fresh[allowed].any() and suspects[allowed].mean() < Constants.most_left_out
         ):
-            models[start] = _fit(run, allowed & ~suspects, recipe, pool)
+            models[start] = _fit(run, allowed & ~suspects, recipe, pool, categories)
             parts[start] = _signals_of(models[start], run, start, stop)
     return list(models.values()), list(parts.values())
 
@@ -179,6 +183,8 @@ def scan(
     *,
     inputs: Sequence[Hashable] | None = None,
     direction: str | Mapping[Hashable, str] | None = None,
+    holidays: str | Iterable[Any] | None = None,
+    kinds: Mapping[Hashable, str] | None = None,
     false_alarm_rate: float | str = "auto",
     detector: Detector | None = None,
 ) -> Report:
@@ -190,26 +196,27 @@ def scan(
     Args:
         x: A DataFrame, a Series, an array, or the path of a file that `read_series` reads.
         verbose: 0 shows no progress bar. One appears only in a terminal or a notebook.
-        seed, inputs, direction, false_alarm_rate: As for `AutoDetector`.
+        seed, inputs, direction, holidays, kinds, false_alarm_rate: As for `AutoDetector`.
         detector: An unfitted detector, as the pattern for those that are fitted. It is left as it
             is. By default, `AutoDetector(network=False)`. If it has no seed, it takes `seed`.
     """
     if is_list_of_runs(x):
         raise ValueError("`scan` takes one series. Scan each by itself, or join them by time.")
-    run = as_run(read_series(x) if isinstance(x, str | os.PathLike) else x, "x")
-    run = run.matched(run.columns, run.sensors)
+    rate = None if false_alarm_rate == "auto" else false_alarm_rate
+    options = {"inputs": inputs, "direction": direction, "holidays": holidays, "kinds": kinds}
+    options = {k: v for k, v in {**options, "false_alarm_rate": rate}.items() if v is not None}
+    classes = classes_in(detector) if isinstance(detector, Detector) else {}
+    with keras.saving.custom_object_scope(classes):
+        pattern = _pattern(detector, seed, options)
+    run = as_run(read_if_path(x, pattern.internals.inputs), "x")
+    run = run.numeric(categories := categories_in([run], pattern.internals.inputs, {}))
     if len(run) < _FEWEST_ROWS:
         raise ValueError(f"Too few rows: `scan` needs {_FEWEST_ROWS}, but `x` has {len(run)}.")
     missing = sum(int(np.isnan(block).sum()) for block in run.blocks())
     if missing == len(run) * run.sensors:
         raise all_missing_error("x")
-    rate = None if false_alarm_rate == "auto" else false_alarm_rate
-    options = {"inputs": inputs, "direction": direction, "false_alarm_rate": rate}
-    options = {name: value for name, value in options.items() if value is not None}
-    with keras.saving.custom_object_scope(
-        classes_in(detector) if isinstance(detector, Detector) else {}
-    ):
-        models, parts = _score_stretches(run, _pattern(detector, seed, options), bool(verbose))
+    with keras.saving.custom_object_scope(classes):
+        models, parts = _score_stretches(run, pattern, categories, bool(verbose))
     warn_of_filling(missing)
     typical, signals = _on_one_scale(models, parts)
     labels: Any = range(len(run)) if run.index is None else run.index

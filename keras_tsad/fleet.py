@@ -22,7 +22,7 @@ import pandas as pd
 from keras_tsad import _workers
 from keras_tsad._files import PathLike, atomic_path, local
 from keras_tsad._pool import Pool, classes_in
-from keras_tsad._reading.tables import read_series
+from keras_tsad._reading.tables import read_if_path
 from keras_tsad._runtime.storage import saved_config
 from keras_tsad._warnings import warn
 from keras_tsad.models import AutoDetector, Detector
@@ -87,10 +87,6 @@ def _classes_in(config: Any) -> dict[str, type]:
     return found
 
 
-def _rows(source: Any) -> Any:
-    return read_series(source) if isinstance(source, str | os.PathLike) else source
-
-
 # Models travel as the bytes of their files, so workers need no shared disk.
 
 
@@ -103,7 +99,8 @@ def _pool_for(call: str) -> Pool:
 def _fit_one(source: Any, call: str, recipe: Any, classes: Any, options: dict[str, Any]) -> bytes:
     with tempfile.TemporaryDirectory() as folder, keras.saving.custom_object_scope(classes):
         path = Path(folder, "model.keras")
-        _pool_for(call).fit(recipe, _rows(source), **{"verbose": 0, **options}).save(path)
+        rows = read_if_path(source, recipe["config"].get("inputs") or ())
+        _pool_for(call).fit(recipe, rows, **{"verbose": 0, **options}).save(path)
         return path.read_bytes()
 
 
@@ -111,9 +108,8 @@ def _use_one(source: Any, saved: bytes, classes: Any, method: str) -> Any:
     with tempfile.TemporaryDirectory() as folder, keras.saving.custom_object_scope(classes):
         path = Path(folder, "model.keras")
         path.write_bytes(saved)
-        return getattr(keras.saving.load_model(path, compile=False), method)(
-            _rows(source), verbose=0
-        )
+        model = keras.saving.load_model(path, compile=False)
+        return getattr(model, method)(read_if_path(source, model.internals.inputs), verbose=0)
 
 
 def _paths(series: Mapping[str, Any], directory: PathLike) -> dict[str, Path]:

@@ -68,11 +68,24 @@ class Report:
 
         Only `AutoDetector` says; for the others it is NaN.
         """
-        expected = self._found.signals.expected
-        unknown = expected is None
-        return self._by_sensor(
-            np.full(self._found.contributions.shape, np.nan) if unknown else expected
-        )
+        return self._forecast(self._found.signals.expected)
+
+    @cached_property
+    def lower(self) -> pd.DataFrame | np.ndarray:
+        """`(time, sensors)`: the lower edge of the band that should hold 99% of normal readings.
+
+        Like `expected`, it is in raw units, and NaN unless the detector is an `AutoDetector`.
+        """
+        return self._forecast(self._found.signals.lower)
+
+    @cached_property
+    def upper(self) -> pd.DataFrame | np.ndarray:
+        """The upper edge of that band."""
+        return self._forecast(self._found.signals.upper)
+
+    def _forecast(self, values: np.ndarray | None) -> pd.DataFrame | np.ndarray:
+        shape = self._found.contributions.shape
+        return self._by_sensor(np.full(shape, np.nan) if values is None else values)
 
     @cached_property
     def gaps(self) -> pd.DataFrame:

@@ -26,7 +26,8 @@ _HEAT_ROWS = 24
 _ALARM = "#d55e00"
 _TRUTH = "#009e73"
 _LINE = "#28527a"
-_EXPECTED = "#b8b8b8"
+_EXPECTED = "#9a9a9a"
+_BAND = "#d5e3f0"
 
 
 class _Timeline:
@@ -55,6 +56,17 @@ class _Timeline:
         extremes = np.column_stack([np.fmin.reduceat(values, self.starts), self.highest(values)])
         middles = (self.edges[:-1] + self.edges[1:]) / 2
         axes.plot(np.repeat(middles, 2), extremes.ravel(), color=color, linewidth=0.8)
+
+    def fill(self, axes: Axes, lower: np.ndarray, upper: np.ndarray) -> None:
+        middles, lowest = (
+            (self.edges[:-1] + self.edges[1:]) / 2,
+            np.fmin.reduceat(lower, self.starts),
+        )
+        # An unseen category makes it so wide that the signal would be a flat line.
+        limits = axes.get_ylim()
+        axes.fill_between(middles, lowest, self.highest(upper), color=_BAND, linewidth=0, zorder=0)
+        room = np.ptp(limits) / 2
+        axes.set_ylim(np.clip(axes.get_ylim(), limits[0] - room, limits[1] + room))
 
     def shade(self, axes: Axes, mask: np.ndarray, height: float, **style: Any) -> None:
         starts, stops = (self.edges[ends] for ends in stretches(self.highest(mask)))
@@ -129,10 +141,13 @@ def plot_report(
         height_ratios=heights,
         layout="constrained",
     )
+    lower, upper = report.signals.lower, report.signals.upper
     for axes, sensor in zip(grid, drawn, strict=False):
         if report.signals.expected is not None and sensor not in report.inputs:
             timeline.draw(axes, report.signals.expected[:, sensor], _EXPECTED)
         timeline.draw(axes, report.run.column(sensor))
+        if lower is not None and upper is not None and sensor not in report.inputs:
+            timeline.fill(axes, lower[:, sensor], upper[:, sensor])
         axes.set_ylabel(
             _short(names[sensor]), rotation=0, ha="right", va="center", parse_math=False
         )
@@ -148,7 +163,9 @@ def plot_report(
     captions = ["threshold", "alarm", "true anomaly"][: len(keys)]
     if report.signals.expected is not None:
         keys, captions = [*keys, patches.Patch(color=_EXPECTED)], [*captions, "expected"]
-    figure.legend(keys, captions, loc="outside upper right", ncols=4, frameon=False)
+    if lower is not None:
+        keys, captions = [*keys, patches.Patch(color=_BAND)], [*captions, "normal band (99%)"]
+    figure.legend(keys, captions, loc="outside upper right", ncols=5, frameon=False)
     mesh = _draw_heat(grid[-1], report, timeline, ranked)
     figure.colorbar(mesh, ax=grid[-1], pad=0.01, aspect=12).set_label(
         "contribution /\nthreshold", fontsize=8

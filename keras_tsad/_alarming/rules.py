@@ -78,8 +78,9 @@ def _limits(
     """The score that each row must pass; infinite once the fault behind a score is over."""
     scores, rules, levels = signals.scores, policy.rules, policy.levels
     limit, rise = np.full(len(scores), policy.threshold), np.ones(1)
+    ongoing = idle | signals.beyond_limits
     if rules.follow and levels.usual and policy.threshold:
-        outside = signals.outside.any(axis=1) | idle
+        outside = signals.outside.any(axis=1) | ongoing
         following, limit = follow(state.following, scores, outside, policy.threshold, levels)
         state, rise = replace(state, following=following), limit / policy.threshold
     if kept := limits.remembered_scores(rules):
@@ -89,7 +90,7 @@ def _limits(
     if rules.release and levels.sharp:
         unit = (levels.sharp - levels.calm) * rise ** (0.5 / levels.power)
         sharpness = np.where(
-            idle, release.sharpest(), np.maximum(signals.present - levels.calm, 0) / unit
+            ongoing, release.sharpest(), np.maximum(signals.present - levels.calm, 0) / unit
         )
         if hindsight:
             over = release.beside_the_fault(sharpness, policy.context)

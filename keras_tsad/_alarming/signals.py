@@ -23,7 +23,8 @@ class Signals:
         step_ratios: The step at which the rows come, over that of the training rows.
         rounded: Whether each sensor's usual changes are lost to a coarser rounding.
         repeated: Whether the row only repeats the one before it in a stream, and is no step.
-        expected: Each sensor's normal value, if the detector says so.
+        beyond_limits: Whether a control chart is, which shows a fault that is still going on.
+        expected, lower, upper: Each sensor's normal value and band, if the detector says so.
     """
 
     scores: np.ndarray
@@ -37,10 +38,13 @@ class Signals:
     step_ratios: np.ndarray
     rounded: np.ndarray
     repeated: np.ndarray
+    beyond_limits: np.ndarray
     expected: np.ndarray | None = None
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
 
     @classmethod
-    def blank(cls, rows: int, sensors: int, expected: bool = False) -> Signals:
+    def blank(cls, rows: int, sensors: int, forecasts: Sequence[str] = ()) -> Signals:
         wide = rows, sensors
         return cls(
             scores=np.zeros(rows, np.float32),
@@ -54,7 +58,8 @@ class Signals:
             step_ratios=np.ones(rows),
             rounded=np.zeros(wide, bool),
             repeated=np.zeros(rows, bool),
-            expected=np.full(wide, np.nan) if expected else None,
+            beyond_limits=np.zeros(rows, bool),
+            **{name: np.full(wide, np.nan) for name in forecasts},
         )
 
     @classmethod

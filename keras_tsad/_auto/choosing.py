@@ -14,13 +14,15 @@ from keras_tsad._auto.residuals import Transforms, shapeless
 from keras_tsad._auto.roles import Roles
 from keras_tsad._config.layout import Recipe, View
 from keras_tsad._constants import tunable
+from keras_tsad._distribution.recent_level import BLOCKS
 from keras_tsad._scorers.base import Scorer
-from keras_tsad._scorers.corrected_forecast import RECEPTIVE_FIELD
 from keras_tsad._scorers.kinds import SCORERS
 from keras_tsad._scorers.shapes import shape_length
 from keras_tsad._series import traits
 from keras_tsad._series.incidents import tail_ratio
+from keras_tsad._time.holidays import Holidays
 from keras_tsad._transforms.base import Series
+from keras_tsad._transforms.decomposition import Components
 
 # Views this short say whether the newest rows are odd. They are never stretched or left out.
 _PRESENT_ROWS = Scorer.present_rows
@@ -28,10 +30,11 @@ _PRESENT_ROWS = Scorer.present_rows
 
 @dataclass(frozen=True)
 class Choices:
-    """`AutoDetector`'s own arguments, checked. `corrects` is `network=True`."""
+    """`AutoDetector`'s own arguments, checked. `learns` is `network=True`."""
 
     roles: Roles
-    corrects: bool
+    holidays: Holidays
+    learns: bool
     emphasis: dict[str, float]
     stretch: float
     has_rate: bool
@@ -62,8 +65,10 @@ class Constants:
     # and fewer still of more than `very_many_sensors`.
     memory_of_very_many: int = 256
     very_many_sensors: int = 64
-    # On fewer rows, the TCN would learn only noise.
+    # On fewer rows, the network would learn only noise.
     fewest_network_rows: int = 300
+    # The rows in each mean of the recent level. Longer ones lag behind a river's daily cycle.
+    level_block: int = 16
     # The weight of each of the three views that the user's networks share: about a third in all.
     network_weight: float = 1.5
 
@@ -158,8 +163,8 @@ def choose(
     series: Series,
     transforms: Transforms,
     choices: Choices,
+    components: Components,
     *,
-    lags: int,
     networks: int = 0,
     stand_in: bool = False,
 ) -> Recipe:
@@ -180,7 +185,11 @@ def choose(
         emphasis = {**emphasis, "statistics": 0}
     broad = traits.has_few(len(shaped)) or _is_bursty(residuals)
     order = min(len(residuals) // Constants.rows_per_coefficient, room // Constants.orders_in_a_run)
-    learnable = rows.room > 2 * RECEPTIVE_FIELD and len(residuals) >= Constants.fewest_network_rows
+    level_block = (int(rows.age.max()) + 1) // (Constants.views_in_a_run * BLOCKS)
+    learnable, calendar = (
+        len(residuals) >= Constants.fewest_network_rows,
+        transforms.decomposition.calendar,
+    )
     return Recipe(
         views=_views(menu, emphasis, stretch=choices.stretch, sensors=len(shaped), room=room),
         shaped=tuple(shaped),
@@ -190,7 +199,10 @@ def choose(
         order=int(np.clip(order, 2, Constants.most_order)),
         memory=_memory(len(shaped), len(residuals)),
         block=transforms.baseline.block or 0,
-        lags=lags,
-        slots=transforms.decomposition.calendar.used_slots(),
-        network=choices.corrects and learnable and not stand_in and emphasis.get("forecast", 1) > 0,
+        lags=components.lags,
+        slots=calendar.used_slots(),
+        day_slots=calendar.used_day_slots(),
+        codes=components.codes,
+        level_block=int(np.clip(level_block, 1, Constants.level_block)),
+        learns_distribution=choices.learns and learnable and not stand_in,
     )

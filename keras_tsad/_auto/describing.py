@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from keras_tsad._time.stamps import duration_text
 from keras_tsad._transforms.base import Series
 
 
-def _kinds(series: Series) -> dict[str, np.ndarray]:
+def _traits(series: Series) -> dict[str, np.ndarray]:
     traits, is_input = series.traits, np.isin(np.arange(series.rows.sensors), series.inputs)
     found = {
         "meter": traits.meter,
@@ -30,8 +30,33 @@ def _kinds(series: Series) -> dict[str, np.ndarray]:
     return {**{kind: mask & ~is_input for kind, mask in found.items()}, "input": is_input}
 
 
+def _kinds(series: Series, recipe: Recipe) -> dict[Hashable, str]:
+    """What each column was taken for, as `kinds` spells it. Plain levels are left out."""
+    rows, traits, found = series.rows, series.traits, {}
+    for at in range(rows.sensors):
+        kind = "meter" if traits.meter[at] else "state" if at in dict(recipe.codes) else None
+        if traits.rare_events[at]:
+            kind = "count" if len(np.unique(rows.values[:, at])) > 2 else "state"
+        if kind := series.hints.kinds.get(at, kind):
+            found[rows.columns[at] if rows.columns else at] = kind
+    return found
+
+
+def changes(series: Series) -> list[str]:
+    """The lasting changes that have become the new normal."""
+    rows, firsts = series.rows, series.traits.shift_row
+    return [
+        f"{rows.columns[at] if rows.columns else int(at)!r} at {rows.labels(firsts[[at]])[0]}"
+        for at in np.flatnonzero(firsts)
+    ]
+
+
 def notes(
-    series: Series, recipe: Recipe, terms: Sequence[Term], networks: Sequence[str]
+    series: Series,
+    recipe: Recipe,
+    terms: Sequence[Term],
+    networks: Sequence[str],
+    holidays_until: str | None,
 ) -> tuple[str, ...]:
     """`networks` has the name of each member."""
     rows, step = series.rows, "one row; there are no time stamps"
@@ -42,11 +67,21 @@ def notes(
     periods = [f"the {name}" for name, slots in zip(CYCLES, recipe.slots, strict=True) if slots]
     periods += [f"{rows} rows" for rows in series.periods()]
     names = rows.columns or tuple(range(rows.sensors))
-    lines = [f"Step: {step}", f"Periods: {', '.join(periods) or 'none'}", "Sensor kinds:"]
-    for kind, mask in _kinds(series).items():
+    lines = [f"Step: {step}", f"Periods: {', '.join(periods) or 'none'}"]
+    optional = {
+        "Special days": ", ".join(series.special_days),
+        "Holidays are known until": holidays_until,
+        "The level after a lasting change is the normal one": "; ".join(changes(series)),
+    }
+    lines += [*(f"{name}: {text}" for name, text in optional.items() if text), "Sensor kinds:"]
+    for kind, mask in _traits(series).items():
         lines += [f"  {kind}: {listed([names[n] for n in np.flatnonzero(mask)])}"] * bool(
             mask.any()
         )
+    lines.append(
+        f'Taken as kinds={_kinds(series, recipe)!r}, and any other column as a "level". To '
+        'overrule one, pass "level", "meter", "count" or "state" for it.'
+    )
     lines.append("Members, with their lengths in rows and their weights:")
     views = defaultdict(list)
     for view, term in zip(recipe.views, terms, strict=True):

@@ -12,12 +12,18 @@ import numpy as np
 
 from keras_tsad._auto import describing
 from keras_tsad._auto.choosing import Choices, choose
-from keras_tsad._auto.residuals import Transforms, unbounded, uses_time
+from keras_tsad._auto.codes import code_columns, codes_of
+from keras_tsad._auto.residuals import Transforms, components_of, unbounded, uses_time
 from keras_tsad._auto.training_end import TrainingEnd
 from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
+from keras_tsad._compat.corrected_forecast import RECEPTIVE_FIELD, CorrectedForecastScorer
 from keras_tsad._config.layout import Layout, Recipe
 from keras_tsad._config.settings import Defaults, Settings
 from keras_tsad._constants import tunable
+from keras_tsad._distribution.conditions import spread_follows_clock
+from keras_tsad._distribution.distribution import Distribution
+from keras_tsad._distribution.fitting import DistributionValidation
+from keras_tsad._distribution.pipeline import DistributionPipeline
 from keras_tsad._pipeline.cross_validation import CrossValidation
 from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._pipeline.planning import FEWEST_TRAINING_ROWS, check_room
@@ -25,23 +31,25 @@ from keras_tsad._pipeline.preset import Adapted, Preset
 from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._scorers.base import CalibrationData, Scorer
-from keras_tsad._scorers.corrected_forecast import RECEPTIVE_FIELD, CorrectedForecastScorer
 from keras_tsad._scorers.kinds import SCORERS
 from keras_tsad._scorers.residual_network import ResidualNetworkScorer
+from keras_tsad._series.bounds import natural_bounds
 from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.rows import Rows
 from keras_tsad._time.clock import clock_of
-from keras_tsad._training.calibration import ThresholdRule, small_sample_margin
+from keras_tsad._training.calibration import ThresholdRule, Validation, small_sample_margin
 from keras_tsad._training.crops import Cutter
 from keras_tsad._training.epochs import FitOptions
-from keras_tsad._transforms.base import Series
+from keras_tsad._transforms.base import Hints, Series
 from keras_tsad._transforms.calendar import possible_slots
+from keras_tsad._transforms.decomposition import Components
 from keras_tsad._transforms.input_effect import MOST_LAGS
+from keras_tsad._transforms.special_days import possible_day_slots
 from keras_tsad.layers import Scaler
 from keras_tsad.layers._common import add_state
 from keras_tsad.layers._host import in_numpy, twin_of
 
-# Those of the shared arguments that it takes: its own, and those of its TCN.
+# Those of the shared arguments that it takes: its own, and those of its network.
 TRAINING_ARGUMENTS = ("learning_rate", "batch_size", "max_epochs", "patience", "steps_per_epoch")
 ARGUMENTS = ("seed", "false_alarm_rate", *TRAINING_ARGUMENTS)
 MOST_SENSORS = 500
@@ -97,10 +105,12 @@ class AutoPreset(Preset):
 
     Attributes:
         min_neighbours: See `CalibrationData`.
+        settles: See `Hints`.
         findings: The transforms that planning adapted, with their outputs, until a fit takes them.
     """
 
     min_neighbours = 1
+    settles = True
 
     def __init__(
         self,
@@ -110,9 +120,9 @@ class AutoPreset(Preset):
         choices: Choices,
         networks: Sequence[Preset],
     ) -> None:
-        defaults = dataclasses.replace(defaults, learns=choices.corrects)
+        defaults = dataclasses.replace(defaults, learns=choices.learns)
         super().__init__(model, settings, defaults, networks)
-        self._choices = choices
+        self._choices, self.inputs = choices, choices.roles.inputs
         self.findings: list[tuple[Transforms, Series]] = []
 
     def arguments(self) -> dict[str, Any]:
@@ -152,20 +162,24 @@ class AutoPreset(Preset):
         choices, inputs = self._choices, self._choices.roles.input_columns(rows.columns, sensors)
         choices.roles.signs(rows.columns, sensors)
         lags = int(np.clip(len(rows.age) // Constants.rows_per_lag, 1, MOST_LAGS)) if inputs else 0
+        hints, self.findings = self._hints(rows), []
+        codes = codes_of(rows, code_columns(rows, inputs, hints.kinds))
+        counts = tuple((at, len(known)) for at, known in codes)
 
-        def adapted(timed: bool) -> tuple[Series, Transforms]:
-            slots = possible_slots(rows.timing if timed else None)
-            transforms = Transforms.new(sensors, inputs=inputs, lags=lags, slots=slots)
-            self.findings.append(
-                (transforms, series := transforms.adapt(rows, inputs, timed=timed))
-            )
-            return series, transforms
+        def recipe_for(timed: bool, **options: Any) -> Recipe:
+            slots = possible_slots(timing := rows.timing if timed else None)
+            day_slots = possible_day_slots(timing, slots, has_holidays=bool(len(hints.holidays)))
+            components = Components(inputs, counts, lags, slots, day_slots)
+            transforms = Transforms.new(sensors, components)
+            series = transforms.adapt(rows, inputs, hints, timed=timed)
+            self.findings.append((transforms, series))
+            return choose(series, transforms, choices, components, **options)
 
-        self.findings = []
-        series, transforms = adapted(timed=rows.timing is not None and rows.timing.dated)
-        recipes = [choose(series, transforms, choices, lags=lags, networks=len(self.members))]
-        if uses_time(series):
-            recipes.append(choose(*adapted(timed=False), choices, lags=lags, stand_in=True))
+        dated = rows.timing is not None and rows.timing.dated
+        recipes, series = [recipe_for(dated, networks=len(self.members))], self.findings[0][1]
+        learns_clock = dated and recipes[0].learns_distribution
+        if uses_time(series) or (learns_clock and spread_follows_clock(series)):
+            recipes.append(recipe_for(timed=False, stand_in=True))
         residuals = rows.with_values(series.values[:, recipes[0].shaped])
         return Layout(
             sensors,
@@ -178,6 +192,10 @@ class AutoPreset(Preset):
             recipes=tuple(recipes),
             inputs=inputs,
         )
+
+    def _hints(self, rows: Rows) -> Hints:
+        kinds = self._choices.roles.kinds_by_column(rows.columns, rows.sensors)
+        return Hints(kinds, self._choices.holidays.listed(rows.timing)[0], self.settles)
 
     def take_findings_of(self, planner: Self) -> None:
         self.findings = planner.findings
@@ -197,7 +215,9 @@ class AutoPreset(Preset):
         sensors, scorers = layout.sensors - len(layout.inputs), dict[int, Scorer]()
         for kind in dict.fromkeys(view.kind for view in recipe.views):
             views = {n: view for n, view in enumerate(recipe.views) if view.kind == kind}
-            own = SCORERS[kind].for_views(views, recipe, sensors, self.members)
+            older = recipe.network and kind == "forecast"
+            maker = CorrectedForecastScorer if older else SCORERS[kind]
+            own = maker.for_views(views, recipe, sensors, self.members)
             scorers.update(zip(views, own, strict=True))
         terms = tuple(
             Term(
@@ -210,8 +230,19 @@ class AutoPreset(Preset):
         )
         formula = Formula(terms, breadth=recipe.breadth, directed=recipe.directed)
         transforms, combiner = Transforms.of(layout, recipe), WeightedSum(formula, sensors)
-        return Pipeline(
-            transforms, formula.scorers, combiner, inputs=layout.inputs, starts_at_once=True
+        parts = transforms, formula.scorers, combiner
+        if not recipe.level_block:
+            return Pipeline(*parts, inputs=layout.inputs, starts_at_once=True)
+        distribution = Distribution(
+            sensors,
+            components_of(layout, recipe).conditions,
+            block=recipe.level_block,
+            floor=recipe.floor,
+            learns=recipe.learns_distribution,
+        )
+        seen_after = transforms.index(transforms.decomposition) + 1
+        return DistributionPipeline(
+            *parts, distribution, inputs=layout.inputs, seen_after=seen_after
         )
 
     def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
@@ -225,6 +256,11 @@ class AutoPreset(Preset):
 
     def scorers_of(self, kind: type[Scorer]) -> list[Any]:
         return [scorer for scorer in self.model.pipelines[0].scorers if isinstance(scorer, kind)]
+
+    def learner(self) -> Distribution | CorrectedForecastScorer:
+        """The part that `network=True` trains."""
+        older = self.scorers_of(CorrectedForecastScorer)
+        return older[0] if older else self.model.pipelines[0].distribution
 
     # Using.
 
@@ -241,8 +277,11 @@ class AutoPreset(Preset):
         fitted, sizes = super().fitted(), self.sizes()
         # A trend is taken out in the graph, so after the cast to float32.
         trending = (sizes.rise != 0) & ~np.isin(np.arange(self.sensors), list(fitted.meters))
+        has_distribution = isinstance(pipeline := self.model.pipelines[0], DistributionPipeline)
         return dataclasses.replace(
             fitted,
+            has_distribution=has_distribution,
+            sawteeth=pipeline.sawteeth() if has_distribution else (),
             precise_within=np.where(trending, sizes.precise_within, np.inf),
             training_end=self._end.past(fitted.timing),
         )
@@ -274,13 +313,13 @@ class AutoPreset(Preset):
                 "This model was built for rows with time stamps, but `x` has none. Pass rows "
                 "with a DatetimeIndex, or fit a new model."
             )
+        hints = self._hints(rows)
         return [
-            own.adapt(rows, layout.inputs, timed=own is not transforms[-1]) for own in transforms
+            own.adapt(rows, layout.inputs, hints, timed=own is not transforms[-1])
+            for own in transforms
         ]
 
-    def _cross_validation(
-        self, pipeline: Pipeline, recipe: Recipe, series: Series
-    ) -> CrossValidation:
+    def _validation(self, pipeline: Pipeline, recipe: Recipe, series: Series) -> Validation:
         rows, (numbers, age) = series.rows, _sample(series.rows)
         age = np.maximum(age - series.warm_up, -1)
         seed = np.random.default_rng().integers(1 << 30) if self.seed is None else self.seed
@@ -296,32 +335,49 @@ class AutoPreset(Preset):
         )
         combiner = pipeline.combiner
         assert isinstance(combiner, WeightedSum)
-        return CrossValidation(
+        views = CrossValidation(
             combiner, data, floor=recipe.floor, numbers=numbers, lags=recipe.lags
         )
+        if not isinstance(pipeline, DistributionPipeline):
+            return views
+        timed = self.layout.needs_time and series.timed
+        return DistributionValidation(pipeline, views, series, rows.timing if timed else None)
 
     def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
         layout, pipelines, found = self.layout, self.model.pipelines, self._adapt_transforms(rows)
         series, terms = found[0], pipelines[0].combiner.formula.terms
         self.scaler.adapt_origin(series.origin[None])
         self._end.keep(rows)
-        validations = list(map(self._cross_validation, pipelines, layout.recipes, found))
+        validations = list(map(self._validation, pipelines, layout.recipes, found))
         self.norms.learn_sensors(
             rows, self.scaler.mean(), unbounded=unbounded(series), inputs=layout.inputs
         )
         names = [type(member.model).__name__ for member in self.members]
-        notes = describing.notes(series, layout.recipes[0], terms, names)
-        self.planned = dataclasses.replace(layout, notes=notes)
+        until = self._choices.holidays.listed(rows.timing)[1]
+        notes = describing.notes(series, layout.recipes[0], terms, names, until)
+        self.planned = dataclasses.replace(
+            layout,
+            notes=notes,
+            codes=codes_of(rows, [at for at, _ in layout.recipes[0].codes]),
+            bounds=natural_bounds(rows.values),
+            holidays_until=until,
+        )
         members = []
         for member, scorer in zip(
             self.members, self.scorers_of(ResidualNetworkScorer), strict=True
         ):
             residuals = rows.with_values(scorer.inputs_in_numpy(series.values))
             members.append(member.start(member.as_member(residuals), options, alarms=False))
-        return Adapted(validations, cutter=partial(self._cutter, series), members=members)
+        return Adapted(
+            validations, cutter=partial(self._cutter, series, validations[0]), members=members
+        )
 
-    def _cutter(self, series: Series) -> Cutter:
-        (forecast,), size = self.scorers_of(CorrectedForecastScorer), self.settings.batch_size
+    def _cutter(self, series: Series, validation: Validation) -> Cutter:
+        size = self.settings.batch_size
+        size = size if isinstance(size, int) else self.defaults.largest_batch
+        if isinstance(validation, DistributionValidation):
+            return validation.cutter(targets=self.defaults.targets_per_crop, batch_size=size)
+        (forecast,) = self.scorers_of(CorrectedForecastScorer)
         return Cutter(
             series.rows,
             series.values,
@@ -329,5 +385,5 @@ class AutoPreset(Preset):
             length=forecast.reach,
             reach=forecast.reach,
             targets=self.defaults.targets_per_crop,
-            batch_size=size if isinstance(size, int) else self.defaults.largest_batch,
+            batch_size=size,
         )

@@ -11,13 +11,18 @@ from keras_tsad._config.layout import Layout, Recipe
 from keras_tsad._pipeline.pipeline import adapt_transforms
 from keras_tsad._series.rows import Rows
 from keras_tsad._time.clock import clock_of
-from keras_tsad._transforms.base import Series
+from keras_tsad._transforms.base import Hints, Series
 from keras_tsad._transforms.baseline import Baseline
-from keras_tsad._transforms.decomposition import Decomposition
+from keras_tsad._transforms.decomposition import Components, Decomposition
 from keras_tsad._transforms.logarithm import Logarithm
 from keras_tsad._transforms.meter_rate import MeterRate
 from keras_tsad._transforms.residual_scale import ResidualScale
 from keras_tsad._transforms.robust_scale import RobustScale
+
+
+def components_of(layout: Layout, recipe: Recipe) -> Components:
+    sizes = recipe.codes, recipe.lags, recipe.slots, recipe.day_slots
+    return Components(layout.inputs, *sizes, level_shift=bool(recipe.level_block))
 
 
 class Transforms(NamedTuple):
@@ -31,34 +36,26 @@ class Transforms(NamedTuple):
     residual_scale: ResidualScale
 
     @classmethod
-    def new(
-        cls,
-        columns: int,
-        *,
-        inputs: tuple[int, ...],
-        lags: int,
-        slots: tuple[int, ...],
-        block: int | None = None,
-    ) -> Self:
-        sensors = columns - len(inputs)
+    def new(cls, columns: int, components: Components, block: int | None = None) -> Self:
+        sensors = columns - len(components.inputs)
         return cls(
             MeterRate(columns),
             Logarithm(columns),
             RobustScale(columns),
-            Decomposition(columns, inputs=inputs, lags=lags, slots=slots),
+            Decomposition(columns, components),
             Baseline(sensors, block),
             ResidualScale(sensors),
         )
 
     @classmethod
     def of(cls, layout: Layout, recipe: Recipe) -> Self:
-        sizes = {"lags": recipe.lags, "block": recipe.block}
-        return cls.new(layout.sensors, inputs=layout.inputs, slots=recipe.slots, **sizes)
+        return cls.new(layout.sensors, components_of(layout, recipe), recipe.block)
 
-    def adapt(self, rows: Rows, inputs: tuple[int, ...], *, timed: bool) -> Series:
+    def adapt(self, rows: Rows, inputs: tuple[int, ...], hints: Hints, *, timed: bool) -> Series:
         origin = np.median(rows.values, axis=0)
         clock = clock_of(rows.age, rows.times if timed else None, rows.timing)
-        series = Series(rows, rows.values - origin, origin, clock=clock, timed=timed, inputs=inputs)
+        centered = rows.values - origin
+        series = Series(rows, centered, origin, clock, timed=timed, inputs=inputs, hints=hints)
         return adapt_transforms(self, series)
 
     def copy_from(self, adapted: Transforms) -> None:
@@ -77,7 +74,8 @@ class Transforms(NamedTuple):
 def uses_time(series: Series) -> bool:
     timing, traits = series.rows.timing, series.traits
     uneven_meter = timing is not None and not timing.regular and traits.meter.any()
-    return series.timed and bool(traits.seasonal.any() or traits.slope.any() or uneven_meter)
+    dated = traits.seasonal.any() or len(series.hints.holidays)
+    return series.timed and bool(dated or traits.slope.any() or uneven_meter)
 
 
 def unbounded(series: Series) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Which columns only explain the others, and which way each may be at fault."""
+"""Which columns only explain the others, what kind each is, and which way it may be at fault."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from keras_tsad import _arguments
 from keras_tsad._series.runs import Names, listed, plain_names
 
 _SIGNS = {"up": 1, "down": -1, "both": 0}
+KINDS = ("level", "meter", "count", "state")
 
 
 def _positions(argument: str, name: Hashable, columns: Names | None, sensors: int) -> list[int]:
@@ -26,24 +27,31 @@ def _positions(argument: str, name: Hashable, columns: Names | None, sensors: in
 
 @dataclass(frozen=True)
 class Roles:
-    """`direction` is one word for all sensors, or pairs of a name and a word."""
+    """`direction` is one word for all sensors, or pairs of a name and a word, as `kinds` is."""
 
     inputs: Names
     direction: str | tuple[tuple[Hashable, str], ...]
+    kinds: tuple[tuple[Hashable, str], ...] = ()
 
     @classmethod
-    def checked(cls, inputs: Any, direction: Any) -> Roles:
+    def checked(cls, inputs: Any, direction: Any, kinds: Any = None) -> Roles:
+        if not isinstance(kinds := {} if kinds is None else kinds, Mapping):
+            raise ValueError(
+                f'`kinds` must be a dict, such as {{"heap": "level"}}. Received: kinds={kinds!r}'
+            )
+        chosen = [_arguments.choice("kinds", kind, KINDS) for kind in kinds.values()]
+        kinds = tuple(zip(plain_names(kinds), chosen, strict=True))
         many = isinstance(inputs, Iterable) and not isinstance(inputs, str)
         names = plain_names(inputs if many else [] if inputs is None else [inputs])
         if not isinstance(direction, Mapping):
-            return cls(names, _arguments.choice("direction", direction or "both", _SIGNS))
+            return cls(names, _arguments.choice("direction", direction or "both", _SIGNS), kinds)
         words = [_arguments.choice("direction", word, _SIGNS) for word in direction.values()]
         pairs = tuple(zip(plain_names(direction), words, strict=True))
         if both := set(map(str, names)) & {str(name) for name, _ in pairs}:
             raise ValueError(
                 f"{sorted(both)} are `inputs`, which are never scored, so have no `direction`."
             )
-        return cls(names, pairs)
+        return cls(names, pairs, kinds)
 
     @property
     def directed(self) -> bool:
@@ -54,6 +62,13 @@ class Roles:
         if len(found) == sensors:
             raise ValueError("Every column of `x` is among `inputs`. Leave at least one to score.")
         return tuple(sorted(found))
+
+    def kinds_by_column(self, columns: Names | None, sensors: int) -> dict[int, str]:
+        return {
+            at: kind
+            for name, kind in self.kinds
+            for at in _positions("kinds", name, columns, sensors)
+        }
 
     def signs(self, columns: Names | None, sensors: int) -> np.ndarray:
         """1 where only a rise matters, -1 where only a fall does, else 0."""

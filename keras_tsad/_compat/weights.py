@@ -10,10 +10,10 @@ import numpy as np
 from keras_tsad import _upstream
 from keras_tsad._alarming.resting import NEVER
 from keras_tsad._combining.weighted_sum import WeightedSum
+from keras_tsad._compat.corrected_forecast import CorrectedForecastScorer
 from keras_tsad._config.layout import VIEWS, Layout
 from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._scorers.autoregression import AutoregressionScorer
-from keras_tsad._scorers.corrected_forecast import CorrectedForecastScorer
 from keras_tsad._scorers.mahalanobis import MahalanobisScorer
 from keras_tsad._scorers.nearest_window import NearestWindowScorer
 from keras_tsad._series.rounding import UNKNOWN

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import json
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+from keras_tsad._series.bounds import Bounds
+from keras_tsad._series.categories import Categories
 from keras_tsad._series.runs import Names
 from keras_tsad._time.sampling import Timing
 
@@ -13,6 +15,12 @@ from keras_tsad._time.sampling import Timing
 VIEWS = "views"
 CENTERING = "centering"
 SPHERES = "spheres"
+# `Categories`, in a form that can be hashed.
+Codes: TypeAlias = tuple[tuple[int, tuple[tuple[str, float], ...]], ...]
+
+
+def _tuples(saved: Any) -> Any:
+    return tuple(map(_tuples, saved)) if isinstance(saved, list | tuple) else saved
 
 
 class View(NamedTuple):
@@ -42,7 +50,11 @@ class Recipe:
         block: The rows in each of the means that make a baseline; 0 if no sensor needs one.
         lags: The rows of the inputs that explain the other sensors.
         slots: The slots of the day, the week and the year; 0 for a cycle that is not used.
-        network: Whether a TCN corrects the forecast.
+        network: Whether a TCN corrects the forecast, as it does in older files.
+        day_slots: Those of a special day, such as a holiday; 0 if there are no such days.
+        codes: The inputs that are codes, each with the number of its codes.
+        level_block: The rows in each mean of the recent level. Older files have 0, and no band.
+        learns_distribution: Whether the distribution has a network.
     """
 
     views: tuple[View, ...]
@@ -55,12 +67,16 @@ class Recipe:
     block: int
     lags: int
     slots: tuple[int, ...]
-    network: bool
+    network: bool = False
+    day_slots: int = 0
+    codes: tuple[tuple[int, int], ...] = ()
+    level_block: int = 0
+    learns_distribution: bool = False
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Recipe:
         views = tuple(View(*view) for view in fields["views"])
-        numbers = {name: tuple(fields[name]) for name in ("shaped", "slots")}
+        numbers = {name: _tuples(fields.get(name, ())) for name in ("shaped", "slots", "codes")}
         return cls(**{**fields, "views": views, **numbers})
 
 
@@ -78,6 +94,9 @@ class Layout:
         inputs: The columns that explain the others, by position.
         timing: How the training rows were sampled; None if stamps are not used.
         notes: What else the last fit found, as text for `summary`.
+        codes: The categories of the inputs that are codes.
+        bounds: The natural bounds of each sensor.
+        holidays_until: The last date for which it knows the holidays, if it has any.
     """
 
     sensors: int
@@ -93,11 +112,18 @@ class Layout:
     spacing: int = 1
     thinning: int = 1
     parts: tuple[str, ...] = ()
+    codes: Codes = ()
+    bounds: Bounds = ()
+    holidays_until: str | None = None
 
     @property
-    def known(self) -> tuple[Names | None, int]:
+    def categories(self) -> Categories:
+        return {at: dict(known) for at, known in self.codes}
+
+    @property
+    def known(self) -> tuple[Names | None, int, Categories]:
         """What later rows must match."""
-        return self.columns, self.sensors
+        return self.columns, self.sensors, self.categories
 
     @property
     def detrends(self) -> bool:
@@ -118,7 +144,8 @@ class Layout:
     def shapes(self) -> Layout:
         """Only what decides the weights' shapes and the graph."""
         members = tuple(member.shapes() for member in self.members)
-        return replace(self, columns=None, members=members, timing=None, notes=())
+        bare = replace(self, columns=None, members=members, timing=None, notes=())
+        return replace(bare, codes=(), bounds=(), holidays_until=None)
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Layout:
@@ -127,10 +154,11 @@ class Layout:
             "columns": fields["columns"] and tuple(fields["columns"]),
             "members": tuple(map(cls.from_dict, fields["members"])),
             "recipes": tuple(map(Recipe.from_dict, fields.get("recipes", ()))),
-            "inputs": tuple(fields.get("inputs", ())),
             "timing": fields.get("timing") and Timing(**fields["timing"]),
-            "notes": tuple(fields.get("notes", ())),
-            "parts": tuple(fields.get("parts", ())),
+            **{
+                name: _tuples(fields.get(name, ()))
+                for name in ("inputs", "notes", "parts", "codes", "bounds")
+            },
         }
         return cls(**{**fields, **converted})
 

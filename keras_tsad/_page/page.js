@@ -20,6 +20,8 @@ function pointsOf(chart) {
     x: unpack(chart.x, Float64Array),
     values: unpack(chart.values, Float32Array),
     expected: unpack(chart.expected, Float32Array),
+    lower: unpack(chart.lower, Float32Array),
+    upper: unpack(chart.upper, Float32Array),
   };
   return chart.points;
 }
@@ -65,6 +67,13 @@ function shapesOf(chart) {
   return [...shapes, { type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line, label }];
 }
 
+// An unseen category makes the band so wide that the signal would be a flat line.
+function roomAround(traces) {
+  const values = traces.flatMap(({ y }) => y).filter(Number.isFinite);
+  const [low, high] = [Math.min(...values), Math.max(...values)];
+  return high > low ? { clipmin: 2 * low - high, clipmax: 2 * high - low } : {};
+}
+
 function draw({ node, chart }) {
   const points = pointsOf(chart);
   const rows = visibleRows(points);
@@ -76,12 +85,17 @@ function draw({ node, chart }) {
   const isScore = chart === report.score;
   const traces = [trace(isScore ? "score" : "value", points.values, isScore ? "#1d2733" : "#1f5fa8")];
   if (points.expected) traces.unshift(trace("expected", points.expected, "#e69f00"));
+  if (points.lower) {
+    const edge = (name) => ({ ...trace(name, points[name], "#9dbbd8"), line: { color: "#9dbbd8", width: 0 } });
+    traces.unshift(edge("lower"), { ...edge("upper"), fill: "tonexty", fillcolor: "rgba(31,95,168,0.14)" });
+  }
   const layout = {
     margin: { l: 64, r: 12, t: 4, b: 36 }, showlegend: false, hovermode: "x unified", font: { size: 11 },
     xaxis: { type: report.dated ? "date" : "linear", range: view.map(toAxis), gridcolor: "#eef1f5", zeroline: false },
     yaxis: { fixedrange: true, gridcolor: "#eef1f5", zeroline: false, rangemode: isScore ? "tozero" : "normal" },
     shapes: shapesOf(chart),
   };
+  if (points.lower) layout.yaxis.autorangeoptions = roomAround(traces.slice(2));
   return Plotly.react(node, traces, layout, { responsive: true, displayModeBar: false, doubleClick: false, showTips: false });
 }
 

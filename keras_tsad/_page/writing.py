@@ -16,10 +16,11 @@ from keras_tsad._alarming.findings import Findings
 from keras_tsad._extras import require
 from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._page.thinning import chosen_rows
+from keras_tsad._runtime.engine import FORECASTS
 from keras_tsad._time.stamps import stamps_of
 
-# A point takes 21 bytes, and Plotly 5 MB.
-_MOST_POINTS = 360_000
+# A point takes 32 bytes, and Plotly 5 MB.
+_MOST_POINTS = 240_000
 _MOST_IN_A_CHART = 120_000
 _MOST_IN_A_CLOSE_UP = 800
 _MOST_EVENTS = 500
@@ -80,7 +81,7 @@ def _events(found: Findings, explained: pd.DataFrame, x: np.ndarray) -> list[dic
 
 
 def _chart(
-    name: str, x: np.ndarray, rows: np.ndarray, values: np.ndarray, expected: np.ndarray | None
+    name: str, x: np.ndarray, rows: np.ndarray, values: np.ndarray, forecasts: dict[str, np.ndarray]
 ) -> dict[str, Any]:
     # Measured from one of its values, a sensor such as 1e9 ± 1 fits float32.
     known = values[rows][np.isfinite(values[rows])]
@@ -90,13 +91,15 @@ def _chart(
         "origin": origin,
         "x": _packed(x[rows], "<f8"),
         "values": _packed(values[rows] - origin, "<f4"),
-        "expected": None if expected is None else _packed(expected[rows] - origin, "<f4"),
+        **dict.fromkeys(FORECASTS),
+        **{kind: _packed(own[rows] - origin, "<f4") for kind, own in forecasts.items()},
     }
 
 
 def _contents(found: Findings, explained: pd.DataFrame) -> dict[str, Any]:
     x, axis, dated = _positions(found.labels)
-    events, expected = _events(found, explained, x), found.signals.expected
+    events = _events(found, explained, x)
+    forecasts = {k: v for k in FORECASTS if (v := getattr(found.signals, k)) is not None}
     most = min(_MOST_POINTS // (found.run.sensors + 1), _MOST_IN_A_CHART)
 
     def rows_of(values: np.ndarray, own: list[dict[str, Any]]) -> np.ndarray:
@@ -106,7 +109,7 @@ def _contents(found: Findings, explained: pd.DataFrame) -> dict[str, Any]:
     for at, name in enumerate(found.names):
         values = found.run.column(at)
         rows = rows_of(values, [event for event in events if at in event["sensors"]])
-        normal = None if expected is None or at in found.inputs else expected[:, at]
+        normal = {kind: own[:, at] for kind, own in forecasts.items() if at not in found.inputs}
         sensors.append(_chart(str(name), x, rows, values, normal))
     notes = []
     if len(found.events) > len(events):
@@ -120,7 +123,7 @@ def _contents(found: Findings, explained: pd.DataFrame) -> dict[str, Any]:
         "notes": " ".join(notes),
         "threshold": found.threshold,
         "events": events,
-        "score": _chart("Anomaly score", x, rows_of(found.scores, events), found.scores, None),
+        "score": _chart("Anomaly score", x, rows_of(found.scores, events), found.scores, {}),
         "sensors": sensors,
         "first": np.argsort(-blame, kind="stable")[:4].tolist(),
     }

@@ -70,8 +70,8 @@ class CrossValidation(Validation):
         lags: int,
     ) -> None:
         self._combiner, self._terms = combiner, combiner.formula.terms
-        self._data = data.without(_gross_incidents(data, floor))
-        self._numbers = numbers
+        self.data = data.without(_gross_incidents(data, floor))
+        self.numbers = numbers
         self._lags = lags
         self._evidence: dict[int, np.ndarray] = {}
         self._peaks: dict[int, np.ndarray] = {}
@@ -81,14 +81,14 @@ class CrossValidation(Validation):
         in_threads(self._adapt_scorer, combiner.formula.scorers)
 
     def _adapt_scorer(self, scorer: Scorer) -> None:
-        errors = scorer.adapt(self._data)
+        errors = scorer.adapt(self.data)
         if scorer.learns:
             self._adapted[scorer] = errors
         else:
             self._adapt_scales(scorer, errors)
 
     def _adapt_scales(self, scorer: Scorer, errors: np.ndarray) -> None:
-        data = self._data
+        data = self.data
 
         def adapt(number: int) -> None:
             term, scale = self._terms[number], self._combiner.scales[number]
@@ -102,7 +102,7 @@ class CrossValidation(Validation):
     def adapt(self) -> None:
         self._scores = None
         for scorer, adapted in self._adapted.items():
-            self._adapt_scales(scorer, scorer.calibrate(self._data, adapted))
+            self._adapt_scales(scorer, scorer.calibrate(self.data, adapted))
 
     def _spikes(self, present: np.ndarray, normal: np.ndarray) -> np.ndarray | float:
         """Set the level of a spike, and return what spikes add to the scores."""
@@ -117,7 +117,7 @@ class CrossValidation(Validation):
             return twin_of(self._combiner).spike(present, self._peaks[number])
 
     def normal_scores(self) -> NormalScores:
-        data, terms = self._data, self._terms
+        data, terms = self.data, self._terms
         evidence = np.array([self._evidence[number] for number in range(len(terms))])
         scores = np.array([term.weight for term in terms]) @ evidence
         present = np.max([self._peaks[n] for n, term in enumerate(terms) if term.present], axis=0)
@@ -131,12 +131,12 @@ class CrossValidation(Validation):
             present=present[normal],
             sharp=Constants.sharp_evidence * small_sample_margin(int(normal.sum())),
             tail_ratio=tail_ratio(present[normal]),
-            incidents=Incidents(self._numbers[named], np.maximum(scores, present / 2)[named]),
+            incidents=Incidents(self.numbers[named], np.maximum(scores, present / 2)[named]),
         )
 
     def mean_scores(self) -> dict[str, float]:
         if self._scores is None:
             self.normal_scores()
         assert self._scores is not None
-        parts = {"loss": ~self._data.held_out, "val_loss": self._data.held_out}
+        parts = {"loss": ~self.data.held_out, "val_loss": self.data.held_out}
         return {name: float(self._scores[own].mean()) for name, own in parts.items() if own.any()}

@@ -207,7 +207,7 @@ class NetworkPreset(Preset):
         lead = [(self.layout.baseline - 1, 0), (0, 0)]
         given = graph_inputs(np.pad(rows.values - self.scaler.mean(), lead, "edge")[None])
         with in_numpy():
-            scaled = twin_of(self.model.pipelines[0]).transformed(given)[0].values[0]
+            scaled = twin_of(self.model.pipelines[0]).transformed(given)[0][-1].values[0]
         cutter = self._cutter(
             dataclasses.replace(rows, held_out=np.ones_like(rows.held_out)), scaled
         )

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from keras_tsad._combining.base import Combiner
-from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
+from keras_tsad._runtime.engine import FORECASTS, GraphInputs, Mode, Outputs
 from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._scorers.base import Scorer
 from keras_tsad._time.clock import AGE, CLOCK_WIDTH, INTERVAL
@@ -50,21 +50,45 @@ class Pipeline(keras.layers.Layer):
         self._warm_up = sum(transform.warm_up for transform in transforms)
         self.built = True
 
-    def transformed(self, given: GraphInputs) -> tuple[Frame, list[Inverse | None]]:
-        frame, inverses = Frame(given.centered, given.clock, given.differences), []
+    def transformed(self, given: GraphInputs) -> tuple[list[Frame], list[Inverse | None]]:
+        """The rows before and after each transform, and the way back from each."""
+        frame = Frame(given.centered, given.clock, given.differences)
         if frame.clock is None and self.starts_at_once:
             steady = np.zeros(CLOCK_WIDTH, np.float32)
             steady[[AGE, INTERVAL]] = self.context, 1
             clock = ops.zeros_like(given.centered[..., :1]) + ops.convert_to_tensor(steady)
             frame = frame._replace(clock=clock)
+        frames, inverses = [frame], []
         for transform in self.transforms:
-            frame, inverse = transform.apply(frame)
+            frame, inverse = transform.apply(frames[-1])
+            frames.append(frame)
             inverses.append(inverse)
-        return frame, inverses
+        return frames, inverses
 
     def measure(self, given: GraphInputs, mode: Mode) -> Outputs:
-        """The combiner's outputs, with any "expected" values in centred units, and the scorers'."""
-        (frame, inverses), combiner, age = self.transformed(given), self.combiner, None
+        """The combiner's outputs and the scorers', and any of `FORECASTS` in centred units."""
+        outputs = self._outputs(given, *self.transformed(given), mode)
+        outputs["contributions"] = widened(outputs["contributions"], self.inputs.tolist())
+        for name in outputs.keys() & FORECASTS:
+            if len(self.inputs):
+                is_input = np.isin(np.arange(given.centered.shape[-1]), self.inputs)
+                readings = trimmed(given.centered, self.context - 1)
+                outputs[name] = ops.where(ops.convert_to_tensor(is_input), readings, outputs[name])
+            outputs[name] = trimmed(outputs[name], 0, self.combiner.lookahead * mode.hindsight)
+        return outputs
+
+    def _outputs(
+        self, given: GraphInputs, frames: list[Frame], inverses: list[Inverse | None], mode: Mode
+    ) -> Outputs:
+        """For the scored sensors only, but with forecasts restored."""
+        outputs = self._of_views(frames[-1], mode)
+        if "expected" in outputs:
+            outputs["expected"] = self._restored(outputs["expected"], inverses, slice(None))
+        return outputs
+
+    def _of_views(self, frame: Frame, mode: Mode) -> Outputs:
+        combiner, age = self.combiner, None
+        frame = frame.without_first(self.context - self._lead_of(slice(None)) - combiner.reach)
         if frame.clock is not None and (self.starts_at_once or mode.hindsight):
             age = frame.clock[..., AGE] - self._warm_up
         errors = [
@@ -72,23 +96,20 @@ class Pipeline(keras.layers.Layer):
             for scorer, rows in zip(self.scorers, combiner.rows_needed, strict=True)
         ]
         outputs = combiner.combine(errors, frame.values, age, mode.hindsight)
-        if "expected" in outputs:
-            expected = self._restored(outputs["expected"], inverses, given.centered)
-            outputs["expected"] = trimmed(expected, 0, combiner.lookahead * mode.hindsight)
-        outputs["contributions"] = widened(outputs["contributions"], self.inputs.tolist())
         for own in () if mode.hindsight else errors:
             outputs.update(own.outputs)
         return outputs
 
-    def _restored(self, values: Tensor, inverses: list[Inverse | None], centered: Tensor) -> Tensor:
-        lost = self.combiner.reach - 1
-        for transform, inverse in reversed(list(zip(self.transforms, inverses, strict=True))):
+    def _lead_of(self, transforms: slice) -> int:
+        return sum(transform.lead for transform in self.transforms[transforms])
+
+    def _restored(self, values: Tensor, inverses: list[Inverse | None], undone: slice) -> Tensor:
+        """Take values at the rows that get a score back through some of the transforms."""
+        for number in reversed(range(len(inverses))[undone]):
+            inverse = inverses[number]
             assert inverse is not None
-            values, lost = inverse(values, lost), lost + transform.lead
-        if not len(self.inputs):
-            return values
-        is_input = ops.convert_to_tensor(np.isin(np.arange(centered.shape[-1]), self.inputs))
-        return ops.where(is_input, trimmed(centered, lost), values)
+            values = inverse(values, self.context - 1 - self._lead_of(slice(number + 1)))
+        return values
 
     def sizes(self, sensors: int, timing: Timing | None) -> SensorSizes:
         """What decides whether float32 can hold the rows."""

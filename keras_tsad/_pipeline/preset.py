@@ -22,8 +22,8 @@ from keras_tsad._runtime.building import building
 from keras_tsad._runtime.engine import Engine, GraphInputs, Mode, Outputs
 from keras_tsad._runtime.fitted import Fitted, SensorSizes
 from keras_tsad._runtime.snapshot import Snapshot
-from keras_tsad._series.rows import Rows
-from keras_tsad._series.runs import listed
+from keras_tsad._series.rows import Rows, gather_rows
+from keras_tsad._series.runs import Names, listed
 from keras_tsad._time.clock import clock_of
 from keras_tsad._training.calibration import Incidents, NormWeights, ThresholdRule, Validation
 from keras_tsad._training.compiling import MemberOptimizers, OwnOptimizers
@@ -65,7 +65,10 @@ class Preset(ABC):
             needs time stamps, for rows that come without.
         members: Those of the detectors inside it.
         training: The fit in progress, or one that was interrupted; else None.
+        inputs: The names of the columns that may hold text.
     """
+
+    inputs: Names = ()
 
     def __init__(
         self,
@@ -225,6 +228,9 @@ class Preset(ABC):
             starts_at_once=pipeline.starts_at_once,
             expects=any(scorer.forecasts for scorer in pipeline.scorers),
             inputs=layout.inputs,
+            categories=layout.categories,
+            bounds=layout.bounds,
+            holidays_until=layout.holidays_until,
             meters=pipeline.meters() or self.norms.meters(),
             on_missing_time=self.warn_of_missing_time,
         )
@@ -274,6 +280,13 @@ class Preset(ABC):
             model.jit_compile = False
 
     # Fitting.
+
+    def gathered(self, x: Any, *held_out: Any, most_batches: int | None = None) -> Rows:
+        """What `fit` was given, checked and arranged. `held_out` is as for `gather_rows`."""
+        known = self.layout.known if self.model.built else None
+        return self.arranged(
+            gather_rows(x, *held_out, known=known, inputs=self.inputs, most_batches=most_batches)
+        )
 
     def arranged(self, rows: Rows) -> Rows:
         """The rows as this detector takes them."""
@@ -381,6 +394,8 @@ class Preset(ABC):
             for own in found
         ]
         self.threshold.assign(thresholds[0])
+        for validation, threshold in zip(adapted.validations, thresholds, strict=True):
+            validation.set_threshold(threshold)
         self.norms.set_levels(levels[0])
         if len(found) > 1:
             limits = np.column_stack([thresholds, [own.sharp for own in levels]])

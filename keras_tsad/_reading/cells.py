@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._reading.units import in_base
+from keras_tsad._series.categories import SWITCHES
 from keras_tsad._warnings import warn
 
 MISSING = frozenset(
@@ -34,7 +35,6 @@ STATES = frozenset(
         *("set to bad", "snapfix", "substituted", "doubtful", "uncertain", "ice", "eqp", "***"),
     ]
 )
-SWITCHES = {"true": "1", "false": "0", "yes": "1", "no": "0", "on": "1", "off": "0"}
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 _NUMBER = re.compile(
     rf"[+\-−]?(?:(?:\d(?:\d|[.,]|{_SPACES}(?=\d{{3}}))*|[.,]\d+)(?:e[+-]?\d+)?\s?%?|inf(?:inity)?)"

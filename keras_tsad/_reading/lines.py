@@ -6,9 +6,10 @@ import contextlib
 import csv
 import io
 import json
+import math
 import re
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -17,8 +18,10 @@ from keras_tsad._reading.cells import decimal_mark, kind_of, read_cell
 from keras_tsad._reading.encodings import marked_encoding
 from keras_tsad._reading.text import split_lines
 from keras_tsad._reading.units import in_base
+from keras_tsad._series.categories import Categories
 from keras_tsad._series.runs import Names, match_names
 
+Row: TypeAlias = list[float | str]
 LONGEST_LINE = 131_072
 # A point that cannot be one that marks thousands.
 _DECIMAL_POINT = re.compile(r"[+-]?(?:0?\.\d+|\d+\.(?:\d\d?|\d{4,}))")
@@ -27,8 +30,14 @@ _DECIMAL_POINT = re.compile(r"[+-]?(?:0?\.\d+|\d+\.(?:\d\d?|\d{4,}))")
 class LineReader:
     """Parses delimited lines, with or without a header, and JSON objects, for one model."""
 
-    def __init__(self, columns: Names | None, sensors: int, decimal: str | None = None) -> None:
-        self._decimal = decimal
+    def __init__(
+        self,
+        columns: Names | None,
+        sensors: int,
+        categories: Categories,
+        decimal: str | None = None,
+    ) -> None:
+        self._decimal, self._categories = decimal, categories
         self._units: dict[Hashable, str] = {}
         self._columns, self._sensors = columns, sensors
         self._named = columns is not None and any(isinstance(name, str) for name in columns)
@@ -66,7 +75,12 @@ class LineReader:
                 return read[0] * size / usual
         raise ValueError(f"Column {name!r} holds {cell!r}, not a number like its others.")
 
-    def parse(self, line: str) -> tuple[list[float], Any] | None:
+    def _category(self, cell: Any, name: Hashable) -> float | str:
+        if isinstance(cell, list | dict):
+            raise ValueError(f"Column {name!r} holds {cell!r}, not a category like its others.")
+        return math.nan if kind_of(cell) == "missing" else str(cell)
+
+    def parse(self, line: str) -> tuple[Row, Any] | None:
         """A row and its time stamp, if it has one; None for a blank line or a header.
 
         The stamp is text, or an instant if it was an epoch time. A bad line raises `ValueError`,
@@ -83,7 +97,7 @@ class LineReader:
             }
             raise ValueError(causes.get(type(error), str(error))) from None
 
-    def _parse(self, line: str) -> tuple[list[float], Any] | None:
+    def _parse(self, line: str) -> tuple[Row, Any] | None:
         if len(line.rstrip("\r\n")) > LONGEST_LINE:
             raise ValueError(f"It is longer than {LONGEST_LINE:,} characters.")
         if not line.strip(' \t\r\n,;|"') and not (self.started and line.strip()):
@@ -118,7 +132,7 @@ class LineReader:
     def _overlap(self, names: list[str]) -> tuple[int, int]:
         return len(set(names) & set(self._columns or ())), len(names)
 
-    def _row(self, names: list[str] | None, cells: list[Any]) -> tuple[list[float], Any]:
+    def _row(self, names: list[str] | None, cells: list[Any]) -> tuple[Row, Any]:
         wanted = self._columns or tuple(range(self._sensors))
         if names is not None and self._named:
             known = tuple(name for name in names if name in wanted)
@@ -133,7 +147,10 @@ class LineReader:
                 f"It has {len(cells)} cells, but the model has {self._sensors} sensors."
             )
         self.started = True
-        row = [self._number(cells[at], name) for name, at in zip(wanted, positions, strict=True)]
+        row = [
+            (self._category if sensor in self._categories else self._number)(cells[at], name)
+            for sensor, (name, at) in enumerate(zip(wanted, positions, strict=True))
+        ]
         for at, cell in enumerate(cells):
             if at in positions or isinstance(cell, list | dict):
                 continue

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import csv
 import dataclasses
-from collections.abc import Hashable, Sequence
+import os
+from collections.abc import Collection, Hashable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,10 +15,11 @@ import pandas as pd
 from keras_tsad import _arguments
 from keras_tsad._files import PathLike
 from keras_tsad._reading import long_tables, roles, times
-from keras_tsad._reading.cells import as_numbers, kind_of, likely_marker
+from keras_tsad._reading.cells import as_numbers, as_text, kind_of, likely_marker
 from keras_tsad._reading.formats import read_raw
 from keras_tsad._reading.raw import FormatOptions, RawTable
 from keras_tsad._reading.time_columns import take_index
+from keras_tsad._series.categories import MOST_CATEGORIES
 from keras_tsad._series.runs import listed
 from keras_tsad._terminal import printable
 from keras_tsad._time.stamps import stamps_of
@@ -65,19 +67,38 @@ def _in_time_order(index: pd.Index, timezone: str | None) -> tuple[pd.Index, Any
     return index.as_unit("us") if isinstance(index, pd.DatetimeIndex) else index, order
 
 
+def _as_categories(column: pd.Series) -> pd.Series:
+    return as_text(column).astype(object).where(lambda text: text.notna(), np.nan)
+
+
+def _holds_categories(column: pd.Series, decimal: str) -> bool:
+    """For an input. Codes such as 101 may stand among codes such as A7."""
+    try:
+        return as_numbers(column, decimal, quiet=True) is None
+    except ValueError:
+        return column.nunique() <= MOST_CATEGORIES
+
+
 def _sort_out(
-    columns: dict[int, pd.Series], decimal: str, kept: set[int], need_sensors: bool
+    columns: dict[int, pd.Series],
+    decimal: str,
+    kept: set[int],
+    need_sensors: bool,
+    as_written: Collection[int] = (),
 ) -> tuple[dict[int, pd.Series], dict[int, pd.Series]]:
     """The sensors and the labels, with one warning for all that is not a sensor."""
     sensors, labels, left_out = {}, {}, []
     for at, column in columns.items():
+        if at in as_written:
+            sensors[at] = _as_categories(column)
+            continue
         worded = roles.worded_labels(column)
         values = as_numbers(column, decimal) if worded is None else worded
         reason = None
-        if values is None:
+        if at in kept and column.dtype.kind not in "mM":
+            sensors[at] = _as_categories(column) if values is None else values
+        elif values is None:
             reason = "text"
-        elif at in kept:
-            sensors[at] = values
         elif worded is not None or roles.is_label(column.name, values):
             labels[at], reason = values.mask(values <= _UNLABELLED), "labels"
         elif (at == 0 or not isinstance(column.name, int)) and roles.is_counter(
@@ -127,7 +148,10 @@ def _raw_table(path: PathLike, missing: Any = (), **format_options: Any) -> RawT
 
 
 def _warn_of_markers(sensors: pd.DataFrame) -> None:
-    found = [(name, likely_marker(column.to_numpy())) for name, column in sensors.items()]
+    found = [
+        (name, likely_marker(column.to_numpy()))
+        for name, column in sensors.select_dtypes("number").items()
+    ]
     for marker in {marker for _, marker in found if marker is not None}:
         names = listed([name for name, own in found if own == marker])
         warn(
@@ -176,10 +200,15 @@ def read_table(
     keep: Any = (),
     drop: Any = (),
     known_sensors: Sequence[Hashable] = (),
+    inputs: Sequence[Hashable] = (),
+    text_inputs: Sequence[Hashable] = (),
     need_sensors: bool = True,
     **format_options: Any,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A file's sensors and labels. `known_sensors` are kept if the file has them."""
+    """A file's sensors and labels. `known_sensors` are kept if the file has them.
+
+    Among those, `inputs` may hold categories, and `text_inputs` are known to.
+    """
     try:
         raw = _raw_table(path, **format_options)
         frame, names = raw.frame, list(raw.frame.columns)
@@ -218,7 +247,13 @@ def read_table(
         if index is not None:
             index, order = _in_time_order(index, timezone)
         columns = {at: column for at, column in columns.items() if at not in dropped}
-        groups = _sort_out(columns, raw.decimal, kept, need_sensors)
+        as_written = [
+            at
+            for at, column in columns.items()
+            if names[at] in text_inputs
+            or (names[at] in inputs and _holds_categories(column, raw.decimal))
+        ]
+        groups = _sort_out(columns, raw.decimal, kept, need_sensors, as_written)
         rows = pd.RangeIndex(len(frame)) if index is None else index
         sensors, labels = (
             pd.DataFrame(
@@ -268,7 +303,8 @@ def read_series(
         time_format: The stamps' form in `strptime`'s codes, such as "%y-%m-%d %H:%M".
         timezone: Such as "Europe/Paris". Local times are taken to be in it, and epoch times and
             those with an offset are converted to it.
-        keep: Columns that are sensors, although they look like labels or counters.
+        keep: Columns that are sensors, although they look like labels or counters. A column of
+            text is kept as text, for `AutoDetector`'s `inputs`.
         drop: Columns to leave out.
         missing: More spellings of a missing value, such as -9999.
         separator: The character between cells; " " for any white space.
@@ -292,3 +328,10 @@ def read_series(
         sheet=sheet,
     )
     return (sensors, labels) if return_labels else sensors
+
+
+def read_if_path(source: Any, inputs: Sequence[Hashable] = ()) -> Any:
+    """A file's sensors, with any text of its `inputs`. Rows that are no path pass as they are."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    return read_table(source, known_sensors=inputs, inputs=inputs)[0]

@@ -41,6 +41,8 @@ class Mode:
 
 
 Outputs: TypeAlias = dict[str, Tensor]
+# The outputs that say what each sensor should have read.
+FORECASTS = ("expected", "lower", "upper")
 PLAIN = Mode()
 INSPECTING = Mode(inspecting=True)
 

@@ -61,6 +61,11 @@ def _metadata(fitted: Fitted) -> dict[str, Any]:
         "needs_time": fitted.needs_time,
         "step_seconds": fitted.timing and fitted.timing.step,
         "time_zone": fitted.timing and fitted.timing.zone,
+        "categories": {
+            fitted.columns[at] if fitted.columns else at: known
+            for at, known in fitted.categories.items()
+        },
+        "holidays_until": fitted.holidays_until,
     }
 
 

@@ -12,8 +12,10 @@ from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.norms import Norms
 from keras_tsad._alarming.rules import AlarmPolicy, Event
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._runtime.engine import Engine
+from keras_tsad._runtime.engine import FORECASTS, Engine
 from keras_tsad._runtime.past import Past
+from keras_tsad._series.bounds import Bounds
+from keras_tsad._series.categories import Categories
 from keras_tsad._series.runs import Names, Run
 from keras_tsad._time.sampling import Timing
 from keras_tsad.thresholds import AlarmRules
@@ -49,7 +51,10 @@ class Fitted:
         needs_time: Whether stamps change the scores.
         starts_at_once: Whether it scores a run's first rows with what they allow.
         expects: Whether the graph has the output "expected".
+        has_distribution: Whether it also has "lower", "upper" and "beyond_limits".
         inputs: The sensors that are never blamed.
+        categories, bounds, holidays_until: See `Layout`.
+        sawteeth: The meters whose level is scored too.
         meters: The usual rise in one step of each sensor that is a meter, by its position. The
             output "expected" gives a meter's rise from the row before.
         precise_within: How far each sensor may go from its mean before float32 blurs its changes.
@@ -69,7 +74,12 @@ class Fitted:
     needs_time: bool = False
     starts_at_once: bool = False
     expects: bool = False
+    has_distribution: bool = False
     inputs: tuple[int, ...] = ()
+    categories: Categories = field(default_factory=dict)
+    bounds: Bounds = ()
+    holidays_until: str | None = None
+    sawteeth: tuple[int, ...] = ()
     meters: Mapping[int, float] = field(default_factory=dict)
     precise_within: np.ndarray | float = np.inf
     training_end: Past | None = None
@@ -79,8 +89,13 @@ class Fitted:
     def sensors(self) -> int:
         return len(self.mean)
 
+    @property
+    def forecasts(self) -> tuple[str, ...]:
+        """Those of `FORECASTS` that its graph has."""
+        return FORECASTS if self.has_distribution else FORECASTS[: self.expects]
+
     def matched(self, run: Run) -> Run:
-        return run.matched(self.columns, self.sensors)
+        return run.matched(self.columns, self.sensors, self.categories)
 
     @property
     def policy(self) -> AlarmPolicy:

@@ -42,6 +42,21 @@ def notices(
     """Warnings, each after its kind. One of a kind is enough for a call, or for a stream."""
     if message := _of_zones(model, times):
         yield "zone", message
+    for name, labels in run.unseen:
+        message = (
+            f"The input {name!r} holds {listed(labels)}, which the training rows did not. On those "
+            "rows the normal band is wide, and only a gross fault raises an alarm. Fit a new model "
+            "on rows that include them."
+        )
+        yield ("category", name), message
+    if model.holidays_until and times is not None:
+        last = np.datetime64(int(times.seconds[-1, 1]), "s").astype("datetime64[D]")
+        if last > np.datetime64(model.holidays_until):
+            message = (
+                f"This model knows holidays until {model.holidays_until}, and takes later ones for "
+                "ordinary days. Fit a new model with `holidays` that reach further."
+            )
+            yield "holidays", message
     if model.timing is not None and len(other := signals.step_ratios[signals.step_ratios != 1]):
         ratio, step = float(np.sort(other)[len(other) // 2]), model.timing.step
         message = (

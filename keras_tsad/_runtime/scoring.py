@@ -14,6 +14,7 @@ from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.pieces import Piece, cut_into_pieces, resampled, rows_for
 from keras_tsad._runtime.sensors import Block, carry_meters, discount_rounding, watch_sensors
+from keras_tsad._series.bounds import within
 from keras_tsad._series.missing import fill_forward
 from keras_tsad._series.runs import Run
 from keras_tsad._time.clock import INTERVAL, clock_of
@@ -80,7 +81,8 @@ def _measure(
     clock = clock_of(np.where(age == seen, age, -1), times, model.timing)
     if piece.ratio != 1 and piece.times is not None and model.timing is not None:
         clock[1:, INTERVAL] = np.diff(piece.times[seen, 0]) / model.timing.step
-    outputs = ["contributions", "present", *(["expected"] if signals.expected is not None else [])]
+    forecasts = model.forecasts if signals.expected is not None else ()
+    outputs = ["contributions", "present", *forecasts, *["beyond_limits"] * model.has_distribution]
     centered, mode = piece.values[seen] - model.mean, Mode(times is not None, hindsight)
     results = model.engine.run(centered, outputs, clock, mode, **options)
     results = [result[new - new[0]] for result in results]
@@ -91,10 +93,14 @@ def _measure(
     signals.scores[rows], signals.present[rows] = scores, results[1]
     if signals.contributions.shape[1]:
         signals.contributions[rows] = results[0]
-    if signals.expected is not None:
+    if model.has_distribution:
+        signals.beyond_limits[rows] = results[-1] >= 1
+    for name, result in zip(forecasts, results[2:], strict=False):
         origins, meters = np.tile(model.mean, (len(new), 1)), list(model.meters)
         origins[:, meters] = piece.values[np.maximum(new - 1, 0)][:, meters]
-        signals.expected[rows] = results[2] + origins + (values[rows] - piece.values[new])
+        if model.bounds:
+            result[:, meters] = np.maximum(result[:, meters], 0)
+        getattr(signals, name)[rows] = result + origins + (values[rows] - piece.values[new])
 
 
 def _ways_to_score(model: Fitted, piece: Piece) -> Iterator[tuple[np.ndarray, Piece]]:
@@ -129,7 +135,7 @@ def _score_block(
     stretches, units = resolution.coarser_units(past.stretches, past.readings, block.values)
     rounded = bool(np.any(units > resolution.change) or past.leaps.any())
     by_sensor = explain or rounded
-    signals = Signals.blank(rows, sensors * by_sensor, by_sensor and model.expects)
+    signals = Signals.blank(rows, sensors * by_sensor, model.forecasts if by_sensor else ())
     timing, seconds, steps = model.timing, None, np.ones(rows)
     if timing is not None and block.times is not None:
         seconds = _after(past, block.times, timing.step)
@@ -149,8 +155,9 @@ def _score_block(
         for own, way in _ways_to_score(model, piece) if measure else ():
             _measure(model, way, signals, first + own, values[known:], **options)
         first += len(piece.new)
-    if signals.expected is not None:
-        signals.expected[:] -= offsets
+    for name in model.forecasts if by_sensor else ():
+        previous, own = np.vstack([block.previous, block.values[:-1]]), getattr(signals, name)
+        own[:] = within(own - offsets, model.bounds, previous)
     if options["hindsight"]:
         signals.fill_unscored()
     if rounded:

@@ -40,6 +40,12 @@ def carry_meters(
                 block.missing[:, sensor],
                 steps,
             )
+            if sensor in model.sawteeth:
+                fell = np.diff(block.values[:, sensor], prepend=block.previous[sensor]) < 0
+                last = np.maximum.accumulate(np.where(fell, np.arange(len(fell)), -1))
+                # Its level counts, so what was added must not outlast a reset.
+                offsets[:, sensor] -= np.where(last < 0, 0, offsets[last, sensor])
+                states[sensor] = states[sensor]._replace(offset=float(offsets[-1, sensor]))
     return replace(past, meters=states), offsets
 
 

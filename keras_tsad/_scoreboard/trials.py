@@ -31,6 +31,7 @@ from keras_tsad.thresholds import AlarmRules
 
 _POOL = Pool()
 _HINDSIGHT = "hindsight_"
+_EACH_ROW = ("scores", "present", "rested", "beyond_limits")
 
 
 def _value(node: ast.expr, **defaults: Any) -> Any:
@@ -73,7 +74,7 @@ def _kept(found: Findings, prefix: str) -> dict[str, np.ndarray]:
     """The scores and flags, and in brief all else that the alarm rules look at."""
     signals, rows = found.signals, np.arange(len(found.scores))
     arrays = {
-        **{name: getattr(signals, name) for name in ("scores", "present", "rested")},
+        **{name: getattr(signals, name) for name in _EACH_ROW},
         "flags": found.flags,
         "outside": signals.outside.any(axis=1),
         "missing": signals.missing[rows, signals.contributions.argmax(axis=1)],
@@ -86,7 +87,7 @@ def _flags_under(
 ) -> np.ndarray:
     signals = dataclasses.replace(
         Signals.blank(len(result["labels"]), 1),
-        **{name: result[prefix + name] for name in ("scores", "present", "rested")},
+        **{name: result[prefix + name] for name in _EACH_ROW},
         **{name: result[prefix + name][:, None] for name in ("outside", "missing")},
     )
     (threshold, context, *levels), own = result["judge"], json.loads(str(result["rules"]))

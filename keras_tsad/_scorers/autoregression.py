@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
+from keras_tsad._config.layout import Recipe, View
 from keras_tsad._runtime.engine import Mode
-from keras_tsad._scorers.base import CalibrationData, Errors
+from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
 from keras_tsad._scorers.mahalanobis import MahalanobisScorer
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import LinearForecast
@@ -24,6 +27,12 @@ class AutoregressionScorer(MahalanobisScorer):
         super().__init__(sensors, floor=floor, **options)
         self.forecast, self.reach = LinearForecast(order), order + 1
         self.forecast.build((None, None, sensors))
+
+    @classmethod
+    def for_views(
+        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
+    ) -> list[Scorer]:
+        return [cls(sensors, order=recipe.order, floor=recipe.floor)] * len(views)
 
     def _fit_forecast(self, data: CalibrationData) -> np.ndarray:
         """Returns its signed errors, out of sample."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Protocol
 
 import keras
@@ -59,6 +59,7 @@ class CalibrationData:
         min_neighbours: The other places at which a shape must occur, to be remembered as normal.
         winsorize: Whether a Gaussian is fitted to clipped values.
         sampler: Gives the graph's outputs at the rows, where a scorer needs those.
+        misses: Each scorer that `forecasts` leaves its signed errors here, out of sample.
     """
 
     values: np.ndarray
@@ -71,6 +72,7 @@ class CalibrationData:
     min_neighbours: int = 1
     winsorize: bool = True
     sampler: Sampler | None = None
+    misses: dict[Scorer, np.ndarray] = field(default_factory=dict)
 
     def normal(self, reach: int) -> np.ndarray:
         """The rows that end `reach` rows without an incident; with too few, any that many."""

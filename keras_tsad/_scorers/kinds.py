@@ -1,7 +1,7 @@
 """The scorers of `AutoDetector`, by the names that its views and `emphasis` give them."""
 
 from keras_tsad._scorers import (
-    corrected_forecast,
+    autoregression,
     mahalanobis,
     nearest_window,
     residual_network,
@@ -11,7 +11,7 @@ from keras_tsad._scorers.base import Scorer
 
 SCORERS: dict[str, type[Scorer]] = {
     "level": mahalanobis.MahalanobisScorer,
-    "forecast": corrected_forecast.CorrectedForecastScorer,
+    "forecast": autoregression.AutoregressionScorer,
     "raw": nearest_window.RawWindowScorer,
     "centered": nearest_window.NearestWindowScorer,
     "normalized": nearest_window.NormalizedWindowScorer,

@@ -147,7 +147,8 @@ class AnalogueForecastScorer(RawWindowScorer):
         ends = np.flatnonzero(data.normal(self.span)[:-1])
         forecast, actual = next_rows[nearest[ends]], data.values[ends + 1]
         share = np.sum(forecast * actual, axis=0) / (np.sum(forecast**2, axis=0) + 1e-20)
-        self.next_rows.assign(next_rows * np.clip(share, 0, 1))
+        self.next_rows.assign(next_rows := next_rows * np.clip(share, 0, 1))
+        data.misses[self] = data.values - next_rows[np.roll(nearest, 1)]
         return gaps
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._series import traits
+from keras_tsad._series.categories import Categories, is_categorical, numbered
 from keras_tsad._series.incidents import without_gross_incidents
 from keras_tsad._series.meters import fill_along_readings, only_rises
 from keras_tsad._series.missing import (
@@ -49,6 +50,7 @@ class Rows:
         gridded: Whether this is the result of `on_grid`.
         validation_split: The share of each run that was to be held out.
         part_of: The rows whose `learned_part` these are.
+        categories: Those of the inputs that came as text or categoricals.
     """
 
     values: np.ndarray
@@ -64,6 +66,7 @@ class Rows:
     gridded: bool = False
     validation_split: float = 0.0
     part_of: Rows | None = None
+    categories: Categories = field(default_factory=dict)
 
     @cached_property
     def on_grid(self) -> Rows:
@@ -95,7 +98,10 @@ class Rows:
 
     def with_values(self, values: np.ndarray) -> Rows:
         """Other series of the same runs, without names, stamps or missing readings."""
-        none, bare = np.zeros(values.shape[1]), replace(self.without_time, columns=None)
+        none, bare = (
+            np.zeros(values.shape[1]),
+            replace(self.without_time, columns=None, categories={}),
+        )
         return replace(
             bare, values=values.astype(np.float64, copy=False), cadence=none, absences=none
         )
@@ -116,6 +122,14 @@ class Rows:
     @property
     def sensors(self) -> int:
         return self.values.shape[1]
+
+    @cached_property
+    def in_order(self) -> bool:
+        """Whether the runs are parts of one series, oldest first."""
+        if self.times is None:
+            return bool(self.age[-1] == len(self.age) - 1)
+        starts = np.flatnonzero(self.age == 0)[1:]
+        return bool(np.all(self.times[starts, 0] > self.times[starts - 1, 0]))
 
     @cached_property
     def despiked(self) -> np.ndarray:
@@ -225,27 +239,42 @@ def _with_times(rows: Rows, runs: list[Run]) -> Rows:
     return rows if timing is None else replace(rows, times=np.concatenate(seconds), timing=timing)
 
 
+def categories_in(runs: list[Run], inputs: Names, known: Categories) -> Categories:
+    """Those of the `inputs` of runs whose columns are in one order, added to the `known` ones."""
+    found, names = {}, set(map(str, inputs))
+    for at in range(runs[0].sensors):
+        if at in known or str(runs[0].name_of(at)) in names:
+            columns = [pd.DataFrame(run.table).iloc[:, at] for run in runs]
+            if at in known or any(map(is_categorical, columns)):
+                found[at] = numbered(columns, known.get(at, {}), runs[0].name_of(at))
+    return {at: own for at, own in found.items() if own}
+
+
 def gather_rows(
     x: Any,
     validation_data: Any = None,
     validation_split: float = 0.0,
     *,
-    known: tuple[Names | None, int] | None = None,
+    known: tuple[Names | None, int, Categories] | None = None,
+    inputs: Names = (),
     most_batches: int | None = None,
 ) -> Rows:
     """Check and fill what `fit` was given.
 
-    `known` is the columns and the number of sensors of a model that is already built.
+    `known` is the columns, the number of sensors and the categories of a model that is already
+    built. The columns named in `inputs` may hold text.
     """
     if isinstance(x, Rows):
         return x
     runs, windows = _runs_of(x, "x", most_batches)
-    columns, sensors = known or (None, runs[0].sensors)
+    columns, sensors, categories = known or (None, runs[0].sensors, {})
     columns = columns or runs[0].columns
     extra: list[Run] = []
     if validation_data is not None:
         extra, _ = _runs_of(validation_data, "validation_data", most_batches)
-    matched = [run.matched(columns, sensors) for run in runs + extra]
+    ordered = [run.ordered(columns, sensors) for run in runs + extra]
+    categories = categories_in(ordered, inputs, categories)
+    matched = [run.numeric(categories) for run in ordered]
     lengths = np.array([len(run) for run in matched])
     stops = np.cumsum(lengths)
     values = np.concatenate([run.rows() for run in matched])
@@ -284,5 +313,6 @@ def gather_rows(
         cadence=cadence,
         absences=absences,
         validation_split=validation_split,
+        categories=categories,
     )
     return _with_times(rows, matched)

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from keras_tsad._series.categories import Categories, encoded
 from keras_tsad._series.foreign import as_pandas, is_foreign
 from keras_tsad._time.stamps import times_of
 from keras_tsad._warnings import warn
@@ -22,11 +23,16 @@ _BLOCK_CELLS = 1 << 21
 
 @dataclass(frozen=True)
 class Run:
-    """One unbroken series. Rows are converted on demand, so a huge one is never copied."""
+    """One unbroken series. Rows are converted on demand, so a huge one is never copied.
+
+    Attributes:
+        unseen: For some inputs by name, the categories that the model does not know.
+    """
 
     table: pd.DataFrame | np.ndarray
     columns: Names | None
     argument: str
+    unseen: tuple[tuple[Hashable, list[str]], ...] = ()
 
     def __len__(self) -> int:
         return len(self.table)
@@ -70,7 +76,23 @@ class Run:
         size = max(_BLOCK_CELLS // self.sensors, 1)
         return (self.rows(start, start + size) for start in range(0, len(self), size))
 
-    def matched(self, columns: Names | None, sensors: int) -> Run:
+    def matched(self, columns: Names | None, sensors: int, categories: Categories) -> Run:
+        """This run as a model takes it."""
+        return self.ordered(columns, sensors).numeric(categories)
+
+    def numeric(self, categories: Categories) -> Run:
+        """With numbers for the `categories`. Any other text is refused."""
+        if not categories:
+            return _numeric(self)
+        frame, unseen = pd.DataFrame(self.table).copy(deep=False), []
+        for at, known in categories.items():
+            numbers, new = encoded(frame.iloc[:, at], known)
+            frame.isetitem(at, numbers)
+            unseen += [(self.name_of(at), new)] * bool(new)
+        table = frame if isinstance(self.table, pd.DataFrame) else frame.to_numpy()
+        return replace(_numeric(replace(self, table=table)), unseen=tuple(unseen))
+
+    def ordered(self, columns: Names | None, sensors: int) -> Run:
         """This run with a model's columns, in the model's order."""
         if columns is None or self.columns is None:
             if self.sensors != sensors:
@@ -79,11 +101,11 @@ class Run:
                     f"`{self.argument}` has {self.sensors} columns, but the model has {sensors} "
                     f"sensors{known}. Pass the same sensors, shaped (time, sensors)."
                 )
-            return _numeric(Run(self.table, columns or self.columns, self.argument))
+            return Run(self.table, columns or self.columns, self.argument)
         if self.columns == columns:
-            return _numeric(self)
+            return self
         positions = match_names(self.columns, columns, self.argument)
-        return _numeric(Run(pd.DataFrame(self.table).iloc[:, positions], columns, self.argument))
+        return Run(pd.DataFrame(self.table).iloc[:, positions], columns, self.argument)
 
 
 def listed(names: Sequence[Hashable], most: int = 8) -> str:
@@ -141,7 +163,9 @@ def _as_numbers(column: pd.Series, name: Hashable, argument: str) -> pd.Series:
         row = int(np.argmax(text))
         raise ValueError(
             f"Column {name!r} of `{argument}` holds text or another value that is not a real "
-            f"number: {column.iloc[row]!r} at row {row}. Drop the column, or encode it as numbers."
+            f"number: {column.iloc[row]!r} at row {row}. Drop the column, or encode it as numbers. "
+            "If it explains the sensors, as a product or a mode does, name it in `AutoDetector`'s "
+            "`inputs`."
         )
     return converted
 
@@ -188,7 +212,9 @@ def as_array(x: Any) -> np.ndarray:
     """An array from a sequence or from any back end's tensor."""
     if isinstance(x, np.ma.MaskedArray):
         return np.ma.filled(x.astype(np.float64), np.nan)
-    return np.asarray(x.detach().cpu() if hasattr(x, "detach") else x)
+    found = np.asarray(x.detach().cpu() if hasattr(x, "detach") else x)
+    # Beside text, NumPy would make text of numbers too.
+    return np.asarray(x, object) if found.dtype.kind == "U" else found
 
 
 def as_run(x: Any, argument: str, *, in_order: bool = True) -> Run:

@@ -14,9 +14,11 @@ if TYPE_CHECKING:
     from keras_tsad._tensor import T, Tensor
 
 CYCLES = {"day": DAY, "week": WEEK, "year": YEAR}
-# The channels of a clock. After these comes the part of each cycle that has passed.
-AGE, INTERVAL, ELAPSED = range(3)
-CLOCK_WIDTH = 3 + len(CYCLES)
+# The channels of a clock. `DATE` counts the days since 1970,
+AGE, INTERVAL, ELAPSED, DATE = range(4)
+# and these hold the part of each cycle that has passed.
+TURNS = {name: channel for channel, name in enumerate(CYCLES, start=4)}
+CLOCK_WIDTH = 4 + len(CYCLES)
 
 _FIRST_MONDAY = 4 * DAY
 # float32 counts exactly up to here, and no graph looks back as far.
@@ -30,7 +32,8 @@ def channels(timing: Timing, wall: T, intervals: T, math: ModuleType = np) -> li
         for name, period in CYCLES.items()
     ]
     relative = intervals * 0 + 1 if timing.regular else intervals / timing.step
-    return [relative, (wall - timing.start) / timing.span - 1, *(t - math.floor(t) for t in turns)]
+    elapsed, date = (wall - timing.start) / timing.span - 1, math.floor(wall / DAY)
+    return [relative, elapsed, date, *(t - math.floor(t) for t in turns)]
 
 
 def clock_of(age: np.ndarray, times: np.ndarray | None, timing: Timing | None) -> np.ndarray:

@@ -90,6 +90,9 @@ class NormalScores:
 class Validation(ABC):
     """A way to score a pipeline's training rows as if they were new."""
 
+    def set_threshold(self, threshold: float) -> None:  # noqa: B027
+        """Told of the one that its normal scores have led to."""
+
     @abstractmethod
     def adapt(self) -> None:
         """Fit the error models and the scales to the networks as they are now."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -37,12 +37,16 @@ class Frame(NamedTuple):
         clock: See `_time.clock`. None if the rows have no stamps and no run begins among them.
         differences: Each row less the one before, exact. Only the first transform gets them.
         confidence: From 0 to 1: how well the inputs are known to explain each row.
+        normal: What `Decomposition` has subtracted.
+        conditions: Whether the day is a special one, and the inputs, with codes as one-hot columns.
     """
 
     values: Tensor
     clock: Tensor | None = None
     differences: Tensor | None = None
     confidence: Tensor | None = None
+    normal: Tensor | None = None
+    conditions: Tensor | None = None
 
     def without_first(self, rows: int) -> Frame:
         own = (None if x is None else trimmed(x, rows) for x in self[1:])
@@ -58,6 +62,8 @@ class Traits:
 
     Attributes:
         rare_events: It only pulses like a command, or counts rare events.
+        state: It switches between a few values, so its level neither drifts nor shifts.
+        shift_row: The first row of the level that is now its normal one; 0 if there was no change.
         interpolated: It moves in straight lines between far-apart readings.
         slope: Its trend, in scaled units for each span of the training rows.
         overshoot: How far later rows may pass its extremes so far, as a share of its variance.
@@ -67,6 +73,21 @@ class Traits:
         self.meter, self.logarithmic, self.constant, self.rare_events = np.zeros((4, columns), bool)
         self.seasonal, self.nonstationary, self.interpolated = np.zeros((3, columns), bool)
         self.slope, self.overshoot = np.zeros((2, columns))
+        self.state, self.shift_row = np.zeros(columns, bool), np.zeros(columns, int)
+
+
+class Hints(NamedTuple):
+    """What transforms are told, beside the rows.
+
+    Attributes:
+        kinds: For some columns by position, the kind that overrules a guess.
+        holidays: Their days since 1970.
+        settles: Whether a lasting change becomes the new normal.
+    """
+
+    kinds: Mapping[int, str] = {}
+    holidays: np.ndarray = np.empty(0, int)
+    settles: bool = True
 
 
 @dataclass
@@ -80,6 +101,9 @@ class Series:
         confidence: As in `Frame`.
         warm_up: A run's first rows, whose values are not yet sound.
         periods: Those that the calendar has left, in rows.
+        special_days: The names of those that have a profile.
+        resets: The readings of meters that follow a reset.
+        decomposed: What `Decomposition` gave, as `(rows, ...)` arrays.
     """
 
     rows: Rows
@@ -91,10 +115,15 @@ class Series:
     confidence: np.ndarray | float = 1.0
     warm_up: int = 0
     periods: Callable[[], list[int]] = list
+    hints: Hints = field(default_factory=Hints)
+    special_days: list[str] = field(default_factory=list)
+    decomposed: Frame | None = None
+    resets: np.ndarray = field(init=False)
     traits: Traits = field(init=False)
 
     def __post_init__(self) -> None:
-        self.traits = Traits(self.rows.sensors)
+        self.traits, self.resets = Traits(self.rows.sensors), np.zeros(self.values.shape, bool)
+        self.traits.state[[at for at, kind in self.hints.kinds.items() if kind == "state"]] = True
         self.scored = [column for column in range(self.rows.sensors) if column not in self.inputs]
 
     @property

@@ -64,13 +64,14 @@ def _allowed_shifts(series: Series) -> tuple[np.ndarray, np.ndarray]:
     slow_share = np.array([part.mean(axis=0) for part in parts]).var(axis=0) / variance
     moving = nonstationary(without_spikes(longest)) & (not rows.windows)
     moving |= trending & (slow_share > Constants.slow_share + Constants.chance_share / len(longest))
+    moving &= ~traits.state[scored]
     extremes = np.sort([[part.max(axis=0), -part.min(axis=0)] for part in parts], axis=0)
     overshoots = np.square(extremes[-1] - extremes[-min(Constants.extreme_rank, len(parts))])
     traits.overshoot[scored] = np.where(
         moving, 1, np.minimum(overshoots.mean(axis=0) / variance, 1)
     )
     straight = np.array([is_interpolated(y) for y in rows.values[rows.longest].T[scored]])
-    straight &= (moving | trending) & (not rows.period) & ~traits.meter[scored]
+    straight &= (moving | trending) & (not rows.period) & ~(traits.meter | traits.state)[scored]
     moving |= straight
     traits.nonstationary[scored], traits.interpolated[scored] = moving, straight
     shift = (

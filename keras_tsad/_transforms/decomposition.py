@@ -1,6 +1,8 @@
-"""Subtracting what the inputs, the calendar and a trend explain."""
+"""Subtracting what the inputs, the calendar, a trend and a lasting change explain."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,9 @@ from keras_tsad._series.traits import periods
 from keras_tsad._time.sampling import Timing
 from keras_tsad._transforms.base import Frame, Inverse, Series, Transform
 from keras_tsad._transforms.calendar import Calendar
+from keras_tsad._transforms.code_effect import CodeEffect
 from keras_tsad._transforms.input_effect import InputEffect
+from keras_tsad._transforms.level_shift import LevelShift
 from keras_tsad._transforms.trend import Trend
 from keras_tsad.layers._common import Tensor, add_state, to_numpy, trimmed, widened
 from keras_tsad.layers._host import ops
@@ -24,65 +28,129 @@ class Constants:
     warm_up_divisor: int = 4
 
 
-class Decomposition(Transform):
-    """`x - (level + effect(inputs) + calendar(time) + trend(time))`, without the input columns.
+class Components(NamedTuple):
+    """What a `Decomposition` has.
 
-    It is an additive model, fitted by backfitting: each component to what the others leave.
-
-    Reference: https://en.wikipedia.org/wiki/Backfitting_algorithm
-
-    Args:
-        lags, slots: See `InputEffect` and `Calendar`.
+    Attributes:
+        inputs: The columns that explain the others.
+        codes: Those of them that hold codes, each with the number of its codes.
+        lags, slots, day_slots: See `InputEffect` and `Calendar`.
+        level_shift: Whether it has a `LevelShift`. Older files have none.
     """
 
-    def __init__(
-        self, columns: int, *, inputs: tuple[int, ...], lags: int, slots: tuple[int, ...]
-    ) -> None:
+    inputs: tuple[int, ...]
+    codes: tuple[tuple[int, int], ...]
+    lags: int
+    slots: tuple[int, ...]
+    day_slots: int
+    level_shift: bool = True
+
+    @property
+    def conditions(self) -> int:
+        """The columns of its frames' `conditions`: a special day, the numbers, and the codes."""
+        return 1 + len(self.inputs) + sum(count - 1 for _, count in self.codes)
+
+
+class Decomposition(Transform):
+    """`x - (level + effect(inputs) + calendar(time) + trend(time) + shift(time))`.
+
+    It is an additive model, fitted by backfitting: each component to what the others leave. Its
+    outputs lack the input columns.
+
+    Reference: https://en.wikipedia.org/wiki/Backfitting_algorithm
+    """
+
+    def __init__(self, columns: int, components: Components) -> None:
         super().__init__()
+        inputs, codes, lags = components.inputs, dict(components.codes), components.lags
         # Arrays, since Keras would track lists and walk them at every save.
-        self._inputs = np.array(inputs, np.int32)
+        self._inputs, self._codes = np.array(inputs, np.int32), np.array(list(codes), np.int32)
+        self._numbers = np.setdiff1d(self._inputs, self._codes)
         self._scored = np.setdiff1d(np.arange(columns), inputs).astype(np.int32)
         self.lead, self.warm_up = max(lags - 1, 0), lags // Constants.warm_up_divisor
-        sensors = len(self._scored)
+        sensors, numbers = len(self._scored), len(self._numbers)
         self.level = add_state(self, "level", (sensors,))
-        self.input_effect = InputEffect(len(inputs), sensors, lags) if inputs else None
-        self.calendar, self.trend = Calendar(sensors, slots), Trend(sensors)
+        self.input_effect = InputEffect(numbers, sensors, lags) if numbers else None
+        self.code_effect = CodeEffect(tuple(codes.values()), sensors, lags) if codes else None
+        self.calendar = Calendar(sensors, components.slots, components.day_slots)
+        self.trend = Trend(sensors)
+        self.level_shift = LevelShift(sensors) if components.level_shift else None
+
+    def _backfit(self, series: Series, features: np.ndarray, one_hot: np.ndarray) -> np.ndarray:
+        """The sum of the components, out of sample."""
+        values, calendar = series.values[:, self._scored], self.calendar
+        parts: dict[object, np.ndarray] = {}
+
+        def left(component: object) -> np.ndarray:
+            return values - sum(part for other, part in parts.items() if other is not component)
+
+        def adapt_level() -> None:
+            for component in filter(None, (self.level_shift, self.trend)):
+                parts[component] = component.adapt(series, left(component))
+
+        has_calendar = calendar.slots.any() or calendar.special_days is not None
+        for again in range(Constants.rounds):
+            for effect, given in ((self.code_effect, one_hot), (self.input_effect, features)):
+                if effect is not None:
+                    parts[effect] = effect.adapt(given, left(effect))
+            if not again and has_calendar:
+                # Else the calendar learns a drift as a sawtooth, and leaves only steps of it.
+                adapt_level()
+            parts[calendar] = calendar.adapt(series, left(calendar))
+            adapt_level()
+            if sum(part.any() for part in parts.values()) < 2:
+                break
+        series.traits.seasonal[series.scored] = parts[calendar].any(axis=0)
+        return values - left(None)
 
     def adapt(self, series: Series) -> None:
-        values, inputs = series.values[:, self._scored], self.input_effect
-        effect, cycles, trend = np.zeros((3, *values.shape))
-        if inputs is not None:
-            features, series.confidence = inputs.adapt_features(series.values[:, self._inputs])
-        for again in range(Constants.rounds):
-            if inputs is not None:
-                effect = inputs.adapt(features, values - cycles - trend)
-            if not again and self.calendar.slots.any():
-                # Else the calendar learns a drift as a sawtooth, and leaves only steps of it.
-                trend = self.trend.adapt(series, values - effect)
-            cycles = self.calendar.adapt(series, values - effect - trend)
-            trend = self.trend.adapt(series, values - effect - cycles)
-            if not (cycles.any() and (inputs is not None or trend.any())):
-                break
-        left = values - effect - cycles - trend
+        assert series.clock is not None
+        numbers, clock, confidence = series.values[:, self._numbers], series.clock, None
+        features = one_hot = numbers[:, :0]
+        if self.input_effect is not None:
+            features, confidence = self.input_effect.adapt_features(numbers)
+        if self.code_effect is not None:
+            one_hot = self.code_effect.adapt_codes(series.values[:, self._codes])
+            known = self.code_effect.confidence_in(one_hot)
+            confidence = known if confidence is None else confidence * known
+        series.confidence = 1.0 if confidence is None else confidence
+        normal, special = self._backfit(series, features, one_hot), np.zeros((len(clock), 1))
+        left = series.values[:, self._scored] - normal
         self.level.assign(level := np.median(left, axis=0))
         series.values = residuals = left - level
         series.periods = lambda: periods(residuals[series.rows.longest])
+        if self.calendar.special_days is not None:
+            clock, special = self.calendar.special_days.rearranged_in_numpy(clock)
+        conditions = np.hstack([special, numbers, one_hot])
+        series.decomposed = Frame(residuals, clock, None, confidence, normal + level, conditions)
 
     def apply(self, frame: Frame) -> tuple[Frame, Inverse]:
         later = frame.without_first(self.lead)
         assert later.clock is not None
-        normal = self.level + self.trend.effect(later.clock) + self.calendar.effect(later.clock)
-        values, confidence = later.values, None
+        values, clock, confidence = later.values, later.clock, None
+        conditions = [ops.zeros_like(clock[..., :1])]
+        if self.calendar.special_days is not None:
+            clock, conditions[0] = self.calendar.special_days.rearranged(clock)
+        normal = self.level + self.trend.effect(clock) + self.calendar.effect(clock)
+        if self.level_shift is not None:
+            normal = normal + self.level_shift.effect(clock)
         if self.input_effect is not None:
-            effect, confidence = self.input_effect.effect(
-                ops.take(frame.values, self._inputs, axis=2)
-            )
-            values, normal = ops.take(values, self._scored, axis=2), normal + effect
+            numbers = ops.take(frame.values, self._numbers, axis=2)
+            effect, confidence = self.input_effect.effect(numbers)
+            normal, conditions = normal + effect, [*conditions, trimmed(numbers, self.lead)]
+        if self.code_effect is not None:
+            codes = ops.take(frame.values, self._codes, axis=2)
+            effect, known, one_hot = self.code_effect.effect(codes)
+            confidence = known if confidence is None else confidence * known
+            normal, conditions = normal + effect, [*conditions, one_hot]
+        if len(self._inputs):
+            values = ops.take(values, self._scored, axis=2)
 
         def inverse(residuals: Tensor, lost: int) -> Tensor:
             return widened(trimmed(normal, lost) + residuals, self._inputs.tolist())
 
-        return Frame(values - normal, later.clock, confidence=confidence), inverse
+        joined = ops.concatenate(conditions, axis=-1)
+        return Frame(values - normal, clock, None, confidence, normal, joined), inverse
 
     def sizes(self, of_outputs: SensorSizes, timing: Timing | None) -> SensorSizes:
         spread = np.ones(len(self._scored) + len(self._inputs))

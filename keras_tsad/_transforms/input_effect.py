@@ -31,7 +31,11 @@ class Constants:
     variance_inflation: float = 10.0
 
 
-def _robust_fit(features: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def lag_lengths(lags: int) -> np.ndarray:
+    return np.array([length for length in _LAG_LENGTHS if length <= lags])
+
+
+def robust_fit(features: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The intercept and coefficients, and each row's value by a fit to the other folds."""
     x, weights = np.column_stack([np.ones(len(target)), features]), np.ones(len(target))
 
@@ -60,7 +64,7 @@ class InputEffect(keras.layers.Layer):
 
     def __init__(self, inputs: int, sensors: int, lags: int) -> None:
         super().__init__(dtype="float32")
-        self._lags, self._lengths = lags, np.array([n for n in _LAG_LENGTHS if n <= lags])
+        self._lags, self._lengths = lags, lag_lengths(lags)
         self._linear = inputs * len(self._lengths)
         features = self._linear + 2 * inputs * len(_KNOTS)
         self.coefficients = add_state(self, "coefficients", (features, sensors))
@@ -86,8 +90,8 @@ class InputEffect(keras.layers.Layer):
     def adapt(self, features: np.ndarray, target: np.ndarray) -> np.ndarray:
         table, effect = np.zeros(self.coefficients.shape), np.empty_like(target)
         for sensor, column in enumerate(target.T):
-            line = _robust_fit(features[:, : self._linear], column)
-            bends = _robust_fit(features, column)
+            line = robust_fit(features[:, : self._linear], column)
+            bends = robust_fit(features, column)
             of_line, of_bends = (np.abs(column - fitted).mean() for _, fitted in (line, bends))
             (intercept, *slopes), fitted = (
                 bends if of_bends < Constants.needed_share * of_line else line

@@ -53,7 +53,7 @@ class Logarithm(Transform):
         rows, traits, floors = series.rows, series.traits, np.zeros(series.rows.sensors)
         for at in series.scored:
             column = series.values[:, at] if traits.meter[at] else rows.values[:, at]
-            if _grows_in_proportion(column[rows.longest], rows.period):
+            if not traits.state[at] and _grows_in_proportion(column[rows.longest], rows.period):
                 floors[at] = column[rows.longest].min() / Constants.floor_ratio
                 series.values[:, at] = np.log(np.maximum(column, floors[at]))
                 traits.logarithmic[at] = True

@@ -43,14 +43,21 @@ class MeterRate(Transform):
         usual, reset = np.zeros((2, rows.sensors))
         for column in () if rows.windows else series.scored:
             steps = np.diff(rows.values[:, column], prepend=np.nan)
-            if is_meter(known := steps[begun]):
+            known, kind = steps[begun], series.hints.kinds.get(column)
+            if is_meter(known) if kind is None else kind == "meter":
+                if not len(rises := known[known > 0]):
+                    name = rows.columns[column] if rows.columns else column
+                    raise ValueError(
+                        f'`kinds` calls {name!r} a "meter", but it never rises in `x`. Fit on rows '
+                        'in which it does, or call it a "level".'
+                    )
                 rates = steps / np.maximum(series.clock[:, INTERVAL], SHORTEST_INTERVAL)
                 usual[column] = np.median(rates[begun])
-                reset[column] = Constants.deepest_scored_fall * np.median(known[known > 0])
+                reset[column] = Constants.deepest_scored_fall * np.median(rises)
                 fell = begun & (steps < -reset[column])
                 rates = np.where(begun & ~fell, rates, usual[column])
                 series.values[:, column] = np.where(fell, np.roll(rates, 1), rates)
-                series.traits.meter[column] = True
+                series.traits.meter[column], series.resets[:, column] = True, fell
         self.is_meter.assign(series.traits.meter.astype(np.float32))
         self.usual_rate.assign(usual)
         self.reset_fall.assign(reset)

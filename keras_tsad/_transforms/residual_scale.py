@@ -31,6 +31,7 @@ class ResidualScale(Transform):
     def adapt(self, series: Series) -> None:
         values, traits = series.values * series.confidence, series.traits
         explained = traits.seasonal | ((traits.slope != 0) & series.timed) | bool(series.inputs)
+        explained |= traits.shift_row > 0
         magnified = explained & ~traits.nonstationary & ~traits.rare_events
         ranges = np.clip(list(map(usual_range, values.T)), Constants.least_spread, 1)
         spread = np.where(magnified[series.scored], ranges, 1.0)

@@ -39,9 +39,11 @@ def usual_range(column: np.ndarray) -> float:
     return float(max(high - low, whole / Constants.most_narrowing) if high > low else whole)
 
 
-def _event_size(column: np.ndarray) -> float:
+def _event_size(column: np.ndarray, kind: str | None) -> float:
     """The size of one event, if it only pulses like a command or counts rare events; else 0."""
     away = column != np.median(column)
+    if kind == "count" and away.mean() <= 0.5:
+        return float(np.median(np.abs(column - np.median(column))[away])) if away.any() else 1.0
     brief = away.sum() < Shared.longest_pulse * np.sum(away[1:] != away[:-1]) / 2
     if not brief or away.mean() > 0.5:
         return 0.0
@@ -65,12 +67,14 @@ class RobustScale(Transform):
         values, traits, scored = series.values, series.traits, series.scored
         center, scale = np.median(values, axis=0), np.array(list(map(usual_range, values.T)))
         traits.constant, events = scale == 0, np.zeros(len(scale))
-        events[scored] = list(map(_event_size, values.T[scored]))
+        kinds = series.hints.kinds
+        events[scored] = [_event_size(values[:, at], kinds.get(at)) for at in scored]
         if np.count_nonzero(events) > 1:
             # Among commands, a column of zeros is one that has not been given yet.
             events[scored] += (traits.constant & (series.origin == 0))[scored]
-        elif len(scored) == 1 and series.rows.period:
+        elif len(scored) == 1 and series.rows.period and not kinds.get(scored[0]):
             events[:] = 0  # Pulses that come by the clock are a shape.
+        events[[at for at, kind in kinds.items() if kind == "level"]] = 0
         traits.rare_events = events > 0
         jump = Shared.constant_jump * (traits.constant & ~traits.rare_events)
         tolerance = move_tolerance(series.origin)

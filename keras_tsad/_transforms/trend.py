@@ -67,6 +67,7 @@ class Trend(keras.layers.Layer):
         longest = target[rows.longest]
         time = elapsed[rows.longest] if series.timed else np.linspace(-1, 0, len(longest))
         slope = np.array([slope_of(column, time, rows.period) for column in longest.T])
+        slope[series.traits.state[series.scored]] = 0
         series.traits.slope[series.scored] = slope
         self.slope.assign(slope * series.timed)
         return np.outer(elapsed, slope)

@@ -23,12 +23,15 @@ from keras_tsad._reading.tables import read_table
 from keras_tsad._runtime.storage import saved_config
 from keras_tsad._scoreboard import board
 from keras_tsad._scoreboard.trials import Trial, maker_of
+from keras_tsad._series.categories import with_text
 from keras_tsad._terminal import printable
 from keras_tsad._warnings import silenced
 from keras_tsad.cli import _output, _watch
 from keras_tsad.cli._parser import MODELS, READ_OPTIONS
 from keras_tsad.cli._say import say
 from keras_tsad.thresholds import AlarmRules
+
+_ROLES = ("inputs", "direction", "kinds", "holidays")
 
 
 def _load(path: str) -> models.Detector:
@@ -63,8 +66,20 @@ def _training_runs(arguments: Namespace) -> list[pd.DataFrame]:
 
 
 def _read_with_roles(path: str, arguments: Namespace) -> pd.DataFrame:
-    named = [*(arguments.inputs or []), *(e.rpartition("=")[0] for e in arguments.direction or [])]
-    return _read(path, arguments, known_sensors=named)[0]
+    inputs, pairs = arguments.inputs or [], [*(arguments.direction or []), *(arguments.kinds or [])]
+    named = [*inputs, *(pair.rpartition("=")[0] for pair in pairs)]
+    return _read(path, arguments, known_sensors=named, inputs=inputs)[0]
+
+
+def _kinds(entries: list[str]) -> dict[str, str]:
+    pairs = [entry.rpartition("=") for entry in entries]
+    if unnamed := [kind for name, _, kind in pairs if not name]:
+        raise ValueError(f"Write --kinds as NAME=level. Received: {unnamed[0]}")
+    return {name: kind for name, _, kind in pairs}
+
+
+def _holidays(entries: list[str]) -> str | list[str]:
+    return entries[0] if len(entries) == 1 else entries
 
 
 def _directions(entries: list[str]) -> str | dict[str, str]:
@@ -79,14 +94,13 @@ def _directions(entries: list[str]) -> str | dict[str, str]:
 
 
 def _settings(arguments: Namespace, kind: str) -> dict[str, Any]:
-    names = ("seed", "false_alarm_rate", "window", "inputs", "direction")
+    names = ("seed", "false_alarm_rate", "window", *_ROLES)
     given = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
-    foreign = {"window"} if kind == "AutoDetector" else {"inputs", "direction"}
+    foreign = {"window"} if kind == "AutoDetector" else set(_ROLES)
     if clash := sorted(foreign & given.keys()):
         raise ValueError(f"--{clash[0]} does not go with {kind}. Leave it out, or change --model.")
-    return (
-        {**given, "direction": _directions(given["direction"])} if "direction" in given else given
-    )
+    readers = {"direction": _directions, "kinds": _kinds, "holidays": _holidays}
+    return {name: readers[name](x) if name in readers else x for name, x in given.items()}
 
 
 def _save(model: models.Detector, path: str | Path) -> None:
@@ -130,7 +144,11 @@ def fit(arguments: Namespace) -> None:
 
 
 def _sensors_for(model: models.Detector, arguments: Namespace, **more: Any) -> Any:
-    return _read(arguments.file, arguments, known_sensors=model.columns or (), **more)
+    columns = model.columns or []
+    text = [columns[at] for at in with_text(model.internals.layout.categories) if columns]
+    coded = [columns[at] for at in model.internals.layout.categories if columns]
+    options = {"known_sensors": columns, "inputs": coded, "text_inputs": text}
+    return _read(arguments.file, arguments, **options, **more)
 
 
 def _check_results(inputs: list[str], arguments: Namespace) -> None:

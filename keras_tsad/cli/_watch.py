@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from keras_tsad._reading.line_stamps import StampReader
-from keras_tsad._reading.lines import LineReader
+from keras_tsad._reading.lines import LineReader, Row
 from keras_tsad._runtime import stream_files
 from keras_tsad._time.stamps import label_from_json, label_to_json, times_of
 from keras_tsad.cli._output import print_json
@@ -54,7 +54,7 @@ class _Printer:
         ends = {name: self._written.get(event[name], event[name]) for name in _STAMPED}
         print_json({"event": kind, **event, **ends})
 
-    def take(self, row: list[float], written: str | pd.Timestamp | None) -> None:
+    def take(self, row: Row, written: str | pd.Timestamp | None) -> None:
         was_open = self.stream.open_event
         stamp, order = (None, None) if written is None else self._stamps.read(written)
         if stamp is None and self._has_stamps and self._timed:

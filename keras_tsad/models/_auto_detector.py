@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import keras
@@ -15,6 +15,7 @@ from keras_tsad._config.settings import Defaults, Settings
 from keras_tsad._pipeline.preset import Preset
 from keras_tsad._runtime.storage import checked_version
 from keras_tsad._scorers.kinds import SCORERS
+from keras_tsad._time.holidays import Holidays
 from keras_tsad.layers._common import Tensor, register
 from keras_tsad.models._detector import Detector
 
@@ -36,22 +37,29 @@ class AutoDetector(Detector):
     """Several views of a series at several lengths, on one scale. The detector to start with.
 
     It takes out what the calendar, a trend and the inputs explain. What is left is judged by a
-    TCN's forecast, by its level, and by the nearest normal windows. `summary()` says what it chose.
+    linear forecast, by its level, and by the nearest normal windows. A small network learns each
+    sensor's distribution from the clock, the inputs and the recent level. That gives the normal
+    band, and a second way to raise an alarm. `summary()` says what it chose.
 
     Args:
-        inputs: Columns that explain the others, such as set points. Never scored or blamed.
+        inputs: Columns that explain the others, such as set points. Never scored or blamed. They
+            may hold numbers, codes, text or categoricals.
+        holidays: A list of dates, or a country or region such as "DE-BY", which needs the
+            `holidays` extra. A holiday is taken to be like a Sunday, until a few have been seen.
+        kinds: For some columns, "level", "meter", "count" or "state", to overrule a guess.
         direction: "up", "down" or "both": which deviations are faults. One word for all
             sensors, or a dict with a word for some.
-        network: True has a TCN correct the linear forecast, and False trains nothing. A new
-            detector, such as `THOC()`, or a list of them, takes that TCN's place: its network
-            learns from the residuals, and its errors are more views. `networks` then holds them.
+        network: True trains the distribution's network. False trains nothing, and the band then
+            follows only the recent rows. A new detector, such as `THOC()`, or a list of them, is
+            trained instead: it learns from the residuals, and its errors are more views.
+            `networks` then holds them.
         emphasis: A factor on the weight of some kinds of view: "forecast", "level", "raw",
             "centered", "normalized", "statistics", "spectrum" or "network". 0 drops a kind.
         stretch: A factor on the lengths of all but the shortest views.
         false_alarm_rate: The share of normal rows that the threshold set by `fit` may flag.
             "auto" sets it above all that is usual in the training rows.
         seed: Fixes the remembered windows, the initial weights and the batches.
-        **kwargs: `alarm_rules`; and for the TCN of `network=True`, `learning_rate`, `batch_size`,
+        **kwargs: `alarm_rules`; and for `network=True`, `learning_rate`, `batch_size`,
             `max_epochs`, `patience` and `steps_per_epoch`. See `Detector`.
 
     >>> from keras_tsad.datasets import make_plant
@@ -62,7 +70,10 @@ class AutoDetector(Detector):
     """
 
     _DEFAULTS = Defaults(
-        {"max_epochs": 8, "patience": 2}, largest_batch=8, targets_per_crop=64, echoes=False
+        {"max_epochs": 8, "patience": 2, "learning_rate": 0.02},
+        largest_batch=8,
+        targets_per_crop=64,
+        echoes=False,
     )
     _ASSEMBLED_FROM = (*ARGUMENTS, "choices", "networks")
 
@@ -71,6 +82,8 @@ class AutoDetector(Detector):
         *,
         inputs: Sequence[Hashable] | None = None,
         direction: str | Mapping[Hashable, str] | None = None,
+        holidays: str | Iterable[Any] | None = None,
+        kinds: Mapping[Hashable, str] | None = None,
         network: bool | Detector | Sequence[Detector] = True,
         emphasis: Mapping[str, float] | None = None,
         stretch: float = 1.0,
@@ -90,8 +103,9 @@ class AutoDetector(Detector):
             if not factors.get("network", 1):
                 raise ValueError('`emphasis` drops "network", so pass `network=False` instead.')
         choices = Choices(
-            roles=Roles.checked(inputs, direction),
-            corrects=not networks and bool(network),
+            roles=Roles.checked(inputs, direction, kinds),
+            holidays=Holidays.checked(holidays),
+            learns=not networks and bool(network),
             emphasis=factors,
             stretch=_arguments.number("stretch", stretch, 0.1, 10, ends="[]"),
             has_rate=false_alarm_rate != "auto",
@@ -107,8 +121,8 @@ class AutoDetector(Detector):
         return AutoPreset(self, settings, self._DEFAULTS, self._choices, members)
 
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
-        (forecast,) = (scorer for scorer in self.pipelines[0].scorers if scorer.learns)
-        return {"loss": forecast.loss(scaled)}
+        assert isinstance(self.internals, AutoPreset)
+        return {"loss": self.internals.learner().loss(scaled)}
 
     def summary(
         self, *args: Any, print_fn: Callable[[str], Any] | None = None, **kwargs: Any
@@ -120,13 +134,16 @@ class AutoDetector(Detector):
 
     def _own_arguments(self) -> dict[str, Any]:
         choices, direction = self._choices, self._choices.roles.direction
+        holidays = choices.holidays.given
         return {
             "inputs": list(choices.roles.inputs),
             "direction": direction
             if isinstance(direction, str)
             else {str(k): v for k, v in direction},
+            "holidays": holidays if isinstance(holidays, str) else list(holidays),
+            "kinds": {str(name): kind for name, kind in choices.roles.kinds},
             "network": list(map(keras.saving.serialize_keras_object, self.networks))
-            or choices.corrects,
+            or choices.learns,
             "emphasis": dict(choices.emphasis),
             "stretch": choices.stretch,
         }

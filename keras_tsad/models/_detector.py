@@ -20,7 +20,6 @@ from keras_tsad._pipeline.preset import Preset
 from keras_tsad._runtime import backends, inference
 from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
 from keras_tsad._runtime.snapshot import undone_on_failure
-from keras_tsad._series.rows import gather_rows
 from keras_tsad._series.runs import Series, is_list_of_runs, is_windows
 from keras_tsad._terminal import keras_verbosity
 from keras_tsad._training.crops import Crops
@@ -116,10 +115,8 @@ class Detector(SavedModel):
         )
         if isinstance(validation_data, tuple):
             validation_data = validation_data[0]
-        known = self.internals.layout.known if self.built else None
         batches = steps_per_epoch and steps_per_epoch * (epochs or 1)
-        rows = gather_rows(x, validation_data, validation_split, known=known, most_batches=batches)
-        rows = self.internals.arranged(rows)
+        rows = self.internals.gathered(x, validation_data, validation_split, most_batches=batches)
         callbacks = list(keras.tree.flatten(callbacks)) if callbacks else []
         return self.internals.fit(
             rows,
@@ -310,7 +307,7 @@ class Detector(SavedModel):
         fitted = self.internals.fitted()
         if (y := y if labels is None else labels) is not None:
             return inference.grade(fitted, x, y, window, batch_size)
-        rows = self.internals.arranged(gather_rows(x, known=self.internals.layout.known))
+        rows = self.internals.gathered(x)
         inference.check_length(fitted, rows.room, "x")
         return self.internals.losses(rows, batch_size, **options)
 

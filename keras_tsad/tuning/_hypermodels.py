@@ -14,6 +14,7 @@ import keras_tuner
 from keras_tuner.errors import FailedTrialError, FatalValueError
 
 from keras_tsad import _arguments, _upstream
+from keras_tsad._auto.roles import Roles
 from keras_tsad._pool import new_like
 from keras_tsad._runtime import backends
 from keras_tsad._series.rows import Rows, gather_rows
@@ -107,13 +108,14 @@ class _HyperFamily(keras_tuner.HyperModel):
     ) -> tuple[Rows, Exam]:
         if isinstance(validation_data, tuple) and validation_labels is None:
             validation_data, validation_labels = (*validation_data, None)[:2]
+        inputs = Roles.checked(self._fixed.get("inputs"), None).inputs
         if validation_labels is None:
-            rows = gather_rows(x, validation_data, validation_split)
-            return self._rows_to_fit(rows), Exam.synthetic(rows, self._seed or 0)
+            rows = gather_rows(x, validation_data, validation_split, inputs=inputs)
+            return self._rows_to_fit(rows), Exam.synthetic(rows, self._seed or 0, inputs)
         if validation_data is None:
             raise ValueError("`validation_labels` needs the `validation_data` that they belong to.")
         # Labelled rows hold anomalies, so they grade the trial and take no part in its fit.
-        rows = gather_rows(x, None, validation_split)
+        rows = gather_rows(x, None, validation_split, inputs=inputs)
         return rows, Exam.labelled(validation_data, validation_labels)
 
     def _for_this_execution(self, tuner: Any, trial: str, hp: Any, model: Detector) -> Detector:

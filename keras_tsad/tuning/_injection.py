@@ -77,7 +77,7 @@ def inject_anomalies(
     True
     """
     run = as_run(x, "x")
-    run = run.matched(run.columns, run.sensors)
+    run = run.numeric({})
     normal, rng = run.rows(), np.random.default_rng(seed)
     kinds = [kinds] if isinstance(kinds, str) else list(kinds)
     kinds = [_arguments.choice("kinds", kind, ANOMALY_KINDS) for kind in kinds or [""]]

@@ -9,11 +9,13 @@ from typing import Any
 import keras
 import keras_tuner
 import numpy as np
+import pandas as pd
 
 from keras_tsad import _arguments
+from keras_tsad._auto.roles import Roles
 from keras_tsad._runtime.inference import labels_by_run
 from keras_tsad._series.rows import Rows
-from keras_tsad._series.runs import as_runs, is_list_of_runs
+from keras_tsad._series.runs import Names, as_runs, is_list_of_runs
 from keras_tsad.metrics._inputs import labels_and_scores, stretches
 from keras_tsad.metrics._summary import NAMES, named_metric
 from keras_tsad.models import Detector
@@ -80,8 +82,14 @@ class Exam:
         return cls(runs, [None] * len(runs), truth)
 
     @classmethod
-    def synthetic(cls, rows: Rows, seed: int) -> Exam:
-        """Stretches of the held-out rows: one for each kind, length and strength of anomaly."""
+    def synthetic(cls, rows: Rows, seed: int, inputs: Names = ()) -> Exam:
+        """Stretches of the held-out rows: one for each kind, length and strength of anomaly.
+
+        The `inputs` get none, since they are never scored.
+        """
+        scored = np.setdiff1d(
+            np.arange(rows.sensors), Roles(inputs, "both").input_columns(rows.columns, rows.sensors)
+        )
         spans = []
         for start, stop in zip(*stretches(rows.held_out), strict=True):
             borders = [start, *(start + 1 + np.flatnonzero(rows.age[start + 1 : stop] == 0)), stop]
@@ -97,11 +105,16 @@ class Exam:
         for (first, last), (kind, longest, strength) in zip(itertools.cycle(spans), cases):
             length = min(last - first, _ROWS_PER_ANOMALY)
             start = rng.integers(first, last - length + 1)
-            stretch, own_seed = rows.table(start, start + length), int(rng.integers(1 << 30))
-            run, truth = inject_anomalies(
-                stretch, 1, [kind], own_seed, longest=longest, strength=strength
+            values, own_seed = (
+                rows.values[start : start + length].copy(),
+                int(rng.integers(1 << 30)),
             )
-            runs.append(run)
+            values[:, scored], truth = inject_anomalies(
+                values[:, scored], 1, [kind], own_seed, longest=longest, strength=strength
+            )
+            table = rows.table(start, start + length)
+            stamped = isinstance(table, pd.DataFrame)
+            runs.append(pd.DataFrame(values, table.index, table.columns) if stamped else values)
             labels.append(_loosened(np.asarray(truth)))
             histories.append(rows.table(start - min(rows.age[start], _MOST_HISTORY), start))
         return cls(runs, histories, np.concatenate(labels), _NOISE)

@@ -1,17 +1,13 @@
-"""A linear forecast, and a TCN that learns what it leaves."""
+"""A linear forecast, and a TCN that learns what it leaves, as older `AutoDetector` files have."""
 
 from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
 
 import keras
 import numpy as np
 
-from keras_tsad._config.layout import Recipe, View
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.autoregression import AutoregressionScorer
-from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._scorers.base import CalibrationData, Errors
 from keras_tsad._transforms.base import Constants as Shared
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import TCNBlock
@@ -24,14 +20,10 @@ _FILTERS = 32
 _KERNEL_SIZE = 3
 # The earlier rows that one correction depends on.
 RECEPTIVE_FIELD = 1 + 2 * (_KERNEL_SIZE - 1) * sum(_DILATIONS)
-
-
-@tunable
-class Constants:
-    # The loss is quadratic up to this many usual errors, and logarithmic beyond.
-    loss_scale: float = 3
-    # The errors of learned rows are raised to the size of held-out ones, by at most this factor.
-    most_inflation: float = 3
+# The loss is quadratic up to this many usual errors, and logarithmic beyond.
+_LOSS_SCALE = 3
+# The errors of learned rows are raised to the size of held-out ones, by at most this factor.
+_MOST_INFLATION = 3
 
 
 class CorrectedForecastScorer(AutoregressionScorer):
@@ -61,13 +53,6 @@ class CorrectedForecastScorer(AutoregressionScorer):
         self.units = add_state(self, "units", (sensors,), 1.0)
         self.share = add_state(self, "share", (sensors,))
 
-    @classmethod
-    def for_views(
-        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
-    ) -> list[Scorer]:
-        kind = cls if recipe.network else AutoregressionScorer
-        return [kind(sensors, order=recipe.order, floor=recipe.floor)] * len(views)
-
     def _linear_errors(self, values: Tensor) -> Tensor:
         return self.forecast(trimmed(values, self.reach - 1 - self.forecast.order))
 
@@ -82,7 +67,7 @@ class CorrectedForecastScorer(AutoregressionScorer):
     def loss(self, values: Tensor) -> Tensor:
         """Cauchy's, so that incidents teach little."""
         misses = (self._linear_errors(values) - self.correction(values)) / self.units
-        width = Constants.loss_scale**2
+        width = _LOSS_SCALE**2
         return ops.mean(width * ops.log(1 + ops.square(misses) / width))
 
     def adapt(self, data: CalibrationData) -> np.ndarray:
@@ -109,7 +94,7 @@ class CorrectedForecastScorer(AutoregressionScorer):
             np.abs(left[rows]).sum(axis=0) / (np.abs(adapted[rows]).sum(axis=0) + 1e-20)
             for rows in (tried, learned)
         )
-        inflation = np.clip(of_new / (of_learned + 1e-20), 1, Constants.most_inflation)
+        inflation = np.clip(of_new / (of_learned + 1e-20), 1, _MOST_INFLATION)
         return self.fit_to(np.where(new[:, None], left, left * inflation), normal, data)
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:

@@ -1,0 +1,120 @@
+"""Alarms from normal scores that stay high or low."""
+
+from __future__ import annotations
+
+import math
+
+import keras
+import numpy as np
+
+from keras_tsad._constants import tunable
+from keras_tsad._series.incidents import habitual_peak
+from keras_tsad._training.calibration import small_sample_margin
+from keras_tsad._training.crops import evenly
+from keras_tsad.layers._common import Tensor, add_state, trailing_mean, trimmed
+from keras_tsad.layers._host import ops
+from keras_tsad.layers._neighbours import running_mean
+
+# These set the shapes of saved weights: the rows of each mean,
+LENGTHS = (1, 4, 8, 12, 18, 27, 40, 60)
+# the longest that takes scores as they are, where longer ones clip them,
+_LONGEST_UNCLIPPED = 4
+# and the part of a mean's rows, at its end, that must still be beyond its limit.
+_NEWEST_DIVISOR = 4
+# The exponents that Chernoff's bound tries, and the rows that it is estimated from.
+_TILTS = np.geomspace(0.1, 40, 24)
+_MOST_BOUND_ROWS = 4096
+
+
+@tunable
+class Constants:
+    # Independent rows pass a limit as seldom as a Gaussian passes this many deviations.
+    deviations: float = 5.3
+    # Long means clip scores here, so that spikes neither raise an alarm nor hide a shift.
+    clipped_at: float = 1.0
+    # Real rows are not independent, so a limit is also this many habitual peaks high,
+    over_habit: float = 2.3
+    # or this many times the highest peak, if that is less.
+    over_highest: float = 1.5
+
+
+def _chernoff_limit(centered: np.ndarray, rows: int, deviations: float) -> np.ndarray:
+    """For each column, `min over t of (log E[exp(t x)] + deviations**2 / (2 rows)) / t`."""
+    cumulants = np.log([np.exp(tilt * centered.astype(float)).mean(axis=0) for tilt in _TILTS])
+    return np.min((cumulants + deviations**2 / (2 * rows)) / _TILTS[:, None], axis=0)
+
+
+def _trailing_max(x: Tensor, length: int) -> Tensor:
+    covered = 1
+    while covered < length:
+        step = min(covered, length - covered)
+        x, covered = ops.maximum(trimmed(x, step), trimmed(x, 0, step)), covered + step
+    return x
+
+
+class ControlChart(keras.layers.Layer):
+    """Moving-average control charts of several lengths, each with an upper and a lower limit.
+
+    A limit comes from Chernoff's bound on the training scores, so it also holds for counts that
+    are mostly 0, and is raised above the peaks that those scores reach by habit.
+
+    Reference: https://www.itl.nist.gov/div898/handbook/pmc/section3/pmc32.htm
+
+    Attributes:
+        centers: The mean of the scores, unclipped and clipped.
+        gains: For each length, 1 over the upper and over the lower limit; 0 if there is none.
+    """
+
+    def __init__(self, sensors: int, longest: int) -> None:
+        super().__init__(dtype="float32")
+        self._lengths = np.array([length for length in LENGTHS if length <= longest])
+        self.reach = int(self._lengths[-1])
+        self.centers = add_state(self, "centers", (2, sensors))
+        self.gains = add_state(self, "gains", (len(self._lengths), 2 * sensors))
+        self.built = True
+
+    def adapt(self, scores: np.ndarray, sound: np.ndarray, directions: np.ndarray) -> None:
+        """From `(rows, sensors)` normal scores. `sound` counts the normal rows up to each."""
+        kinds = np.array([scores, np.clip(scores, -Constants.clipped_at, Constants.clipped_at)])
+        centers, gains = kinds[:, sound > 0].mean(axis=1), np.zeros(self.gains.shape)
+        # With more sensors, each must be wrong more seldom.
+        deviations = math.sqrt(Constants.deviations**2 + 2 * math.log(scores.shape[1]))
+        for number, length in enumerate(self._lengths.tolist()):
+            if not (whole := sound >= length).any():
+                continue
+            centered = kinds[clipped := int(length > _LONGEST_UNCLIPPED)] - centers[clipped]
+            sides = np.hstack([centered, -centered])
+            sample = evenly(sides[sound > 0], _MOST_BOUND_ROWS)
+            if clipped:
+                chance = _chernoff_limit(sample, length, deviations)
+            else:
+                chance = deviations * np.maximum(sample.std(axis=0), 1) / math.sqrt(length)
+            means = running_mean(sides, length)[whole]
+            peaks = np.minimum(
+                Constants.over_habit * np.array(list(map(habitual_peak, means.T))),
+                Constants.over_highest * means.max(axis=0),
+            )
+            gains[number] = 1 / np.maximum(chance, peaks * small_sample_margin(len(means)))
+        self.centers.assign(centers)
+        self.gains.assign(gains * np.append(directions >= 0, directions <= 0))
+
+    def evidence(self, scores: Tensor, valid: Tensor, hindsight: bool) -> Tensor:
+        """The highest mean over its limit, for all rows but the first `reach - 1`.
+
+        In hindsight it goes to the rows that it covers, and as many last rows are dropped too.
+        Scores count as usual ones where they are not `valid`.
+        """
+        clipped = ops.clip(scores, -Constants.clipped_at, Constants.clipped_at)
+        centered = [(x - self.centers[n]) * valid for n, x in enumerate((scores, clipped))]
+        kinds, highest = [ops.concatenate([x, -x], axis=-1) for x in centered], 0.0
+        lead, ahead = self.reach - 1, (self.reach - 1) * hindsight
+        for number, length in enumerate(self._lengths.tolist()):
+            sides, newest = kinds[length > _LONGEST_UNCLIPPED], max(length // _NEWEST_DIVISOR, 1)
+            later, middle = (length - 1) * hindsight, newest // 2 * hindsight
+            means = trailing_mean(trimmed(sides, lead - length + 1, ahead - later), length)
+            # So that an alarm ends with its fault.
+            last = trailing_mean(trimmed(sides, lead - newest + 1 + middle, ahead - middle), newest)
+            if hindsight:
+                means = _trailing_max(means, length)
+            highest = ops.maximum(highest, ops.minimum(means, last) * self.gains[number])
+        return ops.maximum(*ops.split(highest, 2, axis=-1))

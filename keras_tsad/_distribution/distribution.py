@@ -1,0 +1,278 @@
+"""Each sensor's distribution on each row, given the clock, the inputs and its recent past."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import keras
+import numpy as np
+
+from keras_tsad._constants import tunable
+from keras_tsad._distribution.conditions import CLOCK_FEATURES, clock_features, learnable
+from keras_tsad._distribution.johnson import JohnsonSU
+from keras_tsad._distribution.network import MEMBERS, OUTPUTS, DistributionNetwork
+from keras_tsad._distribution.recent_level import Recent, RecentLevel
+from keras_tsad._series.incidents import incident_rows
+from keras_tsad._time.clock import AGE
+from keras_tsad._time.sampling import Timing
+from keras_tsad._training.crops import evenly
+from keras_tsad._transforms.base import Frame
+from keras_tsad.layers._common import Tensor, add_state, to_numpy
+from keras_tsad.layers._host import in_numpy, ops, twin_of
+
+# The band holds 99% of normal rows.
+BAND_QUANTILES = (0.005, 0.995)
+_OWN_FEATURES = 5
+# The median of a standard normal's absolute value.
+_HALF_NORMAL_MEDIAN = 0.6745
+# A smaller error is float32's rounding: the reading is exactly the expected one.
+_EXACT = 1e-6
+# The network learns from at most this many readings, which bounds memory.
+_MOST_CELLS = 1 << 19
+
+
+@tunable
+class Constants:
+    # Without the network, the spread goes with this power of each of the two recent movements.
+    movement_power: float = 0.35
+    # A lighter tail than this is Gaussian for every purpose, and would divide by nearly 0.
+    lightest_tail: float = 0.05
+    # The logarithm of a level counts from this share of the range below the lowest one.
+    level_margin: float = 0.05
+    # Each fold is this many stretches of the rows, so that each member meets every season.
+    stretches_in_fold: int = 3
+    # A sensor uses the network only if that brings its band's loss down to this share.
+    needed_share: float = 0.97
+    # If this share of the readings are exactly the expected ones, the median must stay on them.
+    atom_share: float = 0.1
+
+
+class Features(NamedTuple):
+    """All that a row's distribution depends on.
+
+    Attributes:
+        conditions: The clock and the inputs, which all sensors share.
+        own: For each sensor, the logarithms of two movements, a gap and its level; and that level.
+    """
+
+    conditions: Tensor
+    own: list[Tensor]
+
+
+@dataclass(frozen=True)
+class Readings:
+    """The training rows as arrays.
+
+    Attributes:
+        errors: Those of `RecentLevel`, times the confidence.
+        sound: The rows that have a whole past.
+        usual: The readings among those that are no incident.
+    """
+
+    features: Features
+    errors: np.ndarray
+    sound: np.ndarray
+    usual: np.ndarray
+
+    @property
+    def folds(self) -> np.ndarray:
+        rows = len(self.errors)
+        return np.arange(rows) * MEMBERS * Constants.stretches_in_fold // rows % MEMBERS
+
+    def table(self, rows: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """What `Distribution.loss` takes, to judge each of these rows by one member."""
+        # A reading that is exactly as expected would drive any scale to 0.
+        counts = self.usual[rows] & (np.abs(self.errors[rows]) > _EXACT)
+        own = [x[rows] for x in (*self.features.own, self.errors)]
+        shared = [np.eye(MEMBERS)[members], self.features.conditions[rows]]
+        return np.hstack([*shared, *own, counts], dtype=np.float32)
+
+    def sample(self, rows: np.ndarray) -> np.ndarray:
+        """The numbers of as many of the sound ones among these rows as the network learns from."""
+        return evenly(np.flatnonzero(rows & self.sound), _MOST_CELLS // self.errors.shape[1])
+
+
+def band_quantiles(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """`(2, sensors)`, of the `used` values. A new value is beyond each as often as is claimed."""
+    pairs = zip(values.T, used.T, strict=True)
+    return np.transpose([np.quantile(x[own], BAND_QUANTILES, method="weibull") for x, own in pairs])
+
+
+def pinball_loss(values: np.ndarray, band: list[np.ndarray], used: np.ndarray) -> np.ndarray:
+    """Each sensor's, summed over both edges of the band."""
+    misses = [(values - edge, share) for edge, share in zip(band, BAND_QUANTILES, strict=True)]
+    return np.sum([np.maximum(q * x, (q - 1) * x) * used for x, q in misses], axis=(0, 1))
+
+
+class Distribution(keras.layers.Layer):
+    """A `JohnsonSU` for each residual that `Decomposition` leaves.
+
+    Its median comes from `RecentLevel`, and its scales follow the recent movement. A
+    `DistributionNetwork` corrects both, and sets the tails, for each sensor that it helps.
+
+    Args:
+        inputs: The columns of a frame's `conditions`.
+        floor: No scale is less than this share of a sensor's range.
+
+    Attributes:
+        ranges: The lowest and highest value of each feature in training. None is extrapolated.
+        edges: The normal scores at which the band ends.
+    """
+
+    def __init__(
+        self, sensors: int, inputs: int, *, block: int, floor: float, learns: bool
+    ) -> None:
+        super().__init__(dtype="float32")
+        self._conditions, self._floor = CLOCK_FEATURES + inputs, floor
+        self.recent_level = RecentLevel(sensors, block, floor)
+        self.lead, self.network = self.recent_level.lead, None
+        if learns:
+            self.network = DistributionNetwork(sensors, self._conditions, _OWN_FEATURES)
+        self.condition_ranges = add_state(self, "condition_ranges", (2, self._conditions))
+        self.ranges = add_state(self, "ranges", (2, _OWN_FEATURES, sensors))
+        self.centers = add_state(self, "centers", (_OWN_FEATURES, sensors))
+        self.lowest_level = add_state(self, "lowest_level", (sensors,))
+        self.scales = add_state(self, "scales", (2, sensors), 1.0)
+        self.least_scale = add_state(self, "least_scale", (sensors,), 1.0)
+        self.uses_network = add_state(self, "uses_network", (sensors,))
+        self.may_move = add_state(self, "may_move", (sensors,))
+        self.edges = add_state(self, "edges", (2, sensors))
+        self.built = True
+
+    # The graph.
+
+    def raw_features(self, later: Frame, recent: Recent, forecast: Tensor) -> Features:
+        level = later.normal + forecast
+        height = ops.maximum(level - self.lowest_level, 0.0) + Constants.level_margin
+        gap = ops.abs(recent.gaps[0]) + recent.movement
+        sizes = recent.movement, recent.last_movement, gap, height
+        conditions = ops.concatenate([clock_features(later.clock), later.conditions], axis=-1)
+        return Features(conditions, [*map(ops.log, sizes), level])
+
+    def bounded(self, raw: Features, has_past: Tensor) -> Features:
+        """Within their ranges. Those of a past that a run's first rows lack are the usual ones."""
+        low, high = self.condition_ranges[0], self.condition_ranges[1]
+        conditions = ops.minimum(ops.maximum(raw.conditions, low), high)
+        own = [
+            ops.minimum(ops.maximum(x, self.ranges[0][n]), self.ranges[1][n]) - self.centers[n]
+            for n, x in enumerate(raw.own)
+        ]
+        return Features(conditions, [*(x * has_past for x in own[:3]), *own[3:]])
+
+    def of_errors(
+        self, features: Features, shares: Tensor | None, used: Tensor | float
+    ) -> JohnsonSU:
+        """The distribution of `RecentLevel`'s errors. `used` is 1 where the network counts."""
+        outputs = [ops.zeros_like(features.own[0])] * OUTPUTS
+        if self.network is not None and shares is not None:
+            outputs = [x * used for x in self.network.outputs(*features, shares)]
+        location, below, above, tail = outputs
+        moving = Constants.movement_power * (features.own[0] + features.own[1])
+        lightest = Constants.lightest_tail
+        return JohnsonSU(
+            median=location * self.may_move * (self.scales[0] + self.scales[1]) / 2,
+            below=self.scales[0] * ops.exp(moving + below) + self.least_scale,
+            above=self.scales[1] * ops.exp(moving + above) + self.least_scale,
+            tail=lightest + (1 - lightest) / (1 + ops.exp(-tail)),
+        )
+
+    def call(self, frame: Frame) -> JohnsonSU:
+        """That of the frame's values, for all rows but the first `lead`."""
+        later, recent = frame.without_first(self.lead), self.recent_level.recent(frame.values)
+        assert later.clock is not None
+        forecast = self.recent_level.forecast(recent)
+        has_past = ops.cast(later.clock[..., AGE : AGE + 1] >= self.lead, "float32")
+        features = self.bounded(self.raw_features(later, recent, forecast), has_past)
+        evenly_shared = ops.convert_to_tensor(np.full((1, MEMBERS), 1 / MEMBERS, np.float32))
+        median, below, above, tail = self.of_errors(features, evenly_shared, self.uses_network)
+        widening = self.recent_level.growth(recent)
+        widening = widening if later.confidence is None else widening / later.confidence
+        return JohnsonSU(forecast + median, below * widening, above * widening, tail)
+
+    def loss(self, table: Tensor) -> Tensor:
+        """The mean negative log-density of the rows of a `Readings.table`, and the prior's."""
+        assert self.network is not None
+        shared = MEMBERS + self._conditions
+        *own, errors, counts = ops.split(table[..., shared:], _OWN_FEATURES + 2, axis=-1)
+        found = self.of_errors(Features(table[..., MEMBERS:shared], own), table[..., :MEMBERS], 1.0)
+        # From the least scale, so that the loss is never below 0.
+        losses = found.negative_log_density(errors) - ops.log(self.least_scale)
+        return ops.mean(losses * counts) + self.network.penalty()
+
+    # Fitting.
+
+    def _adapt_features(self, raw: Features, sound: np.ndarray, timing: Timing | None) -> None:
+        conditions, own = raw.conditions[sound], np.array([x[sound] for x in raw.own])
+        known = np.append(learnable(timing), np.ones(self._conditions - CLOCK_FEATURES))
+        self.condition_ranges.assign(np.array([conditions.min(0), conditions.max(0)]) * known)
+        self.ranges.assign(np.array([own.min(axis=1), own.max(axis=1)]))
+        self.centers.assign(own.mean(axis=1))
+
+    def _adapt_scales(self, readings: Readings, residuals: np.ndarray) -> None:
+        own, errors = readings.features.own, readings.errors
+        steady = errors / np.exp(Constants.movement_power * (own[0] + own[1]))
+        scales, steps = np.zeros(self.scales.shape), np.zeros(errors.shape[1])
+        for at, used in enumerate(readings.usual.T):
+            for side, sizes in enumerate([-steady[used, at], steady[used, at]]):
+                if len(sizes := sizes[sizes > _EXACT]):
+                    scales[side, at] = np.median(sizes) / _HALF_NORMAL_MEDIAN
+            if len(apart := (x := np.diff(np.unique(residuals[used, at])))[x > _EXACT]):
+                steps[at] = apart.min()
+        self.scales.assign(scales)
+        # One step of a coarse sensor is no surprise, however long it has rested.
+        self.least_scale.assign(np.maximum(self._floor, steps / 4))
+        exact = np.mean(np.abs(errors[readings.sound]) <= _EXACT, axis=0)
+        self.may_move.assign((exact < Constants.atom_share).astype(np.float32))
+
+    def adapt(self, frame: Frame, age: np.ndarray, timing: Timing | None) -> Readings:
+        """Fit all but the network, to a frame of `(rows, ...)` arrays. `timing` is of its clock."""
+        sound, residuals = age >= min(self.lead, age.max() // 2), frame.values
+        with in_numpy():
+            padded = np.pad(residuals, [(self.lead, 0), (0, 0)], "edge")[None]
+            level, gaps, *movements = twin_of(self.recent_level).recent(padded)
+        recent = Recent(level[0], [gap[0] for gap in gaps], *(x[0] for x in movements))
+        self.recent_level.adapt(recent, residuals, sound)
+        with in_numpy():
+            forecast = twin_of(self.recent_level).forecast(recent)
+        self.lowest_level.assign((frame.normal + forecast)[sound].min(axis=0))
+        with in_numpy():
+            raw = twin_of(self).raw_features(frame, recent, forecast)
+        self._adapt_features(raw, sound, timing)
+        with in_numpy():
+            features = twin_of(self).bounded(raw, (age >= self.lead)[:, None])
+        errors = (residuals - forecast) * (1 if frame.confidence is None else frame.confidence)
+        incidents = np.column_stack([incident_rows(np.abs(column)) for column in errors.T])
+        usual = ~incidents & sound[:, None]
+        usual |= sound[:, None] & ~usual.any(axis=0)
+        readings = Readings(features, errors, sound, usual)
+        self._adapt_scales(readings, residuals)
+        if self.network is not None:
+            self.network.rows.assign(len(readings.sample(sound)))
+        return readings
+
+    def calibrate(self, readings: Readings) -> tuple[np.ndarray, np.ndarray]:
+        """Choose who uses the network and where bands end, by members blind to each row.
+
+        Returns those normal scores, and the pinball loss of each sensor's band.
+        """
+        blind, tried = np.eye(MEMBERS, dtype=np.float32)[readings.folds], []
+        for shares in [None, blind][: 1 + (self.network is not None)]:
+            with in_numpy():
+                found = twin_of(self).of_errors(readings.features, shares, 1.0)
+                scores = found.normal_scores(readings.errors)
+                edges = band_quantiles(scores, readings.usual)
+                edges = np.array([np.minimum(edges[0], 0), np.maximum(edges[1], 0)], np.float32)
+                band = list(map(found.value_at, edges))
+            tried.append((scores, edges, pinball_loss(readings.errors, band, readings.usual)))
+        if not np.isfinite(tried[-1][0]).all():
+            raise FloatingPointError
+        helps = tried[-1][2] < Constants.needed_share * tried[0][2]
+        scores, edges, loss = (np.where(helps, *x) for x in zip(tried[-1], tried[0], strict=True))
+        self.uses_network.assign(helps.astype(np.float32))
+        self.edges.assign(edges)
+        return scores, loss
+
+    def helped(self) -> np.ndarray:
+        """Which sensors use the network."""
+        return to_numpy(self.uses_network) > 0

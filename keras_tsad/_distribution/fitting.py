@@ -1,0 +1,104 @@
+"""Fitting a `DistributionPipeline`'s own parts, beside the cross-validation of its views."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from keras_tsad._constants import tunable
+from keras_tsad._distribution.distribution import band_quantiles, pinball_loss
+from keras_tsad._distribution.network import MEMBERS
+from keras_tsad._distribution.pipeline import DistributionPipeline
+from keras_tsad._pipeline.cross_validation import CrossValidation
+from keras_tsad._scorers.nearest_window import AnalogueForecastScorer
+from keras_tsad._time.sampling import Timing
+from keras_tsad._training.calibration import NormalScores, Validation
+from keras_tsad._training.crops import Cutter
+from keras_tsad._transforms.base import Frame, Series
+from keras_tsad.layers._common import to_numpy
+
+# An "auto" epoch meets one row in this many. Each is in the table once for each member.
+_ROWS_PER_SAMPLE = 16
+
+
+@tunable
+class Constants:
+    # A sensor is expected by analogue if that brings its band's loss down to this share.
+    analogue_share: float = 0.8
+
+
+class DistributionValidation(Validation):
+    """Making one fits all that needs no training, to the rows that the `views` learn from.
+
+    Args:
+        timing: That of the rows, if later ones are scored by their stamps.
+    """
+
+    def __init__(
+        self,
+        pipeline: DistributionPipeline,
+        views: CrossValidation,
+        series: Series,
+        timing: Timing | None,
+    ) -> None:
+        assert series.decomposed is not None
+        self._pipeline, self._views, self._rows = pipeline, views, series.rows
+        data, scored = views.data, series.scored
+        frame = Frame(
+            *(None if x is None else x[views.numbers].astype(np.float32) for x in series.decomposed)
+        )
+        self._readings = pipeline.distribution.adapt(frame, data.age, timing)
+        centered = series.rows.values[:, scored] - series.origin[scored]
+        pipeline.meter_range.adapt(centered, series.resets[:, scored], data.directions)
+
+    def _choose_analogues(self, loss: np.ndarray) -> None:
+        pipeline, usual = self._pipeline, self._readings.usual
+        (scorer,) = (own for own in pipeline.scorers if isinstance(own, AnalogueForecastScorer))
+        errors = self._views.data.misses[scorer] * to_numpy(pipeline.transforms[-1].spread)
+        edges = band_quantiles(errors, usual)
+        edges = np.array([np.minimum(edges[0], 0), np.maximum(edges[1], 0)])
+        better = pinball_loss(errors, list(edges), usual) < Constants.analogue_share * loss
+        pipeline.uses_analogue.assign(better.astype(np.float32))
+        pipeline.analogue_edges.assign(edges)
+
+    def adapt(self) -> None:
+        self._views.adapt()
+        self._scores, loss = self._pipeline.distribution.calibrate(self._readings)
+        self._choose_analogues(loss)
+
+    def normal_scores(self) -> NormalScores:
+        found, data = self._views.normal_scores(), self._views.data
+        left_out = np.isin(self._views.numbers, found.incidents.rows) | ~self._readings.sound
+        if left_out.all():
+            left_out = ~self._readings.sound
+        sound = np.maximum(data.without(left_out).clean, 0)
+        self._pipeline.chart.adapt(self._scores, sound, data.directions)
+        return found
+
+    def set_threshold(self, threshold: float) -> None:
+        self._pipeline.threshold.assign(threshold)
+
+    def mean_scores(self) -> dict[str, float]:
+        return self._views.mean_scores()
+
+    def cutter(self, *, targets: int, batch_size: int) -> Cutter:
+        """Members train on all folds but their own. They are validated on held-out rows of that."""
+        readings, data = self._readings, self._views.data
+        learned, held_out = readings.sample(readings.sound), readings.sample(data.held_out)
+        rows, folds = np.repeat(learned, MEMBERS - 1), readings.folds
+        members = (folds[rows] + np.tile(np.arange(1, MEMBERS), len(learned))) % MEMBERS
+        order = np.random.default_rng(data.seed).permutation(len(rows))
+        table = readings.table(
+            np.append(rows[order], held_out), np.append(members[order], folds[held_out])
+        )
+        places = np.arange(len(table))
+        return Cutter(
+            dataclasses.replace(self._rows, values=table, age=places, held_out=places >= len(rows)),
+            table,
+            window=_ROWS_PER_SAMPLE,
+            length=1,
+            reach=1,
+            targets=targets,
+            batch_size=batch_size,
+        )

@@ -1,0 +1,70 @@
+"""The network that says how a sensor's spread and tails depend on the moment."""
+
+from __future__ import annotations
+
+import keras
+import numpy as np
+
+from keras_tsad._constants import tunable
+from keras_tsad.layers._common import Tensor, add_state
+from keras_tsad.layers._host import ops
+
+# These set the shapes of saved weights: the members, each of which is blind to one fold,
+MEMBERS = 4
+# the hidden units of each,
+_UNITS = 16
+# and the outputs for a sensor: its location, its spreads below and above that, and its tails.
+OUTPUTS = 4
+# No output moves a spread by more than e to this power, which keeps the loss finite.
+_LARGEST_OUTPUT = 6.0
+
+
+@tunable
+class Constants:
+    # The precision of a Gaussian prior on each weight. Without one, short series are overfitted.
+    prior_precision: float = 3.0
+
+
+class DistributionNetwork(keras.layers.Layer):
+    """A cross-fitted ensemble. Each member is `MLP(conditions) + linear(the sensor's own past)`.
+
+    The conditions, which are the clock and the inputs, are shared by all sensors. No sensor sees
+    another, so a fault in one cannot move the others' distributions. All outputs start at 0.
+
+    Attributes:
+        rows: The number of rows that it learns from, which weighs the prior.
+    """
+
+    def __init__(self, sensors: int, conditions: int, own_features: int) -> None:
+        super().__init__(dtype="float32")
+        self._sensors, hidden, outputs = sensors, MEMBERS * _UNITS, OUTPUTS * sensors
+
+        def weight(name: str, *shape: int, spread: float = 0.0) -> keras.Variable:
+            initializer = keras.initializers.RandomNormal(0, spread) if spread else "zeros"
+            return self.add_weight(name=name, shape=shape, initializer=initializer, autocast=False)
+
+        self.hidden_kernel = weight("hidden_kernel", conditions, hidden, spread=conditions**-0.5)
+        self.hidden_bias = weight("hidden_bias", hidden, spread=0.5)
+        self.kernel, self.bias = weight("kernel", hidden, outputs), weight("bias", MEMBERS, outputs)
+        # They leave out the location, which `RecentLevel` has taken from the same past.
+        self.own_kernel = weight("own_kernel", MEMBERS, own_features * (OUTPUTS - 1) * sensors)
+        self.rows = add_state(self, "rows", (), 1.0)
+        self.built = True
+
+    def outputs(self, conditions: Tensor, own: list[Tensor], shares: Tensor) -> list[Tensor]:
+        """`OUTPUTS` tensors like each of `own`. `shares` weighs the members, on its last axis."""
+        units = ops.convert_to_tensor(np.eye(MEMBERS, dtype=np.float32).repeat(_UNITS, axis=1))
+        hidden = ops.tanh(ops.matmul(conditions, self.hidden_kernel) + self.hidden_bias)
+        shared = ops.matmul(hidden * ops.matmul(shares, units), self.kernel)
+        outputs = list(ops.split(shared + ops.matmul(shares, self.bias), OUTPUTS, axis=-1))
+        slopes = ops.split(ops.matmul(shares, self.own_kernel), len(own) * (OUTPUTS - 1), axis=-1)
+        for number, slope in enumerate(slopes):
+            feature, output = divmod(number, OUTPUTS - 1)
+            outputs[1 + output] = outputs[1 + output] + slope * own[feature]
+        return [ops.clip(output, -_LARGEST_OUTPUT, _LARGEST_OUTPUT) for output in outputs]
+
+    def penalty(self) -> Tensor:
+        """The prior's part of the mean loss of one reading."""
+        kernels = self.hidden_kernel, self.kernel, self.own_kernel
+        squares = sum(ops.sum(ops.square(kernel)) for kernel in kernels)
+        return Constants.prior_precision * squares / (2 * MEMBERS * self._sensors * self.rows)

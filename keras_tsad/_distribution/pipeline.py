@@ -1,0 +1,114 @@
+"""A pipeline with a distribution beside its views."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from keras_tsad._combining.base import Combiner
+from keras_tsad._constants import tunable
+from keras_tsad._distribution.control_chart import ControlChart
+from keras_tsad._distribution.distribution import Distribution
+from keras_tsad._distribution.johnson import JohnsonSU
+from keras_tsad._distribution.meter_range import MeterRange
+from keras_tsad._pipeline.pipeline import Pipeline
+from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
+from keras_tsad._scorers.base import Scorer
+from keras_tsad._time.clock import AGE
+from keras_tsad._transforms.base import Frame, Inverse, Transform
+from keras_tsad.layers._common import Tensor, add_state, rescaled, trimmed
+from keras_tsad.layers._host import ops
+
+# Evidence starts to count this far below its limit. A sudden start would make scores jump.
+_RAMP = 0.02
+
+
+@tunable
+class Constants:
+    # The chart adds at most this many thresholds, so that large faults still rank first.
+    most_thresholds: float = 2.0
+
+
+class DistributionPipeline(Pipeline):
+    """The views' score, plus what a `ControlChart` of the `Distribution` adds once past its limits.
+
+    Real levels drift, and people care most for large changes, so the views rank rows better than
+    the distribution does. It is a second way to raise an alarm, and it gives the band.
+
+    Args:
+        seen_after: The number of transforms whose outputs the distribution sees.
+
+    Attributes:
+        threshold: That of the views, when they were fitted.
+        uses_analogue: 1 for a sensor whose shapes repeat, so that the analogue forecast does better
+            than the distribution. Its band is that forecast plus the two `analogue_edges`.
+    """
+
+    def __init__(
+        self,
+        transforms: Sequence[Transform],
+        scorers: Sequence[Scorer],
+        combiner: Combiner,
+        distribution: Distribution,
+        *,
+        inputs: tuple[int, ...],
+        seen_after: int,
+    ) -> None:
+        super().__init__(transforms, scorers, combiner, inputs=inputs, starts_at_once=True)
+        sensors, self._seen_after = distribution.edges.shape[1], seen_after
+        self._scored = np.setdiff1d(np.arange(sensors + len(inputs)), inputs).astype(np.int32)
+        self.distribution, self.meter_range = distribution, MeterRange(sensors)
+        self.chart = ControlChart(sensors, longest=combiner.lookahead + 1)
+        self.threshold = add_state(self, "threshold", ())
+        self.uses_analogue = add_state(self, "uses_analogue", (sensors,))
+        self.analogue_edges = add_state(self, "analogue_edges", (2, sensors))
+        self._lead = self._lead_of(slice(seen_after))
+        self._reach = distribution.lead + self.chart.reach
+        self.context = max(self.context, self._lead + self._reach)
+
+    def sawteeth(self) -> tuple[int, ...]:
+        """The columns of the meters whose level is scored too."""
+        return tuple(self._scored[self.meter_range.watched()].tolist())
+
+    def _band(
+        self, found: JohnsonSU, analogue: Tensor, confidence: Tensor | None
+    ) -> dict[str, Tensor]:
+        widening = 1.0 if confidence is None else 1 / confidence
+        band = {"expected": ops.where(self.uses_analogue > 0, analogue, found.median)}
+        for side, name in enumerate(("lower", "upper")):
+            constant = analogue + self.analogue_edges[side] * widening
+            own = found.value_at(self.distribution.edges[side])
+            band[name] = ops.where(self.uses_analogue > 0, constant, own)
+        return band
+
+    def _added(self, evidence: Tensor) -> Tensor:
+        counts = ops.clip((evidence - 1) / _RAMP + 1, 0.0, 1.0)
+        parts = self.threshold * counts * ops.minimum(evidence, Constants.most_thresholds)
+        highest = ops.max(parts, axis=-1)
+        return rescaled(parts, highest)
+
+    def _outputs(
+        self, given: GraphInputs, frames: list[Frame], inverses: list[Inverse | None], mode: Mode
+    ) -> Outputs:
+        outputs = self._of_views(frames[-1], mode)
+        seen, chart = frames[self._seen_after], self.chart
+        seen = seen.without_first(self.context - self._lead - self._reach)
+        found, later = self.distribution.call(seen), seen.without_first(self.distribution.lead)
+        assert later.clock is not None
+        valid = ops.cast(later.clock[..., AGE : AGE + 1] >= self.distribution.lead, "float32")
+        evidence = chart.evidence(found.normal_scores(later.values), valid, mode.hindsight)
+        ahead = self.combiner.lookahead * mode.hindsight
+        readings = ops.take(trimmed(given.centered, self.context - 1, ahead), self._scored, axis=2)
+        evidence = trimmed(evidence, 0, ahead - (chart.reach - 1) * mode.hindsight)
+        evidence = ops.maximum(evidence, self.meter_range.evidence(readings))
+        outputs["contributions"] = outputs["contributions"] + self._added(evidence)
+        outputs["beyond_limits"] = ops.max(evidence, axis=-1)
+        last = slice(self._seen_after, None)
+        band = self._band(
+            JohnsonSU(*(trimmed(x, chart.reach - 1) for x in found)),
+            self._restored(outputs["expected"], inverses, last),
+            later.without_first(chart.reach - 1).confidence,
+        )
+        first = slice(self._seen_after)
+        return {**outputs, **{name: self._restored(x, inverses, first) for name, x in band.items()}}

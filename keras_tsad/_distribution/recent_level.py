@@ -1,0 +1,133 @@
+"""Where a sensor has lately been, and how much it has lately moved."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import keras
+import numpy as np
+
+from keras_tsad._constants import tunable
+from keras_tsad._series.incidents import incident_rows
+from keras_tsad.layers._common import Tensor, add_state, lagged, median_of, trailing_mean, trimmed
+from keras_tsad.layers._host import in_numpy, ops, twin_of
+
+# The median of five means ignores a fault that fills two of them. Saved contexts depend on it.
+BLOCKS = 5
+# The shorter of the two recent means is a block over this. Likewise.
+_SHORT_DIVISOR = 4
+
+
+@tunable
+class Constants:
+    # A recent mean this many usual gaps from the level is a fault, and fades out of the forecast.
+    trusted_gaps: float = 6
+    # A usual gap is this quantile of the gaps.
+    gap_quantile: float = 0.9
+    # The forecast must bring the absolute error down to this share, or it may be chance.
+    needed_share: float = 0.97
+    # With this much weight on the level, a sensor drifts, and is followed beyond its known levels.
+    drifting_weight: float = 0.3
+    # Rounds of reweighting, after which least squares is close to least absolute errors.
+    rounds: int = 5
+
+
+class Recent(NamedTuple):
+    """Of the rows before each row, all `(batch, time, sensors)`.
+
+    Attributes:
+        level: The median of the last blocks' means.
+        gaps: The means of the last few rows and of the last block, less that level.
+        movement: The median of the last blocks' mean absolute steps.
+        last_movement: The last block's mean absolute step.
+    """
+
+    level: Tensor
+    gaps: list[Tensor]
+    movement: Tensor
+    last_movement: Tensor
+
+
+def _least_absolute(features: np.ndarray, target: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Each sensor's coefficients, from `(sensors, rows, features)` and `(sensors, rows)`."""
+    weights, floor = used.astype(np.float32), np.abs(target).mean(axis=1, keepdims=True) / 20 + 1e-9
+    for _ in range(Constants.rounds):
+        weighted = (features * weights[..., None]).swapaxes(1, 2)
+        gram = (weighted @ features).astype(float)
+        ridge = (1e-4 * gram + 1e-12) * np.eye(features.shape[-1])
+        found = np.linalg.solve(gram + ridge, weighted @ target[..., None]).astype(np.float32)
+        weights = used * floor / np.maximum(np.abs(target - (features @ found)[..., 0]), floor)
+    return found[..., 0]
+
+
+class RecentLevel(keras.layers.Layer):
+    """A robust forecast of each residual: `b + w0 * level + w1 * short gap + w2 * long gap`.
+
+    The weights are 0 for a sensor whose past says nothing of its next row, so that its forecast
+    does not follow a fault.
+
+    Attributes:
+        lead: The earlier rows that one forecast depends on.
+        levels: The lowest and the highest level of training.
+        most_movement: The highest movement of training.
+    """
+
+    def __init__(self, sensors: int, block: int, floor: float) -> None:
+        super().__init__(dtype="float32")
+        self._block, self._floor, self.lead = block, floor, BLOCKS * block + 1
+        self.coefficients = add_state(self, "coefficients", (4, sensors))
+        self.levels = add_state(self, "levels", (2, sensors))
+        self.drifts = add_state(self, "drifts", (sensors,))
+        self.usual_gaps = add_state(self, "usual_gaps", (2, sensors), 1.0)
+        self.most_movement = add_state(self, "most_movement", (sensors,), 1.0)
+        self.built = True
+
+    def recent(self, residuals: Tensor) -> Recent:
+        """For all rows but the first `lead`."""
+        block, earlier = self._block, trimmed(residuals, 1, 1)
+        steps = ops.abs(earlier - trimmed(residuals, 0, 2))
+        means, moves = (lagged(trailing_mean(x, block), BLOCKS, block) for x in (earlier, steps))
+        short = max(block // _SHORT_DIVISOR, 1)
+        last = trailing_mean(trimmed(earlier, BLOCKS * block - short), short)
+        level = median_of(means)
+        movements = median_of(moves) + self._floor, moves[-1] + self._floor
+        return Recent(level, [last - level, means[-1] - level], *movements)
+
+    def growth(self, recent: Recent) -> Tensor:
+        """By what factor the sensor now moves more than it ever did in training; at least 1."""
+        return ops.maximum(recent.movement / self.most_movement, 1.0)
+
+    def _features(self, recent: Recent) -> list[Tensor]:
+        trusted = Constants.trusted_gaps * self.growth(recent)
+        gaps = [
+            gap * ops.clip(2 - ops.abs(gap) / (trusted * self.usual_gaps[n]), 0.0, 1.0)
+            for n, gap in enumerate(recent.gaps)
+        ]
+        return [ops.minimum(ops.maximum(recent.level, self.levels[0]), self.levels[1]), *gaps]
+
+    def forecast(self, recent: Recent) -> Tensor:
+        features = self._features(recent)
+        total = self.coefficients[0] + self.drifts * (recent.level - features[0])
+        for number, feature in enumerate(features, start=1):
+            total = total + self.coefficients[number] * feature
+        return total
+
+    def adapt(self, recent: Recent, residuals: np.ndarray, sound: np.ndarray) -> None:
+        """From `(rows, sensors)` arrays. Only the `sound` rows count."""
+        level, gaps = recent.level[sound], np.abs([gap[sound] for gap in recent.gaps])
+        self.levels.assign(np.array([level.min(axis=0), level.max(axis=0)]))
+        self.usual_gaps.assign(np.quantile(gaps, Constants.gap_quantile, axis=1) + self._floor)
+        self.most_movement.assign(recent.movement[sound].max(axis=0))
+        with in_numpy():
+            features = np.stack([np.ones_like(residuals), *twin_of(self)._features(recent)])  # noqa: SLF001
+        features, target = features[:, sound].T.copy(), residuals[sound].T.copy()
+        middle = np.median(target, axis=1, keepdims=True)
+        used = ~np.array([incident_rows(np.abs(row)) for row in target - level.T])
+        found = _least_absolute(features, target, used)
+        errors = target - (features @ found[..., None])[..., 0]
+        of_forecast, of_median = (np.sum(np.abs(x) * used, 1) for x in (errors, target - middle))
+        helps = of_forecast < Constants.needed_share * of_median
+        found[:, 0] += np.median(errors, axis=1)
+        found = np.where(helps[:, None], found, middle * np.eye(1, 4))
+        self.coefficients.assign(found.T)
+        self.drifts.assign((found[:, 1] > Constants.drifting_weight).astype(np.float32))

@@ -1,0 +1,98 @@
+"""What inputs that are codes explain: one component of `Decomposition`."""
+
+from __future__ import annotations
+
+import keras
+import numpy as np
+
+from keras_tsad._constants import tunable
+from keras_tsad._transforms.input_effect import lag_lengths, robust_fit
+from keras_tsad.layers._common import Tensor, add_state, trailing_mean, trimmed
+from keras_tsad.layers._host import ops
+from keras_tsad.layers._neighbours import running_mean
+from keras_tsad.layers._precision import product, products_are_rounded
+
+_UNUSED = 1e30
+
+
+@tunable
+class Constants:
+    # In the second round, each input's table is fitted without what the others explain.
+    rounds: int = 2
+    # A delay must bring the error down to this share, or the response counts as immediate.
+    needed_share: float = 0.95
+    # With a code that training did not have, residuals count this much, and bands widen to match.
+    unseen_confidence: float = 0.01
+
+
+class CodeEffect(keras.layers.Layer):
+    """A table of each sensor's median under each code, which it reaches with a fitted delay.
+
+    Args:
+        counts: The number of codes of each input.
+        lags: The rows that the delay may last.
+    """
+
+    def __init__(self, counts: tuple[int, ...], sensors: int, lags: int) -> None:
+        super().__init__(dtype="float32")
+        self._lags, self._lengths = lags, lag_lengths(lags)
+        self._owners = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        self.codes = add_state(self, "codes", (sum(counts),), _UNUSED)
+        self.tolerances = add_state(self, "tolerances", (sum(counts),))
+        self.table = add_state(self, "table", (sum(counts), sensors))
+        self.delays = add_state(self, "delays", (len(self._lengths), sensors))
+        self.guard_products, self.built = products_are_rounded(), True
+
+    def adapt_codes(self, inputs: np.ndarray) -> np.ndarray:
+        """The one-hot codes of `(rows, inputs)` values. If there are too many, the commonest."""
+        codes, tolerances = np.full(len(self._owners), _UNUSED), np.zeros(len(self._owners))
+        for number, column in enumerate(inputs.T):
+            places = np.flatnonzero(self._owners == number)
+            values, counts = np.unique(column, return_counts=True)
+            kept = np.sort(values[np.argsort(-counts, kind="stable")[: len(places)]])
+            codes[places[: len(kept)]] = kept
+            tolerances[places] = max(np.diff(values).min(initial=1) / 1000, 1e-6)
+        self.codes.assign(codes)
+        self.tolerances.assign(tolerances)
+        return np.abs(inputs[:, self._owners] - codes) < tolerances
+
+    def confidence_in(self, one_hot: np.ndarray) -> np.ndarray:
+        coded = one_hot.sum(axis=1, keepdims=True) > self._owners[-1]
+        return np.where(coded, 1, Constants.unseen_confidence)
+
+    def adapt(self, one_hot: np.ndarray, target: np.ndarray) -> np.ndarray:
+        table, target = np.zeros(self.table.shape), target - np.median(target, axis=0)
+        inputs = self._owners[-1] + 1
+        for number in np.tile(np.arange(inputs), Constants.rounds if inputs > 1 else 1):
+            left = target - one_hot[:, self._owners != number] @ table[self._owners != number]
+            for code in np.flatnonzero((self._owners == number) & one_hot.any(axis=0)):
+                table[code] = np.median(left[one_hot[:, code]], axis=0)
+        effect, delays = one_hot @ table, np.zeros(self.delays.shape)
+        delays[0] = 1
+        for sensor, column in enumerate(target.T):
+            means = np.hstack([running_mean(effect[:, [sensor]], n) for n in self._lengths])
+            (intercept, *slopes), fitted = robust_fit(means, column)
+            of_delayed, of_immediate = (np.abs(column - x).mean() for x in (fitted, means[:, 0]))
+            if of_delayed < Constants.needed_share * of_immediate:
+                delays[:, sensor], effect[:, sensor] = slopes, fitted - intercept
+        self.table.assign(table)
+        self.delays.assign(delays)
+        return effect
+
+    def effect(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """And the confidence and the one-hot codes, for all rows but the first `lags - 1`."""
+        gaps = ops.abs(ops.take(inputs, self._owners, axis=2) - self.codes)
+        one_hot = ops.cast(gaps < self.tolerances, "float32")
+        steady, effect = product(one_hot, self.table, self.guard_products), 0.0
+        unseen = ops.minimum(int(self._owners[-1]) + 1 - ops.sum(one_hot, -1, keepdims=True), 1.0)
+        doubt = 0.0
+        for number, length in enumerate(self._lengths.tolist()):
+            mean, of_unseen = (
+                trailing_mean(trimmed(x, self._lags - length), length) for x in (steady, unseen)
+            )
+            effect = effect + self.delays[number] * mean
+            doubt = doubt + ops.abs(self.delays[number]) * of_unseen
+        # The doubt lasts for as long as a sensor still feels the unseen code.
+        doubt = ops.maximum(ops.minimum(doubt, 1.0), trimmed(unseen, self._lags - 1))
+        confidence = 1 / (1 + doubt * (1 / Constants.unseen_confidence - 1))
+        return effect, confidence, trimmed(one_hot, self._lags - 1)

@@ -1,0 +1,89 @@
+"""A lasting change among the training rows: one component of `Decomposition`."""
+
+from __future__ import annotations
+
+import keras
+import numpy as np
+
+from keras_tsad._constants import tunable
+from keras_tsad._time.clock import ELAPSED
+from keras_tsad._transforms.base import Series
+from keras_tsad.layers._common import Tensor, add_state
+from keras_tsad.layers._host import ops
+
+
+@tunable
+class Constants:
+    # The rows are compared by the medians of about this many blocks, which noise hardly moves.
+    blocks: int = 100
+    # A change has lasted once it fills this share of the rows,
+    lasting_share: float = 0.05
+    # and this many rows. A shorter one may be an incident that has not ended yet.
+    lasting_rows: int = 50
+    # The step is this many times the range of the medians on either side: two steady levels,
+    steadiness: float = 2
+    # leaving out this share of the medians at each end, which may hold incidents.
+    tail: float = 0.05
+    # It is also this many median deviations of the rows, or it would do no harm.
+    least_deviations: float = 3
+
+
+def _split(values: np.ndarray, before: float, after: float) -> int:
+    """The first of the values that belong to `after`, by least absolute error."""
+    return int(np.argmin(np.cumsum(np.append(0, np.abs(values - before) - np.abs(values - after)))))
+
+
+def _find_shift(column: np.ndarray, block: int) -> tuple[int, float] | None:
+    """The first row at the new level, and the size of the step."""
+    lasting = max(int(Constants.lasting_share * len(column)), Constants.lasting_rows)
+    if len(column) < max(2 * lasting, 4 * block):
+        return None
+    medians = np.median(column[len(column) % block :].reshape(-1, block), axis=1)
+    ends = max(lasting // block, 1)
+    at = _split(medians, np.median(medians[:ends]), np.median(medians[-ends:]))
+    # The block beside the change may hold rows of both levels.
+    if not len(before := medians[: max(at - 1, 0)]) or not len(after := medians[at + 1 :]):
+        return None
+    old, new = np.median(before), np.median(after)
+    ranges = [np.ptp(np.quantile(x, [Constants.tail, 1 - Constants.tail])) for x in (before, after)]
+    row = _split(column, old, new)
+    noise = np.median(np.abs(column - np.where(np.arange(len(column)) < row, old, new)))
+    least = max(Constants.steadiness * max(ranges), Constants.least_deviations * noise)
+    if abs(new - old) <= least or not lasting <= row <= len(column) - lasting:
+        return None
+    return row, float(new - old)
+
+
+class LevelShift(keras.layers.Layer):
+    """One change point for each sensor: `-step` before it, so that the later level is the normal.
+
+    Rows without stamps all count as later ones.
+    """
+
+    def __init__(self, sensors: int) -> None:
+        super().__init__(dtype="float32")
+        self.step = add_state(self, "step", (sensors,))
+        self.moment = add_state(self, "moment", (sensors,), -1.0)
+        self.built = True
+
+    def adapt(self, series: Series, target: np.ndarray) -> np.ndarray:
+        assert series.clock is not None
+        rows, elapsed, effect = series.rows, series.clock[:, ELAPSED], np.zeros_like(target)
+        steps, moments = np.zeros(target.shape[1]), np.full(target.shape[1], -1.0)
+        series.traits.shift_row[:] = 0
+        block = max(len(target) // Constants.blocks, 3)
+        blocks = [block, *([rows.period * max(block // rows.period, 1)] if rows.period else [])]
+        for at, column in enumerate(
+            series.scored if series.hints.settles and rows.in_order else ()
+        ):
+            found = (_find_shift(target[:, at], size) for size in blocks)
+            if not series.traits.state[column] and (shift := next(filter(None, found), None)):
+                row, steps[at] = shift
+                effect[:row, at], series.traits.shift_row[column] = -steps[at], row
+                moments[at] = elapsed[row - 1 : row + 1].mean() if series.timed else -1
+        self.step.assign(steps)
+        self.moment.assign(moments)
+        return effect
+
+    def effect(self, clock: Tensor) -> Tensor:
+        return -self.step * ops.cast(clock[..., ELAPSED : ELAPSED + 1] < self.moment, "float32")

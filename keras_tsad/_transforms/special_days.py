@@ -1,0 +1,209 @@
+"""Holidays, month ends and the day of the month: one part of `Calendar`."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import keras
+import numpy as np
+
+from keras_tsad._constants import tunable
+from keras_tsad._time.clock import CLOCK_WIDTH, DATE, TURNS
+from keras_tsad._time.dates import day_of_month, recurring_days, weekday
+from keras_tsad._time.sampling import Timing
+from keras_tsad._time.zones import DAY
+from keras_tsad._transforms import profiles
+from keras_tsad._transforms.base import Series
+from keras_tsad.layers._common import Tensor, add_state, to_numpy
+from keras_tsad.layers._host import in_numpy, ops, twin_of
+from keras_tsad.layers._linear_forecast import FOLDS
+
+# These set the shapes of saved weights: the dates that it knows, of which
+_DATES = 80 * 366
+# this many come before the last training row,
+_EARLIER_DATES = 40 * 366
+# and the kinds of day, an ordinary one included.
+_KINDS = 16
+_MONTH_DAYS = 31
+# The columns of the table of dates.
+_KIND, _MONTH_DAY, _TO_SUNDAY = range(3)
+_HOLIDAYS = "holidays"
+
+
+@tunable
+class Constants:
+    # A kind of day must have come this many times, so that each has two to be compared with.
+    fewest_repeats: int = 3
+    # Its profile must lower a day's error by this many deviations of the days' errors,
+    needed_deviations: float = 2
+    # on all but this share of those days. Dozens of kinds are tried, so chance must not suffice.
+    excepted_share: float = 0.25
+    # A day is compared with the median of this many days around it, which takes out drift.
+    nearby_days: int = 9
+    # A smooth profile of the month needs this many months.
+    fewest_months: int = 4
+
+
+def days_to_sunday(dates: np.ndarray) -> np.ndarray:
+    return 6 - weekday(dates)
+
+
+def possible_day_slots(timing: Timing | None, slots: tuple[int, ...], has_holidays: bool) -> int:
+    """Those of a special day, given the calendar's; 0 if the rows cannot show any such day."""
+    if timing is None or not timing.dated or timing.step > 1.5 * DAY:
+        return 0
+    has_months = timing.span > (Constants.fewest_repeats - 1) * 28 * DAY
+    return max(slots[0], 1) if has_holidays or has_months else 0
+
+
+def _day_losses(grid: np.ndarray) -> np.ndarray:
+    """`(days, sensors)` mean absolute values."""
+    return np.nansum(np.abs(grid), axis=1) / np.maximum(np.sum(~np.isnan(grid), axis=1), 1)
+
+
+def _without_drift(grid: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import median_filter
+
+    days = profiles.median_of_repeats(grid.swapaxes(0, 1))
+    return grid - median_filter(days, (Constants.nearby_days, 1), mode="mirror")[:, None]
+
+
+def _profile_of(days: np.ndarray, needed: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """How much a profile gains on a grid of like days; it; and each day's by the other days."""
+    widths, folds = profiles.smoothing_widths(days.shape[1]), np.arange(len(days)) % FOLDS
+    tried = [profiles.smoothed_profiles(days[folds != f], widths) for f in range(folds.max() + 1)]
+    without = np.array(tried)[folds].swapaxes(0, 1)
+    gains = np.array([_day_losses(days) - _day_losses(days - own) for own in without]) / needed
+    best = gains.sum(axis=1).argmax(axis=0)[None, None]
+    gains = np.take_along_axis(gains, best, 0)[0]
+    helps = np.quantile(gains, Constants.excepted_share, axis=0) > 1
+    profile = np.take_along_axis(np.array(profiles.smoothed_profiles(days, widths)), best, 0)[0]
+    without = np.take_along_axis(without, best[None], 0)[0]
+    return float(np.sum(gains * helps)), profile * helps, without * helps
+
+
+def _select(
+    grid: np.ndarray, candidates: dict[str, np.ndarray], at: np.ndarray
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Forward selection: the chosen kinds' profiles, and their effect on the grid, out of sample.
+
+    `candidates` are masks of all dates, and gain the weekends of each chosen kind. `at` has the
+    place among those dates of each of the grid's days.
+    """
+    left, effect = _without_drift(grid), np.zeros_like(grid)
+    chosen: dict[str, np.ndarray] = {}
+    usual, high = np.quantile(_day_losses(left), [0.5, 0.84], axis=0)
+    needed = Constants.needed_deviations * (high - usual + usual / 20) + 1e-4
+    while True:
+        found, losses = {}, _day_losses(left)
+        for name, mask in candidates.items():
+            kinds = (
+                np.unique([mask, *(candidates[other] for other in chosen)], axis=1).shape[1]
+                if chosen
+                else 2
+            )
+            if (
+                name in chosen
+                or (own := mask[at]).sum() < Constants.fewest_repeats
+                or kinds > _KINDS
+            ):
+                continue
+            if np.any(np.quantile(losses[own], Constants.excepted_share, axis=0) > needed):
+                found[name] = _profile_of(left[own], needed)
+        if not found or not found[best := max(found, key=lambda name: found[name][0])][0]:
+            return chosen, effect
+        _, chosen[best], without = found[best]
+        left[candidates[best][at]] -= without
+        effect[candidates[best][at]] += without
+        candidates[f"{best} at weekends"] = candidates[best] & candidates["weekends"]
+
+
+class SpecialDays(keras.layers.Layer):
+    """A table of dates, and what each kind of day and each day of the month adds.
+
+    A holiday is first taken for a Sunday. Kinds of day, such as holidays or a month's last working
+    day, then get a profile of their own if they have come often enough, and differ every time.
+
+    Attributes:
+        dates: From `first_date` on, each one's kind, its day of the month, and for a holiday the
+            part of a week to its Sunday. Dates beyond the table are ordinary days.
+    """
+
+    def __init__(self, sensors: int, slots: int) -> None:
+        super().__init__(dtype="float32")
+        self.slots = slots
+        self.first_date = add_state(self, "first_date", ())
+        self.dates = add_state(self, "dates", (_DATES, 3))
+        self.profiles = add_state(self, "profiles", (_KINDS * slots, sensors))
+        self.month = add_state(self, "month", (1 + _MONTH_DAYS, sensors))
+        self.built = True
+
+    def is_used(self) -> bool:
+        tables = to_numpy(self.dates)[:, _TO_SUNDAY], to_numpy(self.profiles), to_numpy(self.month)
+        return any(table.any() for table in tables)
+
+    def _adapt_month(self, dates: np.ndarray, target: np.ndarray) -> np.ndarray:
+        slot = day_of_month(dates) - 1
+        repeat, table = np.unique(dates - slot, return_inverse=True)[1], np.zeros(self.month.shape)
+        fitted = np.zeros_like(target)
+        if repeat.max() + 1 >= Constants.fewest_months:
+            grid = profiles.on_grid(target, repeat, slot, _MONTH_DAYS)
+            estimate = partial(profiles.smoothed_profiles, widths=[1, 3, 7])
+            table[1:], without = profiles.best_profile(grid, estimate)
+            fitted = without[repeat % FOLDS, slot]
+        self.month.assign(table)
+        return fitted
+
+    def adapt(self, series: Series, target: np.ndarray) -> np.ndarray:
+        """Returns each row's effect, by a fit to other days."""
+        assert series.clock is not None
+        own = series.clock[:, DATE].astype(int)
+        dates = np.arange(_DATES) + own.max() - _EARLIER_DATES
+        days, day = np.unique(own, return_inverse=True)
+        slot = profiles.slot_of(series.clock[:, TURNS["day"]], self.slots)
+        holidays = np.isin(dates, series.hints.holidays)
+        candidates = {_HOLIDAYS: holidays, **recurring_days(int(dates[0]), _DATES)}
+        grid = profiles.on_grid(target, day, slot, self.slots)
+        chosen, effect = _select(grid, candidates, np.maximum(days - dates[0], 0))
+        masks = np.array([candidates[name] for name in chosen], int).reshape(-1, _DATES)
+        bits, kind = np.unique(
+            np.append(0, (1 << np.arange(len(chosen))) @ masks), return_inverse=True
+        )
+        table = np.zeros((max(_KINDS, len(bits)), self.slots, target.shape[1]))
+        for number, profile in enumerate(chosen.values()):
+            table[np.flatnonzero(bits >> number & 1)] += profile
+        columns = np.column_stack(
+            [kind[1:], day_of_month(dates), holidays * days_to_sunday(dates) / 7]
+        )
+        columns[[0, -1]] = 0
+        self.first_date.assign(dates[0])
+        self.dates.assign(columns)
+        self.profiles.assign(table.reshape(self.profiles.shape))
+        fitted = effect[day, slot]
+        monthly = self._adapt_month(own, target - fitted)
+        series.special_days = [*chosen, *["the day of the month"] * bool(monthly.any())]
+        return fitted + monthly
+
+    def _of_dates(self, clock: Tensor) -> Tensor:
+        places = ops.clip(clock[..., DATE] - self.first_date, 0.0, _DATES - 1.0)
+        return profiles.looked_up(self.dates, places)
+
+    def rearranged(self, clock: Tensor) -> tuple[Tensor, Tensor]:
+        """The clock with holidays moved to Sunday, and 1 on each day of a kind of its own."""
+        found = self._of_dates(clock)
+        week = ops.convert_to_tensor(np.eye(CLOCK_WIDTH, dtype=np.float32)[TURNS["week"]])
+        moved = clock + found[..., _TO_SUNDAY : _TO_SUNDAY + 1] * week
+        return moved, ops.minimum(found[..., _KIND : _KIND + 1], 1.0)
+
+    def rearranged_in_numpy(self, clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with in_numpy():
+            moved, special = twin_of(self).rearranged(clock[None])
+        return moved[0], special[0]
+
+    def effect(self, clock: Tensor) -> Tensor:
+        found, slot = (
+            self._of_dates(clock),
+            profiles.slot_in_graph(clock[..., TURNS["day"]], self.slots),
+        )
+        of_kind = profiles.looked_up(self.profiles, found[..., _KIND] * self.slots + slot)
+        return of_kind + profiles.looked_up(self.month, found[..., _MONTH_DAY])
