@@ -14,6 +14,7 @@ from keras_tsad._auto.residuals import Transforms, shapeless
 from keras_tsad._auto.roles import Roles
 from keras_tsad._config.layout import Recipe, View
 from keras_tsad._constants import tunable
+from keras_tsad._distribution.phases import find_phases
 from keras_tsad._distribution.recent_level import BLOCKS
 from keras_tsad._scorers.base import Scorer
 from keras_tsad._scorers.kinds import SCORERS
@@ -159,6 +160,16 @@ def _is_bursty(residuals: np.ndarray) -> bool:
     return tail_ratio((steps / (np.quantile(steps, 0.9, axis=0) + 0.01)).max(axis=1)) > 1
 
 
+def _longest_phase(series: Series) -> int:
+    """A power of two, of at most a view's length. It is 0 if no sensor has phases."""
+    assert series.decomposed is not None
+    age, columns = series.rows.age, series.decomposed.values.T
+    found = filter(None, (find_phases(column, age) for column in columns))
+    most = min((age.max() + 1) / Constants.views_in_a_run, Constants.longest_view)
+    limits = [limit for own in found for limit in own.limits[:, 1] if limit <= most]
+    return 2 ** math.ceil(math.log2(max(limits))) if limits else 0
+
+
 def choose(
     series: Series,
     transforms: Transforms,
@@ -204,5 +215,6 @@ def choose(
         day_slots=calendar.used_day_slots(),
         codes=components.codes,
         level_block=int(np.clip(level_block, 1, Constants.level_block)),
+        longest_phase=0 if stand_in else _longest_phase(series),
         learns_distribution=choices.learns and learnable and not stand_in,
     )

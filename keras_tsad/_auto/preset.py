@@ -23,6 +23,7 @@ from keras_tsad._constants import tunable
 from keras_tsad._distribution.conditions import spread_follows_clock
 from keras_tsad._distribution.distribution import Distribution
 from keras_tsad._distribution.fitting import DistributionValidation
+from keras_tsad._distribution.phases import PhaseDurations
 from keras_tsad._distribution.pipeline import DistributionPipeline
 from keras_tsad._pipeline.cross_validation import CrossValidation
 from keras_tsad._pipeline.pipeline import Pipeline
@@ -241,8 +242,9 @@ class AutoPreset(Preset):
             learns=recipe.learns_distribution,
         )
         seen_after = transforms.index(transforms.decomposition) + 1
+        phases = PhaseDurations(sensors, recipe.longest_phase) if recipe.longest_phase else None
         return DistributionPipeline(
-            *parts, distribution, inputs=layout.inputs, seen_after=seen_after
+            *parts, distribution, phases, inputs=layout.inputs, seen_after=seen_after
         )
 
     def _build_pipelines(self, layout: Layout) -> list[Pipeline]:

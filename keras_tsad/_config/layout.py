@@ -55,6 +55,7 @@ class Recipe:
         codes: The inputs that are codes, each with the number of its codes.
         level_block: The rows in each mean of the recent level. Older files have 0, and no band.
         learns_distribution: Whether the distribution has a network.
+        longest_phase: The rows up to which a phase is timed; 0 if no sensor has phases.
     """
 
     views: tuple[View, ...]
@@ -72,6 +73,7 @@ class Recipe:
     codes: tuple[tuple[int, int], ...] = ()
     level_block: int = 0
     learns_distribution: bool = False
+    longest_phase: int = 0
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Recipe:

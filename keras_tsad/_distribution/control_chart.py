@@ -9,6 +9,7 @@ import numpy as np
 
 from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak
+from keras_tsad._series.traits import has_few
 from keras_tsad._training.calibration import small_sample_margin
 from keras_tsad._training.crops import evenly
 from keras_tsad.layers._common import Tensor, add_state, trailing_mean, trimmed
@@ -35,13 +36,30 @@ class Constants:
     # Real rows are not independent, so a limit is also this many habitual peaks high,
     over_habit: float = 2.3
     # or this many times the highest peak, if that is less.
-    over_highest: float = 1.5
+    over_highest: float = 1.25
+    # A long mean must go this share of the way to its extreme. Less is a real level's usual drift.
+    least_shift: float = 0.6
+    # A sensor gets no limits if its longest mean varies this many times more than by chance:
+    # its level drifts, and would pass any.
+    most_dependence: float = 2.2
+    # Less is allowed among many sensors, where one always drifts,
+    strict_dependence: float = 1.3
+    # and with fewer rows than this, which understate a drift.
+    many_rows: int = 1000
 
 
 def _chernoff_limit(centered: np.ndarray, rows: int, deviations: float) -> np.ndarray:
     """For each column, `min over t of (log E[exp(t x)] + deviations**2 / (2 rows)) / t`."""
     cumulants = np.log([np.exp(tilt * centered.astype(float)).mean(axis=0) for tilt in _TILTS])
     return np.min((cumulants + deviations**2 / (2 * rows)) / _TILTS[:, None], axis=0)
+
+
+def _is_steady(clipped: np.ndarray, sound: np.ndarray, length: int) -> np.ndarray:
+    """Whether each column's means of that many rows vary about as those of independent rows do."""
+    means, rows = running_mean(clipped, length)[sound >= length], clipped[sound > 0]
+    lenient = has_few(rows.shape[1]) and len(rows) >= Constants.many_rows
+    most = Constants.most_dependence if lenient else Constants.strict_dependence
+    return means.std(axis=0) * math.sqrt(length) < most * rows.std(axis=0)
 
 
 def _trailing_max(x: Tensor, length: int) -> Tensor:
@@ -73,28 +91,37 @@ class ControlChart(keras.layers.Layer):
         self.gains = add_state(self, "gains", (len(self._lengths), 2 * sensors))
         self.built = True
 
-    def adapt(self, scores: np.ndarray, sound: np.ndarray, directions: np.ndarray) -> None:
-        """From `(rows, sensors)` normal scores. `sound` counts the normal rows up to each."""
+    def adapt(
+        self, scores: np.ndarray, sound: np.ndarray, directions: np.ndarray, charted: np.ndarray
+    ) -> None:
+        """From `(rows, sensors)` normal scores. `sound` counts the normal rows up to each.
+
+        `charted` is `(2, sensors)`: which need the short means, and which the long ones.
+        """
         kinds = np.array([scores, np.clip(scores, -Constants.clipped_at, Constants.clipped_at)])
         centers, gains = kinds[:, sound > 0].mean(axis=1), np.zeros(self.gains.shape)
         # With more sensors, each must be wrong more seldom.
         deviations = math.sqrt(Constants.deviations**2 + 2 * math.log(scores.shape[1]))
-        for number, length in enumerate(self._lengths.tolist()):
-            if not (whole := sound >= length).any():
+        lengths = self._lengths[self._lengths <= sound.max()].tolist()
+        charted = charted & _is_steady(kinds[1], sound, lengths[-1])
+        for number, length in enumerate(lengths):
+            if not (own := charted[clipped := int(length > _LONGEST_UNCLIPPED)]).any():
                 continue
-            centered = kinds[clipped := int(length > _LONGEST_UNCLIPPED)] - centers[clipped]
+            centered = kinds[clipped][:, own] - centers[clipped, own]
             sides = np.hstack([centered, -centered])
             sample = evenly(sides[sound > 0], _MOST_BOUND_ROWS)
             if clipped:
-                chance = _chernoff_limit(sample, length, deviations)
+                least = Constants.least_shift * sample.max(axis=0)
+                chance = np.maximum(_chernoff_limit(sample, length, deviations), least)
             else:
                 chance = deviations * np.maximum(sample.std(axis=0), 1) / math.sqrt(length)
-            means = running_mean(sides, length)[whole]
+            means = running_mean(sides, length)[sound >= length]
             peaks = np.minimum(
                 Constants.over_habit * np.array(list(map(habitual_peak, means.T))),
                 Constants.over_highest * means.max(axis=0),
             )
-            gains[number] = 1 / np.maximum(chance, peaks * small_sample_margin(len(means)))
+            limits = np.maximum(chance, peaks * small_sample_margin(len(means)))
+            gains[number, np.tile(own, 2)] = 1 / limits
         self.centers.assign(centers)
         self.gains.assign(gains * np.append(directions >= 0, directions <= 0))
 

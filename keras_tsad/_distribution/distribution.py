@@ -93,6 +93,14 @@ class Readings:
         return evenly(np.flatnonzero(rows & self.sound), _MOST_CELLS // self.errors.shape[1])
 
 
+class OutOfFold(NamedTuple):
+    """The training rows' normal scores and spreads, and the pinball loss of each sensor's band."""
+
+    scores: np.ndarray
+    spreads: np.ndarray
+    loss: np.ndarray
+
+
 def band_quantiles(values: np.ndarray, used: np.ndarray) -> np.ndarray:
     """`(2, sensors)`, of the `used` values. A new value is beyond each as often as is claimed."""
     pairs = zip(values.T, used.T, strict=True)
@@ -251,11 +259,8 @@ class Distribution(keras.layers.Layer):
             self.network.rows.assign(len(readings.sample(sound)))
         return readings
 
-    def calibrate(self, readings: Readings) -> tuple[np.ndarray, np.ndarray]:
-        """Choose who uses the network and where bands end, by members blind to each row.
-
-        Returns those normal scores, and the pinball loss of each sensor's band.
-        """
+    def calibrate(self, readings: Readings) -> OutOfFold:
+        """Choose who uses the network and where bands end, by members blind to each row."""
         blind, tried = np.eye(MEMBERS, dtype=np.float32)[readings.folds], []
         for shares in [None, blind][: 1 + (self.network is not None)]:
             with in_numpy():
@@ -264,15 +269,17 @@ class Distribution(keras.layers.Layer):
                 edges = band_quantiles(scores, readings.usual)
                 edges = np.array([np.minimum(edges[0], 0), np.maximum(edges[1], 0)], np.float32)
                 band = list(map(found.value_at, edges))
-            tried.append((scores, edges, pinball_loss(readings.errors, band, readings.usual)))
+            loss = pinball_loss(readings.errors, band, readings.usual)
+            tried.append((scores, edges, loss, found.below + found.above))
         if not np.isfinite(tried[-1][0]).all():
             raise FloatingPointError
         helps = tried[-1][2] < Constants.needed_share * tried[0][2]
-        scores, edges, loss = (np.where(helps, *x) for x in zip(tried[-1], tried[0], strict=True))
+        pairs = zip(tried[-1], tried[0], strict=True)
+        scores, edges, loss, spreads = (np.where(helps, *pair) for pair in pairs)
         self.uses_network.assign(helps.astype(np.float32))
         self.edges.assign(edges)
-        return scores, loss
+        return OutOfFold(scores, spreads, loss)
 
-    def helped(self) -> np.ndarray:
-        """Which sensors use the network."""
-        return to_numpy(self.uses_network) > 0
+    def has_conditions(self) -> bool:
+        """Whether it is told of a clock or of inputs."""
+        return bool(np.ptp(to_numpy(self.condition_ranges), axis=0).any())

@@ -12,6 +12,7 @@ from keras_tsad._distribution.network import MEMBERS
 from keras_tsad._distribution.pipeline import DistributionPipeline
 from keras_tsad._pipeline.cross_validation import CrossValidation
 from keras_tsad._scorers.nearest_window import AnalogueForecastScorer
+from keras_tsad._series.incidents import tail_ratio
 from keras_tsad._time.sampling import Timing
 from keras_tsad._training.calibration import NormalScores, Validation
 from keras_tsad._training.crops import Cutter
@@ -26,6 +27,12 @@ _ROWS_PER_SAMPLE = 16
 class Constants:
     # A sensor is expected by analogue if that brings its band's loss down to this share.
     analogue_share: float = 0.8
+    # The views' one scale does not do if a sensor's wide spreads are this many times its narrow,
+    uneven_spread: float = 2.5
+    # taken at this quantile from either end,
+    spread_quantile: float = 0.1
+    # or if its errors have this `tail_ratio`.
+    heavy_tail: float = 1.5
 
 
 class DistributionValidation(Validation):
@@ -51,6 +58,8 @@ class DistributionValidation(Validation):
         self._readings = pipeline.distribution.adapt(frame, data.age, timing)
         centered = series.rows.values[:, scored] - series.origin[scored]
         pipeline.meter_range.adapt(centered, series.resets[:, scored], data.directions)
+        if pipeline.phases is not None:
+            pipeline.phases.adapt(frame.values, data.age, data.directions)
 
     def _choose_analogues(self, loss: np.ndarray) -> None:
         pipeline, usual = self._pipeline, self._readings.usual
@@ -64,8 +73,21 @@ class DistributionValidation(Validation):
 
     def adapt(self) -> None:
         self._views.adapt()
-        self._scores, loss = self._pipeline.distribution.calibrate(self._readings)
-        self._choose_analogues(loss)
+        self._found = self._pipeline.distribution.calibrate(self._readings)
+        self._choose_analogues(self._found.loss)
+
+    def _charted(self) -> np.ndarray:
+        """The sensors whose faults the views can miss: in a few rows, and in many.
+
+        Where one scale does for all rows, a chart would add only alarms for harmless drift.
+        """
+        distribution, sound = self._pipeline.distribution, self._readings.sound
+        shares = Constants.spread_quantile, 1 - Constants.spread_quantile
+        narrow, wide = np.quantile(self._found.spreads[sound], shares, axis=0)
+        uneven = (wide > Constants.uneven_spread * narrow) & distribution.has_conditions()
+        tails = np.array(list(map(tail_ratio, np.abs(self._readings.errors[sound].T))))
+        has_atom = to_numpy(distribution.may_move) == 0
+        return np.array([uneven, uneven | has_atom | (tails > Constants.heavy_tail)])
 
     def normal_scores(self) -> NormalScores:
         found, data = self._views.normal_scores(), self._views.data
@@ -73,7 +95,7 @@ class DistributionValidation(Validation):
         if left_out.all():
             left_out = ~self._readings.sound
         sound = np.maximum(data.without(left_out).clean, 0)
-        self._pipeline.chart.adapt(self._scores, sound, data.directions)
+        self._pipeline.chart.adapt(self._found.scores, sound, data.directions, self._charted())
         return found
 
     def set_threshold(self, threshold: float) -> None:

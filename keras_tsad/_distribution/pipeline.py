@@ -12,6 +12,7 @@ from keras_tsad._distribution.control_chart import ControlChart
 from keras_tsad._distribution.distribution import Distribution
 from keras_tsad._distribution.johnson import JohnsonSU
 from keras_tsad._distribution.meter_range import MeterRange
+from keras_tsad._distribution.phases import PhaseDurations
 from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
 from keras_tsad._scorers.base import Scorer
@@ -26,15 +27,16 @@ _RAMP = 0.02
 
 @tunable
 class Constants:
-    # The chart adds at most this many thresholds, so that large faults still rank first.
+    # Limits give a score of at most this many thresholds, so that large faults still rank first.
     most_thresholds: float = 2.0
 
 
 class DistributionPipeline(Pipeline):
-    """The views' score, plus what a `ControlChart` of the `Distribution` adds once past its limits.
+    """The views' score, raised to `threshold * evidence` where some evidence is past its limit.
 
     Real levels drift, and people care most for large changes, so the views rank rows better than
-    the distribution does. It is a second way to raise an alarm, and it gives the band.
+    the distribution does. It gives the band, and its `ControlChart` is a second way to raise an
+    alarm. So are `MeterRange` and `PhaseDurations`.
 
     Args:
         seen_after: The number of transforms whose outputs the distribution sees.
@@ -51,6 +53,7 @@ class DistributionPipeline(Pipeline):
         scorers: Sequence[Scorer],
         combiner: Combiner,
         distribution: Distribution,
+        phases: PhaseDurations | None,
         *,
         inputs: tuple[int, ...],
         seen_after: int,
@@ -59,6 +62,7 @@ class DistributionPipeline(Pipeline):
         sensors, self._seen_after = distribution.edges.shape[1], seen_after
         self._scored = np.setdiff1d(np.arange(sensors + len(inputs)), inputs).astype(np.int32)
         self.distribution, self.meter_range = distribution, MeterRange(sensors)
+        self.phases = phases
         self.chart = ControlChart(sensors, longest=combiner.lookahead + 1)
         self.threshold = add_state(self, "threshold", ())
         self.uses_analogue = add_state(self, "uses_analogue", (sensors,))
@@ -66,6 +70,8 @@ class DistributionPipeline(Pipeline):
         self._lead = self._lead_of(slice(seen_after))
         self._reach = distribution.lead + self.chart.reach
         self.context = max(self.context, self._lead + self._reach)
+        if phases is not None:
+            self.context = max(self.context, self._lead + phases.lead + 1)
 
     def sawteeth(self) -> tuple[int, ...]:
         """The columns of the meters whose level is scored too."""
@@ -82,11 +88,10 @@ class DistributionPipeline(Pipeline):
             band[name] = ops.where(self.uses_analogue > 0, constant, own)
         return band
 
-    def _added(self, evidence: Tensor) -> Tensor:
+    def _added(self, evidence: Tensor, scores: Tensor) -> Tensor:
         counts = ops.clip((evidence - 1) / _RAMP + 1, 0.0, 1.0)
         parts = self.threshold * counts * ops.minimum(evidence, Constants.most_thresholds)
-        highest = ops.max(parts, axis=-1)
-        return rescaled(parts, highest)
+        return rescaled(parts, ops.maximum(ops.max(parts, axis=-1) - scores, 0.0))
 
     def _outputs(
         self, given: GraphInputs, frames: list[Frame], inverses: list[Inverse | None], mode: Mode
@@ -102,8 +107,17 @@ class DistributionPipeline(Pipeline):
         readings = ops.take(trimmed(given.centered, self.context - 1, ahead), self._scored, axis=2)
         evidence = trimmed(evidence, 0, ahead - (chart.reach - 1) * mode.hindsight)
         evidence = ops.maximum(evidence, self.meter_range.evidence(readings))
-        outputs["contributions"] = outputs["contributions"] + self._added(evidence)
-        outputs["beyond_limits"] = ops.max(evidence, axis=-1)
+        if self.phases is not None:
+            own = frames[self._seen_after]
+            own = own.without_first(self.context - self._lead - self.phases.lead - 1)
+            assert own.clock is not None
+            of_phases = self.phases.evidence(own.values, own.clock[..., AGE : AGE + 1])
+            evidence = ops.maximum(evidence, trimmed(of_phases, 0, ahead))
+        scores = ops.sum(outputs["contributions"], axis=-1)
+        outputs["contributions"] = outputs["contributions"] + self._added(evidence, scores)
+        # An alarm that the views raise too is theirs to follow and to release.
+        alone = ops.cast(scores < self.threshold, "float32")
+        outputs["beyond_limits"] = ops.max(evidence, axis=-1) * alone
         last = slice(self._seen_after, None)
         band = self._band(
             JohnsonSU(*(trimmed(x, chart.reach - 1) for x in found)),

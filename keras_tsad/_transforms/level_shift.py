@@ -26,6 +26,9 @@ class Constants:
     tail: float = 0.05
     # It is also this many median deviations of the rows, or it would do no harm.
     least_deviations: float = 3
+    # The readings on one side move less than this many times as much as on the other. Otherwise
+    # more than the level has changed, as in an outage, and that is no new normal.
+    most_movement_ratio: float = 2.5
 
 
 def _split(values: np.ndarray, before: float, after: float) -> int:
@@ -47,11 +50,17 @@ def _find_shift(column: np.ndarray, block: int) -> tuple[int, float] | None:
     old, new = np.median(before), np.median(after)
     ranges = [np.ptp(np.quantile(x, [Constants.tail, 1 - Constants.tail])) for x in (before, after)]
     row = _split(column, old, new)
+    if not lasting <= row <= len(column) - lasting:
+        return None
     noise = np.median(np.abs(column - np.where(np.arange(len(column)) < row, old, new)))
     least = max(Constants.steadiness * max(ranges), Constants.least_deviations * noise)
-    if abs(new - old) <= least or not lasting <= row <= len(column) - lasting:
-        return None
-    return row, float(new - old)
+    return (row, float(new - old)) if abs(new - old) > least else None
+
+
+def _moves_alike(readings: np.ndarray, row: int, lag: int) -> bool:
+    sides = readings[:row], readings[row:]
+    calmer, rougher = sorted(np.median(np.abs(x[lag:] - x[:-lag])) for x in sides)
+    return bool(rougher < Constants.most_movement_ratio * calmer)
 
 
 class LevelShift(keras.layers.Layer):
@@ -73,11 +82,12 @@ class LevelShift(keras.layers.Layer):
         series.traits.shift_row[:] = 0
         block = max(len(target) // Constants.blocks, 3)
         blocks = [block, *([rows.period * max(block // rows.period, 1)] if rows.period else [])]
-        for at, column in enumerate(
-            series.scored if series.hints.settles and rows.in_order else ()
-        ):
+        columns = series.scored if series.hints.settles and rows.in_order else ()
+        for at, column in enumerate(columns):
             found = (_find_shift(target[:, at], size) for size in blocks)
-            if not series.traits.state[column] and (shift := next(filter(None, found), None)):
+            if series.traits.state[column] or not (shift := next(filter(None, found), None)):
+                continue
+            if _moves_alike(series.values[:, column], shift[0], block):
                 row, steps[at] = shift
                 effect[:row, at], series.traits.shift_row[column] = -steps[at], row
                 moments[at] = elapsed[row - 1 : row + 1].mean() if series.timed else -1
