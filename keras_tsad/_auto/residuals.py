@@ -44,7 +44,7 @@ class Transforms(NamedTuple):
             RobustScale(columns),
             Decomposition(columns, components),
             Baseline(sensors, block),
-            ResidualScale(sensors),
+            ResidualScale(sensors, clips_spikes=components.level_shift),
         )
 
     @classmethod

@@ -18,7 +18,7 @@ from keras_tsad._time.clock import AGE
 from keras_tsad._time.sampling import Timing
 from keras_tsad._training.crops import evenly
 from keras_tsad._transforms.base import Frame
-from keras_tsad.layers._common import Tensor, add_state, to_numpy
+from keras_tsad.layers._common import Tensor, add_state
 from keras_tsad.layers._host import in_numpy, ops, twin_of
 
 # The band holds 99% of normal rows.
@@ -279,7 +279,3 @@ class Distribution(keras.layers.Layer):
         self.uses_network.assign(helps.astype(np.float32))
         self.edges.assign(edges)
         return OutOfFold(scores, spreads, loss)
-
-    def has_conditions(self) -> bool:
-        """Whether it is told of a clock or of inputs."""
-        return bool(np.ptp(to_numpy(self.condition_ranges), axis=0).any())

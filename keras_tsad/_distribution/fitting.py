@@ -27,9 +27,9 @@ _ROWS_PER_SAMPLE = 16
 class Constants:
     # A sensor is expected by analogue if that brings its band's loss down to this share.
     analogue_share: float = 0.8
-    # The views' one scale does not do if a sensor's wide spreads are this many times its narrow,
-    uneven_spread: float = 2.5
-    # taken at this quantile from either end,
+    # The views' one scale does not do if the clock and the inputs change a spread by this factor,
+    uneven_spread: float = 3
+    # between this quantile and its opposite,
     spread_quantile: float = 0.1
     # or if its errors have this `tail_ratio`.
     heavy_tail: float = 1.5
@@ -83,8 +83,10 @@ class DistributionValidation(Validation):
         """
         distribution, sound = self._pipeline.distribution, self._readings.sound
         shares = Constants.spread_quantile, 1 - Constants.spread_quantile
-        narrow, wide = np.quantile(self._found.spreads[sound], shares, axis=0)
-        uneven = (wide > Constants.uneven_spread * narrow) & distribution.has_conditions()
+        conditions = np.column_stack([sound, self._readings.features.conditions])[sound]
+        slopes = np.linalg.lstsq(conditions, np.log(self._found.spreads[sound]), rcond=1e-4)[0]
+        narrow, wide = np.exp(np.quantile(conditions @ slopes, shares, axis=0))
+        uneven = wide > Constants.uneven_spread * narrow
         tails = np.array(list(map(tail_ratio, np.abs(self._readings.errors[sound].T))))
         has_atom = to_numpy(distribution.may_move) == 0
         return np.array([uneven, uneven | has_atom | (tails > Constants.heavy_tail)])

@@ -38,6 +38,15 @@ class Constants:
     shortest_usual_stay: int = 8
     # and it takes this many stays to know how long they last.
     fewest_stays: int = 10
+    # A process goes on throughout: in each of this many parts of the rows, a level has
+    parts: int = 4
+    # this share of its average number of rows.
+    least_part_share: float = 0.3
+    # A phase is flat, with a spread of less than this many times the noise,
+    flat_spread: float = 1.5
+    # or regular, with this share of its stays within this factor of the usual one.
+    regular_share: float = 0.8
+    regular_factor: float = 2.5
     # A stay may pass the second longest by this many times that one's lead over the usual stay,
     over_lead: float = 2.5
     # and may always last this many times as long.
@@ -81,11 +90,20 @@ def _limits(stays: np.ndarray) -> tuple[float, float]:
     return shortest * min(Constants.under_shortest, shortest / usual), most + Constants.shortest_stay
 
 
+def _is_phase(values: np.ndarray, inside: np.ndarray, stays: np.ndarray, noise: float) -> bool:
+    """Real sensors linger at some levels too, but neither steadily nor by a plan."""
+    parts = np.array_split(inside, Constants.parts)
+    throughout = min(map(np.mean, parts)) >= Constants.least_part_share * inside.mean()
+    alike = np.abs(np.log(stays / _usual(stays))) < np.log(Constants.regular_factor)
+    flat = values[inside].std() < Constants.flat_spread * noise
+    return bool(throughout and (flat or alike.mean() >= Constants.regular_share))
+
+
 def find_phases(column: np.ndarray, age: np.ndarray) -> Phases | None:
     """None unless the sensor goes back and forth between a few steady levels."""
     low, high = np.quantile(column, [Constants.least_bin_share, 1 - Constants.least_bin_share])
-    noise = np.median(np.abs(np.diff(column))) / _MEDIAN_STEP
-    noise = max(noise, (high - low) / (2 * Constants.most_bins))
+    measured = np.median(np.abs(np.diff(column))) / _MEDIAN_STEP
+    noise = max(measured, (high - low) / (2 * Constants.most_bins))
     if high == low or (bins := round((high - low) / (2 * noise))) < Constants.fewest_bins:
         return None
     counts, edges = np.histogram(column.clip(low, high), bins)
@@ -98,6 +116,8 @@ def find_phases(column: np.ndarray, age: np.ndarray) -> Phases | None:
         apart = not bounds or own[0] > bounds[-1][1]
         known = len(stays) >= Constants.fewest_stays
         if apart and known and _usual(stays) >= Constants.shortest_usual_stay:
+            if not _is_phase(column, inside, stays, measured):
+                return None
             bounds.append(own)
             limits.append(_limits(stays))
             between &= ~inside

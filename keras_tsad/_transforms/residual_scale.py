@@ -9,8 +9,9 @@ from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._time.sampling import Timing
 from keras_tsad._transforms.base import Frame, Inverse, Series, Transform
 from keras_tsad._transforms.robust_scale import usual_range
+from keras_tsad._transforms.spike_clip import SpikeClip
 from keras_tsad.layers._common import add_state, soft_clip, to_numpy
-from keras_tsad.layers._host import in_numpy
+from keras_tsad.layers._host import in_numpy, twin_of
 
 
 @tunable
@@ -22,10 +23,15 @@ class Constants:
 
 
 class ResidualScale(Transform):
-    """`soft_clip(confidence * x / spread)`, so a well-explained sensor has a range of 1 again."""
+    """`soft_clip(confidence * x / spread)`, so a well-explained sensor has a range of 1 again.
 
-    def __init__(self, sensors: int) -> None:
+    Args:
+        clips_spikes: Whether it has a `SpikeClip`. Older files have none.
+    """
+
+    def __init__(self, sensors: int, clips_spikes: bool) -> None:
         super().__init__()
+        self.lead, self.spikes = int(clips_spikes), SpikeClip(sensors) if clips_spikes else None
         self.spread = add_state(self, "spread", (sensors,), 1.0)
 
     def adapt(self, series: Series) -> None:
@@ -39,13 +45,20 @@ class ResidualScale(Transform):
             Constants.interpolated_noise / series.noise_floor
         )
         self.spread.assign(spread)
+        if self.spikes is not None:
+            self.spikes.adapt(values := values / spread)
+            with in_numpy():
+                padded = np.vstack([values[:1], values])[None]
+                values = twin_of(self.spikes).clipped(padded)[0] * spread
         with in_numpy():
             series.values = soft_clip(values / spread).astype(np.float32)
 
     def apply(self, frame: Frame) -> tuple[Frame, Inverse]:
         values = frame.values / self.spread
         values = values if frame.confidence is None else values * frame.confidence
-        return Frame(soft_clip(values), frame.clock), lambda values, lost: values * self.spread
+        values = values if self.spikes is None else self.spikes.clipped(values)
+        clock = frame.without_first(self.lead).clock
+        return Frame(soft_clip(values), clock), lambda values, lost: values * self.spread
 
     def sizes(self, of_outputs: SensorSizes, timing: Timing | None) -> SensorSizes:
         return SensorSizes(*np.multiply(of_outputs, to_numpy(self.spread)))

@@ -1,0 +1,78 @@
+"""Clipping lone spikes where they are a sensor's habit: one part of `ResidualScale`."""
+
+from __future__ import annotations
+
+import keras
+import numpy as np
+
+from keras_tsad._constants import tunable
+from keras_tsad._series.incidents import habitual_peak, quantiles
+from keras_tsad.layers._common import Tensor, add_state, trimmed
+from keras_tsad.layers._host import ops
+
+_UNCLIPPED = 1e30
+
+
+@tunable
+class Constants:
+    # A spike is this many interquartile ranges above the median: over five Gaussian deviations.
+    spike_height: float = 4
+    # Spikes are a habit if there are this many,
+    fewest_spikes: int = 16
+    # on this share of the rows,
+    least_share: float = 0.005
+    # and if this share of them come alone. Those of a real incident come in bursts.
+    lone_share: float = 0.9
+    # They come in all sizes if the third highest is this many times as high as the median one.
+    least_spread: float = 2.5
+    # The tail is estimated from this many of the highest,
+    tail_spikes: int = 32
+    # and explains spikes that are up to this many times rarer than the habitual ones.
+    rarest: float = 500
+
+
+def _ceilings(column: np.ndarray) -> np.ndarray:
+    """The height of habitual spikes, and that of the highest which their tail explains."""
+    low, middle, high = quantiles(column, 0.25, 0.5, 0.75)
+    spikes = column > middle + Constants.spike_height * (high - low)
+    heights = np.sort(column[spikes] - middle)
+    fewest = max(Constants.fewest_spikes, Constants.least_share * len(column))
+    if high == low or len(heights) < fewest:
+        return np.full(2, _UNCLIPPED)
+    lone = np.mean(~np.roll(spikes, 1)[spikes]) >= Constants.lone_share
+    varied = heights[-3] >= Constants.least_spread * np.median(heights)
+    if not (lone and varied):
+        return np.full(2, _UNCLIPPED)
+    highest = np.log(heights[-Constants.tail_spikes :])
+    hill = np.mean(highest[1:] - highest[0])
+    return middle + (habitual_peak(column) - middle) * np.array([1, Constants.rarest**hill])
+
+
+class SpikeClip(keras.layers.Layer):
+    """`min(x[t], max(ceiling, x[t-1]))`, and the same below. So a second high row counts in full.
+
+    Under a heavy tail, new rows keep bringing higher spikes than the training rows had. One that
+    is too high even for that tail, by Hill's estimate of it, is not clipped.
+
+    Reference: https://doi.org/10.1214/aos/1176343247
+
+    Attributes:
+        floors, ceilings: Where spikes are clipped, and from where they no longer are.
+    """
+
+    def __init__(self, sensors: int) -> None:
+        super().__init__(dtype="float32")
+        self.floors = add_state(self, "floors", (2, sensors))
+        self.ceilings = add_state(self, "ceilings", (2, sensors))
+        self.built = True
+
+    def adapt(self, values: np.ndarray) -> None:
+        self.floors.assign(-np.column_stack(list(map(_ceilings, -values.T))))
+        self.ceilings.assign(np.column_stack(list(map(_ceilings, values.T))))
+
+    def clipped(self, values: Tensor) -> Tensor:
+        """For all rows but the first."""
+        earlier, x = trimmed(values, 0, 1), trimmed(values, 1)
+        low, high = ops.minimum(earlier, self.floors[0]), ops.maximum(earlier, self.ceilings[0])
+        explained = ops.logical_and(x > self.floors[1], x < self.ceilings[1])
+        return ops.where(explained, ops.minimum(ops.maximum(x, low), high), x)
