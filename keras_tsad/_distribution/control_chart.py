@@ -12,7 +12,7 @@ from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.traits import has_few
 from keras_tsad._training.calibration import small_sample_margin
 from keras_tsad._training.crops import evenly
-from keras_tsad.layers._common import Tensor, add_state, trailing_mean, trimmed
+from keras_tsad.layers._common import Tensor, add_state, trailing_max, trailing_mean, trimmed
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._neighbours import running_mean
 
@@ -42,10 +42,12 @@ class Constants:
     # A sensor gets no limits if its longest mean varies this many times more than by chance:
     # its level drifts, and would pass any.
     most_dependence: float = 2.2
-    # Less is allowed among many sensors, where one always drifts,
-    strict_dependence: float = 1.3
-    # and with fewer rows than this, which understate a drift.
+    # Fewer rows than this understate a drift,
     many_rows: int = 1000
+    # so they are allowed only this.
+    dependence_of_few_rows: float = 1.3
+    # Among many sensors one always drifts, so they are allowed still less.
+    dependence_of_many_sensors: float = 1.15
 
 
 def _chernoff_limit(centered: np.ndarray, rows: int, deviations: float) -> np.ndarray:
@@ -57,17 +59,10 @@ def _chernoff_limit(centered: np.ndarray, rows: int, deviations: float) -> np.nd
 def _is_steady(clipped: np.ndarray, sound: np.ndarray, length: int) -> np.ndarray:
     """Whether each column's means of that many rows vary about as those of independent rows do."""
     means, rows = running_mean(clipped, length)[sound >= length], clipped[sound > 0]
-    lenient = has_few(rows.shape[1]) and len(rows) >= Constants.many_rows
-    most = Constants.most_dependence if lenient else Constants.strict_dependence
+    most = Constants.most_dependence
+    most = most if len(rows) >= Constants.many_rows else Constants.dependence_of_few_rows
+    most = most if has_few(rows.shape[1]) else Constants.dependence_of_many_sensors
     return means.std(axis=0) * math.sqrt(length) < most * rows.std(axis=0)
-
-
-def _trailing_max(x: Tensor, length: int) -> Tensor:
-    covered = 1
-    while covered < length:
-        step = min(covered, length - covered)
-        x, covered = ops.maximum(trimmed(x, step), trimmed(x, 0, step)), covered + step
-    return x
 
 
 class ControlChart(keras.layers.Layer):
@@ -142,6 +137,6 @@ class ControlChart(keras.layers.Layer):
             # So that an alarm ends with its fault.
             last = trailing_mean(trimmed(sides, lead - newest + 1 + middle, ahead - middle), newest)
             if hindsight:
-                means = _trailing_max(means, length)
+                means = trailing_max(means, length)
             highest = ops.maximum(highest, ops.minimum(means, last) * self.gains[number])
         return ops.maximum(*ops.split(highest, 2, axis=-1))

@@ -76,19 +76,18 @@ class DistributionValidation(Validation):
         self._found = self._pipeline.distribution.calibrate(self._readings)
         self._choose_analogues(self._found.loss)
 
-    def _charted(self) -> np.ndarray:
+    def _charted(self, sound: np.ndarray) -> np.ndarray:
         """The sensors whose faults the views can miss: in a few rows, and in many.
 
         Where one scale does for all rows, a chart would add only alarms for harmless drift.
         """
-        distribution, sound = self._pipeline.distribution, self._readings.sound
         shares = Constants.spread_quantile, 1 - Constants.spread_quantile
         conditions = np.column_stack([sound, self._readings.features.conditions])[sound]
         slopes = np.linalg.lstsq(conditions, np.log(self._found.spreads[sound]), rcond=1e-4)[0]
         narrow, wide = np.exp(np.quantile(conditions @ slopes, shares, axis=0))
         uneven = wide > Constants.uneven_spread * narrow
         tails = np.array(list(map(tail_ratio, np.abs(self._readings.errors[sound].T))))
-        has_atom = to_numpy(distribution.may_move) == 0
+        has_atom = to_numpy(self._pipeline.distribution.may_move) == 0
         return np.array([uneven, uneven | has_atom | (tails > Constants.heavy_tail)])
 
     def normal_scores(self) -> NormalScores:
@@ -97,7 +96,8 @@ class DistributionValidation(Validation):
         if left_out.all():
             left_out = ~self._readings.sound
         sound = np.maximum(data.without(left_out).clean, 0)
-        self._pipeline.chart.adapt(self._found.scores, sound, data.directions, self._charted())
+        charted = self._charted(sound > 0)
+        self._pipeline.chart.adapt(self._found.scores, sound, data.directions, charted)
         return found
 
     def set_threshold(self, threshold: float) -> None:

@@ -9,7 +9,7 @@ from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._time.sampling import Timing
 from keras_tsad._transforms.base import Frame, Inverse, Series, Transform
 from keras_tsad._transforms.robust_scale import usual_range
-from keras_tsad._transforms.spike_clip import SpikeClip
+from keras_tsad._transforms.spike_clip import LONE_ROWS, SpikeClip
 from keras_tsad.layers._common import add_state, soft_clip, to_numpy
 from keras_tsad.layers._host import in_numpy, twin_of
 
@@ -31,7 +31,8 @@ class ResidualScale(Transform):
 
     def __init__(self, sensors: int, clips_spikes: bool) -> None:
         super().__init__()
-        self.lead, self.spikes = int(clips_spikes), SpikeClip(sensors) if clips_spikes else None
+        self.lead = LONE_ROWS * clips_spikes
+        self.spikes = SpikeClip(sensors) if clips_spikes else None
         self.spread = add_state(self, "spread", (sensors,), 1.0)
 
     def adapt(self, series: Series) -> None:
@@ -48,7 +49,7 @@ class ResidualScale(Transform):
         if self.spikes is not None:
             self.spikes.adapt(values := values / spread)
             with in_numpy():
-                padded = np.vstack([values[:1], values])[None]
+                padded = np.pad(values, [(self.lead, 0), (0, 0)], "edge")[None]
                 values = twin_of(self.spikes).clipped(padded)[0] * spread
         with in_numpy():
             series.values = soft_clip(values / spread).astype(np.float32)

@@ -7,10 +7,12 @@ import numpy as np
 
 from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak, quantiles
-from keras_tsad.layers._common import Tensor, add_state, trimmed
+from keras_tsad.layers._common import Tensor, add_state, trailing_max, trimmed
 from keras_tsad.layers._host import ops
 
 _UNCLIPPED = 1e30
+# A spike is alone if none came in this many rows before it. Saved contexts depend on it.
+LONE_ROWS = 8
 
 
 @tunable
@@ -49,7 +51,7 @@ def _ceilings(column: np.ndarray) -> np.ndarray:
 
 
 class SpikeClip(keras.layers.Layer):
-    """`min(x[t], max(ceiling, x[t-1]))`, and the same below. So a second high row counts in full.
+    """`min(x, max(ceiling, the rows just before))`, and the same below, so a second one counts.
 
     Under a heavy tail, new rows keep bringing higher spikes than the training rows had. One that
     is too high even for that tail, by Hill's estimate of it, is not clipped.
@@ -71,8 +73,9 @@ class SpikeClip(keras.layers.Layer):
         self.ceilings.assign(np.column_stack(list(map(_ceilings, values.T))))
 
     def clipped(self, values: Tensor) -> Tensor:
-        """For all rows but the first."""
-        earlier, x = trimmed(values, 0, 1), trimmed(values, 1)
-        low, high = ops.minimum(earlier, self.floors[0]), ops.maximum(earlier, self.ceilings[0])
+        """For all rows but the first `LONE_ROWS`."""
+        earlier, x = trimmed(values, 0, 1), trimmed(values, LONE_ROWS)
+        low = ops.minimum(-trailing_max(-earlier, LONE_ROWS), self.floors[0])
+        high = ops.maximum(trailing_max(earlier, LONE_ROWS), self.ceilings[0])
         explained = ops.logical_and(x > self.floors[1], x < self.ceilings[1])
         return ops.where(explained, ops.minimum(ops.maximum(x, low), high), x)

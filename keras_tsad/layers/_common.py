@@ -93,6 +93,15 @@ def rejoined(x: Tensor, count: int, rows: Tensor | int) -> Tensor:
     return ops.reshape(x, (-1, rows, *rest))
 
 
+def trailing_max(x: Tensor, length: int) -> Tensor:
+    """Of each `length` rows in a row."""
+    covered = 1
+    while covered < length:
+        step = min(covered, length - covered)
+        x, covered = ops.maximum(trimmed(x, step), trimmed(x, 0, step)), covered + step
+    return x
+
+
 def trailing_mean(x: Tensor, length: int, decay: float = 1.0) -> Tensor:
     """The mean of each `length` rows, a row `k` steps back weighing `decay**k`.
 
