@@ -1,4 +1,4 @@
-"""`AutoDetector()` in the tests' everyday situations, on three seeds."""
+"""`AutoDetector()` in the tests' everyday situations, on five seeds."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ import numpy as np
 
 import keras_tsad as tsad
 from benchmarks import _runner
-from tests import more_scenarios, scenarios
+from tests import scenarios
+from tests.context_scenarios import SCENARIOS
 
 
 def work(series: str, seed: int) -> dict[str, Any]:
-    case = more_scenarios.SCENARIOS[series](np.random.default_rng(seed))
+    case = SCENARIOS[series](np.random.default_rng(seed))
     if case.train is None:
         report = tsad.scan(case.test, seed=seed, verbose=0)
     else:
@@ -26,5 +27,5 @@ def work(series: str, seed: int) -> dict[str, Any]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    jobs = [{"series": n, "seed": seed} for seed in range(3) for n in more_scenarios.SCENARIOS]
+    jobs = [{"series": n, "seed": seed} for seed in range(5) for n in SCENARIOS]
     _runner.run("situations", jobs, work, _runner.parser(__doc__).parse_args())

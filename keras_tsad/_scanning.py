@@ -203,8 +203,8 @@ def scan(
     if is_list_of_runs(x):
         raise ValueError("`scan` takes one series. Scan each by itself, or join them by time.")
     rate = None if false_alarm_rate == "auto" else false_alarm_rate
-    options = {"inputs": inputs, "direction": direction, "holidays": holidays, "kinds": kinds}
-    options = {k: v for k, v in {**options, "false_alarm_rate": rate}.items() if v is not None}
+    roles = {"inputs": inputs, "direction": direction, "holidays": holidays, "kinds": kinds}
+    options = {k: v for k, v in {**roles, "false_alarm_rate": rate}.items() if v is not None}
     classes = classes_in(detector) if isinstance(detector, Detector) else {}
     with keras.saving.custom_object_scope(classes):
         pattern = _pattern(detector, seed, options)

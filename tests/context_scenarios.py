@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from tests.scenarios import SCENARIOS, Scenario, cut, office, pump, scenario, stamps
+from tests.more_scenarios import SCENARIOS
+from tests.scenarios import Scenario, cut, office, pump, scenario, stamps
 
 __all__ = ["SCENARIOS"]
 
@@ -52,7 +53,7 @@ def night_outage(rng):
 
 @scenario
 def month_end(rng):
-    """Invoices double on each month's last day. One month end lacks that, and one other day has it."""
+    """Invoices double at month ends. One of those lacks that, and one other day has it."""
     index = stamps(365 * 3, "D")
     count = rng.normal(1000, 30, len(index)) - 300 * (index.day_of_week > 4)
     train, test = cut(pd.Series(count + 1000 * index.is_month_end, index, name="invoices"), 730)
@@ -64,20 +65,24 @@ def month_end(rng):
 
 @scenario
 def holidays(rng):
-    """Holidays are like Sundays. Four were seen, and a fifth comes. A quiet day not listed is a fault."""
+    """Four holidays were like Sundays, and a fifth comes. A quiet day not listed is a fault."""
     index = stamps(168 * 12, "h")
     dates = pd.to_datetime(["2025-01-22", "2025-02-10", "2025-02-21", "2025-03-06", "2025-03-19"])
     quiet = index.normalize().isin([*dates, pd.Timestamp("2025-03-25")]) | (index.day_of_week > 4)
     busy = np.exp(-(((hours_of(index) - 13) / 3) ** 2)) * np.where(quiet, 0.3, 1)
     train, test = cut(pd.Series(100 + 50 * busy + rng.normal(0, 1, len(index)), index), 168 * 9)
-    return Scenario(train, test, [(15 * 24, 16 * 24)], false_events=0, options={"holidays": list(dates)})
+    return Scenario(
+        train, test, [(15 * 24, 16 * 24)], false_events=0, options={"holidays": list(dates)}
+    )
 
 
 @scenario
 def product_codes(rng):
     """A line makes six products, given by code as an input. One is run at another's temperature."""
     codes = np.concatenate([rng.permutation(6) for _ in range(10)]).repeat(120)
-    heat, speed = np.array([[180, 220, 195, 240, 170, 210], [30, 22, 41, 35, 26, 45]], float)[:, codes]
+    heat, speed = np.array([[180, 220, 195, 240, 170, 210], [30, 22, 41, 35, 26, 45]], float)[
+        :, codes
+    ]
     table = {
         "product": np.array([101, 102, 205, 310, 311, 420])[codes],
         "heat": heat + rng.normal(0, 1, len(codes)),
@@ -123,7 +128,7 @@ def sparse_counts(rng):
 
 @scenario
 def retrained_after_deploy(rng):
-    """A deploy raised the level three days before the usual refit. The new level is the normal one."""
+    """A deploy raised the level three days before the refit. The new level is the normal one."""
     whole = pd.concat(pump(rng))
     whole.iloc[288 * 11 :, 2] += 2
     train, test = cut(whole, 288 * 14)

@@ -19,7 +19,7 @@ LEVELS = [
     ["models"],
     ["_base"],
     ["_auto", "streaming"],
-    ["_compat"],
+    ["_compat", "_distribution"],
     ["_pipeline"],
     ["_combining"],
     ["_scorers"],

@@ -58,15 +58,13 @@ class _Timeline:
         axes.plot(np.repeat(middles, 2), extremes.ravel(), color=color, linewidth=0.8)
 
     def fill(self, axes: Axes, lower: np.ndarray, upper: np.ndarray) -> None:
-        middles, lowest = (
-            (self.edges[:-1] + self.edges[1:]) / 2,
-            np.fmin.reduceat(lower, self.starts),
-        )
+        middles = (self.edges[:-1] + self.edges[1:]) / 2
+        lowest = np.fmin.reduceat(lower, self.starts)
         # An unseen category makes it so wide that the signal would be a flat line.
         limits = axes.get_ylim()
         axes.fill_between(middles, lowest, self.highest(upper), color=_BAND, linewidth=0, zorder=0)
         room = np.ptp(limits) / 2
-        axes.set_ylim(np.clip(axes.get_ylim(), limits[0] - room, limits[1] + room))
+        axes.set_ylim(*np.clip(axes.get_ylim(), limits[0] - room, limits[1] + room))
 
     def shade(self, axes: Axes, mask: np.ndarray, height: float, **style: Any) -> None:
         starts, stops = (self.edges[ends] for ends in stretches(self.highest(mask)))

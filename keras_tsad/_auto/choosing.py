@@ -163,7 +163,7 @@ def _is_bursty(residuals: np.ndarray) -> bool:
 def _longest_phase(series: Series) -> int:
     """A power of two, of at most a view's length. It is 0 if no sensor has phases."""
     assert series.decomposed is not None
-    age, columns = series.rows.age, series.decomposed.values.T
+    age, columns = series.rows.age, np.asarray(series.decomposed.values).T
     found = filter(None, (find_phases(column, age) for column in columns))
     most = min((age.max() + 1) / Constants.views_in_a_run, Constants.longest_view)
     limits = [limit for own in found for limit in own.limits[:, 1] if limit <= most]
@@ -197,10 +197,8 @@ def choose(
     broad = traits.has_few(len(shaped)) or _is_bursty(residuals)
     order = min(len(residuals) // Constants.rows_per_coefficient, room // Constants.orders_in_a_run)
     level_block = (int(rows.age.max()) + 1) // (Constants.views_in_a_run * BLOCKS)
-    learnable, calendar = (
-        len(residuals) >= Constants.fewest_network_rows,
-        transforms.decomposition.calendar,
-    )
+    learnable = len(residuals) >= Constants.fewest_network_rows
+    calendar = transforms.decomposition.calendar
     return Recipe(
         views=_views(menu, emphasis, stretch=choices.stretch, sensors=len(shaped), room=room),
         shaped=tuple(shaped),

@@ -57,8 +57,9 @@ def notes(
     terms: Sequence[Term],
     networks: Sequence[str],
     holidays_until: str | None,
+    phased: Sequence[int],
 ) -> tuple[str, ...]:
-    """`networks` has the name of each member."""
+    """`networks` has the name of each member, and `phased` the columns whose phases are timed."""
     rows, step = series.rows, "one row; there are no time stamps"
     if (timing := rows.timing) is not None:
         step = duration_text(timing.step)
@@ -72,12 +73,12 @@ def notes(
         "Special days": ", ".join(series.special_days),
         "Holidays are known until": holidays_until,
         "The level after a lasting change is the normal one": "; ".join(changes(series)),
+        "Phases are timed in": listed([names[at] for at in phased]),
     }
     lines += [*(f"{name}: {text}" for name, text in optional.items() if text), "Sensor kinds:"]
     for kind, mask in _traits(series).items():
-        lines += [f"  {kind}: {listed([names[n] for n in np.flatnonzero(mask)])}"] * bool(
-            mask.any()
-        )
+        if mask.any():
+            lines.append(f"  {kind}: {listed([names[n] for n in np.flatnonzero(mask)])}")
     lines.append(
         f'Taken as kinds={_kinds(series, recipe)!r}, and any other column as a "level". To '
         'overrule one, pass "level", "meter", "count" or "state" for it.'

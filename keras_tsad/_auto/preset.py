@@ -11,11 +11,13 @@ import keras
 import numpy as np
 
 from keras_tsad._auto import describing
+from keras_tsad._auto.assembling import pipeline_of
+from keras_tsad._auto.calibrating import above_normal, calibration_data
 from keras_tsad._auto.choosing import Choices, choose
 from keras_tsad._auto.codes import code_columns, codes_of
-from keras_tsad._auto.residuals import Transforms, components_of, unbounded, uses_time
+from keras_tsad._auto.residuals import Transforms, unbounded, uses_time
 from keras_tsad._auto.training_end import TrainingEnd
-from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
+from keras_tsad._combining.weighted_sum import WeightedSum
 from keras_tsad._compat.corrected_forecast import RECEPTIVE_FIELD, CorrectedForecastScorer
 from keras_tsad._config.layout import Layout, Recipe
 from keras_tsad._config.settings import Defaults, Settings
@@ -23,7 +25,6 @@ from keras_tsad._constants import tunable
 from keras_tsad._distribution.conditions import spread_follows_clock
 from keras_tsad._distribution.distribution import Distribution
 from keras_tsad._distribution.fitting import DistributionValidation
-from keras_tsad._distribution.phases import PhaseDurations
 from keras_tsad._distribution.pipeline import DistributionPipeline
 from keras_tsad._pipeline.cross_validation import CrossValidation
 from keras_tsad._pipeline.pipeline import Pipeline
@@ -31,14 +32,12 @@ from keras_tsad._pipeline.planning import FEWEST_TRAINING_ROWS, check_room
 from keras_tsad._pipeline.preset import Adapted, Preset
 from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
 from keras_tsad._runtime.fitted import Fitted
-from keras_tsad._scorers.base import CalibrationData, Scorer
-from keras_tsad._scorers.kinds import SCORERS
+from keras_tsad._scorers.base import Scorer
 from keras_tsad._scorers.residual_network import ResidualNetworkScorer
 from keras_tsad._series.bounds import natural_bounds
-from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.rows import Rows
 from keras_tsad._time.clock import clock_of
-from keras_tsad._training.calibration import ThresholdRule, Validation, small_sample_margin
+from keras_tsad._training.calibration import ThresholdRule, Validation
 from keras_tsad._training.crops import Cutter
 from keras_tsad._training.epochs import FitOptions
 from keras_tsad._transforms.base import Hints, Series
@@ -55,48 +54,12 @@ TRAINING_ARGUMENTS = ("learning_rate", "batch_size", "max_epochs", "patience", "
 ARGUMENTS = ("seed", "false_alarm_rate", *TRAINING_ARGUMENTS)
 MOST_SENSORS = 500
 _FEWEST_WINDOW_ROWS = 8
-# Scorers learn from at most this many readings, which bounds memory,
-_MOST_CELLS = 1 << 22
-# and this many rows, which bounds time,
-_MOST_ROWS = 1 << 17
-# but from this many rows however many sensors there are.
-_FEWEST_SAMPLED_ROWS = 1 << 14
-# A sample is this many blocks, spread evenly: few enough for the longest views to fit in each.
-_BLOCKS = 8
 
 
 @tunable
 class Constants:
     # Each lag of the inputs needs this many training rows to be told from noise.
     rows_per_lag: int = 20
-    # On the views' scale, the mean of all views stays below this on plain noise.
-    noise_ceiling: float = 0.96
-    # The threshold is this many habitual peaks high, since those vary widely,
-    threshold_over_habit: float = 2.3
-    # but at most this many times the highest, for peaks of one height, like a machine's starts.
-    threshold_over_highest: float = 1.2
-
-
-def _sample(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers of the rows that the scorers learn from, and their ages within that sample."""
-    count = len(rows.age)
-    most = min(max(_MOST_CELLS // rows.sensors, _FEWEST_SAMPLED_ROWS), _MOST_ROWS)
-    if count <= most:
-        return np.arange(count), rows.age
-    starts = np.linspace(0, count - most // _BLOCKS, _BLOCKS).astype(int)
-    numbers = (starts[:, None] + np.arange(most // _BLOCKS)).ravel()
-    places = np.arange(len(numbers))
-    since_cut = places - np.maximum.accumulate(places * (np.diff(numbers, prepend=-2) > 1))
-    return numbers, np.minimum(rows.age[numbers], since_cut)
-
-
-def _above_normal(scores: np.ndarray) -> float:
-    """The "auto" threshold: beyond what noise reaches, and above the habitual peaks."""
-    peaks = min(
-        Constants.threshold_over_habit * habitual_peak(scores),
-        Constants.threshold_over_highest * float(scores.max()),
-    )
-    return max(Constants.noise_ceiling * small_sample_margin(len(scores)), peaks)
 
 
 class AutoPreset(Preset):
@@ -133,7 +96,7 @@ class AutoPreset(Preset):
 
     def rule_for(self, rate: float | None) -> ThresholdRule:
         automatic = rate is None and not self._choices.has_rate
-        return _above_normal if automatic else super().rule_for(rate)
+        return above_normal if automatic else super().rule_for(rate)
 
     def as_member(self, rows: Rows) -> Rows:
         """It remembers every row that it is given."""
@@ -212,43 +175,9 @@ class AutoPreset(Preset):
     def floats_per_row(self) -> int:
         return self.layout.recipes[0].memory // 2 + 64 * self.sensors
 
-    def _pipeline(self, layout: Layout, recipe: Recipe) -> Pipeline:
-        sensors, scorers = layout.sensors - len(layout.inputs), dict[int, Scorer]()
-        for kind in dict.fromkeys(view.kind for view in recipe.views):
-            views = {n: view for n, view in enumerate(recipe.views) if view.kind == kind}
-            older = recipe.network and kind == "forecast"
-            maker = CorrectedForecastScorer if older else SCORERS[kind]
-            own = maker.for_views(views, recipe, sensors, self.members)
-            scorers.update(zip(views, own, strict=True))
-        terms = tuple(
-            Term(
-                scorers[n],
-                length=scorers[n].averaged_rows(view.length),
-                weight=view.weight,
-                present=view.length <= scorers[n].present_rows and not scorers[n].echoes,
-            )
-            for n, view in enumerate(recipe.views)
-        )
-        formula = Formula(terms, breadth=recipe.breadth, directed=recipe.directed)
-        transforms, combiner = Transforms.of(layout, recipe), WeightedSum(formula, sensors)
-        parts = transforms, formula.scorers, combiner
-        if not recipe.level_block:
-            return Pipeline(*parts, inputs=layout.inputs, starts_at_once=True)
-        distribution = Distribution(
-            sensors,
-            components_of(layout, recipe).conditions,
-            block=recipe.level_block,
-            floor=recipe.floor,
-            learns=recipe.learns_distribution,
-        )
-        seen_after = transforms.index(transforms.decomposition) + 1
-        phases = PhaseDurations(sensors, recipe.longest_phase) if recipe.longest_phase else None
-        return DistributionPipeline(
-            *parts, distribution, phases, inputs=layout.inputs, seen_after=seen_after
-        )
-
     def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
-        model, pipelines = self.model, [self._pipeline(layout, recipe) for recipe in layout.recipes]
+        model = self.model
+        pipelines = [pipeline_of(layout, recipe, self.members) for recipe in layout.recipes]
         model.scaler = Scaler(name="scaler")
         model.scaler.build((None, None, layout.sensors))
         # They put each pipeline's score and present evidence on the scale of the first.
@@ -322,20 +251,9 @@ class AutoPreset(Preset):
         ]
 
     def _validation(self, pipeline: Pipeline, recipe: Recipe, series: Series) -> Validation:
-        rows, (numbers, age) = series.rows, _sample(series.rows)
-        age = np.maximum(age - series.warm_up, -1)
-        seed = np.random.default_rng().integers(1 << 30) if self.seed is None else self.seed
-        data = CalibrationData(
-            values=series.values[numbers],
-            age=age,
-            held_out=rows.held_out[numbers],
-            clean=age + 1,
-            directions=self._choices.roles.signs(rows.columns, rows.sensors)[series.scored],
-            overshoot=series.traits.overshoot[series.scored],
-            seed=100 * int(seed),
-            min_neighbours=self.min_neighbours,
-        )
-        combiner = pipeline.combiner
+        rows, combiner = series.rows, pipeline.combiner
+        signs = self._choices.roles.signs(rows.columns, rows.sensors)
+        numbers, data = calibration_data(series, signs, self.seed, self.min_neighbours)
         assert isinstance(combiner, WeightedSum)
         views = CrossValidation(
             combiner, data, floor=recipe.floor, numbers=numbers, lags=recipe.lags
@@ -356,7 +274,8 @@ class AutoPreset(Preset):
         )
         names = [type(member.model).__name__ for member in self.members]
         until = self._choices.holidays.listed(rows.timing)[1]
-        notes = describing.notes(series, layout.recipes[0], terms, names, until)
+        phased = pipelines[0].phased() if isinstance(pipelines[0], DistributionPipeline) else ()
+        notes = describing.notes(series, layout.recipes[0], terms, names, until, phased)
         self.planned = dataclasses.replace(
             layout,
             notes=notes,

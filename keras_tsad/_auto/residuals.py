@@ -36,7 +36,13 @@ class Transforms(NamedTuple):
     residual_scale: ResidualScale
 
     @classmethod
-    def new(cls, columns: int, components: Components, block: int | None = None) -> Self:
+    def new(
+        cls,
+        columns: int,
+        components: Components,
+        block: int | None = None,
+        clips_spikes: bool = True,
+    ) -> Self:
         sensors = columns - len(components.inputs)
         return cls(
             MeterRate(columns),
@@ -44,12 +50,13 @@ class Transforms(NamedTuple):
             RobustScale(columns),
             Decomposition(columns, components),
             Baseline(sensors, block),
-            ResidualScale(sensors, clips_spikes=components.level_shift),
+            ResidualScale(sensors, clips_spikes),
         )
 
     @classmethod
     def of(cls, layout: Layout, recipe: Recipe) -> Self:
-        return cls.new(layout.sensors, components_of(layout, recipe), recipe.block)
+        components = components_of(layout, recipe)
+        return cls.new(layout.sensors, components, recipe.block, bool(recipe.level_block))
 
     def adapt(self, rows: Rows, inputs: tuple[int, ...], hints: Hints, *, timed: bool) -> Series:
         origin = np.median(rows.values, axis=0)

@@ -27,7 +27,7 @@ _OWN_FEATURES = 5
 # The median of a standard normal's absolute value.
 _HALF_NORMAL_MEDIAN = 0.6745
 # A smaller error is float32's rounding: the reading is exactly the expected one.
-_EXACT = 1e-6
+EXACT = 1e-6
 # The network learns from at most this many readings, which bounds memory.
 _MOST_CELLS = 1 << 19
 
@@ -83,7 +83,7 @@ class Readings:
     def table(self, rows: np.ndarray, members: np.ndarray) -> np.ndarray:
         """What `Distribution.loss` takes, to judge each of these rows by one member."""
         # A reading that is exactly as expected would drive any scale to 0.
-        counts = self.usual[rows] & (np.abs(self.errors[rows]) > _EXACT)
+        counts = self.usual[rows] & (np.abs(self.errors[rows]) > EXACT)
         own = [x[rows] for x in (*self.features.own, self.errors)]
         shared = [np.eye(MEMBERS)[members], self.features.conditions[rows]]
         return np.hstack([*shared, *own, counts], dtype=np.float32)
@@ -151,6 +151,7 @@ class Distribution(keras.layers.Layer):
     # The graph.
 
     def raw_features(self, later: Frame, recent: Recent, forecast: Tensor) -> Features:
+        assert later.clock is not None
         level = later.normal + forecast
         height = ops.maximum(level - self.lowest_level, 0.0) + Constants.level_margin
         gap = ops.abs(recent.gaps[0]) + recent.movement
@@ -223,19 +224,19 @@ class Distribution(keras.layers.Layer):
         scales, steps = np.zeros(self.scales.shape), np.zeros(errors.shape[1])
         for at, used in enumerate(readings.usual.T):
             for side, sizes in enumerate([-steady[used, at], steady[used, at]]):
-                if len(sizes := sizes[sizes > _EXACT]):
+                if len(sizes := sizes[sizes > EXACT]):
                     scales[side, at] = np.median(sizes) / _HALF_NORMAL_MEDIAN
-            if len(apart := (x := np.diff(np.unique(residuals[used, at])))[x > _EXACT]):
+            if len(apart := (x := np.diff(np.unique(residuals[used, at])))[x > EXACT]):
                 steps[at] = apart.min()
         self.scales.assign(scales)
         # One step of a coarse sensor is no surprise, however long it has rested.
         self.least_scale.assign(np.maximum(self._floor, steps / 4))
-        exact = np.mean(np.abs(errors[readings.sound]) <= _EXACT, axis=0)
+        exact = np.mean(np.abs(errors[readings.sound]) <= EXACT, axis=0)
         self.may_move.assign((exact < Constants.atom_share).astype(np.float32))
 
     def adapt(self, frame: Frame, age: np.ndarray, timing: Timing | None) -> Readings:
         """Fit all but the network, to a frame of `(rows, ...)` arrays. `timing` is of its clock."""
-        sound, residuals = age >= min(self.lead, age.max() // 2), frame.values
+        sound, residuals = age >= min(self.lead, age.max() // 2), np.asarray(frame.values)
         with in_numpy():
             padded = np.pad(residuals, [(self.lead, 0), (0, 0)], "edge")[None]
             level, gaps, *movements = twin_of(self.recent_level).recent(padded)

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from keras_tsad._constants import tunable
-from keras_tsad._distribution.distribution import band_quantiles, pinball_loss
+from keras_tsad._distribution.distribution import EXACT, band_quantiles, pinball_loss
 from keras_tsad._distribution.network import MEMBERS
 from keras_tsad._distribution.pipeline import DistributionPipeline
 from keras_tsad._pipeline.cross_validation import CrossValidation
@@ -33,6 +33,8 @@ class Constants:
     spread_quantile: float = 0.1
     # or if its errors have this `tail_ratio`.
     heavy_tail: float = 1.5
+    # With fewer errors than this a sensor is all but constant, and no limit can be estimated.
+    fewest_errors: int = 30
 
 
 class DistributionValidation(Validation):
@@ -52,14 +54,14 @@ class DistributionValidation(Validation):
         assert series.decomposed is not None
         self._pipeline, self._views, self._rows = pipeline, views, series.rows
         data, scored = views.data, series.scored
-        frame = Frame(
-            *(None if x is None else x[views.numbers].astype(np.float32) for x in series.decomposed)
+        frame = Frame._make(
+            None if x is None else x[views.numbers].astype(np.float32) for x in series.decomposed
         )
         self._readings = pipeline.distribution.adapt(frame, data.age, timing)
         centered = series.rows.values[:, scored] - series.origin[scored]
         pipeline.meter_range.adapt(centered, series.resets[:, scored], data.directions)
         if pipeline.phases is not None:
-            pipeline.phases.adapt(frame.values, data.age, data.directions)
+            pipeline.phases.adapt(np.asarray(frame.values), data.age, data.directions)
 
     def _choose_analogues(self, loss: np.ndarray) -> None:
         pipeline, usual = self._pipeline, self._readings.usual
@@ -88,7 +90,8 @@ class DistributionValidation(Validation):
         uneven = wide > Constants.uneven_spread * narrow
         tails = np.array(list(map(tail_ratio, np.abs(self._readings.errors[sound].T))))
         has_atom = to_numpy(self._pipeline.distribution.may_move) == 0
-        return np.array([uneven, uneven | has_atom | (tails > Constants.heavy_tail)])
+        varies = np.sum(np.abs(self._readings.errors[sound]) > EXACT, 0) >= Constants.fewest_errors
+        return np.array([uneven, uneven | has_atom | (tails > Constants.heavy_tail)]) & varies
 
     def normal_scores(self) -> NormalScores:
         found, data = self._views.normal_scores(), self._views.data

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from keras_tsad._constants import tunable
-from keras_tsad.layers._common import Tensor, add_state, trimmed
+from keras_tsad.layers._common import Tensor, add_state, to_numpy, trimmed
 from keras_tsad.layers._host import ops
 from keras_tsad.metrics._inputs import stretches
 
@@ -87,7 +87,9 @@ def _limits(stays: np.ndarray) -> tuple[float, float]:
     # The longest may have been an incident.
     usual, shortest, long = _usual(stays), stays[0], stays[-2]
     most = max(long + Constants.over_lead * (long - usual), Constants.over_longest * long)
-    return shortest * min(Constants.under_shortest, shortest / usual), most + Constants.shortest_stay
+    return shortest * min(
+        Constants.under_shortest, shortest / usual
+    ), most + Constants.shortest_stay
 
 
 def _is_phase(values: np.ndarray, inside: np.ndarray, stays: np.ndarray, noise: float) -> bool:
@@ -108,7 +110,8 @@ def find_phases(column: np.ndarray, age: np.ndarray) -> Phases | None:
         return None
     counts, edges = np.histogram(column.clip(low, high), bins)
     least = max(Constants.over_median * np.median(counts), Constants.least_bin_share * len(column))
-    bounds, limits, between = [], [], np.ones(len(column), bool)
+    bounds: list[np.ndarray] = []
+    limits, between = [], np.ones(len(column), bool)
     for start, stop in zip(*stretches(counts > least), strict=True):
         own = edges[[start, stop]] + Constants.noise_margin * noise * np.array([-1, 1])
         inside = (own[0] <= column) & (column <= own[1])
@@ -161,6 +164,9 @@ class PhaseDurations(keras.layers.Layer):
         for weight, own in zip(self.weights, (bounds, fewest, gains), strict=True):
             weight.assign(own)
 
+    def watched(self) -> np.ndarray:
+        return to_numpy(self.gains).any(axis=1)
+
     def evidence(self, values: Tensor, age: Tensor) -> Tensor:
         """For all rows but the first `lead`. A stay that was too short counts on the row after."""
         x = ops.expand_dims(values, -1)
@@ -171,7 +177,10 @@ class PhaseDurations(keras.layers.Layer):
         count, step = goes_on, 1
         while step < self._longest:
             later = trimmed(count, step)
-            count, step = later + ops.cast(later >= step, "float32") * trimmed(count, 0, step), 2 * step
+            count, step = (
+                later + ops.cast(later >= step, "float32") * trimmed(count, 0, step),
+                2 * step,
+            )
         phase, age = trimmed(phase, self._longest), trimmed(age, self._longest)
         rows = ops.minimum(count, ops.maximum(age, 0.0)) + 1
         too_long = rows * ops.sum(phase * self.gains, axis=-1)

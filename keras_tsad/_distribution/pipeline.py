@@ -77,6 +77,10 @@ class DistributionPipeline(Pipeline):
         """The columns of the meters whose level is scored too."""
         return tuple(self._scored[self.meter_range.watched()].tolist())
 
+    def phased(self) -> tuple[int, ...]:
+        """The columns whose phases are timed."""
+        return () if self.phases is None else tuple(self._scored[self.phases.watched()].tolist())
+
     def _band(
         self, found: JohnsonSU, analogue: Tensor, confidence: Tensor | None
     ) -> dict[str, Tensor]:

@@ -107,7 +107,12 @@ class RecentLevel(keras.layers.Layer):
 
     def forecast(self, recent: Recent) -> Tensor:
         features = self._features(recent)
-        total = self.coefficients[0] + self.drifts * (recent.level - features[0])
+        beyond, leap = recent.level - features[0], recent.gaps[0] - features[1]
+        # A leap back towards the known levels ends a fault, so it is followed at once.
+        low, high = ops.minimum(beyond, 0.0), ops.maximum(beyond, 0.0)
+        total = self.coefficients[0] + self.drifts * ops.minimum(
+            ops.maximum(beyond + leap, low), high
+        )
         for number, feature in enumerate(features, start=1):
             total = total + self.coefficients[number] * feature
         return total

@@ -98,10 +98,8 @@ class Rows:
 
     def with_values(self, values: np.ndarray) -> Rows:
         """Other series of the same runs, without names, stamps or missing readings."""
-        none, bare = (
-            np.zeros(values.shape[1]),
-            replace(self.without_time, columns=None, categories={}),
-        )
+        none = np.zeros(values.shape[1])
+        bare = replace(self.without_time, columns=None, categories={})
         return replace(
             bare, values=values.astype(np.float64, copy=False), cadence=none, absences=none
         )

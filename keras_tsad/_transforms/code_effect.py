@@ -83,9 +83,9 @@ class CodeEffect(keras.layers.Layer):
         """And the confidence and the one-hot codes, for all rows but the first `lags - 1`."""
         gaps = ops.abs(ops.take(inputs, self._owners, axis=2) - self.codes)
         one_hot = ops.cast(gaps < self.tolerances, "float32")
-        steady, effect = product(one_hot, self.table, self.guard_products), 0.0
+        steady = product(one_hot, self.table, self.guard_products)
         unseen = ops.minimum(int(self._owners[-1]) + 1 - ops.sum(one_hot, -1, keepdims=True), 1.0)
-        doubt = 0.0
+        effect = doubt = ops.convert_to_tensor(0.0, "float32")
         for number, length in enumerate(self._lengths.tolist()):
             mean, of_unseen = (
                 trailing_mean(trimmed(x, self._lags - length), length) for x in (steady, unseen)

@@ -85,8 +85,9 @@ class Decomposition(Transform):
             return values - sum(part for other, part in parts.items() if other is not component)
 
         def adapt_level() -> None:
-            for component in filter(None, (self.level_shift, self.trend)):
-                parts[component] = component.adapt(series, left(component))
+            for component in (self.level_shift, self.trend):
+                if component is not None:
+                    parts[component] = component.adapt(series, left(component))
 
         has_calendar = calendar.slots.any() or calendar.special_days is not None
         for again in range(Constants.rounds):

@@ -95,20 +95,12 @@ def _select(
     usual, high = np.quantile(_day_losses(left), [0.5, 0.84], axis=0)
     needed = Constants.needed_deviations * (high - usual + usual / 20) + 1e-4
     while True:
-        found, losses = {}, _day_losses(left)
+        found, losses, masks = {}, _day_losses(left), [candidates[name] for name in chosen]
         for name, mask in candidates.items():
-            kinds = (
-                np.unique([mask, *(candidates[other] for other in chosen)], axis=1).shape[1]
-                if chosen
-                else 2
-            )
-            if (
-                name in chosen
-                or (own := mask[at]).sum() < Constants.fewest_repeats
-                or kinds > _KINDS
-            ):
+            if name in chosen or (own := mask[at]).sum() < Constants.fewest_repeats:
                 continue
-            if np.any(np.quantile(losses[own], Constants.excepted_share, axis=0) > needed):
+            odd = np.any(np.quantile(losses[own], Constants.excepted_share, axis=0) > needed)
+            if odd and np.unique([mask, *masks], axis=1).shape[1] <= _KINDS:
                 found[name] = _profile_of(left[own], needed)
         if not found or not found[best := max(found, key=lambda name: found[name][0])][0]:
             return chosen, effect
@@ -201,9 +193,7 @@ class SpecialDays(keras.layers.Layer):
         return moved[0], special[0]
 
     def effect(self, clock: Tensor) -> Tensor:
-        found, slot = (
-            self._of_dates(clock),
-            profiles.slot_in_graph(clock[..., TURNS["day"]], self.slots),
-        )
+        found = self._of_dates(clock)
+        slot = profiles.slot_in_graph(clock[..., TURNS["day"]], self.slots)
         of_kind = profiles.looked_up(self.profiles, found[..., _KIND] * self.slots + slot)
         return of_kind + profiles.looked_up(self.month, found[..., _MONTH_DAY])

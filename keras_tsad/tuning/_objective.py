@@ -105,16 +105,14 @@ class Exam:
         for (first, last), (kind, longest, strength) in zip(itertools.cycle(spans), cases):
             length = min(last - first, _ROWS_PER_ANOMALY)
             start = rng.integers(first, last - length + 1)
-            values, own_seed = (
-                rows.values[start : start + length].copy(),
-                int(rng.integers(1 << 30)),
-            )
+            values, own_seed = rows.values[start : start + length].copy(), rng.integers(1 << 30)
             values[:, scored], truth = inject_anomalies(
-                values[:, scored], 1, [kind], own_seed, longest=longest, strength=strength
+                values[:, scored], 1, [kind], int(own_seed), longest=longest, strength=strength
             )
             table = rows.table(start, start + length)
-            stamped = isinstance(table, pd.DataFrame)
-            runs.append(pd.DataFrame(values, table.index, table.columns) if stamped else values)
+            if isinstance(table, pd.DataFrame):
+                values = pd.DataFrame(values, table.index, table.columns)
+            runs.append(values)
             labels.append(_loosened(np.asarray(truth)))
             histories.append(rows.table(start - min(rows.age[start], _MOST_HISTORY), start))
         return cls(runs, histories, np.concatenate(labels), _NOISE)
