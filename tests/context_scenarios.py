@@ -10,7 +10,15 @@ from scipy.signal import lfilter
 from tests.more_scenarios import SCENARIOS
 from tests.scenarios import Scenario, cut, office, pump, scenario, stamps
 
-__all__ = ["SCENARIOS"]
+# In these, the spread follows the clock or an input.
+NEED_THE_NETWORK = {
+    "night_outage",
+    "night_outage_of_counts",
+    "night_outage_in_correlated_noise",
+    "error_rate_of_few_requests",
+    "rough_mode",
+}
+__all__ = ["NEED_THE_NETWORK", "SCENARIOS"]
 
 
 def hours_of(index):

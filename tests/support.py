@@ -156,3 +156,49 @@ def fit_plain(name, rows, **options):
     model = getattr(models, name)(**{"seed": 0, **own, **options})
     model.fit(rows, verbose=0)
     return model
+
+
+BAKERY_OPTIONS = {"inputs": ["product"], "holidays": ["2025-02-12", "2025-05-29"]}
+
+
+def bakery(days=170, seed=0):
+    """Hourly, with something for each optional part of `AutoDetector`.
+
+    Orders follow the product, working hours and month ends, and are quiet on holidays. A tank goes
+    through phases, a bin fills and is emptied, and a delay spikes.
+    """
+    rng, index = (
+        np.random.default_rng(seed),
+        pd.date_range("2025-01-06", periods=24 * days, freq="h"),
+    )
+    rows, hour = len(index), index.hour.to_numpy()
+    product = rng.integers(3, size=rows // 12).repeat(12)
+    off = index.normalize().isin(pd.to_datetime(BAKERY_OPTIONS["holidays"])) | (
+        index.day_of_week > 4
+    )
+    busy = np.exp(-(((hour - 13) / 3) ** 2)) * np.where(off, 0.3, 1)
+    orders = 100 + 200 * busy + np.array([0, 60, 20])[product] + 150 * index.is_month_end
+    filled, level = [], 0.0
+    for step in rng.gamma(8, 0.5, rows):
+        filled.append(level := 0.0 if level > 200 else level + step)
+    tank = np.tile([20.0, 80.0], rows // 20).repeat(rng.integers(12, 22, rows // 10))[:rows]
+    spikes = (rng.random(rows) < 0.02) * 300 * (1 + rng.pareto(1.5, rows))
+    table = {
+        "product": np.array(["oat", "rye", "spelt"])[product],
+        "orders": orders + rng.normal(0, 1 + 12 * busy),
+        "tank": tank + rng.normal(0, 0.5, rows),
+        "bin": filled,
+        "delay": rng.lognormal(np.log(100), 0.15, rows) + spikes,
+    }
+    return pd.DataFrame(table, index)
+
+
+def bakery_faults():
+    """The rows after `bakery()[:3000]`, with a fault in each sensor; and where those are."""
+    rows = bakery()[3000:].copy()
+    faults = {"orders": (96, 102), "tank": (300, 380), "delay": (700, 780), "bin": (980, 1080)}
+    rows.iloc[slice(*faults["orders"]), 1] -= 12
+    rows.iloc[slice(*faults["tank"]), 2] = np.random.default_rng(1).normal(80, 0.5, 80)
+    rows.iloc[slice(*faults["delay"]), 4] += 100
+    rows.iloc[980:, 3] = rows.iloc[979, 3] + np.cumsum(np.random.default_rng(2).gamma(8, 0.5, 100))
+    return rows, faults

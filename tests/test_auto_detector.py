@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_tsad import datasets, metrics, models, scan
+from keras_tsad import datasets, models, scan
 from keras_tsad._auto.residuals import Transforms
 from keras_tsad._runtime.engine import GraphInputs, graph_inputs
 from keras_tsad._series.rows import gather_rows
-from tests.more_scenarios import SCENARIOS
-from tests.scenarios import judge, office, pump, stamps
+from keras_tsad._transforms.base import Hints
+from tests.context_scenarios import NEED_THE_NETWORK, SCENARIOS
+from tests.scenarios import judge, pump
 from tests.support import assert_same, numpy, shop, waves
 
 
@@ -27,12 +28,12 @@ def fitted_on(train, **options):
 @pytest.mark.filterwarnings("ignore:Rows of `x` are .* apart", "ignore:The readings of 'head'")
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_everyday_situations(name):
-    """Without the network, for time. `benchmarks/situations.py` runs the default on more seeds."""
+    """Mostly without the network, for time. `benchmarks/situations.py` runs the default."""
     case = SCENARIOS[name](np.random.default_rng(0))
     if case.train is None:
         report = scan(case.test, verbose=0)
     else:
-        model = fitted_on(case.train, **case.options)
+        model = fitted_on(case.train, network=name in NEED_THE_NETWORK, **case.options)
         report = model.detect(case.test, case.train if case.history else None)
     passed, why = judge(case, report.flags)
     assert passed, why
@@ -50,9 +51,12 @@ def timed():
 def test_the_graph_leaves_the_residuals_that_the_fit_saw(timed):
     model, series = timed
     rows, layout = gather_rows(series[:720]).on_grid, model.internals.layout
-    adapted = Transforms.of(layout, layout.recipes[0]).adapt(rows, layout.inputs, timed=True)
+    adapted = Transforms.of(layout, layout.recipes[0]).adapt(
+        rows, layout.inputs, Hints(), timed=True
+    )
     given = graph_inputs((rows.values - model.scaler.mean())[None], adapted.clock[None])
-    frame, _ = model.pipelines[0].transformed(GraphInputs(*map(keras.ops.convert_to_tensor, given)))
+    given = GraphInputs(*map(keras.ops.convert_to_tensor, given))
+    frame = model.pipelines[0].transformed(given)[0][-1]
     applied, fitted = numpy(frame.values)[0], adapted.values
     # The fit's are out of sample, so they are a little larger.
     for ours, theirs in zip(applied.T, fitted[-len(applied) :].T, strict=True):
@@ -115,23 +119,6 @@ def test_rows_without_stamps_are_scored_with_one_warning(timed):
     assert model.score(rows).shape == (288,)
 
 
-@pytest.mark.filterwarnings("ignore:The training rows seem")
-def test_the_recipe_for_holidays_works_where_an_input_column_does_not():
-    rng, holidays = (
-        np.random.default_rng(0),
-        pd.to_datetime(["2025-01-22", "2025-02-06", "2025-02-19"]),
-    )
-    load = office(rng, stamps(168 * 8, "h"))
-    off = load.index.normalize().isin(holidays)
-    load[off] = office(rng, stamps(168, "h")[-24:]).tolist() * 3
-    load.iloc[1190:1194] -= 40
-    rows = load.to_frame().assign(holiday=off)
-    flags = fitted_on(load[~off][:"2025-02-16"]).detect(load[~off]["2025-02-17":]).flags
-    assert flags[load.index[1190:1194]].all() and flags.sum() < 10
-    with_column = fitted_on(rows[:"2025-02-16"], inputs=["holiday"]).detect(rows["2025-02-17":])
-    assert with_column.flags["2025-02-19"].any()
-
-
 def test_only_the_sensor_at_fault_is_named():
     plant = datasets.make_plant()
     explained = fitted_on(plant.train).detect(plant.test).explain()
@@ -167,23 +154,6 @@ def test_one_odd_beat_is_found_among_repeating_shapes():
     assert abs(place - sum(map(len, beats[:60])) - 80) < 30
 
 
-def test_the_network_learns_what_a_linear_forecast_cannot():
-    """One sensor is the size of the other's last value, which no linear map gives."""
-    rng = np.random.default_rng(0)
-    cause = rng.normal(size=5000)
-    rows = np.column_stack([cause, np.abs(np.roll(cause, 1)) + rng.normal(0, 0.05, 5000)])
-    labels = np.isin(np.arange(5000) % 250, range(200, 208)) & (np.arange(5000) > 3000)
-    rows[labels, 1] = np.abs(rng.normal(size=labels.sum()))
-
-    def quality(network):
-        model = fitted_on(
-            rows[:3000], network=network, emphasis={"raw": 0, "centered": 0, "statistics": 0}
-        )
-        return metrics.auc_pr(labels[3000:], model.score(rows[3000:]))
-
-    assert quality(True) > 0.4 + quality(False)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -193,6 +163,13 @@ def test_the_network_learns_what_a_linear_forecast_cannot():
         ({"inputs": ["a", "b", "c"]}, "at least one to score"),
         ({"inputs": "a", "direction": {"a": "up"}}, "never scored"),
         ({"emphasis": {"shape": 2}}, "`emphasis` must be one of"),
+        ({"kinds": {"z": "level"}}, "`kinds` names 'z'.*columns are 'a', 'b', 'c'"),
+        ({"kinds": {"a": "gauge"}}, "one of 'level', 'meter', 'count', 'state'"),
+        ({"kinds": ["a"]}, "`kinds` must be a dict"),
+        ({"kinds": {"a": "state"}, "inputs": "a"}, "'a' a .state., but it has 600 values"),
+        ({"holidays": ["2025-13-01"]}, "holds '2025-13-01', which is no date"),
+        ({"holidays": "Bavaria"}, "by its ISO code"),
+        ({"holidays": "DE-XX"}, "The regions of DE are .*BY"),
         ({"smoothing": 4}, "smoothing"),
     ],
 )

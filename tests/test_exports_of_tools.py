@@ -177,7 +177,7 @@ def test_prefixes_are_brought_to_one_unit(tmp_path):
 
 
 def test_watch_reads_cells_as_files_do():
-    reader, path = LineReader(("a", "b"), 2), FOLDER / "watch_thousands.csv"
+    reader, path = LineReader(("a", "b"), 2, {}), FOLDER / "watch_thousands.csv"
     rows = [parsed[0] for line in path.read_text().splitlines() if (parsed := reader.parse(line))]
     assert rows == read_series(path).to_numpy().tolist()
 

@@ -14,6 +14,7 @@ import keras_tsad as tsad
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._page.thinning import chosen_rows
+from keras_tsad._runtime.engine import FORECASTS
 from keras_tsad._series.runs import as_run
 from keras_tsad.report import Report
 
@@ -94,7 +95,7 @@ def test_dragging_one_chart_zooms_all(opened, report):
 def test_a_million_rows_stay_small_and_keep_a_one_row_spike(opened, report, tmp_path):
     values = np.random.default_rng(0).standard_normal((1_000_000, 6), np.float32)
     values[654_321, 5], values[1000:9000, 0] = 50, np.nan
-    signals = Signals.blank(*values.shape, expected=True)
+    signals = Signals.blank(*values.shape, FORECASTS)
     signals.scores[::997] = signals.contributions[::997, 0] = 100
     found = report._found
     _, flags, events = raise_alarms(AlarmState(), signals, range(len(values)), found.policy)

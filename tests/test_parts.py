@@ -22,7 +22,8 @@ from keras_tsad._scorers.error_models import GaussianErrors
 from keras_tsad._scorers.kinds import SCORERS
 from keras_tsad._scorers.spectrum import SpectrumScorer, tonal_share
 from keras_tsad._series.rows import gather_rows
-from keras_tsad._transforms.base import Frame, Series
+from keras_tsad._transforms.base import Frame, Hints, Series
+from keras_tsad._transforms.decomposition import Components
 from keras_tsad._transforms.detrending import Detrending
 from keras_tsad._transforms.scaling import Scaling
 from keras_tsad.layers._common import trimmed
@@ -40,8 +41,8 @@ def through(transforms, centered, clock=None):
     combiner.rows_needed = np.array([1])
     pipeline, inputs = Pipeline(transforms, [], combiner), graph_inputs(centered[None])
     inputs = GraphInputs(*map(keras.ops.convert_to_tensor, inputs[:2]), clock)
-    frame, inverses = pipeline.transformed(inputs)
-    return frame.values, lambda x: numpy(pipeline._restored(x, inverses, inputs.centered))[0]
+    frames, inverses = pipeline.transformed(inputs)
+    return frames[-1].values, lambda x: numpy(pipeline._restored(x, inverses, slice(None)))[0]
 
 
 def test_the_papers_transforms_give_the_graph_and_the_crops_the_same_rows():
@@ -70,8 +71,8 @@ def test_the_inverse_of_the_residuals_is_the_rows_and_for_a_meter_its_rise(seed,
         "meter": rng.normal(5, 1, 500).cumsum(),
     }
     frame = pd.DataFrame(columns, pd.date_range("2025-01-01", periods=500, freq="h")) * 10**power
-    transforms = Transforms.new(4, inputs=(), lags=0, slots=(24, 0, 0), block=8)
-    series = transforms.adapt(gather_rows(frame), (), timed=True)
+    transforms = Transforms.new(4, Components((), (), 0, (24, 0, 0), 0), block=8)
+    series = transforms.adapt(gather_rows(frame), (), Hints(), timed=True)
     traits, centered = series.traits, frame.to_numpy() - series.origin
     assert traits.seasonal[0] and traits.logarithmic[1] and traits.meter[3]
     residuals, restore = through(transforms, centered, tensor(series.clock))
@@ -159,7 +160,7 @@ def test_a_new_kind_of_scorer_needs_only_a_line_in_the_list(monkeypatch, tmp_pat
 
 def test_a_constant_can_be_changed_for_a_while():
     before = _constants.current()
-    with _constants.changed({"preset.noise_ceiling": 7}):
+    with _constants.changed({"calibrating.noise_ceiling": 7}):
         assert fit_plain("AutoDetector", waves()).threshold > 7
     assert _constants.current() == before
     with pytest.raises(ValueError, match="no constant 'ceiling'"):

@@ -36,14 +36,13 @@ def _diagnose(
 ) -> tuple[str, float, float]:
     """The kind of fault, with the value and the expected one at its most telling row."""
     signals, (low, high) = found.signals, found.ranges[:, sensor]
-    expected = (
-        np.full(len(rows), np.nan) if signals.expected is None else signals.expected[rows, sensor]
-    )
+    normal = signals.normal
+    expected = np.full(len(rows), np.nan) if normal is None else normal[rows, sensor]
     if np.isnan(observed).mean() > 0.5:
         return "missing", np.nan, float(expected[np.argmax(np.isnan(observed))])
     # Without an expectation, only leaving the normal range has a direction.
     beyond = observed - np.clip(observed, low, high) if high > low else 0 * observed
-    deviations = np.nan_to_num(beyond if signals.expected is None else observed - expected)
+    deviations = np.nan_to_num(beyond if normal is None else observed - expected)
     weights = signals.contributions[rows, sensor] + 1e-20
     energy = weights * deviations * np.abs(deviations)
     at = int(np.argmax(np.abs(deviations) if deviations.any() else weights))

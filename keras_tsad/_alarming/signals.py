@@ -25,6 +25,7 @@ class Signals:
         repeated: Whether the row only repeats the one before it in a stream, and is no step.
         beyond_limits: Whether a control chart is, which shows a fault that is still going on.
         expected, lower, upper: Each sensor's normal value and band, if the detector says so.
+        reference: What the views expected, beside a band. Unlike that, it never follows a fault.
     """
 
     scores: np.ndarray
@@ -42,6 +43,7 @@ class Signals:
     expected: np.ndarray | None = None
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
+    reference: np.ndarray | None = None
 
     @classmethod
     def blank(cls, rows: int, sensors: int, forecasts: Sequence[str] = ()) -> Signals:
@@ -73,6 +75,11 @@ class Signals:
         """With only what is one value a row."""
         each_row = {name: x for name, x in vars(self).items() if x is not None and x.ndim == 1}
         return replace(Signals.blank(len(self.scores), 0), **each_row)
+
+    @property
+    def normal(self) -> np.ndarray | None:
+        """The expected values that a fault is measured from."""
+        return self.expected if self.reference is None else self.reference
 
     @property
     def unscored(self) -> np.ndarray:

@@ -66,12 +66,14 @@ class Readings:
 
     Attributes:
         errors: Those of `RecentLevel`, times the confidence.
+        at_rest: The errors that residuals of 0 would have had.
         sound: The rows that have a whole past.
         usual: The readings among those that are no incident.
     """
 
     features: Features
     errors: np.ndarray
+    at_rest: np.ndarray
     sound: np.ndarray
     usual: np.ndarray
 
@@ -94,7 +96,7 @@ class Readings:
 
 
 class OutOfFold(NamedTuple):
-    """The training rows' normal scores and spreads, and the pinball loss of each sensor's band."""
+    """The training rows' `departures` and spreads, and the pinball loss of each sensor's band."""
 
     scores: np.ndarray
     spreads: np.ndarray
@@ -111,6 +113,15 @@ def pinball_loss(values: np.ndarray, band: list[np.ndarray], used: np.ndarray) -
     """Each sensor's, summed over both edges of the band."""
     misses = [(values - edge, share) for edge, share in zip(band, BAND_QUANTILES, strict=True)]
     return np.sum([np.maximum(q * x, (q - 1) * x) * used for x, q in misses], axis=(0, 1))
+
+
+def departures(found: JohnsonSU, values: Tensor, usual: Tensor | float) -> Tensor:
+    """Normal scores, for as far as the values are beyond both the median and the `usual` level.
+
+    A median that has followed a fault would else make its end look like a second one.
+    """
+    low, high = ops.minimum(found.median, usual), ops.maximum(found.median, usual)
+    return found._replace(median=ops.minimum(ops.maximum(values, low), high)).normal_scores(values)
 
 
 class Distribution(keras.layers.Layer):
@@ -235,7 +246,10 @@ class Distribution(keras.layers.Layer):
         self.may_move.assign((exact < Constants.atom_share).astype(np.float32))
 
     def adapt(self, frame: Frame, age: np.ndarray, timing: Timing | None) -> Readings:
-        """Fit all but the network, to a frame of `(rows, ...)` arrays. `timing` is of its clock."""
+        """Fit all but the network, to a frame of `(rows, ...)` arrays. `timing` is of its clock.
+
+        `age` counts the rows since a run began or an incident ended.
+        """
         sound, residuals = age >= min(self.lead, age.max() // 2), np.asarray(frame.values)
         with in_numpy():
             padded = np.pad(residuals, [(self.lead, 0), (0, 0)], "edge")[None]
@@ -250,11 +264,12 @@ class Distribution(keras.layers.Layer):
         self._adapt_features(raw, sound, timing)
         with in_numpy():
             features = twin_of(self).bounded(raw, (age >= self.lead)[:, None])
-        errors = (residuals - forecast) * (1 if frame.confidence is None else frame.confidence)
+        confidence = 1 if frame.confidence is None else frame.confidence
+        errors = (residuals - forecast) * confidence
         incidents = np.column_stack([incident_rows(np.abs(column)) for column in errors.T])
         usual = ~incidents & sound[:, None]
         usual |= sound[:, None] & ~usual.any(axis=0)
-        readings = Readings(features, errors, sound, usual)
+        readings = Readings(features, errors, -forecast * confidence, sound, usual)
         self._adapt_scales(readings, residuals)
         if self.network is not None:
             self.network.rows.assign(len(readings.sample(sound)))
@@ -266,8 +281,8 @@ class Distribution(keras.layers.Layer):
         for shares in [None, blind][: 1 + (self.network is not None)]:
             with in_numpy():
                 found = twin_of(self).of_errors(readings.features, shares, 1.0)
-                scores = found.normal_scores(readings.errors)
-                edges = band_quantiles(scores, readings.usual)
+                scores = departures(found, readings.errors, readings.at_rest)
+                edges = band_quantiles(found.normal_scores(readings.errors), readings.usual)
                 edges = np.array([np.minimum(edges[0], 0), np.maximum(edges[1], 0)], np.float32)
                 band = list(map(found.value_at, edges))
             loss = pinball_loss(readings.errors, band, readings.usual)

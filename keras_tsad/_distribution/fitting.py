@@ -57,7 +57,8 @@ class DistributionValidation(Validation):
         frame = Frame._make(
             None if x is None else x[views.numbers].astype(np.float32) for x in series.decomposed
         )
-        self._readings = pipeline.distribution.adapt(frame, data.age, timing)
+        self._readings = pipeline.distribution.adapt(frame, data.clean - 1, timing)
+        self._stationary = ~series.traits.nonstationary[scored]
         centered = series.rows.values[:, scored] - series.origin[scored]
         pipeline.meter_range.adapt(centered, series.resets[:, scored], data.directions)
         if pipeline.phases is not None:
@@ -91,7 +92,8 @@ class DistributionValidation(Validation):
         tails = np.array(list(map(tail_ratio, np.abs(self._readings.errors[sound].T))))
         has_atom = to_numpy(self._pipeline.distribution.may_move) == 0
         varies = np.sum(np.abs(self._readings.errors[sound]) > EXACT, 0) >= Constants.fewest_errors
-        return np.array([uneven, uneven | has_atom | (tails > Constants.heavy_tail)]) & varies
+        needed = np.array([uneven, uneven | has_atom | (tails > Constants.heavy_tail)])
+        return needed & varies & self._stationary
 
     def normal_scores(self) -> NormalScores:
         found, data = self._views.normal_scores(), self._views.data

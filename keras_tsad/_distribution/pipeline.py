@@ -9,7 +9,7 @@ import numpy as np
 from keras_tsad._combining.base import Combiner
 from keras_tsad._constants import tunable
 from keras_tsad._distribution.control_chart import ControlChart
-from keras_tsad._distribution.distribution import Distribution
+from keras_tsad._distribution.distribution import Distribution, departures
 from keras_tsad._distribution.johnson import JohnsonSU
 from keras_tsad._distribution.meter_range import MeterRange
 from keras_tsad._distribution.phases import PhaseDurations
@@ -85,7 +85,8 @@ class DistributionPipeline(Pipeline):
         self, found: JohnsonSU, analogue: Tensor, confidence: Tensor | None
     ) -> dict[str, Tensor]:
         widening = 1.0 if confidence is None else 1 / confidence
-        band = {"expected": ops.where(self.uses_analogue > 0, analogue, found.median)}
+        expected = ops.where(self.uses_analogue > 0, analogue, found.median)
+        band = {"expected": expected, "reference": analogue}
         for side, name in enumerate(("lower", "upper")):
             constant = analogue + self.analogue_edges[side] * widening
             own = found.value_at(self.distribution.edges[side])
@@ -106,7 +107,7 @@ class DistributionPipeline(Pipeline):
         found, later = self.distribution.call(seen), seen.without_first(self.distribution.lead)
         assert later.clock is not None
         valid = ops.cast(later.clock[..., AGE : AGE + 1] >= self.distribution.lead, "float32")
-        evidence = chart.evidence(found.normal_scores(later.values), valid, mode.hindsight)
+        evidence = chart.evidence(departures(found, later.values, 0.0), valid, mode.hindsight)
         ahead = self.combiner.lookahead * mode.hindsight
         readings = ops.take(trimmed(given.centered, self.context - 1, ahead), self._scored, axis=2)
         evidence = trimmed(evidence, 0, ahead - (chart.reach - 1) * mode.hindsight)

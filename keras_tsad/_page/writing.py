@@ -16,7 +16,6 @@ from keras_tsad._alarming.findings import Findings
 from keras_tsad._extras import require
 from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._page.thinning import chosen_rows
-from keras_tsad._runtime.engine import FORECASTS
 from keras_tsad._time.stamps import stamps_of
 
 # A point takes 32 bytes, and Plotly 5 MB.
@@ -24,6 +23,7 @@ _MOST_POINTS = 240_000
 _MOST_IN_A_CHART = 120_000
 _MOST_IN_A_CLOSE_UP = 800
 _MOST_EVENTS = 500
+_FORECASTS = ("expected", "lower", "upper")
 _MOST_SENSORS_OF_AN_EVENT = 6
 _LONGEST_NAME = 200
 _LEAST_SURROUNDING_ROWS = 60
@@ -91,7 +91,7 @@ def _chart(
         "origin": origin,
         "x": _packed(x[rows], "<f8"),
         "values": _packed(values[rows] - origin, "<f4"),
-        **dict.fromkeys(FORECASTS),
+        **dict.fromkeys(_FORECASTS),
         **{kind: _packed(own[rows] - origin, "<f4") for kind, own in forecasts.items()},
     }
 
@@ -99,7 +99,7 @@ def _chart(
 def _contents(found: Findings, explained: pd.DataFrame) -> dict[str, Any]:
     x, axis, dated = _positions(found.labels)
     events = _events(found, explained, x)
-    forecasts = {k: v for k in FORECASTS if (v := getattr(found.signals, k)) is not None}
+    forecasts = {k: v for k in _FORECASTS if (v := getattr(found.signals, k)) is not None}
     most = min(_MOST_POINTS // (found.run.sensors + 1), _MOST_IN_A_CHART)
 
     def rows_of(values: np.ndarray, own: list[dict[str, Any]]) -> np.ndarray:

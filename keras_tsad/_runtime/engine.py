@@ -42,7 +42,7 @@ class Mode:
 
 Outputs: TypeAlias = dict[str, Tensor]
 # The outputs that say what each sensor should have read.
-FORECASTS = ("expected", "lower", "upper")
+FORECASTS = ("expected", "lower", "upper", "reference")
 PLAIN = Mode()
 INSPECTING = Mode(inspecting=True)
 

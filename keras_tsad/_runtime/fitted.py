@@ -51,7 +51,7 @@ class Fitted:
         needs_time: Whether stamps change the scores.
         starts_at_once: Whether it scores a run's first rows with what they allow.
         expects: Whether the graph has the output "expected".
-        has_distribution: Whether it also has "lower", "upper" and "beyond_limits".
+        has_distribution: Whether it has all of `FORECASTS`, and "beyond_limits".
         inputs: The sensors that are never blamed.
         categories, bounds, holidays_until: See `Layout`.
         sawteeth: The meters whose level is scored too.

@@ -72,8 +72,8 @@ def discount_rounding(
     """Take out the evidence of sensors that only their rounding makes odd."""
     resolution, values = model.norms.resolution, block.values
     signals.rounded[:] = units > resolution.change
-    if signals.expected is not None:
-        explained = resolution.explains(values, signals.expected, units)
+    if signals.normal is not None:
+        explained = resolution.explains(values, signals.normal, units)
     else:
         # With nothing to expect but the last reading, a leap counts for as long as scores see it.
         leaps = ~resolution.explains(values, np.vstack([block.previous, values[:-1]]), units)

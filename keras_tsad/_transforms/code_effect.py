@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import keras
 import numpy as np
+import pandas as pd
 
 from keras_tsad._constants import tunable
 from keras_tsad._transforms.input_effect import lag_lengths, robust_fit
@@ -19,10 +20,37 @@ _UNUSED = 1e30
 class Constants:
     # In the second round, each input's table is fitted without what the others explain.
     rounds: int = 2
+    # Codes have an effect on a sensor if chance would show one this seldom.
+    significance: float = 1e-3
+    # A code that came too seldom for that has one if it brings its rows' error down to this share.
+    clear_share: float = 0.6
     # A delay must bring the error down to this share, or the response counts as immediate.
     needed_share: float = 0.95
     # With a code that training did not have, residuals count this much, and bands widen to match.
     unseen_confidence: float = 0.01
+
+
+def _differ(one_hot: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Kruskal and Wallis's test of each sensor. A stretch of one code is one sample."""
+    from scipy.stats import chi2
+
+    codes = one_hot.argmax(axis=1)
+    firsts = np.diff(codes, prepend=-1) != 0
+    ranks = pd.DataFrame(values).groupby(np.cumsum(firsts)).median().rank()
+    between = ranks.groupby(codes[firsts]).transform("mean").var(ddof=0).to_numpy()
+    statistic = (len(ranks) - 1) * between / (ranks.var(ddof=0).to_numpy() + 1e-20)
+    return chi2.sf(statistic, max(one_hot.shape[1] - 1, 1)) < Constants.significance
+
+
+def _medians(one_hot: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Under each code; but 0 where chance explains it, as when a sensor has two levels."""
+    groups = [values[rows] for rows in one_hot.T]
+    medians = np.array([np.median(group, axis=0) for group in groups])
+    clear = [
+        np.abs(group - own).sum(axis=0) < Constants.clear_share * np.abs(group).sum(axis=0)
+        for group, own in zip(groups, medians, strict=True)
+    ]
+    return medians * (_differ(one_hot, values) | clear)
 
 
 class CodeEffect(keras.layers.Layer):
@@ -65,8 +93,8 @@ class CodeEffect(keras.layers.Layer):
         inputs = self._owners[-1] + 1
         for number in np.tile(np.arange(inputs), Constants.rounds if inputs > 1 else 1):
             left = target - one_hot[:, self._owners != number] @ table[self._owners != number]
-            for code in np.flatnonzero((self._owners == number) & one_hot.any(axis=0)):
-                table[code] = np.median(left[one_hot[:, code]], axis=0)
+            codes = np.flatnonzero((self._owners == number) & one_hot.any(axis=0))
+            table[codes] = _medians(one_hot[:, codes], left)
         effect, delays = one_hot @ table, np.zeros(self.delays.shape)
         delays[0] = 1
         for sensor, column in enumerate(target.T):
