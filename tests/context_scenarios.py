@@ -247,7 +247,7 @@ def first_holiday_of_a_country(rng):
     as_sundays = index + pd.to_timedelta(closed * (6 - index.day_of_week), unit="D")
     train, test = cut(pd.Series(np.asarray(office(rng, as_sundays)), index), 168 * 10)
     test.iloc[250:256] -= 20
-    return Scenario(train, test, [(250, 256)], false_events=0, options={"holidays": "DE-BY"})
+    return Scenario(train, test, [(250, 256)], false_events=0, options={"holidays": "DE-NW"})
 
 
 @scenario

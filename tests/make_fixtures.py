@@ -9,7 +9,19 @@ import numpy as np
 
 from keras_tsad import models
 from keras_tsad._runtime.storage import FORMAT_VERSION
-from tests.support import DETECTORS, ROOT, beats, faulty, small, vibration, waves
+from tests.support import (
+    BAKERY_OPTIONS,
+    DETECTORS,
+    FEW_VIEWS,
+    ROOT,
+    bakery,
+    bakery_faults,
+    beats,
+    faulty,
+    small,
+    vibration,
+    waves,
+)
 
 if __name__ == "__main__":
     folder = ROOT / f"tests/fixtures/format_{FORMAT_VERSION}"
@@ -62,5 +74,19 @@ if __name__ == "__main__":
         "rows": rows[9000:].to_dict("list"),
         "stamps": [stamp.isoformat() for stamp in rows.index[9000:]],
         "scores": model.score(rows[9000:]).tolist(),
+    }
+    # A distribution with its network, text as an input, holidays, phases and a sawtooth.
+    model, rows = (
+        models.AutoDetector(emphasis=FEW_VIEWS, seed=0, **BAKERY_OPTIONS),
+        bakery_faults()[0],
+    )
+    model.fit(bakery()[:3000], verbose=0)
+    model.save(folder / "bakery.keras")
+    report = model.detect(rows := rows.round(3))
+    expected["bakery"] = {
+        "rows": rows.to_dict("list"),
+        "stamps": [stamp.isoformat() for stamp in rows.index],
+        "scores": report.scores.tolist(),
+        "upper": report.upper["orders"].tolist(),
     }
     (folder / "expected.json").write_text(json.dumps(expected))

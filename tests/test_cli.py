@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from keras_tsad.cli import main
-from tests.support import assert_same, environment, faulty, waves
+from tests.support import assert_same, bakery, bakery_faults, environment, faulty, waves
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 COMMAND = str(Path(sys.executable).with_name("keras-tsad"))
@@ -58,6 +58,22 @@ def test_the_demo_finds_every_fault_and_starts_quietly(tmp_path):
         "plant.keras",
         "plant.png",
     ]
+
+
+def test_text_inputs_holidays_and_kinds_in_fit_detect_and_watch(run):
+    bakery()[:3000].to_csv("bakery.csv")
+    rows, faults = bakery_faults()
+    rows.to_csv("later.csv")
+    flags = "--inputs product --kinds tank=state --holidays 2025-02-12 2025-05-29"
+    assert run(f"fit bakery.csv -o new.keras --seed 0 {flags}").status == 0
+    assert keras.saving.load_model("new.keras").get_config()["kinds"] == {"tank": "state"}
+    events = json.loads(run("detect new.keras later.csv --json").out)
+    assert [event["sensors"][0] for event in events] == list(faults)
+    rows.iloc[20, 0] = "barley"
+    watched = run("watch new.keras", rows[:130].to_csv())
+    assert watched.status == 0 and "'barley'" in watched.err
+    assert json.loads(watched.out.splitlines()[0])["start"] == str(rows.index[96])
+    assert "NAME=level" in run("fit train.csv -o new.keras --kinds level").err
 
 
 def test_fit_then_detect(run):

@@ -11,6 +11,7 @@ from tests.support import (
     FEW_VIEWS,
     ROOT,
     assert_same,
+    bakery_faults,
     faulty,
     run_python,
     shop,
@@ -74,6 +75,21 @@ def test_a_network_inside_and_the_spectrum_are_exported(tmp_path):
         None, {"rows": rows[None]}
     )
     assert_same(served[0], model.score(rows)[model.context - 1 :], 1e-3)
+
+
+@pytest.mark.on_tensorflow
+def test_an_export_has_its_categories_and_holidays(tmp_path):
+    import onnxruntime
+
+    model = keras.saving.load_model(ROOT / "tests/fixtures/format_4/bakery.keras")
+    model.export(tmp_path / "model.onnx", "onnx", dtype="float64")
+    session, rows = onnxruntime.InferenceSession(tmp_path / "model.onnx"), bakery_faults()[0]
+    notes = {k: json.loads(v) for k, v in session.get_modelmeta().custom_metadata_map.items()}
+    assert notes["holidays_until"] == "2025-12-31"
+    numbers = rows.assign(product=rows["product"].map(notes["categories"]["product"]))
+    seconds = (rows.index - pd.Timestamp(0)).total_seconds().to_numpy()
+    (served,) = session.run(None, {"rows": numbers.to_numpy()[None], "time": seconds[None]})
+    assert_same(served[0], model.score(rows)[model.context - 1 :], 5e-3)
 
 
 @pytest.mark.many_processes

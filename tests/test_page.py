@@ -77,6 +77,15 @@ def test_a_click_zooms_to_the_event_and_shows_its_sensors(opened, report):
     assert not page.locator("img, b").count()
 
 
+def test_the_band_is_drawn_around_each_sensor(opened, report):
+    traces = "document.querySelectorAll('.plot')[1].data.map(x => [x.name, x.fill, x.y.at(-1)])"
+    page = opened(report)
+    lower, upper, *_ = page.evaluate(traces)
+    name = page.locator("h3").all_inner_texts()[1]
+    assert lower == ["lower", None, pytest.approx(report.lower[name].iloc[-1], abs=1e-3)]
+    assert upper == ["upper", "tonexty", pytest.approx(report.upper[name].iloc[-1], abs=1e-3)]
+
+
 def test_dragging_one_chart_zooms_all(opened, report):
     page = opened(report)
     before, box = page.evaluate(RANGES), page.locator(".plot").nth(1).bounding_box()

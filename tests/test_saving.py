@@ -76,6 +76,7 @@ def test_files_of_every_released_format_still_open(version, name):
         *itertools.product([3, 4], ["stretched", "spheres", "thinned"]),
         (4, "metered"),
         (4, "inside"),
+        (4, "bakery"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:Filled", "ignore:The readings of 'a' are rounded")
@@ -85,6 +86,8 @@ def test_files_with_optional_parts_still_open(version, name):
     rows = pd.DataFrame(expected["rows"], pd.to_datetime(expected["stamps"], format="ISO8601"))
     model = keras.saving.load_model(folder / f"{name}.keras")
     assert_same(model.score(rows), expected["scores"], 1e-3)
+    if "upper" in expected:
+        assert_same(model.detect(rows).upper["orders"], expected["upper"])
 
 
 @pytest.mark.every_backend

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import keras
@@ -87,9 +88,9 @@ def _limits(stays: np.ndarray) -> tuple[float, float]:
     # The longest may have been an incident.
     usual, shortest, long = _usual(stays), stays[0], stays[-2]
     most = max(long + Constants.over_lead * (long - usual), Constants.over_longest * long)
-    return shortest * min(
-        Constants.under_shortest, shortest / usual
-    ), most + Constants.shortest_stay
+    fewest = shortest * min(Constants.under_shortest, shortest / usual)
+    # Between whole rows, so that no flag depends on rounding.
+    return math.ceil(fewest) - 0.5, math.floor(most) + Constants.shortest_stay + 0.5
 
 
 def _is_phase(values: np.ndarray, inside: np.ndarray, stays: np.ndarray, noise: float) -> bool:
@@ -184,7 +185,7 @@ class PhaseDurations(keras.layers.Layer):
         phase, age = trimmed(phase, self._longest), trimmed(age, self._longest)
         rows = ops.minimum(count, ops.maximum(age, 0.0)) + 1
         too_long = rows * ops.sum(phase * self.gains, axis=-1)
-        fewest = ops.minimum(ops.sum(phase * self.fewest_rows, axis=-1), age)
+        fewest = ops.minimum(ops.sum(phase * self.fewest_rows, axis=-1), age - 0.5)
         short = ops.cast(rows >= Constants.shortest_stay, "float32") * fewest / (rows + 1)
         ended = 1 - trimmed(goes_on, self._longest)
         return ops.maximum(trimmed(too_long, 1), trimmed(short, 0, 1) * ended)
