@@ -129,6 +129,23 @@ def networks() -> str:
     return table([*header, "events caught", "normal rows", "CPU seconds on SMD"], rows)
 
 
+def band() -> str:
+    found, rows = _runner.load("band"), []
+    for name, own in [*found.groupby("group"), ("**all**", found)]:
+        line = [name, own["series"].nunique()]
+        for network in (True, False):
+            middle = own[own["network"] == network].median(numeric_only=True)
+            line += [f"{middle['held']:.1%}", f"{middle['loss_ratio']:.2f}"]
+        rows.append(line)
+    names = ["held", "loss", "held, `network=False`", "loss, `network=False`"]
+    shares = found[found["network"]]["held"]
+    summary = (
+        f"The default's band holds under 97% in {(shares < 0.97).sum()} series, and under 90% in "
+        f"{(shares < 0.9).sum()}. In the worst it holds {shares.min():.0%}."
+    )
+    return f"{table(['group', 'series', *names], rows)}\n\n{summary}"
+
+
 def year() -> str:
     runs, rows = _runner.records("year"), {}
     for run in runs:
@@ -151,7 +168,7 @@ def year() -> str:
 TABLES = [
     *(boards.headline, boards.development, boards.flags, boards.views, boards.seeds),
     *(boards.others, boards.training, boards.scanning, boards.situations),
-    *(tsb_ad, alarms, stationary, tuning, networks, year),
+    *(tsb_ad, alarms, stationary, tuning, networks, band, year),
     *(papers.thoc, papers.usad, papers.phases, papers.alpha, papers.tcn, papers.spread),
     *(speed.whole_jobs, speed.ratios, speed.matrix_profile, speed.scan_time, speed.streams),
     *(speed.scaling, speed.reading),

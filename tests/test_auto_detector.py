@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_tsad import datasets, models, scan
+from keras_tsad import datasets, metrics, models, scan
 from keras_tsad._auto.residuals import Transforms
 from keras_tsad._runtime.engine import GraphInputs, graph_inputs
 from keras_tsad._series.rows import gather_rows
@@ -152,6 +152,19 @@ def test_one_odd_beat_is_found_among_repeating_shapes():
     assert "normalized" in "".join(model.internals.layout.notes)
     place = np.argmax(model.score(series[5000:], hindsight=True)) + 5000
     assert abs(place - sum(map(len, beats[:60])) - 80) < 30
+
+
+def test_the_tcn_that_upgrading_names_learns_a_relation_that_is_not_linear():
+    """One sensor is the size of the other's last value, which no linear map gives."""
+    rng = np.random.default_rng(0)
+    cause = rng.normal(size=5000)
+    rows = np.column_stack([cause, np.abs(np.roll(cause, 1)) + rng.normal(0, 0.05, 5000)])
+    labels = np.isin(np.arange(5000) % 250, range(200, 208)) & (np.arange(5000) > 3000)
+    rows[labels, 1] = np.abs(rng.normal(size=labels.sum()))
+
+    model = models.TCN(views=False, smoothing=4, seed=0)
+    model.fit(rows[:3000], verbose=0)
+    assert metrics.auc_pr(labels[3000:], model.score(rows[3000:])) > 0.5
 
 
 @pytest.mark.parametrize(

@@ -42,11 +42,7 @@ class Constants:
     # A sensor gets no limits if its longest mean varies this many times more than by chance:
     # its level drifts, and would pass any.
     most_dependence: float = 2.2
-    # Fewer rows than this understate a drift,
-    many_rows: int = 1000
-    # so they are allowed only this.
-    dependence_of_few_rows: float = 1.3
-    # Among many sensors one always drifts, so they are allowed still less.
+    # Among many sensors one always drifts, so they are allowed only this.
     dependence_of_many_sensors: float = 1.15
 
 
@@ -59,9 +55,8 @@ def _chernoff_limit(centered: np.ndarray, rows: int, deviations: float) -> np.nd
 def _is_steady(clipped: np.ndarray, sound: np.ndarray, length: int) -> np.ndarray:
     """Whether each column's means of that many rows vary about as those of independent rows do."""
     means, rows = running_mean(clipped, length)[sound >= length], clipped[sound > 0]
-    most = Constants.most_dependence
-    most = most if len(rows) >= Constants.many_rows else Constants.dependence_of_few_rows
-    most = most if has_few(rows.shape[1]) else Constants.dependence_of_many_sensors
+    few = has_few(rows.shape[1])
+    most = Constants.most_dependence if few else Constants.dependence_of_many_sensors
     return means.std(axis=0) * math.sqrt(length) < most * rows.std(axis=0)
 
 
