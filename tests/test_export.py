@@ -60,7 +60,7 @@ def check(detectors, rows, folder, format):
 @pytest.mark.parametrize("format", FORMATS)
 @pytest.mark.on_tensorflow
 def test_every_detector_runs_without_this_package(fitted, tmp_path, format):
-    rows = faulty()[0].to_numpy(np.float32)[40:280].reshape(2, 120, 3)
+    rows = faulty()[0].to_numpy(np.float32).reshape(2, 150, 3)
     check({name: fitted(name) for name in DETECTORS}, rows, tmp_path, format)
 
 
