@@ -15,6 +15,7 @@ NEED_THE_NETWORK = {
     "night_outage",
     "night_outage_of_counts",
     "night_outage_in_correlated_noise",
+    "night_outage_among_six_sensors",
     "error_rate_of_few_requests",
     "rough_mode",
 }
@@ -162,6 +163,15 @@ def night_outage_in_correlated_noise(rng):
 
 
 @scenario
+def night_outage_among_six_sensors(rng):
+    index = stamps(288 * 21, "5min")
+    levels = traffic(index, 100, 1900)[:, None] * rng.normal(1, 0.05, (len(index), 6))
+    train, test = cut(pd.DataFrame(levels, index), 288 * 14)
+    test.iloc[888:912, 2] *= 0.2
+    return Scenario(train, test, [(888, 912)], cover=0.5)
+
+
+@scenario
 def error_rate_of_few_requests(rng):
     """The rate is noisy at night, when requests are few. By day, a doubled one is a fault."""
     index = stamps(288 * 21, "5min")
@@ -280,6 +290,27 @@ def retrained_after_a_move(rng):
     train, test = cut(pd.Series(load, index), 96 * 28)
     test.iloc[400:420] += 20
     return Scenario(train, test, [(400, 420)], cover=0.8)
+
+
+@scenario
+def retrained_after_a_loss_in_proportion(rng):
+    """The level and the daily cycle both fell by 30%, in the last two of 14 days."""
+    index = stamps(288 * 21, "5min")
+    share = np.where(np.arange(len(index)) > 288 * 12, 0.7, 1)
+    load = share * traffic(index, 200, 100) + rng.normal(0, 4, len(index))
+    train, test = cut(pd.Series(load, index), 288 * 14)
+    test.iloc[900:930] += 50
+    return Scenario(train, test, [(900, 930)], cover=0.7)
+
+
+@scenario
+def each_product_takes_its_own_power_per_load(rng):
+    product, load = rng.integers(3, size=100).repeat(90), rng.uniform(20, 100, 300).repeat(30)
+    power = np.array([1, 2, 0.5])[product] * load + rng.normal(0, 1, 9000)
+    table = {"product": np.array(["a", "b", "c"])[product], "load": load, "power": power}
+    train, test = cut(pd.DataFrame(table, stamps(9000, "min")), 6000)
+    test.iloc[1000:1050, 2] += 15
+    return Scenario(train, test, [(1000, 1050)], cover=0.5, options={"inputs": ["product", "load"]})
 
 
 @scenario

@@ -12,7 +12,7 @@ import pytest
 import keras_tsad as tsad
 from tests.context_scenarios import SCENARIOS
 from tests.scenarios import cut, stamps
-from tests.support import BAKERY_OPTIONS, assert_same, bakery, bakery_faults, fit_plain
+from tests.support import BAKERY_OPTIONS, FEW_VIEWS, assert_same, bakery, bakery_faults, fit_plain
 
 
 def summary_of(model):
@@ -106,6 +106,18 @@ def test_a_code_does_not_explain_a_sensor_by_chance():
     train["shift"] = rng.choice(["early", "late", "night"], 250).repeat(12)
     model = fit_plain("AutoDetector", train, inputs="shift")
     assert not np.any(model.pipelines[0].transforms[3].code_effect.table.numpy())
+
+
+@pytest.mark.every_backend
+@pytest.mark.parametrize(
+    "name", ["retrained_after_a_loss_in_proportion", "each_product_takes_its_own_power_per_load"]
+)
+def test_the_graph_explains_the_training_rows_down_to_their_noise(name, monkeypatch):
+    case, noise = case_of(name), 4 if name.startswith("retrained") else 1
+    model = fit_plain("AutoDetector", case.train, emphasis=FEW_VIEWS, **case.options)
+    monkeypatch.setattr(model.internals.engine, "_on_cpu", False)
+    misses = model.detect(case.train).expected.iloc[:, -1] - pd.DataFrame(case.train).iloc[:, -1]
+    assert misses[100:].std() < 1.15 * noise
 
 
 def test_scan_and_a_fleet_read_text_inputs_from_a_file(tmp_path):

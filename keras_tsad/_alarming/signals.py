@@ -23,7 +23,7 @@ class Signals:
         step_ratios: The step at which the rows come, over that of the training rows.
         rounded: Whether each sensor's usual changes are lost to a coarser rounding.
         repeated: Whether the row only repeats the one before it in a stream, and is no step.
-        beyond_limits: Whether a control chart is, which shows a fault that is still going on.
+        beyond_limits: Whether a check beside the views is, which shows that a fault still goes on.
         expected, lower, upper: Each sensor's normal value and band, if the detector says so.
         reference: What the views expected, beside a band. Unlike that, it never follows a fault.
     """

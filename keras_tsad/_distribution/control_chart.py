@@ -43,7 +43,7 @@ class Constants:
     # its level drifts, and would pass any.
     most_dependence: float = 2.2
     # Among many sensors one always drifts, so they are allowed only this.
-    dependence_of_many_sensors: float = 1.15
+    dependence_of_many_sensors: float = 1.5
 
 
 def _chernoff_limit(centered: np.ndarray, rows: int, deviations: float) -> np.ndarray:

@@ -120,9 +120,7 @@ class DistributionPipeline(Pipeline):
             evidence = ops.maximum(evidence, trimmed(of_phases, 0, ahead))
         scores = ops.sum(outputs["contributions"], axis=-1)
         outputs["contributions"] = outputs["contributions"] + self._added(evidence, scores)
-        # An alarm that the views raise too is theirs to follow and to release.
-        alone = ops.cast(scores < self.threshold, "float32")
-        outputs["beyond_limits"] = ops.max(evidence, axis=-1) * alone
+        outputs["beyond_limits"] = ops.max(evidence, axis=-1)
         last = slice(self._seen_after, None)
         band = self._band(
             JohnsonSU(*(trimmed(x, chart.reach - 1) for x in found)),

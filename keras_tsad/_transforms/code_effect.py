@@ -24,6 +24,8 @@ class Constants:
     significance: float = 1e-3
     # A code that came too seldom for that has one if it brings its rows' error down to this share.
     clear_share: float = 0.6
+    # So must slopes of its own, which also take this many rows.
+    fewest_rows: int = 50
     # A delay must bring the error down to this share, or the response counts as immediate.
     needed_share: float = 0.95
     # With a code that training did not have, residuals count this much, and bands widen to match.
@@ -53,21 +55,34 @@ def _medians(one_hot: np.ndarray, values: np.ndarray) -> np.ndarray:
     return medians * (_differ(one_hot, values) | clear)
 
 
+def _lines(numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each sensor's intercept and slopes, in columns; 0 unless they pay on rows left out."""
+    lines = np.zeros((1 + numbers.shape[1], values.shape[1]))
+    for sensor, column in enumerate(values.T if len(values) >= Constants.fewest_rows else ()):
+        line, fitted = robust_fit(numbers, column)
+        if np.abs(column - fitted).sum() < Constants.clear_share * np.abs(column).sum():
+            lines[:, sensor] = line
+    return lines
+
+
 class CodeEffect(keras.layers.Layer):
     """A table of each sensor's median under each code, which it reaches with a fitted delay.
 
+    A code may also change the slope on each of the other inputs, as a product does that on a load.
+
     Args:
         counts: The number of codes of each input.
+        numbers: The number of inputs that are quantities.
         lags: The rows that the delay may last.
     """
 
-    def __init__(self, counts: tuple[int, ...], sensors: int, lags: int) -> None:
+    def __init__(self, counts: tuple[int, ...], numbers: int, sensors: int, lags: int) -> None:
         super().__init__(dtype="float32")
         self._lags, self._lengths = lags, lag_lengths(lags)
         self._owners = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         self.codes = add_state(self, "codes", (sum(counts),), _UNUSED)
         self.tolerances = add_state(self, "tolerances", (sum(counts),))
-        self.table = add_state(self, "table", (sum(counts), sensors))
+        self.table = add_state(self, "table", (1 + numbers, sum(counts), sensors))
         self.delays = add_state(self, "delays", (len(self._lengths), sensors))
         self.guard_products, self.built = products_are_rounded(), True
 
@@ -88,14 +103,25 @@ class CodeEffect(keras.layers.Layer):
         coded = one_hot.sum(axis=1, keepdims=True) > self._owners[-1]
         return np.where(coded, 1, Constants.unseen_confidence)
 
-    def adapt(self, one_hot: np.ndarray, target: np.ndarray) -> np.ndarray:
+    def adapt(self, one_hot: np.ndarray, numbers: np.ndarray, target: np.ndarray) -> np.ndarray:
         table, target = np.zeros(self.table.shape), target - np.median(target, axis=0)
-        inputs = self._owners[-1] + 1
+        inputs, factors = self._owners[-1] + 1, np.column_stack([np.ones(len(target)), numbers]).T
+
+        def steady() -> np.ndarray:
+            return np.sum(
+                [x[:, None] * (one_hot @ own) for x, own in zip(factors, table, strict=True)],
+                axis=0,
+            )
+
         for number in np.tile(np.arange(inputs), Constants.rounds if inputs > 1 else 1):
-            left = target - one_hot[:, self._owners != number] @ table[self._owners != number]
+            table[:, self._owners == number] = 0
+            left = target - steady()
             codes = np.flatnonzero((self._owners == number) & one_hot.any(axis=0))
-            table[codes] = _medians(one_hot[:, codes], left)
-        effect, delays = one_hot @ table, np.zeros(self.delays.shape)
+            table[0, codes] = _medians(one_hot[:, codes], left)
+            for code in codes if numbers.any() else ():
+                rows = one_hot[:, code]
+                table[:, code] += _lines(numbers[rows], left[rows] - table[0, code])
+        effect, delays = steady(), np.zeros(self.delays.shape)
         delays[0] = 1
         for sensor, column in enumerate(target.T):
             means = np.hstack([running_mean(effect[:, [sensor]], n) for n in self._lengths])
@@ -107,11 +133,13 @@ class CodeEffect(keras.layers.Layer):
         self.delays.assign(delays)
         return effect
 
-    def effect(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def effect(self, inputs: Tensor, numbers: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """And the confidence and the one-hot codes, for all rows but the first `lags - 1`."""
         gaps = ops.abs(ops.take(inputs, self._owners, axis=2) - self.codes)
         one_hot = ops.cast(gaps < self.tolerances, "float32")
-        steady = product(one_hot, self.table, self.guard_products)
+        steady = product(one_hot, self.table[0], self.guard_products)
+        for at, x in enumerate(numbers, start=1):
+            steady = steady + x * product(one_hot, self.table[at], self.guard_products)
         unseen = ops.minimum(int(self._owners[-1]) + 1 - ops.sum(one_hot, -1, keepdims=True), 1.0)
         effect = doubt = ops.convert_to_tensor(0.0, "float32")
         for number, length in enumerate(self._lengths.tolist()):

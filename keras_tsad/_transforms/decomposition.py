@@ -71,7 +71,8 @@ class Decomposition(Transform):
         sensors, numbers = len(self._scored), len(self._numbers)
         self.level = add_state(self, "level", (sensors,))
         self.input_effect = InputEffect(numbers, sensors, lags) if numbers else None
-        self.code_effect = CodeEffect(tuple(codes.values()), sensors, lags) if codes else None
+        counts = tuple(codes.values())
+        self.code_effect = CodeEffect(counts, numbers, sensors, lags) if codes else None
         self.calendar = Calendar(sensors, components.slots, components.day_slots)
         self.trend = Trend(sensors)
         self.level_shift = LevelShift(sensors) if components.level_shift else None
@@ -85,21 +86,24 @@ class Decomposition(Transform):
             return values - sum(part for other, part in parts.items() if other is not component)
 
         def adapt_level() -> None:
-            for component in (self.level_shift, self.trend):
-                if component is not None:
-                    parts[component] = component.adapt(series, left(component))
+            if (shift := self.level_shift) is not None:
+                parts[shift] = shift.adapt(series, left(shift), parts.get(calendar, 0 * values))
+            parts[self.trend] = self.trend.adapt(series, left(self.trend))
 
         has_calendar = calendar.slots.any() or calendar.special_days is not None
         for again in range(Constants.rounds):
-            for effect, given in ((self.code_effect, one_hot), (self.input_effect, features)):
-                if effect is not None:
-                    parts[effect] = effect.adapt(given, left(effect))
+            if (codes := self.code_effect) is not None:
+                # Its slopes are for what the inputs' common effect leaves, so they wait for that.
+                numbers = series.values[:, self._numbers] * bool(again)
+                parts[codes] = codes.adapt(one_hot, numbers, left(codes))
+            if (effect := self.input_effect) is not None:
+                parts[effect] = effect.adapt(features, left(effect))
             if not again and has_calendar:
                 # Else the calendar learns a drift as a sawtooth, and leaves only steps of it.
                 adapt_level()
             parts[calendar] = calendar.adapt(series, left(calendar))
             adapt_level()
-            if sum(part.any() for part in parts.values()) < 2:
+            if sum(part.any() for part in parts.values()) < 2 and None in (codes, effect):
                 break
         series.traits.seasonal[series.scored] = parts[calendar].any(axis=0)
         return values - left(None)
@@ -132,16 +136,18 @@ class Decomposition(Transform):
         conditions = [ops.zeros_like(clock[..., :1])]
         if self.calendar.special_days is not None:
             clock, conditions[0] = self.calendar.special_days.rearranged(clock)
-        normal = self.level + self.trend.effect(clock) + self.calendar.effect(clock)
+        cycle = self.calendar.effect(clock)
+        normal = self.level + self.trend.effect(clock) + cycle
         if self.level_shift is not None:
-            normal = normal + self.level_shift.effect(clock)
+            normal = normal + self.level_shift.effect(clock, cycle)
         if self.input_effect is not None:
             numbers = ops.take(frame.values, self._numbers, axis=2)
             effect, confidence = self.input_effect.effect(numbers)
             normal, conditions = normal + effect, [*conditions, trimmed(numbers, self.lead)]
         if self.code_effect is not None:
             codes = ops.take(frame.values, self._codes, axis=2)
-            effect, known, one_hot = self.code_effect.effect(codes)
+            each = [frame.values[..., at : at + 1] for at in self._numbers.tolist()]
+            effect, known, one_hot = self.code_effect.effect(codes, each)
             confidence = known if confidence is None else confidence * known
             normal, conditions = normal + effect, [*conditions, one_hot]
         if len(self._inputs):

@@ -8,6 +8,7 @@ import numpy as np
 from keras_tsad._constants import tunable
 from keras_tsad._time.clock import ELAPSED
 from keras_tsad._transforms.base import Series
+from keras_tsad._transforms.input_effect import robust_fit
 from keras_tsad.layers._common import Tensor, add_state
 from keras_tsad.layers._host import ops
 
@@ -29,6 +30,8 @@ class Constants:
     # The readings on one side move less than this many times as much as on the other. Otherwise
     # more than the level has changed, as in an outage, and that is no new normal.
     most_movement_ratio: float = 2.5
+    # The cycle has changed in size too if that brings the error down to this share, on one side.
+    needed_share: float = 0.8
 
 
 def _split(values: np.ndarray, before: float, after: float) -> int:
@@ -63,22 +66,31 @@ def _moves_alike(readings: np.ndarray, row: int, lag: int) -> bool:
     return bool(rougher < Constants.most_movement_ratio * calmer)
 
 
-class LevelShift(keras.layers.Layer):
-    """One change point for each sensor: `-step` before it, so that the later level is the normal.
+def _line(target: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """The intercept and the slope, which is 0 unless it pays."""
+    (line, fitted), middle = robust_fit(cycle[:, None], target), np.median(target)
+    pays = np.abs(target - fitted).mean() < Constants.needed_share * np.abs(target - middle).mean()
+    return line if pays else np.array([middle, 0])
 
+
+class LevelShift(keras.layers.Layer):
+    """One change point for each sensor: `-(step + gain * cycle)` before it, and 0 after it.
+
+    So the later level is the normal one, and so is the later size of the calendar's cycle.
     Rows without stamps all count as later ones.
     """
 
     def __init__(self, sensors: int) -> None:
         super().__init__(dtype="float32")
         self.step = add_state(self, "step", (sensors,))
+        self.gain = add_state(self, "gain", (sensors,))
         self.moment = add_state(self, "moment", (sensors,), -1.0)
         self.built = True
 
-    def adapt(self, series: Series, target: np.ndarray) -> np.ndarray:
+    def adapt(self, series: Series, target: np.ndarray, cycle: np.ndarray) -> np.ndarray:
         assert series.clock is not None
         rows, elapsed, effect = series.rows, series.clock[:, ELAPSED], np.zeros_like(target)
-        steps, moments = np.zeros(target.shape[1]), np.full(target.shape[1], -1.0)
+        (steps, gains), moments = np.zeros((2, target.shape[1])), np.full(target.shape[1], -1.0)
         series.traits.shift_row[:] = 0
         block = max(len(target) // Constants.blocks, 3)
         blocks = [block, *([rows.period * max(block // rows.period, 1)] if rows.period else [])]
@@ -88,12 +100,18 @@ class LevelShift(keras.layers.Layer):
             if series.traits.state[column] or not (shift := next(filter(None, found), None)):
                 continue
             if _moves_alike(series.values[:, column], shift[0], block):
-                row, steps[at] = shift
-                effect[:row, at], series.traits.shift_row[column] = -steps[at], row
+                (row, steps[at]), own = shift, cycle[:, at]
+                if own.any():
+                    old, new = map(_line, np.split(target[:, at], [row]), np.split(own, [row]))
+                    steps[at], gains[at] = new - old
+                effect[:row, at] = -steps[at] - gains[at] * own[:row]
+                series.traits.shift_row[column] = row
                 moments[at] = elapsed[row - 1 : row + 1].mean() if series.timed else -1
         self.step.assign(steps)
+        self.gain.assign(gains)
         self.moment.assign(moments)
         return effect
 
-    def effect(self, clock: Tensor) -> Tensor:
-        return -self.step * ops.cast(clock[..., ELAPSED : ELAPSED + 1] < self.moment, "float32")
+    def effect(self, clock: Tensor, cycle: Tensor | float) -> Tensor:
+        earlier = ops.cast(clock[..., ELAPSED : ELAPSED + 1] < self.moment, "float32")
+        return -(self.step + self.gain * cycle) * earlier
