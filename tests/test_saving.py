@@ -11,7 +11,7 @@ import pytest
 
 from keras_tsad import models
 from keras_tsad._runtime.storage import FORMAT_VERSION
-from tests.support import BACKENDS, DETECTORS, ROOT, assert_same, faulty, run_python, waves
+from tests.support import BACKENDS, DETECTORS, ROOT, assert_same, faulty, numpy, run_python, waves
 
 LOAD = """
 import json, sys, warnings
@@ -106,6 +106,16 @@ def test_a_file_of_format_3_with_every_transform_opens_whole_and_is_saved_anew(t
         assert_same(report.expected, pd.DataFrame(saved["expected"]), 1e-5)
         assert_same(model.score(rows, hindsight=True), saved["hindsight"], 1e-3)
         assert_same(model.score(rows.to_numpy()), saved["unstamped"], 1e-3)
+
+
+def test_an_older_auto_detector_can_still_be_fitted_again():
+    model = keras.saving.load_model(ROOT / "tests/fixtures/format_3/AutoDetector.keras")
+    before = [numpy(weight) for weight in model.trainable_weights]
+    model.fit(waves(), epochs=1, verbose=0)
+    assert any(
+        (numpy(x) != old).any() for x, old in zip(model.trainable_weights, before, strict=True)
+    )
+    assert model.detect(faulty()[0]).flags[150:160].all()
 
 
 @pytest.mark.parametrize(
