@@ -176,6 +176,16 @@ def test_holidays_that_are_not_like_sundays_get_their_own_profile():
         assert fit_plain("AutoDetector", train).detect(test).flags.any()
 
 
+@pytest.mark.parametrize("sensors", [2, 12])
+def test_a_switch_that_stops_is_a_fault_only_among_few_sensors(sensors):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(4000, sensors))
+    rows[:, 0] = np.resize([0, 1], 300).repeat(rng.integers(15, 30, 300))[:4000]
+    rows[3500:, 0] = 0
+    flags = fit_plain("AutoDetector", rows[:3000]).detect(rows[3000:]).flags
+    assert flags[600:].all() if sensors == 2 else flags[600:].mean() < 0.2
+
+
 def test_kinds_overrule_a_guess():
     case = case_of("heap_leak")
     guessed, told = (

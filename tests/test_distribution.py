@@ -119,7 +119,7 @@ def two_levels(stays, seed=0):
 def test_a_phase_is_timed_as_a_counter_would(stays):
     train = two_levels(np.random.default_rng(0).integers(20, 30, 60))
     layer, test = PhaseDurations(1, 64), two_levels([25] * 4 + stays + [25] * 16)[:400]
-    layer.adapt(train[:, None], np.arange(len(train)), np.zeros(1))
+    layer.adapt(train[:, None], np.arange(len(train)), np.ones(1, bool))
     limits = find_phases(train, np.arange(len(train))).limits[1:]
     plain, ended = [], 0
     for level, rows in itertools.groupby(test.round().astype(int)):

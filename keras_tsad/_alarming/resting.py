@@ -57,6 +57,12 @@ class Constants:
     most_rounding: float = 4
 
 
+def watchable(values: np.ndarray) -> np.ndarray:
+    """Of `(rows, sensors)`: those whose pauses may raise an alarm. Commands stop harmlessly."""
+    lively = np.mean(np.diff(values, axis=0) != 0, axis=0) >= Constants.lively_share
+    return lively | (values.shape[1] <= Constants.many_sensors)
+
+
 def _limit(moves: np.ndarray, exact: np.ndarray) -> float:
     """The rows without a move that would be too many; `NEVER` if the sensor is not lively.
 

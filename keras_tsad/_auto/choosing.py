@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from keras_tsad._alarming.resting import watchable
 from keras_tsad._auto.residuals import Transforms, shapeless
 from keras_tsad._auto.roles import Roles
 from keras_tsad._config.layout import Recipe, View
@@ -163,7 +164,8 @@ def _is_bursty(residuals: np.ndarray) -> bool:
 def _longest_phase(series: Series) -> int:
     """A power of two, of at most a view's length. It is 0 if no sensor has phases."""
     assert series.decomposed is not None
-    age, columns = series.rows.age, np.asarray(series.decomposed.values).T
+    watched = watchable(series.rows.values[:, series.scored])
+    age, columns = series.rows.age, np.asarray(series.decomposed.values).T[watched]
     found = filter(None, (find_phases(column, age) for column in columns))
     most = min((age.max() + 1) / Constants.views_in_a_run, Constants.longest_view)
     limits = [limit for own in found for limit in own.limits[:, 1] if limit <= most]

@@ -6,6 +6,7 @@ import dataclasses
 
 import numpy as np
 
+from keras_tsad._alarming.resting import watchable
 from keras_tsad._constants import tunable
 from keras_tsad._distribution.distribution import EXACT, band_quantiles, pinball_loss
 from keras_tsad._distribution.network import MEMBERS
@@ -58,11 +59,14 @@ class DistributionValidation(Validation):
             None if x is None else x[views.numbers].astype(np.float32) for x in series.decomposed
         )
         self._readings = pipeline.distribution.adapt(frame, data.clean - 1, timing)
-        self._stationary = ~series.traits.nonstationary[scored]
+        watched = watchable(series.rows.values[:, scored])
+        self._chartable = watched & ~series.traits.nonstationary[scored]
         centered = series.rows.values[:, scored] - series.origin[scored]
         pipeline.meter_range.adapt(centered, series.resets[:, scored], data.directions)
         if pipeline.phases is not None:
-            pipeline.phases.adapt(np.asarray(frame.values), data.age, data.directions)
+            # A stay has no direction, so a sensor that has one is not timed.
+            timed = watched & (data.directions == 0)
+            pipeline.phases.adapt(np.asarray(frame.values), data.age, timed)
 
     def _choose_analogues(self, loss: np.ndarray) -> None:
         pipeline, usual = self._pipeline, self._readings.usual
@@ -93,7 +97,7 @@ class DistributionValidation(Validation):
         has_atom = to_numpy(self._pipeline.distribution.may_move) == 0
         varies = np.sum(np.abs(self._readings.errors[sound]) > EXACT, 0) >= Constants.fewest_errors
         needed = np.array([uneven, uneven | has_atom | (tails > Constants.heavy_tail)])
-        return needed & varies & self._stationary
+        return needed & varies & self._chartable
 
     def normal_scores(self) -> NormalScores:
         found, data = self._views.normal_scores(), self._views.data

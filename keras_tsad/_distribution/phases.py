@@ -154,10 +154,10 @@ class PhaseDurations(keras.layers.Layer):
         self.gains = add_state(self, "gains", (sensors, 1 + _MOST_LEVELS))
         self.built = True
 
-    def adapt(self, values: np.ndarray, age: np.ndarray, directions: np.ndarray) -> None:
-        """A stay has no direction, so a sensor that has one is not judged."""
+    def adapt(self, values: np.ndarray, age: np.ndarray, timed: np.ndarray) -> None:
+        """`timed` marks the sensors in which phases are sought."""
         bounds, fewest, gains = (np.zeros(x.shape) for x in self.weights)
-        for at in np.flatnonzero(directions == 0):
+        for at in np.flatnonzero(timed):
             if found := find_phases(values[:, at], age):
                 levels, (shortest, longest) = len(found.bounds), found.limits.T
                 bounds[:, at, :levels], fewest[at, : levels + 1] = found.bounds.T, shortest
