@@ -19,7 +19,7 @@ def name(request):
 
 
 def test_a_spike_raises_the_score_from_its_row_and_no_earlier(fitted, name):
-    model, series = fitted(name), waves(200, seed=1)
+    model, series = fitted(name), waves(300, seed=1)
     spiked = series.copy()
     spiked.iloc[120, 0] += 8
     calm, alarmed = model.score(series).to_numpy(), model.score(spiked).to_numpy()
