@@ -210,3 +210,12 @@ def test_a_lasting_change_is_the_new_normal_and_the_old_level_a_fault():
     rolled_back.iloc[400:, 2] -= 2
     flags = model.detect(rolled_back).flags
     assert flags[400:].all() and not flags[:400].any()
+
+
+@pytest.mark.parametrize("days", [5, 7, 10, 21])
+def test_a_steady_drift_under_a_daily_cycle_is_no_lasting_change(days):
+    rows = np.arange(288 * days + 120)
+    noise = np.random.default_rng(0).normal(0, 0.1, len(rows))
+    series = pd.Series(rows / 500 + np.sin(rows * np.pi / 144) + noise, stamps(len(rows), "5min"))
+    summary = summary_of(fit_plain("AutoDetector", series))
+    assert "trend: 0" in summary and "lasting change" not in summary

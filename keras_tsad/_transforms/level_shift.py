@@ -39,6 +39,13 @@ def _split(values: np.ndarray, before: float, after: float) -> int:
     return int(np.argmin(np.cumsum(np.append(0, np.abs(values - before) - np.abs(values - after)))))
 
 
+def _is_a_line(medians: np.ndarray, levels: np.ndarray) -> bool:
+    """Whether a steady drift explains them better. Over few blocks, it can pass for two levels."""
+    places = np.arange(len(medians))
+    line = np.polyval(np.polyfit(places, medians, 1), places)
+    return bool(np.abs(medians - line).sum() < np.abs(medians - levels).sum())
+
+
 def _find_shift(column: np.ndarray, block: int) -> tuple[int, float] | None:
     """The first row at the new level, and the size of the step."""
     lasting = max(int(Constants.lasting_share * len(column)), Constants.lasting_rows)
@@ -52,6 +59,8 @@ def _find_shift(column: np.ndarray, block: int) -> tuple[int, float] | None:
         return None
     old, new = np.median(before), np.median(after)
     ranges = [np.ptp(np.quantile(x, [Constants.tail, 1 - Constants.tail])) for x in (before, after)]
+    if _is_a_line(medians, np.where(np.arange(len(medians)) < at, old, new)):
+        return None
     row = _split(column, old, new)
     if not lasting <= row <= len(column) - lasting:
         return None
