@@ -47,22 +47,20 @@ class _Timeline:
         else:
             edges = np.append(self.starts, len(index) - 1).astype(float)
         edges[-1] += (edges[-1] - edges[0]) / max(len(index) - 1, 1) or 1
-        self.edges = edges
+        self.edges, self._middles = edges, (edges[:-1] + edges[1:]) / 2
 
     def highest(self, values: np.ndarray) -> np.ndarray:
         return np.fmax.reduceat(values, self.starts, axis=0)
 
     def draw(self, axes: Axes, values: np.ndarray, color: str = _LINE) -> None:
         extremes = np.column_stack([np.fmin.reduceat(values, self.starts), self.highest(values)])
-        middles = (self.edges[:-1] + self.edges[1:]) / 2
-        axes.plot(np.repeat(middles, 2), extremes.ravel(), color=color, linewidth=0.8)
+        axes.plot(np.repeat(self._middles, 2), extremes.ravel(), color=color, linewidth=0.8)
 
     def fill(self, axes: Axes, lower: np.ndarray, upper: np.ndarray) -> None:
-        middles = (self.edges[:-1] + self.edges[1:]) / 2
-        lowest = np.fmin.reduceat(lower, self.starts)
+        lowest, highest = np.fmin.reduceat(lower, self.starts), self.highest(upper)
         # An unseen category makes it so wide that the signal would be a flat line.
         limits = axes.get_ylim()
-        axes.fill_between(middles, lowest, self.highest(upper), color=_BAND, linewidth=0, zorder=0)
+        axes.fill_between(self._middles, lowest, highest, color=_BAND, linewidth=0, zorder=0)
         room = np.ptp(limits) / 2
         axes.set_ylim(*np.clip(axes.get_ylim(), limits[0] - room, limits[1] + room))
 

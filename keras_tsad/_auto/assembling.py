@@ -36,7 +36,7 @@ def pipeline_of(layout: Layout, recipe: Recipe, members: Sequence[Member]) -> Pi
     formula = Formula(terms, breadth=recipe.breadth, directed=recipe.directed)
     transforms, combiner = Transforms.of(layout, recipe), WeightedSum(formula, sensors)
     parts = transforms, formula.scorers, combiner
-    if not recipe.level_block:
+    if not recipe.has_distribution:
         return Pipeline(*parts, inputs=layout.inputs, starts_at_once=True)
     distribution = Distribution(
         sensors,

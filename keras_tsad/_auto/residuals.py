@@ -22,7 +22,7 @@ from keras_tsad._transforms.robust_scale import RobustScale
 
 def components_of(layout: Layout, recipe: Recipe) -> Components:
     sizes = recipe.codes, recipe.lags, recipe.slots, recipe.day_slots
-    return Components(layout.inputs, *sizes, level_shift=bool(recipe.level_block))
+    return Components(layout.inputs, *sizes, level_shift=recipe.has_distribution)
 
 
 class Transforms(NamedTuple):
@@ -56,7 +56,7 @@ class Transforms(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, recipe: Recipe) -> Self:
         components = components_of(layout, recipe)
-        return cls.new(layout.sensors, components, recipe.block, bool(recipe.level_block))
+        return cls.new(layout.sensors, components, recipe.block, recipe.has_distribution)
 
     def adapt(self, rows: Rows, inputs: tuple[int, ...], hints: Hints, *, timed: bool) -> Series:
         origin = np.median(rows.values, axis=0)

@@ -53,7 +53,7 @@ class Recipe:
         network: Whether a TCN corrects the forecast, as it does in older files.
         day_slots: Those of a special day, such as a holiday; 0 if there are no such days.
         codes: The inputs that are codes, each with the number of its codes.
-        level_block: The rows in each mean of the recent level. Older files have 0, and no band.
+        level_block: The rows in each mean of the recent level; 0 in older files.
         learns_distribution: Whether the distribution has a network.
         longest_phase: The rows up to which a phase is timed; 0 if no sensor has phases.
     """
@@ -74,6 +74,11 @@ class Recipe:
     level_block: int = 0
     learns_distribution: bool = False
     longest_phase: int = 0
+
+    @property
+    def has_distribution(self) -> bool:
+        """Older files have none, nor what came with it: a `LevelShift` and a `SpikeClip`."""
+        return self.level_block > 0
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Recipe:

@@ -18,7 +18,7 @@ from keras_tsad._time.clock import AGE
 from keras_tsad._time.sampling import Timing
 from keras_tsad._training.crops import evenly
 from keras_tsad._transforms.base import Frame
-from keras_tsad.layers._common import Tensor, add_state
+from keras_tsad.layers._common import Tensor, add_state, clamped
 from keras_tsad.layers._host import in_numpy, ops, twin_of
 
 # The band holds 99% of normal rows.
@@ -103,10 +103,13 @@ class OutOfFold(NamedTuple):
     loss: np.ndarray
 
 
-def band_quantiles(values: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """`(2, sensors)`, of the `used` values. A new value is beyond each as often as is claimed."""
-    pairs = zip(values.T, used.T, strict=True)
-    return np.transpose([np.quantile(x[own], BAND_QUANTILES, method="weibull") for x, own in pairs])
+def band_edges(errors: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """`(2, sensors)`: the quantiles of the `used` errors, widened if need be to hold 0."""
+    # By Weibull's method, a new error is beyond each quantile as often as is claimed.
+    pairs = zip(errors.T, used.T, strict=True)
+    found = [np.quantile(x[own], BAND_QUANTILES, method="weibull") for x, own in pairs]
+    low, high = np.transpose(found)
+    return np.array([np.minimum(low, 0), np.maximum(high, 0)], np.float32)
 
 
 def pinball_loss(values: np.ndarray, band: list[np.ndarray], used: np.ndarray) -> np.ndarray:
@@ -121,7 +124,7 @@ def departures(found: JohnsonSU, values: Tensor, usual: Tensor | float) -> Tenso
     A median that has followed a fault would else make its end look like a second one.
     """
     low, high = ops.minimum(found.median, usual), ops.maximum(found.median, usual)
-    return found._replace(median=ops.minimum(ops.maximum(values, low), high)).normal_scores(values)
+    return found._replace(median=clamped(values, low, high)).normal_scores(values)
 
 
 class Distribution(keras.layers.Layer):
@@ -172,10 +175,9 @@ class Distribution(keras.layers.Layer):
 
     def bounded(self, raw: Features, has_past: Tensor) -> Features:
         """Within their ranges. Those of a past that a run's first rows lack are the usual ones."""
-        low, high = self.condition_ranges[0], self.condition_ranges[1]
-        conditions = ops.minimum(ops.maximum(raw.conditions, low), high)
+        conditions = clamped(raw.conditions, self.condition_ranges[0], self.condition_ranges[1])
         own = [
-            ops.minimum(ops.maximum(x, self.ranges[0][n]), self.ranges[1][n]) - self.centers[n]
+            clamped(x, self.ranges[0][n], self.ranges[1][n]) - self.centers[n]
             for n, x in enumerate(raw.own)
         ]
         return Features(conditions, [*(x * has_past for x in own[:3]), *own[3:]])
@@ -282,8 +284,7 @@ class Distribution(keras.layers.Layer):
             with in_numpy():
                 found = twin_of(self).of_errors(readings.features, shares, 1.0)
                 scores = departures(found, readings.errors, readings.at_rest)
-                edges = band_quantiles(found.normal_scores(readings.errors), readings.usual)
-                edges = np.array([np.minimum(edges[0], 0), np.maximum(edges[1], 0)], np.float32)
+                edges = band_edges(found.normal_scores(readings.errors), readings.usual)
                 band = list(map(found.value_at, edges))
             loss = pinball_loss(readings.errors, band, readings.usual)
             tried.append((scores, edges, loss, found.below + found.above))

@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_tsad._alarming.resting import watchable
 from keras_tsad._constants import tunable
-from keras_tsad._distribution.distribution import EXACT, band_quantiles, pinball_loss
+from keras_tsad._distribution.distribution import EXACT, band_edges, pinball_loss
 from keras_tsad._distribution.network import MEMBERS
 from keras_tsad._distribution.pipeline import DistributionPipeline
 from keras_tsad._pipeline.cross_validation import CrossValidation
@@ -72,8 +72,7 @@ class DistributionValidation(Validation):
         pipeline, usual = self._pipeline, self._readings.usual
         (scorer,) = (own for own in pipeline.scorers if isinstance(own, AnalogueForecastScorer))
         errors = self._views.data.misses[scorer] * to_numpy(pipeline.transforms[-1].spread)
-        edges = band_quantiles(errors, usual)
-        edges = np.array([np.minimum(edges[0], 0), np.maximum(edges[1], 0)])
+        edges = band_edges(errors, usual)
         better = pinball_loss(errors, list(edges), usual) < Constants.analogue_share * loss
         pipeline.uses_analogue.assign(better.astype(np.float32))
         pipeline.analogue_edges.assign(edges)

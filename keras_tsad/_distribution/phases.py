@@ -178,10 +178,8 @@ class PhaseDurations(keras.layers.Layer):
         count, step = goes_on, 1
         while step < self._longest:
             later = trimmed(count, step)
-            count, step = (
-                later + ops.cast(later >= step, "float32") * trimmed(count, 0, step),
-                2 * step,
-            )
+            count = later + ops.cast(later >= step, "float32") * trimmed(count, 0, step)
+            step *= 2
         phase, age = trimmed(phase, self._longest), trimmed(age, self._longest)
         rows = ops.minimum(count, ops.maximum(age, 0.0)) + 1
         too_long = rows * ops.sum(phase * self.gains, axis=-1)

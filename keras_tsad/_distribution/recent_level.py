@@ -9,7 +9,15 @@ import numpy as np
 
 from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import incident_rows
-from keras_tsad.layers._common import Tensor, add_state, lagged, median_of, trailing_mean, trimmed
+from keras_tsad.layers._common import (
+    Tensor,
+    add_state,
+    clamped,
+    lagged,
+    median_of,
+    trailing_mean,
+    trimmed,
+)
 from keras_tsad.layers._host import in_numpy, ops, twin_of
 
 # The median of five means ignores a fault that fills two of them. Saved contexts depend on it.
@@ -103,16 +111,14 @@ class RecentLevel(keras.layers.Layer):
             gap * ops.clip(2 - ops.abs(gap) / (trusted * self.usual_gaps[n]), 0.0, 1.0)
             for n, gap in enumerate(recent.gaps)
         ]
-        return [ops.minimum(ops.maximum(recent.level, self.levels[0]), self.levels[1]), *gaps]
+        return [clamped(recent.level, self.levels[0], self.levels[1]), *gaps]
 
     def forecast(self, recent: Recent) -> Tensor:
         features = self._features(recent)
         beyond, leap = recent.level - features[0], recent.gaps[0] - features[1]
         # A leap back towards the known levels ends a fault, so it is followed at once.
         low, high = ops.minimum(beyond, 0.0), ops.maximum(beyond, 0.0)
-        total = self.coefficients[0] + self.drifts * ops.minimum(
-            ops.maximum(beyond + leap, low), high
-        )
+        total = self.coefficients[0] + self.drifts * clamped(beyond + leap, low, high)
         for number, feature in enumerate(features, start=1):
             total = total + self.coefficients[number] * feature
         return total

@@ -7,7 +7,7 @@ import numpy as np
 
 from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak, quantiles
-from keras_tsad.layers._common import Tensor, add_state, trailing_max, trimmed
+from keras_tsad.layers._common import Tensor, add_state, clamped, trailing_max, trimmed
 from keras_tsad.layers._host import ops
 
 _UNCLIPPED = 1e30
@@ -78,4 +78,4 @@ class SpikeClip(keras.layers.Layer):
         low = ops.minimum(-trailing_max(-earlier, LONE_ROWS), self.floors[0])
         high = ops.maximum(trailing_max(earlier, LONE_ROWS), self.ceilings[0])
         explained = ops.logical_and(x > self.floors[1], x < self.ceilings[1])
-        return ops.where(explained, ops.minimum(ops.maximum(x, low), high), x)
+        return ops.where(explained, clamped(x, low, high), x)

@@ -140,6 +140,11 @@ def median_of(values: list[T]) -> T:
     return values[middle] if count % 2 else (values[middle - 1] + values[middle]) / 2
 
 
+def clamped(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """`ops.clip`, for bounds that are tensors or weights."""
+    return ops.minimum(ops.maximum(x, low), high)
+
+
 def soft_clip(x: T, limit: float | None = None, slope: float = 1.0) -> T:
     """`x` up to ±`limit`, and beyond that `limit + slope * log(1 + excess)`."""
     limit = Constants.soft_clip_ranges if limit is None else limit
