@@ -10,18 +10,18 @@ import numpy as np
 import keras_tsad as tsad
 from benchmarks import _runner
 from tests import scenarios
-from tests.context_scenarios import SCENARIOS
+from tests.steering_scenarios import SCENARIOS
 
 
 def work(series: str, seed: int) -> dict[str, Any]:
     case = SCENARIOS[series](np.random.default_rng(seed))
     if case.train is None:
-        report = tsad.scan(case.test, seed=seed, verbose=0)
+        flags = tsad.scan(case.test, seed=seed, verbose=0).flags
     else:
         model = tsad.models.AutoDetector(seed=seed, **case.options)
         model.fit(case.train, verbose=0)
-        report = model.detect(case.test, case.train if case.history else None)
-    passed, why = scenarios.judge(case, report.flags)
+        flags = case.flags_of(model)
+    passed, why = scenarios.judge(case, flags)
     return {"passed": bool(passed), "why": why}
 
 

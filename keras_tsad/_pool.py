@@ -74,6 +74,7 @@ class Pool:
             planner, (model, initial) = model, self._kept.pop(key)
             model.internals.take_findings_of(planner.internals)
             model.alarm_rules = planner.alarm_rules
+            model.internals.adjust(planner.internals.adjustments)
             for variable, value in zip(model.internals.state(), initial, strict=True):
                 variable.assign(value)
         else:

@@ -146,6 +146,7 @@ def _on_one_scale(models: list[Fitted], parts: list[Signals]) -> tuple[Fitted, S
                 part,
                 scores=part.scores * factor,
                 contributions=part.contributions * factor,
+                sensor_scores=part.sensor_scores * factor,
                 present=part.present * np.float32(ours.sharp / theirs.sharp),
             )
     return typical, Signals.joined(parts)
@@ -185,6 +186,7 @@ def scan(
     direction: str | Mapping[Hashable, str] | None = None,
     holidays: str | Iterable[Any] | None = None,
     kinds: Mapping[Hashable, str] | None = None,
+    min_change: float | str | Mapping[Hashable, float | str] | None = None,
     false_alarm_rate: float | str = "auto",
     detector: Detector | None = None,
 ) -> Report:
@@ -196,7 +198,7 @@ def scan(
     Args:
         x: A DataFrame, a Series, an array, or the path of a file that `read_series` reads.
         verbose: 0 shows no progress bar. One appears only in a terminal or a notebook.
-        seed, inputs, direction, holidays, kinds, false_alarm_rate: As for `AutoDetector`.
+        seed, inputs, direction, holidays, kinds, min_change, false_alarm_rate: See `AutoDetector`.
         detector: An unfitted detector, as the pattern for those that are fitted. It is left as it
             is. By default, `AutoDetector(network=False)`. If it has no seed, it takes `seed`.
     """
@@ -204,7 +206,8 @@ def scan(
         raise ValueError("`scan` takes one series. Scan each by itself, or join them by time.")
     rate = None if false_alarm_rate == "auto" else false_alarm_rate
     roles = {"inputs": inputs, "direction": direction, "holidays": holidays, "kinds": kinds}
-    options = {k: v for k, v in {**roles, "false_alarm_rate": rate}.items() if v is not None}
+    given = {**roles, "min_change": min_change, "false_alarm_rate": rate}
+    options = {name: value for name, value in given.items() if value is not None}
     classes = classes_in(detector) if isinstance(detector, Detector) else {}
     with keras.saving.custom_object_scope(classes):
         pattern = _pattern(detector, seed, options)

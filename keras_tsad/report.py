@@ -11,7 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from keras_tsad._alarming import explaining
-from keras_tsad._alarming.findings import EVENT_COLUMNS, Findings, describe
+from keras_tsad._alarming.events import COLUMNS
+from keras_tsad._alarming.findings import Findings
 from keras_tsad._files import PathLike
 from keras_tsad._terminal import printable
 
@@ -102,20 +103,23 @@ class Report:
 
     @cached_property
     def events(self) -> pd.DataFrame:
-        """One row an alarm: `start`, `end` (included), `peak`, `peak_score` and `sensors`.
+        """One row a fault: `start`, `end` (included), `peak`, `peak_score`, `sensors`, `severity`,
+        `duration` and `id`. Faults of different sensors may overlap in time.
 
-        `sensors` lists them all, most responsible first.
+        `sensors` lists them all, most responsible first. `severity` is "critical" if the event has
+        five flagged rows, and a sensor was over two widths of its band from its expected value;
+        else "warning". `duration` is a `Timedelta`, or without stamps a number of rows. `id` counts
+        the events that opened before it.
         """
-        rows = [
-            describe(event, self._found.run, self._found.inputs) for event in self._found.events
-        ]
-        return pd.DataFrame(rows, columns=EVENT_COLUMNS)
+        return pd.DataFrame(list(map(self._found.described, self._found.events)), columns=COLUMNS)
 
     def explain(self) -> pd.DataFrame:
         """One row for each event and sensor to blame.
 
         `event` is its row of `events`, and `share` the sensor's part of it. `kind` is "high",
-        "low", "pattern", "stuck" or "missing". The two values are at the most telling row.
+        "low", "pattern", "stuck" or "missing". The two values are at the most telling row;
+        `expected` is NaN if the reading was as expected. `beyond_band` is the furthest that the
+        sensor went above its band, or if negative below it, in its own units.
         """
         return self._explained.copy()
 
@@ -185,16 +189,14 @@ class Report:
     def _table(self, most: int | None = _SHOWN_EVENTS) -> pd.DataFrame:
         """The highest events in their own order, each with what is wrong."""
         events, explained = self.events, self._explained
-        table = events.loc[sorted(events["peak_score"].nlargest(most or len(events)).index)]
+        shown = sorted(events["peak_score"].nlargest(most or len(events)).index)
+        table = events.loc[shown, ["start", "end", "duration", "severity", "peak_score", "sensors"]]
         texts = {
-            number: "; ".join(
-                explaining.sentence(line.sensor, line.kind, line.observed, line.expected)
-                + (f" ({line.share:.0%})" if len(lines) > 1 else "")
-                for line in lines.head(_SHOWN_SENSORS).itertuples()
-            )
+            number: "; ".join(explaining.sentences(lines.head(_SHOWN_SENSORS)))
             for number, lines in explained[explained["event"].isin(table.index)].groupby("event")
         }
         table = table.assign(
+            duration=table["duration"].map(explaining.duration_in_words),
             peak_score=table["peak_score"].map("{:.1f}".format),
             sensors=[texts.get(n, str(names[0])) for n, names in table["sensors"].items()],
         )

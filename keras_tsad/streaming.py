@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.findings import describe
 from keras_tsad._alarming.rules import AlarmState
 from keras_tsad._compat.streams import migrated
 from keras_tsad._files import PathLike
@@ -40,10 +39,8 @@ class Stream:
     """
 
     def __init__(self, fitted: Callable[[], Fitted]) -> None:
-        # Asked for anew at each update, so that a new threshold or new rules take effect.
+        # Asked for anew at each update, so that a new threshold, rules or adjustments take effect.
         self._fitted, model = fitted, fitted()
-        self._columns, self._sensors = model.columns, model.sensors
-        self._inputs = model.inputs
         self._state = StreamState(Timeline(model.timing, Past.empty(model.sensors)), AlarmState())
         self._lock = threading.Lock()
         self._told: set[Hashable] = set()
@@ -56,14 +53,25 @@ class Stream:
         return self._state.rows_seen
 
     @property
-    def open_event(self) -> dict[str, Any] | None:
-        """The event that later rows may still extend, with the fields of `Report.events`."""
-        event, named = self._state.alarm.event, Run(np.empty((0, self._sensors)), self._columns, "")
-        return None if event is None else describe(event, named, self._inputs)
+    def open_events(self) -> list[dict[str, Any]]:
+        """Those that later rows may still extend, oldest first, as rows of `Report.events`."""
+        if not (events := self._state.alarm.faults.events):
+            return []
+        model = self._fitted()
+        step = model.timing.step if model.timing else None
+        return [event.described(model.blamable, step) for event in events]
 
-    def _from_mapping(self, rows: Mapping[Hashable, Any]) -> Run:
-        columns = self._columns
-        names, values = plain_names(rows), list(rows.values())
+    @property
+    def open_event(self) -> dict[str, Any] | None:
+        """The oldest of `open_events`."""
+        return next(iter(self.open_events), None)
+
+    def _from_mapping(self, model: Fitted, rows: Mapping[Hashable, Any]) -> Run:
+        names, values, columns = plain_names(rows), list(rows.values()), model.columns
+        if columns is not None and model.muted:
+            columns = tuple(
+                x for at, x in enumerate(columns) if x in names or at not in model.muted
+            )
         if columns is not None and names != columns:
             names, values = columns, [values[at] for at in match_names(names, columns, "rows")]
         try:
@@ -73,10 +81,10 @@ class Stream:
             table = pd.DataFrame(dict(enumerate(map(np.atleast_1d, values)))).to_numpy(object)
         return dataclasses.replace(as_run(np.atleast_2d(table), "rows"), columns=names)
 
-    def _as_run(self, rows: Any) -> Run:
-        columns, sensors = self._columns, self._sensors
+    def _as_run(self, model: Fitted, rows: Any) -> Run:
+        columns, sensors = model.columns, model.sensors
         if isinstance(rows := as_pandas(rows, "rows"), Mapping):
-            return self._from_mapping(rows)
+            return self._from_mapping(model, rows)
         if isinstance(rows, pd.Series):
             is_row = sensors > 1 or (columns and isinstance(columns[0], str) and columns[0] in rows)
             if is_row:
@@ -112,7 +120,7 @@ class Stream:
         A bad or late row raises `ValueError`, and none of the rows is then taken.
 
         The report's `events` are those that were open during these rows, from their true start.
-        All are final except `open_event`, which a later report gives again.
+        All are final except `open_events`, which a later report gives again, by the same `id`.
 
         Args:
             rows: One row (a 1-D array, a dict or a Series) or many (a 2-D array, a dict of
@@ -120,7 +128,7 @@ class Stream:
         """
         model = self._fitted()
         with self._lock:
-            state, run = self._state, model.matched(self._as_run(rows))
+            state, run = self._state, model.matched(self._as_run(model, rows))
             times = times_for(model, run)
             taken = take(model, state, run, times)
             self._tell(model, run, times, taken)

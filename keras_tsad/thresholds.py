@@ -117,6 +117,9 @@ class AlarmRules:
             although the score still remembers the fault.
         idle: Also flag a lively sensor that has frozen, gone missing or stopped its usual
             events for much longer than it ever did in training, whatever the score.
+        by_sensor: `accept_after`, `follow` and `idle` act on the sensors concerned, and a fault in
+            other sensors opens an event of its own. It is off in files of older releases, in which
+            one alarm stands for all sensors.
     """
 
     min_duration: int = 1
@@ -127,6 +130,7 @@ class AlarmRules:
     follow: bool = False
     release: bool = False
     idle: bool = False
+    by_sensor: bool = True
 
     def __post_init__(self) -> None:
         checked = {
@@ -138,7 +142,7 @@ class AlarmRules:
             ),
             "fade": _arguments.number("fade", self.fade, 0, 1),
         }
-        for name in ("follow", "release", "idle"):
+        for name in ("follow", "release", "idle", "by_sensor"):
             checked[name] = _arguments.choice(name, getattr(self, name), [True, False])
         for name, value in checked.items():
             object.__setattr__(self, name, value)

@@ -89,4 +89,11 @@ if __name__ == "__main__":
         "scores": report.scores.tolist(),
         "upper": report.upper["orders"].tolist(),
     }
+    # With something dismissed, accepted and muted, and a `min_change`.
+    model = models.AutoDetector(network=False, emphasis=FEW_VIEWS, min_change={"a": 1}, seed=0)
+    model.fit(waves(), verbose=0)
+    rows, model.muted = faulty()[0], ["c"]
+    model.dismiss(rows, rows.index[150], rows.index[159])
+    model.accept(rows[:140] + np.array([3, 0, 0]), ["a"])
+    model.save(folder / "steered.keras")
     (folder / "expected.json").write_text(json.dumps(expected))

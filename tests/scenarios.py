@@ -5,6 +5,7 @@ flagged elsewhere. An alarm may outlast its fault by `grace` rows. A few lines o
 for the one case, find the faults of each.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,6 +24,12 @@ class Scenario:
     false_events: int = 1
     history: bool = True  # Whether `train` is passed as `history`.
     options: dict = field(default_factory=dict)
+    play: Callable | None = None  # From the fitted model to flags, where the user does more.
+
+    def flags_of(self, model):
+        if self.play is not None:
+            return self.play(model)
+        return model.detect(self.test, self.train if self.history else None).flags
 
 
 def scenario(function):

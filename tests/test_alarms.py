@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from keras_tsad import datasets, metrics, models
 from keras_tsad._alarming.norms import Levels
-from keras_tsad._alarming.rules import AlarmPolicy, AlarmState, raise_alarms
+from keras_tsad._alarming.policy import AlarmPolicy
+from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._series.traits import without_spikes
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold

@@ -13,8 +13,8 @@ from keras_tsad._auto.residuals import Transforms
 from keras_tsad._runtime.engine import GraphInputs, graph_inputs
 from keras_tsad._series.rows import gather_rows
 from keras_tsad._transforms.base import Hints
-from tests.context_scenarios import NEED_THE_NETWORK, SCENARIOS
 from tests.scenarios import judge, pump
+from tests.steering_scenarios import NEED_THE_NETWORK, SCENARIOS
 from tests.support import assert_same, numpy, shop, waves
 
 
@@ -26,16 +26,17 @@ def fitted_on(train, **options):
 
 @pytest.mark.filterwarnings("ignore:Filled", "ignore:The training rows seem")
 @pytest.mark.filterwarnings("ignore:Rows of `x` are .* apart", "ignore:The readings of 'head'")
+@pytest.mark.filterwarnings("ignore:Filled")
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_everyday_situations(name):
     """Mostly without the network, for time. `benchmarks/situations.py` runs the default."""
     case = SCENARIOS[name](np.random.default_rng(0))
     if case.train is None:
-        report = scan(case.test, verbose=0)
+        flags = scan(case.test, verbose=0).flags
     else:
         model = fitted_on(case.train, network=name in NEED_THE_NETWORK, **case.options)
-        report = model.detect(case.test, case.train if case.history else None)
-    passed, why = judge(case, report.flags)
+        flags = case.flags_of(model)
+    passed, why = judge(case, flags)
     assert passed, why
 
 

@@ -97,7 +97,7 @@ def test_a_weighted_sum_follows_its_formula_and_counts_a_view_once_it_has_its_ro
     combiner, age = WeightedSum(Formula(terms, breadth=0.5), 2), np.arange(40) - 5
     means = pd.DataFrame(errors).rolling(8).mean().to_numpy()[7:]
     brief, long = (s.adapt(x) for s, x in zip(combiner.scales, (errors[7:], means), strict=True))
-    found = combiner.combine([Errors([tensor(errors)])], tensor(errors), tensor(age), False)
+    found = combiner.combine([Errors([tensor(errors)])], tensor(errors), tensor(age), PLAIN)
     assert_same(
         numpy(found["contributions"])[0].sum(axis=1), 0.25 * brief + 0.75 * long * (age[7:] >= 7)
     )

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._alarming.findings import Findings
+from keras_tsad._alarming.signals import Signals
 from keras_tsad._constants import tunable
 
-COLUMNS = ["event", "sensor", "share", "kind", "observed", "expected"]
+COLUMNS = ["event", "sensor", "share", "kind", "observed", "expected", "duration", "beyond_band"]
 
 
 @tunable
@@ -23,6 +24,8 @@ class Constants:
     fewest_stuck_rows: int = 5
     # A sensor that is frozen this share of its range outside it is "high" or "low", not "stuck".
     range_margin: float = 0.05
+    # A reading is as expected if it is within this share of its sensor's spread of that.
+    as_expected: float = 0.05
 
 
 def blamed(blame: np.ndarray) -> list[int]:
@@ -31,55 +34,113 @@ def blamed(blame: np.ndarray) -> list[int]:
     return order[blame[order] >= Constants.innocent_share * blame[order[0]]].tolist()
 
 
+def _frozen_at(found: Findings, sensor: int, rows: np.ndarray, observed: np.ndarray) -> int | None:
+    """One of the rows at which the sensor rests, if that is odd for it."""
+    signals, repeats = found.signals, np.flatnonzero(np.diff(observed) == 0)
+    if (idle := signals.rested[rows, sensor] > 0).mean() > 0.5:
+        return int(idle.argmax())
+    lasting = len(rows) >= Constants.fewest_stuck_rows and len(repeats) > len(rows) / 2
+    # A snowfall, a count or a set point repeats its readings as a matter of course.
+    if not (lasting and found.lively[sensor]) or signals.rounded[rows, sensor].any():
+        return None
+    return int(repeats[len(repeats) // 2])
+
+
 def _diagnose(
     found: Findings, sensor: int, rows: np.ndarray, observed: np.ndarray
-) -> tuple[str, float, float]:
-    """The kind of fault, with the value and the expected one at its most telling row."""
+) -> tuple[str, int]:
+    """The kind of fault, and the place of its most telling row."""
     signals, (low, high) = found.signals, found.ranges[:, sensor]
-    normal = signals.normal
-    expected = np.full(len(rows), np.nan) if normal is None else normal[rows, sensor]
     if np.isnan(observed).mean() > 0.5:
-        return "missing", np.nan, float(expected[np.argmax(np.isnan(observed))])
-    # Without an expectation, only leaving the normal range has a direction.
-    beyond = observed - np.clip(observed, low, high) if high > low else 0 * observed
-    deviations = np.nan_to_num(beyond if normal is None else observed - expected)
-    weights = signals.contributions[rows, sensor] + 1e-20
-    energy = weights * deviations * np.abs(deviations)
-    at = int(np.argmax(np.abs(deviations) if deviations.any() else weights))
-    repeats = observed[1:][np.diff(observed) == 0]
-    frozen = len(rows) >= Constants.fewest_stuck_rows and len(repeats) > len(rows) / 2
-    frozen &= not signals.rounded[rows, sensor].any()
-    if frozen or signals.idle[rows, sensor].mean() > 0.5:
-        at = int(np.argmax(observed == np.median(repeats))) if frozen else at
+        return "missing", int(np.argmax(np.isnan(observed)))
+    if (at := _frozen_at(found, sensor, rows, observed)) is not None:
         margin = (high - low) * Constants.range_margin
         if low - margin <= observed[at] <= high + margin or high == low:
-            return "stuck", observed[at], expected[at]
-        return "high" if observed[at] > high else "low", observed[at], expected[at]
+            return "stuck", at
+        return "high" if observed[at] > high else "low", at
+    deviations = signals.deviations[rows, sensor] * ~np.isnan(observed)
+    if signals.normal is None:
+        # Without an expectation, only leaving the normal range has a direction.
+        deviations = np.nan_to_num(observed - np.clip(observed, low, high)) * (high > low)
+    weights = signals.contributions[rows, sensor] + 1e-20
+    energy = weights * deviations * np.abs(deviations)
     if abs(energy.sum()) <= Constants.one_sided * np.abs(energy).sum():
-        return "pattern", observed[at], expected[at]
-    at = int(np.argmax(deviations * np.sign(energy.sum())))
-    return "high" if energy.sum() > 0 else "low", observed[at], expected[at]
+        return "pattern", int(np.argmax(np.abs(deviations) if deviations.any() else weights))
+    return "high" if energy.sum() > 0 else "low", int(np.argmax(deviations * np.sign(energy.sum())))
+
+
+def _beyond_band(signals: Signals, sensor: int, rows: np.ndarray, observed: np.ndarray) -> float:
+    """The furthest that it went outside its band: negative if below, and 0 if it stayed within."""
+    if signals.lower is None or signals.upper is None or np.isnan(observed).all():
+        return np.nan
+    beyond = observed - np.clip(observed, signals.lower[rows, sensor], signals.upper[rows, sensor])
+    return float(max(np.nan_to_num(beyond), key=abs))
+
+
+def _finding(
+    found: Findings, sensor: int, rows: np.ndarray, observed: np.ndarray
+) -> tuple[str, float, float]:
+    """The kind of fault, the reading, and the expected value unless that would say nothing."""
+    kind, at = _diagnose(found, sensor, rows, observed)
+    normal, spread = found.signals.normal, found.policy.spreads[sensor]
+    expected = np.nan if normal is None else normal[rows[at], sensor]
+    if abs(observed[at] - expected) <= Constants.as_expected * spread:
+        # Then it is the course of the readings that is odd, not any one of them.
+        return "stuck" if kind == "stuck" else "pattern", observed[at], np.nan
+    return kind, observed[at], expected
 
 
 def explain(found: Findings) -> pd.DataFrame:
     column, lines = cache(found.run.column), []
-    for number, (event, rows) in enumerate(zip(found.events, found.event_rows, strict=True)):
-        for sensor in blamed(event.blame) if len(rows) else ():
-            share = event.blame[sensor] / event.blame.sum()
-            diagnosis = _diagnose(found, sensor, rows, column(sensor)[rows])
-            lines.append((number, found.names[sensor], share, *diagnosis))
+    for number, event in enumerate(found.events):
+        rows, weights, duration = event.rows, event.responsibility, event.duration(found.step)
+        for sensor in blamed(weights) if len(rows) else ():
+            observed, share = column(sensor)[rows], weights[sensor] / weights.sum()
+            finding = _finding(found, sensor, rows, observed)
+            beyond = _beyond_band(found.signals, sensor, rows, observed)
+            lines.append((number, found.names[sensor], share, *finding, duration, beyond))
     return pd.DataFrame(lines, columns=COLUMNS)
 
 
-def sentence(sensor: object, kind: str, observed: float, expected: float) -> str:
-    """Such as "temperature high: 71.2, expected 55.3"."""
+def _number(value: float, digits: int) -> str:
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
+def sentence(sensor: object, kind: str, observed: float, expected: float, beyond: float) -> str:
+    """Such as "temperature high: 71.2, expected 55.3, 15.1 above its band"."""
+    if kind == "stuck":
+        return f"{sensor} stuck at {_number(observed, 7)}"
+    if kind == "pattern" and not abs(beyond) > 0:
+        return f"{sensor} pattern: an unusual course" + ", within its band" * (beyond == 0)
     known = [value for value in (observed, expected) if np.isfinite(value)]
     # Enough digits to tell the two apart.
     apart = max(abs(observed - expected), 1e-12 * abs(observed), 1e-30) if len(known) == 2 else 0
-    digits = int(np.clip(np.log10(max(map(abs, known)) / apart + 1) + 3, 3, 7)) if apart else 4
+    digits = int(np.clip(np.log10(max(map(abs, known)) / apart + 1) + 3, 3, 12)) if apart else 4
     texts = [
-        prefix + np.format_float_positional(value, digits, fractional=False, trim="-")
+        prefix + _number(value, digits)
         for prefix, value in (("", observed), ("expected ", expected))
         if np.isfinite(value)
     ]
+    if abs(beyond) > 0:
+        texts.append(f"{_number(abs(beyond), 3)} {'above' if beyond > 0 else 'below'} its band")
     return f"{sensor} {kind}" + (f": {', '.join(texts)}" if texts else "")
+
+
+def sentences(lines: pd.DataFrame, longest_name: int | None = None) -> list[str]:
+    """For some lines of `explain`, all of one event."""
+    return [
+        sentence(str(x.sensor)[:longest_name], x.kind, x.observed, x.expected, x.beyond_band)
+        + (f" ({x.share:.0%})" if len(lines) > 1 else "")
+        for x in lines.itertuples()
+    ]
+
+
+def duration_in_words(duration: pd.Timedelta | int) -> str:
+    """Such as "1 h 15 min": its two largest units."""
+    if not isinstance(duration, pd.Timedelta):
+        return f"{duration:,} row{'s' * (duration != 1)}"
+    if duration.total_seconds() < 60:
+        return f"{duration.total_seconds():.3g} s"
+    parts = list(zip(duration.components, ("d", "h", "min", "s"), strict=False))
+    first = next(at for at, (count, _) in enumerate(parts) if count)
+    return " ".join(f"{count} {unit}" for count, unit in parts[first : first + 2] if count)

@@ -10,20 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.rules import AlarmPolicy, Event
+from keras_tsad._alarming.events import Event
+from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._series.runs import Run
 from keras_tsad._time.sampling import Timing
 from keras_tsad._time.stamps import Times, elapsed, times_of
-
-EVENT_COLUMNS = ["start", "end", "peak", "peak_score", "sensors"]
-
-
-def describe(event: Event, run: Run, inputs: tuple[int, ...]) -> dict[str, Any]:
-    order = np.argsort(-event.blame, kind="stable").tolist()
-    ranked = [run.name_of(sensor) for sensor in order if sensor not in inputs]
-    values: tuple[Any, ...] = (event.start, event.end, event.peak, event.peak_score, ranked)
-    return dict(zip(EVENT_COLUMNS, values, strict=True))
 
 
 @dataclass(frozen=True)
@@ -32,10 +24,10 @@ class Findings:
 
     Attributes:
         ranges, timing: Those of the training rows.
+        lively: Whether each sensor moved on nearly all of those.
         inputs: The sensors that are never blamed.
         first_row: The number of the first row, for a run that has no index.
         previous: The label and the time of the row before the first, in a stream.
-        order: Each event's place in time, if they are ranked.
     """
 
     run: Run
@@ -45,16 +37,15 @@ class Findings:
     policy: AlarmPolicy
     ranges: np.ndarray
     timing: Timing | None
+    lively: np.ndarray
     inputs: tuple[int, ...]
     hindsight: bool = False
     first_row: int = 0
     previous: tuple[Hashable, Times] | None = None
-    order: tuple[int, ...] = ()
 
     def ranked(self) -> Findings:
         """With the highest event first."""
-        order = sorted(range(len(self.events)), key=lambda at: -self.events[at].peak_score)
-        return replace(self, events=[self.events[at] for at in order], order=tuple(order))
+        return replace(self, events=sorted(self.events, key=lambda event: -event.peak_score))
 
     @property
     def scores(self) -> np.ndarray:
@@ -67,6 +58,10 @@ class Findings:
     @property
     def threshold(self) -> float:
         return self.policy.threshold
+
+    @property
+    def step(self) -> float | None:
+        return self.timing.step if self.timing else None
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -91,13 +86,6 @@ class Findings:
             starts = pd.Index([self.previous[0], *starts[1:]])
         return pd.DataFrame({"start": starts, "end": index[after]})
 
-    @cached_property
-    def event_rows(self) -> list[np.ndarray]:
-        """Each event's flagged rows. One that began before a stream's update may have none."""
-        flagged = np.flatnonzero(self.flags)
-        steps = np.cumsum(~self.signals.repeated)[flagged]
-        apart = np.flatnonzero(np.diff(steps) > self.policy.rules.merge_gap + 1) + 1
-        groups = np.split(flagged, apart) if len(flagged) else []
-        if self.order:
-            return [groups[at] for at in self.order]
-        return [flagged[:0]] * (len(self.events) - len(groups)) + groups
+    def described(self, event: Event) -> dict[str, Any]:
+        names = {at: name for at, name in enumerate(self.names) if at not in self.inputs}
+        return event.described(names, self.step)

@@ -26,7 +26,7 @@ class Constants:
 
 @dataclass(frozen=True)
 class Following:
-    """What `follow` remembers.
+    """What `follow` remembers of each column of scores, which is on the last axis.
 
     Attributes:
         scores, outside: Of the rows since the last whole block.
@@ -34,40 +34,45 @@ class Following:
         held: For about how many blocks a sensor has been far outside its range.
     """
 
-    scores: tuple[float, ...] = ()
-    outside: tuple[bool, ...] = ()
-    recent: tuple[float, ...] = ()
-    held: int = 0
+    scores: np.ndarray
+    outside: np.ndarray
+    recent: np.ndarray
+    held: np.ndarray
+
+    @classmethod
+    def new(cls, columns: int) -> Following:
+        nothing = np.empty((0, columns))
+        return cls(nothing, nothing > 0, nothing, np.zeros(columns, int))
 
 
 def follow(
     state: Following, scores: np.ndarray, outside: np.ndarray, threshold: float, levels: Levels
 ) -> tuple[Following, np.ndarray]:
-    """Each row's limit, from the blocks before it.
+    """The limit of each of the `(rows, columns)` scores, from the blocks before it.
 
     A block is ordinary unless most of its rows are a `leap` above the limit. On calm data that is
     just above it, so only gradual change is followed.
     """
-    scores, outside = np.append(state.scores, scores), np.append(state.outside, outside)
-    whole = len(scores) // BLOCK * BLOCK
-    blocks, beyond = scores[:whole].reshape(-1, BLOCK), outside[:whole].reshape(-1, BLOCK)
-    recent, held = list(state.recent or [levels.usual] * Constants.recent_blocks), state.held
+    scores, outside = np.vstack([state.scores, scores]), np.vstack([state.outside, outside])
+    whole, columns = len(scores) // BLOCK * BLOCK, scores.shape[1]
+    recent = np.full((Constants.recent_blocks, columns), levels.usual)
+    recent[len(recent) - len(state.recent) :] = state.recent
     margin = min(levels.margin, threshold / levels.usual / Constants.tolerance)
     highest = threshold * levels.leap * Constants.most_rise**levels.power
-    most_held = Constants.held_rows // BLOCK
+    held, most_held = state.held, Constants.held_rows // BLOCK
 
-    def limit() -> float:
-        return min(max(threshold, margin * sorted(recent)[Constants.recent_rank]), highest)
+    def limit() -> np.ndarray:
+        usual = np.sort(recent, axis=0)[Constants.recent_rank]
+        return np.minimum(np.maximum(margin * usual, threshold), highest)
 
     limits = [limit()]
     if whole:
-        middles, far = np.median(blocks, axis=1).tolist(), (beyond.mean(axis=1) > 0.5).tolist()
-        for middle, level, is_far in zip(middles, block_levels(blocks).tolist(), far, strict=True):
-            held = min(held + 1, 2 * most_held) if is_far else max(held - 1, 0)
-            if middle < levels.leap * limits[-1] and not (is_far and held <= most_held):
-                recent = [*recent[1:], level]
+        blocks, beyond = (x[:whole].reshape(-1, BLOCK, columns) for x in (scores, outside))
+        middles, far = np.median(blocks, axis=1) / levels.leap, beyond.mean(axis=1) > 0.5
+        for middle, level, is_far in zip(middles, block_levels(blocks), far, strict=True):
+            held = np.minimum(np.maximum(held + 2 * is_far - 1, 0), 2 * most_held)
+            ordinary = (middle < limits[-1]) & ~(is_far & (held <= most_held))
+            np.copyto(recent, np.concatenate([recent[1:], level[None]]), where=ordinary)
             limits.append(limit())
-    rest = tuple(scores[whole:].tolist()), tuple((outside[whole:] > 0).tolist())
-    return Following(*rest, tuple(recent), held), np.repeat(limits, BLOCK)[
-        len(state.scores) : len(scores)
-    ]
+    after = Following(scores[whole:].copy(), outside[whole:].copy(), recent, held)
+    return after, np.repeat(limits, BLOCK, axis=0)[len(state.scores) : len(scores)]

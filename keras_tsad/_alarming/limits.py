@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from keras_tsad._alarming.spillover import is_strong
 from keras_tsad._constants import tunable
 from keras_tsad.thresholds import AlarmRules
 
@@ -15,23 +16,44 @@ _FADE_ROWS = 100
 class Constants:
     # Once a level is accepted, a score must be this many times its lowest to raise an alarm.
     accepted_margin: float = 3
+    # Scores are compressed, so it is enough too if a reading goes this many times as far.
+    renewed_ratio: float = 2
 
 
 def trailing_max(values: np.ndarray, rows: int) -> np.ndarray:
     from scipy.ndimage import maximum_filter1d
 
-    return maximum_filter1d(values, rows, mode="constant", origin=(rows - 1) // 2)
+    return maximum_filter1d(values, rows, axis=0, mode="constant", origin=(rows - 1) // 2)
 
 
 def remembered_scores(rules: AlarmRules) -> int:
-    """How many earlier scores `faded_or_accepted` needs."""
+    """How many earlier scores `faded` and `accepted` need."""
     return max(rules.accept_after or 0, _FADE_ROWS) - 1 if rules.accept_after or rules.fade else 0
 
 
-def faded_or_accepted(scores: np.ndarray, rules: AlarmRules) -> np.ndarray:
-    limits = rules.fade * trailing_max(scores, _FADE_ROWS)
-    if rules.accept_after:
-        return np.maximum(
-            limits, -Constants.accepted_margin * trailing_max(-scores, rules.accept_after)
-        )
-    return limits
+def renewed(
+    earlier: np.ndarray, sharpness: np.ndarray, rules: AlarmRules
+) -> tuple[np.ndarray, np.ndarray]:
+    """What to remember, and where a sensor is much further off than `accept_after` rows ago."""
+    if not (rules.by_sensor and (rows := rules.accept_after)):
+        return np.empty(0), np.zeros(sharpness.shape, bool)
+    known = np.vstack(
+        [np.zeros((rows, width := sharpness.shape[1])), earlier.reshape(-1, width), sharpness]
+    )
+    before = trailing_max(known, rows)[-len(sharpness) - rows : -rows]
+    return known[-2 * rows :].copy(), sharpness > np.maximum(Constants.renewed_ratio * before, 1)
+
+
+def faded(scores: np.ndarray, rules: AlarmRules) -> np.ndarray:
+    return rules.fade * trailing_max(scores, _FADE_ROWS)
+
+
+def accepted(scores: np.ndarray, rules: AlarmRules) -> np.ndarray:
+    """For `(rows, columns)` scores, of which all but the first column are those of sensors."""
+    if not rules.accept_after:
+        return 0 * scores
+    lowest = -trailing_max(-scores, rules.accept_after)
+    if scores.shape[1] > 1:
+        # The lesser sensors have only spillover, and no change of their own to accept.
+        lowest[:, 1:] *= is_strong(lowest[:, 1:])
+    return Constants.accepted_margin * lowest

@@ -74,6 +74,11 @@ class Norms:
     rests: RestLimits
     resolution: Resolution
 
+    @property
+    def lively(self) -> np.ndarray:
+        """The sensors that moved on most training rows, so that a repeated reading is odd."""
+        return self.rests.steps[0] > 0
+
     def outside(self, values: np.ndarray) -> np.ndarray:
         """Which of these `(rows, sensors)` are beyond their normal range by half that range."""
         low, high = self.ranges

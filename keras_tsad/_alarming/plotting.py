@@ -77,7 +77,7 @@ def _short(name: Hashable) -> str:
 
 def _by_blame(report: Findings) -> np.ndarray:
     """Sensors by their share of the events, each event counting once however high it scored."""
-    blame = sum(event.blame / event.blame.sum() for event in report.events)
+    blame = sum(x / x.sum() for x in (event.responsibility for event in report.events))
     return np.argsort(-(blame if report.events else report.contributions.max(axis=0)))
 
 

@@ -46,17 +46,20 @@ def _over(sharpness: np.ndarray, highest: np.ndarray) -> np.ndarray:
     )
 
 
-def released(
-    earlier: np.ndarray, sharpness: np.ndarray, context: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """What to remember, and the rows that follow a sharp fault but are no longer like it.
+def remembered(earlier: np.ndarray, sharpness: np.ndarray, context: int) -> np.ndarray:
+    """What `released` needs of these rows, for the next ones."""
+    kept = max(context, Constants.lasting_rows)
+    return np.concatenate([earlier, sharpness[-kept:]])[-kept:]
+
+
+def released(earlier: np.ndarray, sharpness: np.ndarray, context: int) -> np.ndarray:
+    """The rows that follow a sharp fault but are no longer like it.
 
     `sharpness` is the present evidence, 0 when calm and 1 when it shows a fault by itself. A
     fault that was never sharp lasts as long as its score.
     """
     known = np.concatenate([earlier, sharpness])
-    over = _over(known, trailing_max(known, context))[len(earlier) :]
-    return known[-max(context, Constants.lasting_rows) :].copy(), over
+    return _over(known, trailing_max(known, context))[len(earlier) :]
 
 
 def beside_the_fault(sharpness: np.ndarray, context: int) -> np.ndarray:

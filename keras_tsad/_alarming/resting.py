@@ -170,15 +170,14 @@ class RestLimits:
         missing: np.ndarray,
         limits: list[np.ndarray],
         step_ratios: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Continue the first two rows of `rested`, the counts of rows at rest, over more rows.
 
-        Returns the new counts, which sensors are overdue at each row, and for how long the
-        longest of those has rested. `limits` are those of `under_rounding`. At a shorter step, a
-        rest may last more rows.
+        Returns the new counts, and for how long each sensor has rested at each row, where that is
+        too long. `limits` are those of `under_rounding`. At a shorter step, a rest may last more
+        rows.
         """
-        rested, overdue = rested.copy(), np.zeros(values.shape, bool)
-        longest = np.zeros(len(values), np.int64)
+        rested, overdue = rested.copy(), np.zeros(values.shape, np.int64)
         changes = np.abs(np.diff(values, axis=0, prepend=previous[None]))
         for kind, limit in enumerate(limits):
             if not len(used := np.flatnonzero(self.limits[kind] < NEVER / 2)):
@@ -187,9 +186,8 @@ class RestLimits:
             counts = rows_since(moves, rested[kind, used])
             rested[kind, used] = counts[-1]
             late = counts * np.minimum(step_ratios, 1)[:, None] >= limit[:, used]
-            overdue[:, used] |= late
-            longest = np.maximum(longest, (counts * late).max(axis=1))
-        return rested, overdue, longest
+            overdue[:, used] = np.maximum(overdue[:, used], counts * late)
+        return rested, overdue
 
     def stale(self, rested: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which values rest on filling: those missing for longer than is the sensor's way, and the

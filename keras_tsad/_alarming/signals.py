@@ -15,15 +15,19 @@ class Signals:
     Attributes:
         contributions: Each sensor's part of the score.
         present: The evidence of the newest rows alone; see `Norms`.
+        sensor_scores: The score that each sensor would give, if no other were odd.
+        sharpness: What each sensor's own reading shows: 0 if it is calm, and from 1 on a fault.
+        deviations: Each sensor's reading less its `normal` value, or without one, less its mean.
+        departures: Its distance from its expected value, in widths of its band. Without a band,
+            the range of the training rows stands in.
+        negligible: Whether each sensor deviates by less than its `min_change`.
         outside: Whether each sensor is far outside its normal range.
-        idle: Whether each sensor has rested for too long.
-        rested: For how many rows the longest of those has.
+        rested: For how many rows each sensor has rested, where that is too long; else 0.
         missing: Whether each sensor's newest values were filled in.
         warming: Whether the row has less than a whole context before it.
         step_ratios: The step at which the rows come, over that of the training rows.
         rounded: Whether each sensor's usual changes are lost to a coarser rounding.
-        repeated: Whether the row only repeats the one before it in a stream, and is no step.
-        beyond_limits: Whether a check beside the views is, which shows that a fault still goes on.
+        beyond_limits: Whether a check of each sensor beside the views is, so that a fault goes on.
         expected, lower, upper: Each sensor's normal value and band, if the detector says so.
         reference: What the views expected, beside a band. Unlike that, it never follows a fault.
     """
@@ -31,14 +35,17 @@ class Signals:
     scores: np.ndarray
     contributions: np.ndarray
     present: np.ndarray
+    sensor_scores: np.ndarray
+    sharpness: np.ndarray
+    deviations: np.ndarray
+    departures: np.ndarray
+    negligible: np.ndarray
     outside: np.ndarray
-    idle: np.ndarray
     rested: np.ndarray
     missing: np.ndarray
     warming: np.ndarray
     step_ratios: np.ndarray
     rounded: np.ndarray
-    repeated: np.ndarray
     beyond_limits: np.ndarray
     expected: np.ndarray | None = None
     lower: np.ndarray | None = None
@@ -52,15 +59,18 @@ class Signals:
             scores=np.zeros(rows, np.float32),
             contributions=np.zeros(wide, np.float32),
             present=np.zeros(rows, np.float32),
+            sensor_scores=np.zeros(wide, np.float32),
+            sharpness=np.zeros(wide, np.float32),
+            deviations=np.zeros(wide),
+            departures=np.zeros(wide, np.float32),
+            negligible=np.zeros(wide, bool),
             outside=np.zeros(wide, bool),
-            idle=np.zeros(wide, bool),
-            rested=np.zeros(rows, np.int32),
+            rested=np.zeros(wide, np.int32),
             missing=np.zeros(wide, bool),
             warming=np.zeros(rows, bool),
             step_ratios=np.ones(rows),
             rounded=np.zeros(wide, bool),
-            repeated=np.zeros(rows, bool),
-            beyond_limits=np.zeros(rows, bool),
+            beyond_limits=np.zeros(wide, bool),
             **{name: np.full(wide, np.nan) for name in forecasts},
         )
 
@@ -90,5 +100,5 @@ class Signals:
         blank, scored = np.flatnonzero(self.unscored), np.flatnonzero(self.scores)
         if len(blank) and len(scored):
             source = scored[np.minimum(np.searchsorted(scored, blank), len(scored) - 1)]
-            self.scores[blank] = self.scores[source]
-            self.contributions[blank] = self.contributions[source]
+            for own in (self.scores, self.contributions, self.sensor_scores):
+                own[blank] = own[source]

@@ -30,6 +30,7 @@ from keras_tsad._pipeline.cross_validation import CrossValidation
 from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._pipeline.planning import FEWEST_TRAINING_ROWS, check_room
 from keras_tsad._pipeline.preset import Adapted, Preset
+from keras_tsad._runtime.adjusting import min_change_table
 from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._scorers.base import Scorer
@@ -74,7 +75,7 @@ class AutoPreset(Preset):
     """
 
     min_neighbours = 1
-    settles = True
+    settles = expects = True
 
     def __init__(
         self,
@@ -125,6 +126,7 @@ class AutoPreset(Preset):
         self._check_room(None, rows)
         choices, inputs = self._choices, self._choices.roles.input_columns(rows.columns, sensors)
         choices.roles.signs(rows.columns, sensors)
+        min_change_table(self.adjustments.min_change, rows.columns, sensors, inputs)
         lags = int(np.clip(len(rows.age) // Constants.rows_per_lag, 1, MOST_LAGS)) if inputs else 0
         hints, self.findings = self._hints(rows), []
         codes = codes_of(rows, code_columns(rows, inputs, hints.kinds))
@@ -204,8 +206,13 @@ class AutoPreset(Preset):
 
         return measure if self.model.compute_dtype == "float32" else None
 
-    def fitted(self) -> Fitted:
-        fitted, sizes = super().fitted(), self.sizes()
+    def why_none_can_be_muted(self) -> str | None:
+        if any(scorer.learns for scorer in self.scorers_of(Scorer)):
+            return "it has a network that judges each sensor by the readings of all the others"
+        return None
+
+    def as_trained(self) -> Fitted:
+        fitted, sizes = super().as_trained(), self.sizes()
         # A trend is taken out in the graph, so after the cast to float32.
         trending = (sizes.rise != 0) & ~np.isin(np.arange(self.sensors), list(fitted.meters))
         has_distribution = isinstance(pipeline := self.model.pipelines[0], DistributionPipeline)
@@ -213,6 +220,7 @@ class AutoPreset(Preset):
             fitted,
             has_distribution=has_distribution,
             sawteeth=pipeline.sawteeth() if has_distribution else (),
+            phased=pipeline.phased() if has_distribution else (),
             precise_within=np.where(trending, sizes.precise_within, np.inf),
             training_end=self._end.past(fitted.timing),
         )

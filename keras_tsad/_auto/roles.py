@@ -9,20 +9,10 @@ from typing import Any
 import numpy as np
 
 from keras_tsad import _arguments
-from keras_tsad._series.runs import Names, listed, plain_names
+from keras_tsad._series.runs import Names, plain_names, positions_of
 
 _SIGNS = {"up": 1, "down": -1, "both": 0}
 KINDS = ("level", "meter", "count", "state")
-
-
-def _positions(argument: str, name: Hashable, columns: Names | None, sensors: int) -> list[int]:
-    known = tuple(range(sensors)) if columns is None else columns
-    if not (found := [at for at, column in enumerate(known) if str(column) == str(name)]):
-        raise ValueError(
-            f"`{argument}` names {name!r}, which is not a column of `x`. Its columns are "
-            f"{listed(known, 100)}."
-        )
-    return found
 
 
 @dataclass(frozen=True)
@@ -58,7 +48,9 @@ class Roles:
         return self.direction not in ("both", ())
 
     def input_columns(self, columns: Names | None, sensors: int) -> tuple[int, ...]:
-        found = {at for name in self.inputs for at in _positions("inputs", name, columns, sensors)}
+        found = {
+            at for name in self.inputs for at in positions_of("inputs", name, columns, sensors)
+        }
         if len(found) == sensors:
             raise ValueError("Every column of `x` is among `inputs`. Leave at least one to score.")
         return tuple(sorted(found))
@@ -67,7 +59,7 @@ class Roles:
         return {
             at: kind
             for name, kind in self.kinds
-            for at in _positions("kinds", name, columns, sensors)
+            for at in positions_of("kinds", name, columns, sensors)
         }
 
     def signs(self, columns: Names | None, sensors: int) -> np.ndarray:
@@ -76,5 +68,5 @@ class Roles:
             return np.full(sensors, _SIGNS[self.direction], np.float32)
         signs = np.zeros(sensors, np.float32)
         for name, word in self.direction:
-            signs[_positions("direction", name, columns, sensors)] = _SIGNS[word]
+            signs[positions_of("direction", name, columns, sensors)] = _SIGNS[word]
         return signs

@@ -9,15 +9,15 @@ from typing import Any, Self
 import keras
 
 from keras_tsad import _arguments, _upstream
+from keras_tsad._alarming.adjustments import Adjustments
 from keras_tsad._base.network_model import NetworkModel
 from keras_tsad._compat import weights as older_weights
-from keras_tsad._compat.configs import migrated
+from keras_tsad._compat.configs import migrated, saved_rules
 from keras_tsad._config import settings
 from keras_tsad._config.layout import Layout
 from keras_tsad._files import PathLike
 from keras_tsad._runtime import export, storage
 from keras_tsad._runtime.snapshot import undone_on_failure
-from keras_tsad.thresholds import AlarmRules
 
 
 class SavedModel(NetworkModel):
@@ -80,14 +80,21 @@ class SavedModel(NetworkModel):
             # Keras saves a model before its layers, so a checkpoint in mid-fit is calibrated.
             self.internals.calibrate_if_due()
             storage.write_own_state(
-                self, store, self.internals.layout.to_dict(), self.internals.rules
+                self,
+                store,
+                layout=self.internals.layout.to_dict(),
+                alarm_rules=vars(self.internals.rules),
+                adjustments=self.internals.adjustments.to_json(),
             )
 
     def load_own_variables(self, store: storage.Store) -> None:
         if self.built:
             notes = storage.notes_in(store)
-            self.internals.adopt(
-                Layout.from_dict(notes["layout"]), AlarmRules(**notes["alarm_rules"])
+            self.internals.adopt(Layout.from_dict(notes["layout"]), saved_rules(notes))
+            # Older files have none, and leave a `min_change` that was given.
+            given, saved = self.internals.adjustments.min_change, notes.get("adjustments")
+            self.internals.adjust(
+                Adjustments.from_json(saved) if saved else Adjustments(min_change=given)
             )
             storage.read_own_variables(self, store, older_weights.IF_ABSENT)
             if notes["format_version"] < 4:
@@ -107,7 +114,7 @@ class SavedModel(NetworkModel):
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
         config = migrated(config, cls)
-        return cls(**{**config, "alarm_rules": AlarmRules(**config["alarm_rules"])})
+        return cls(**{**config, "alarm_rules": saved_rules(config)})
 
     def get_build_config(self) -> dict[str, Any] | None:
         return self.internals.layout.to_dict() if self.built else None

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import keras
 import numpy as np
 
-from keras_tsad._runtime.engine import Outputs
+from keras_tsad._runtime.engine import Mode, Outputs
 from keras_tsad._scorers.base import Errors
 from keras_tsad.layers._common import Tensor
 
@@ -35,11 +35,12 @@ class Combiner(keras.layers.Layer):
         return int(max(self.rows_needed))
 
     def combine(
-        self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, hindsight: bool
+        self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, mode: Mode
     ) -> Outputs:
         """The sensors' "contributions", which sum to the score, and the "present" evidence.
 
         They lack the first `reach - 1` rows of `values`, and in hindsight the last `lookahead`.
+        If the mode asks, it also gives "sensor_scores", if it can.
 
         Args:
             age: The sound rows of its run before each row. None if every row has enough.

@@ -11,7 +11,7 @@ from keras import ops
 
 from keras_tsad._combining.base import Combiner
 from keras_tsad._constants import tunable
-from keras_tsad._runtime.engine import Outputs
+from keras_tsad._runtime.engine import Mode, Outputs
 from keras_tsad._scorers.base import Errors, Scorer
 from keras_tsad.layers._common import Tensor, combined, rescaled, trimmed
 
@@ -58,9 +58,9 @@ class PowerMean(Combiner):
         self._votes.usual.assign(shares / levels * shares.shape[1] + Constants.quiet_sensor_share)
 
     def combine(
-        self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, hindsight: bool
+        self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, mode: Mode
     ) -> Outputs:
-        votes, spare = self._votes, ((self.lookahead + 1 - self._spans) * hindsight).tolist()
+        votes, spare = self._votes, ((self.lookahead + 1 - self._spans) * mode.hindsight).tolist()
         parts = [trimmed(own.sources[0], 0, rows) for own, rows in zip(errors, spare, strict=True)]
         stacked = ops.stack(parts, axis=2) / votes.levels
         totals = ops.sum(stacked, axis=-1)
@@ -73,7 +73,15 @@ class PowerMean(Combiner):
             for n in votes.present
             if (own := errors[n].present) is not None
         ]
-        return {
+        outputs = {
             "contributions": rescaled(combined(blamed, votes.how), score),
             "present": ops.max(ops.stack(presents, axis=-1), axis=-1),
         }
+        if mode.by_sensor:
+            pairs = zip(errors, spare, strict=True)
+            alone = [trimmed(own.outputs["sensor_scores"], 0, rows) for own, rows in pairs]
+            # Each sensor's scores are joined as if they were a row of their own.
+            each = ops.transpose(ops.stack(alone, axis=2) / votes.levels, (0, 1, 3, 2))
+            joined = combined(ops.reshape(each, (1, -1, len(alone), 1)), votes.how)
+            outputs["sensor_scores"] = ops.reshape(joined, ops.shape(alone[0]))
+        return outputs

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from operator import add
+from operator import add, mul
 
 import numpy as np
 
 from keras_tsad._combining.averaging import ExponentialAverage
 from keras_tsad._combining.base import Combiner
 from keras_tsad._constants import tunable
-from keras_tsad._runtime.engine import Outputs
+from keras_tsad._runtime.engine import Mode, Outputs
 from keras_tsad._scorers.base import Errors, Scorer
 from keras_tsad.layers import EvidenceScale
 from keras_tsad.layers._common import Tensor, add_state, rescaled, trailing_mean, trimmed, widened
-from keras_tsad.layers._evidence_scale import through_scales
-from keras_tsad.layers._hindsight import covering_mean, covering_min
+from keras_tsad.layers._evidence_scale import Evidence, through_scales
+from keras_tsad.layers._hindsight import covering_mean, covering_min, where_valid
 from keras_tsad.layers._host import ops
 
 _NO_SPIKES = 1e30
@@ -159,22 +159,24 @@ class WeightedSum(Combiner):
             matters = matters * ops.cast(largest >= of_harmless, "float32")
         return term.scorer.own(matters)
 
-    def _credited(
-        self, term: Term, shares: Tensor, peak: Tensor, age: Tensor, hindsight: bool
-    ) -> tuple[Tensor, Tensor]:
+    def _credited(self, term: Term, found: Evidence, age: Tensor, hindsight: bool) -> Evidence:
         """A plain mean counts once its rows are all there; in hindsight, for each of them."""
         valid, spare = self._has(term.reach, age), self.lookahead - term.span + 1
-        if not hindsight:
-            return shares * ops.expand_dims(valid, -1), peak * valid
-        if term.present:
-            peak = trimmed(covering_min(peak, valid, term.span), 0, spare)
-        return trimmed(covering_mean(shares, valid, term.span), 0, spare), peak
 
-    def _sum(
-        self, scaled: list[tuple[Tensor, Tensor]], errors: dict[Scorer, Errors], sensors: int
-    ) -> Tensor:
+        def credited(x: Tensor, covering: Callable[..., Tensor]) -> Tensor:
+            if not hindsight:
+                return where_valid(x, valid)
+            return trimmed(covering(x, valid, term.span), 0, spare)
+
+        return Evidence(
+            credited(found.shares, covering_mean),
+            credited(found.worst, covering_min) if term.present else found.worst,
+            None if found.alone is None else credited(found.alone, covering_mean),
+        )
+
+    def _sum(self, parts: list[Tensor], errors: dict[Scorer, Errors], sensors: int) -> Tensor:
         sums: dict[tuple[int, ...], Tensor] = {}
-        for term, (shares, _) in zip(self.formula.terms, scaled, strict=True):
+        for term, shares in zip(self.formula.terms, parts, strict=True):
             absent = term.scorer.absent(sensors)
             weight = term.weight * errors[term.scorer].mix[term.source]
             sums[absent] = sums.get(absent, 0.0) + weight * shares
@@ -188,11 +190,15 @@ class WeightedSum(Combiner):
         return ops.expand_dims(newest, -1)
 
     def combine(
-        self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, hindsight: bool
+        self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, mode: Mode
     ) -> Outputs:
         formula, terms, outputs = self.formula, self.formula.terms, {}
+        sensors, hindsight = values.shape[-1], mode.hindsight
         of, if_ahead = dict(zip(formula.scorers, errors, strict=True)), age if hindsight else None
         energies = [self._averaged(term, of[term.scorer], if_ahead) for term in terms]
+        if mode.muted:
+            kept = [ops.convert_to_tensor(t.scorer.unmuted(sensors, mode)) for t in terms]
+            energies = list(map(mul, energies, kept))
         for scorer, own in of.items():
             if own.expected is not None and age is not None:
                 known = ops.expand_dims(self._has(scorer.reach + 1, age), -1)
@@ -206,25 +212,27 @@ class WeightedSum(Combiner):
             if own.present is not None:
                 outputs["newest"] = self._newest(scorer, own.present, if_ahead)
         if not self.scales:
-            total = self._sum([(own, own) for own in energies], of, values.shape[-1])
+            total = self._sum(energies, of, sensors)
             return {
                 "contributions": total,
                 "present": ops.sqrt(ops.sum(outputs["newest"], axis=-1)),
             }
-        uncredited = scaled = through_scales(self.scales, energies)
+        by_sensor = mode.by_sensor and sensors > 1
+        uncredited = scaled = through_scales(self.scales, energies, by_sensor)
         if formula.smoothing is None and age is not None:
             scaled = [
-                self._credited(t, *own, age, hindsight)
-                for t, own in zip(terms, scaled, strict=True)
+                self._credited(t, own, age, hindsight) for t, own in zip(terms, scaled, strict=True)
             ]
-        peaks = [peak for term, (_, peak) in zip(terms, scaled, strict=True) if term.present]
+        peaks = [own.worst for term, own in zip(terms, scaled, strict=True) if term.present]
         if self.present_scale is not None:
             peaks.append(self.present_scale.evidence(outputs["newest"]))
             outputs["energies"] = ops.stack(energies, axis=2)
-        total = self._sum(scaled, of, values.shape[-1])
+        total = self._sum([own.shares for own in scaled], of, sensors)
+        if alone := [own.alone for own in scaled if own.alone is not None]:
+            outputs["sensor_scores"] = self._sum(alone, of, sensors)
         present = ops.max(ops.stack(peaks, -1), axis=-1)
         if (number := formula.spike_term) is not None and age is not None:
-            unforeseen = uncredited[number][1] * self._has(terms[number].reach, age)
+            unforeseen = uncredited[number].worst * self._has(terms[number].reach, age)
             spike = self.spike(present, trimmed(unforeseen, 0, self.lookahead * hindsight))
             total = rescaled(total, ops.sum(total, axis=-1) + spike)
         return {**outputs, "contributions": total, "present": present}

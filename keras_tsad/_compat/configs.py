@@ -5,12 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 from keras_tsad._runtime.storage import checked_version
+from keras_tsad.thresholds import AlarmRules
 
 # The arguments that came with format 3, at the values that older files imply.
 _BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
     **{name: {"views": False} for name in ("TCN", "THOC", "EncDecAD", "SPREAD")},
     "USAD": {"views": False, "margin": None},
 }
+
+
+def saved_rules(saved: dict[str, Any]) -> AlarmRules:
+    """Those of a config, or of notes. Older files keep one alarm for all sensors."""
+    return AlarmRules(**{"by_sensor": False, **saved["alarm_rules"]})
 
 
 def migrated(config: dict[str, Any], kind: type) -> dict[str, Any]:

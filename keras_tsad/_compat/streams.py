@@ -14,9 +14,7 @@ from keras_tsad._runtime.timeline import Jump, Timeline
 from keras_tsad._time.stamps import Times, label_from_json, times_of
 
 
-def migrated(model: Fitted, saved: Mapping[str, Any]) -> Mapping[str, Any]:
-    if saved["format_version"] >= 3:
-        return saved
+def _with_timeline(model: Fitted, saved: Mapping[str, Any]) -> Mapping[str, Any]:
     last = times_of(
         pd.Index([label_from_json(saved["last_time"])]), model.timing.zone if model.timing else None
     )
@@ -31,3 +29,35 @@ def migrated(model: Fitted, saved: Mapping[str, Any]) -> Mapping[str, Any]:
     alarm = {"scores": [], "present": [], "following": {}, **saved["alarm"]}
     timeline = Timeline(model.timing, past, last, jump=jump)
     return {**saved, **timeline.to_json(), "alarm": alarm, "doubted": 0}
+
+
+def _open_faults(model: Fitted, alarm: Mapping[str, Any], rows: int) -> list[dict[str, Any]]:
+    if not (event := alarm["event"]):
+        return []
+    last, zeros = rows - alarm["quiet"] - 1, [0.0] * model.sensors
+    start, end = (label_from_json(event[name]) for name in ("start", "end"))
+    # Only where the labels count rows is it known how many the event has had.
+    first = last - (end - start if isinstance(start, int) else 0)
+    more = {"id": 0, "first": first, "last": last, "departures": zeros}
+    worst = (np.arange(model.sensors) == np.argmax(event["blame"])).tolist()
+    sensors = {"sensors": worst, "bars": zeros, "background": [False] * model.sensors}
+    times = {"onset": first, "grown": first, "last": last, "rows": last - first + 1}
+    return [{**sensors, **times, "departures": zeros, "profile": None, "event": {**event, **more}}]
+
+
+def _with_faults(model: Fitted, saved: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Older states have one column of scores, and at most one open event."""
+    alarm, rows = saved["alarm"], saved["rows_seen"]
+    following = {"scores": [], "outside": [], "recent": [], "held": 0, **alarm["following"]}
+    columns = {name: alarm[name] for name in ("scores", "present")}
+    columns |= {"streak": [alarm["streak"]], "on": [alarm["on"]]}
+    columns["following"] = {**following, "held": [following["held"]]}
+    faults = _open_faults(model, alarm, rows)
+    state = {"rows": rows, "on": alarm["on"], "columns": columns, "spillover": {}}
+    return {**saved, "alarm": {**state, "faults": {"open": faults, "opened": len(faults)}}}
+
+
+def migrated(model: Fitted, saved: Mapping[str, Any]) -> Mapping[str, Any]:
+    version = saved["format_version"]
+    saved = _with_timeline(model, saved) if version < 3 else saved
+    return _with_faults(model, saved) if version < 4 else saved

@@ -93,10 +93,16 @@ class DistributionPipeline(Pipeline):
             band[name] = ops.where(self.uses_analogue > 0, constant, own)
         return band
 
-    def _added(self, evidence: Tensor, scores: Tensor) -> Tensor:
+    def _raised(self, outputs: Outputs, evidence: Tensor) -> Outputs:
+        """What each sensor's evidence changes of the views' outputs."""
         counts = ops.clip((evidence - 1) / _RAMP + 1, 0.0, 1.0)
         parts = self.threshold * counts * ops.minimum(evidence, Constants.most_thresholds)
-        return rescaled(parts, ops.maximum(ops.max(parts, axis=-1) - scores, 0.0))
+        lacking = ops.max(parts, axis=-1) - ops.sum(outputs["contributions"], axis=-1)
+        return {
+            "contributions": outputs["contributions"] + rescaled(parts, ops.maximum(lacking, 0.0)),
+            "sensor_scores": ops.maximum(outputs.get("sensor_scores", parts), parts),
+            "beyond_limits": evidence,
+        }
 
     def _outputs(
         self, given: GraphInputs, frames: list[Frame], inverses: list[Inverse | None], mode: Mode
@@ -118,9 +124,12 @@ class DistributionPipeline(Pipeline):
             assert own.clock is not None
             of_phases = self.phases.evidence(own.values, own.clock[..., AGE : AGE + 1])
             evidence = ops.maximum(evidence, trimmed(of_phases, 0, ahead))
-        scores = ops.sum(outputs["contributions"], axis=-1)
-        outputs["contributions"] = outputs["contributions"] + self._added(evidence, scores)
-        outputs["beyond_limits"] = ops.max(evidence, axis=-1)
+        if mode.muted:
+            unmuted = np.isin(np.arange(len(self._scored)), mode.muted, invert=True)
+            evidence = evidence * ops.convert_to_tensor(unmuted.astype(np.float32))
+        outputs.update(self._raised(outputs, evidence))
+        lost = self.context - 1 - self._lead_of(slice(None))
+        outputs["residuals"] = trimmed(frames[-1].values, lost, ahead)
         last = slice(self._seen_after, None)
         band = self._band(
             JohnsonSU(*(trimmed(x, chart.reach - 1) for x in found)),

@@ -136,6 +136,7 @@ report.events.forEach((event, rank) => {
   const button = add(add(byId("events"), "li"), "button");
   add(button, "strong", `${rank + 1}. Score ${event.score}`);
   add(button, "span", event.start === event.end ? event.start : `${event.start} to ${event.end}`, "when");
+  add(button, "span", `${event.severity}, for ${event.duration}`, "when");
   event.causes.forEach((cause) => add(button, "span", cause));
   button.onclick = () => show(event.sensors, event.view, button);
 });

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.explaining import sentence
+from keras_tsad._alarming.explaining import duration_in_words, sentences
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._extras import require
 from keras_tsad._files import PathLike, atomic_path
@@ -54,11 +54,11 @@ def _close_up(rows: np.ndarray, length: int) -> tuple[int, int]:
 
 
 def _events(found: Findings, explained: pd.DataFrame, x: np.ndarray) -> list[dict[str, Any]]:
-    numbers = [at for at, rows in enumerate(found.event_rows) if len(rows)]
+    numbers = [at for at, event in enumerate(found.events) if len(event.rows)]
     numbers.sort(key=lambda at: -found.events[at].peak_score)
     causes, events = explained.groupby("event").indices, []
     for number in numbers[:_MOST_EVENTS]:
-        event, rows = found.events[number], found.event_rows[number]
+        event, rows = found.events[number], found.events[number].rows
         lines = explained.iloc[causes.get(number, [])].head(_MOST_SENSORS_OF_AN_EVENT)
         start, stop = _close_up(rows, len(x))
         events.append(
@@ -69,12 +69,10 @@ def _events(found: Findings, explained: pd.DataFrame, x: np.ndarray) -> list[dic
                 "span": [x[rows[0]], x[rows[-1]]],
                 "view": [x[start], x[stop - 1]],
                 "rows": [start, stop],
-                "sensors": np.argsort(-event.blame, kind="stable")[: len(lines)].tolist(),
-                "causes": [
-                    sentence(str(one.sensor)[:_LONGEST_NAME], one.kind, one.observed, one.expected)
-                    + (f" ({one.share:.0%})" if len(lines) > 1 else "")
-                    for one in lines.itertuples()
-                ],
+                "sensors": np.argsort(-event.responsibility, kind="stable")[: len(lines)].tolist(),
+                "duration": duration_in_words(event.duration(found.step)),
+                "severity": "critical" if event.critical else "warning",
+                "causes": sentences(lines, _LONGEST_NAME),
             }
         )
     return events

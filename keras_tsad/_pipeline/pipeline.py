@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import keras
 import numpy as np
@@ -67,8 +68,28 @@ class Pipeline(keras.layers.Layer):
 
     def measure(self, given: GraphInputs, mode: Mode) -> Outputs:
         """The combiner's outputs and the scorers', and any of `FORECASTS` in centred units."""
+        unmuted = np.isin(np.arange(given.centered.shape[-1]), mode.muted, invert=True)
+        if mode.muted:
+            mask = ops.convert_to_tensor(unmuted)
+            centered, differences = (ops.where(mask, x, 0.0) for x in given[:2])
+            given = GraphInputs(centered, differences, given.clock)
+            # Later parts count the columns without the inputs.
+            scored = np.delete(unmuted, self.inputs)
+            mode = replace(mode, muted=tuple(np.flatnonzero(~scored).tolist()))
         outputs = self._outputs(given, *self.transformed(given), mode)
-        outputs["contributions"] = widened(outputs["contributions"], self.inputs.tolist())
+        if mode.by_sensor:
+            # A sensor's part also holds what a spike adds, and is all that some combiners give.
+            parts = outputs["contributions"]
+            outputs["sensor_scores"] = ops.maximum(outputs.get("sensor_scores", parts), parts)
+        for name in outputs.keys() & {
+            "contributions",
+            "sensor_scores",
+            "beyond_limits",
+            "residuals",
+        }:
+            outputs[name] = widened(outputs[name], self.inputs.tolist())
+            if mode.muted:
+                outputs[name] = outputs[name] * ops.convert_to_tensor(unmuted.astype(np.float32))
         for name in outputs.keys() & FORECASTS:
             if len(self.inputs):
                 is_input = np.isin(np.arange(given.centered.shape[-1]), self.inputs)
@@ -95,10 +116,8 @@ class Pipeline(keras.layers.Layer):
             scorer.errors(frame.without_first(combiner.reach - int(rows)), mode)
             for scorer, rows in zip(self.scorers, combiner.rows_needed, strict=True)
         ]
-        outputs = combiner.combine(errors, frame.values, age, mode.hindsight)
-        for own in () if mode.hindsight else errors:
-            outputs.update(own.outputs)
-        return outputs
+        of_scorers = {k: x for own in errors for k, x in own.outputs.items() if not mode.hindsight}
+        return {**of_scorers, **combiner.combine(errors, frame.values, age, mode)}
 
     def _lead_of(self, transforms: slice) -> int:
         return sum(transform.lead for transform in self.transforms[transforms])

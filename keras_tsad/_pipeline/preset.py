@@ -10,20 +10,23 @@ from typing import Any, NamedTuple, Self
 
 import keras
 import numpy as np
+from keras import ops
 
 from keras_tsad import _upstream
+from keras_tsad._alarming.adjustments import Adjustments
 from keras_tsad._alarming.norms import levels_of
 from keras_tsad._config.layout import Layout
 from keras_tsad._config.settings import Defaults, Settings
 from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._pipeline.planning import check_room
 from keras_tsad._runtime import backends
+from keras_tsad._runtime.adjusting import accepted_levels, adjusted
 from keras_tsad._runtime.building import building
 from keras_tsad._runtime.engine import Engine, GraphInputs, Mode, Outputs
 from keras_tsad._runtime.fitted import Fitted, SensorSizes
 from keras_tsad._runtime.snapshot import Snapshot
 from keras_tsad._series.rows import Rows, gather_rows
-from keras_tsad._series.runs import Names, listed
+from keras_tsad._series.runs import Names, listed, positions_of_all
 from keras_tsad._time.clock import clock_of
 from keras_tsad._training.calibration import Incidents, NormWeights, ThresholdRule, Validation
 from keras_tsad._training.compiling import MemberOptimizers, OwnOptimizers
@@ -36,11 +39,11 @@ from keras_tsad._warnings import warn
 from keras_tsad.errors import DivergedError, NotFittedError
 from keras_tsad.layers import Scaler
 from keras_tsad.layers._adaptable import adapted_by
-from keras_tsad.layers._common import add_state, to_numpy
+from keras_tsad.layers._common import Tensor, add_state, to_numpy
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
 
 _UNFITTED = -1.0
-_OF_THE_COMBINER = ("contributions", "present", "energies", "newest")
+_OF_THE_COMBINER = ("contributions", "present", "energies", "newest", "sensor_scores")
 
 
 class Adapted(NamedTuple):
@@ -66,9 +69,11 @@ class Preset(ABC):
         members: Those of the detectors inside it.
         training: The fit in progress, or one that was interrupted; else None.
         inputs: The names of the columns that may hold text.
+        expects: Whether it says what each sensor should have read.
     """
 
     inputs: Names = ()
+    expects = False
 
     def __init__(
         self,
@@ -84,6 +89,7 @@ class Preset(ABC):
             if members
             else OwnOptimizers(model, settings.learning_rate)
         )
+        self.adjustments = Adjustments()
         self.planned: Layout | None = None
         self.training: Training | None = None
         self.incidents, self._told_of_missing_time = Incidents(), False
@@ -135,6 +141,9 @@ class Preset(ABC):
         for member, other in zip(self.members, planner.members, strict=True):
             member.take_findings_of(other)
 
+    def why_none_can_be_muted(self) -> str | None:
+        return "its errors of each sensor rest on the readings of all the others"
+
     def rule_for(self, rate: float | None) -> ThresholdRule:
         """From normal scores to a threshold."""
         rate = self.settings.false_alarm_rate if rate is None else rate
@@ -182,9 +191,23 @@ class Preset(ABC):
         spare = self.context - pipeline.context
         unseen = (self.lookahead - pipeline.combiner.lookahead) * mode.hindsight
         outputs = pipeline.measure(inputs.trimmed(spare, unseen), mode)
-        for place, name in enumerate(("contributions", "present")) if number else ():
-            outputs[name] = outputs[name] * model.gains[number][place]
+        for name, place in (("contributions", 0), ("sensor_scores", 0), ("present", 1)):
+            if number and name in outputs:
+                outputs[name] = outputs[name] * model.gains[number][place]
         return outputs
+
+    @property
+    def muted(self) -> tuple[int, ...]:
+        return positions_of_all("muted", self.adjustments.muted, self.layout.columns, self.sensors)
+
+    def as_in_training(self, centered: Tensor) -> Tensor:
+        """Centred rows, brought back from the levels that were accepted."""
+        if not self.adjustments.accepted:
+            return centered
+        offsets, gains = accepted_levels(self.adjustments.accepted, *self.layout.known[:2])
+        origin = ops.sum(self.scaler.origin, axis=0)
+        offsets, gains = (ops.convert_to_tensor(x, "float32") for x in (offsets, gains))
+        return (centered - offsets - (gains - 1) * origin) / gains
 
     def sizes(self) -> SensorSizes:
         """What decides whether float32 can hold the rows."""
@@ -210,7 +233,17 @@ class Preset(ABC):
                 "by the parts that need no time, which see less. Pass rows with a DatetimeIndex."
             )
 
+    def adjust(self, adjustments: Adjustments) -> None:
+        old = self.adjustments
+        if (adjustments.muted, adjustments.accepted) != (old.muted, old.accepted):
+            self.model.predict_function = None  # It has the old ones built in.
+        self.adjustments = adjustments
+
     def fitted(self) -> Fitted:
+        return adjusted(self.as_trained(), self.adjustments)
+
+    def as_trained(self) -> Fitted:
+        """Without its `adjustments`."""
         if (threshold := self.current_threshold()) is None:
             raise self._not_fitted()
         layout, mean, pipeline = self.layout, self.scaler.mean(), self.model.pipelines[0]
@@ -223,10 +256,12 @@ class Preset(ABC):
             threshold=threshold,
             rules=self.rules,
             norms=self.norms.read(mean),
+            spreads=self.sizes().spread,
+            gains=np.ones(layout.sensors),
             timing=layout.timing,
             needs_time=layout.needs_time,
             starts_at_once=pipeline.starts_at_once,
-            expects=any(scorer.forecasts for scorer in pipeline.scorers),
+            expects=self.expects,
             inputs=layout.inputs,
             categories=layout.categories,
             bounds=layout.bounds,
@@ -344,6 +379,8 @@ class Preset(ABC):
         before = Snapshot(self.model)
         try:
             self.prepare(rows)
+            # The rows show the normal levels anew.
+            self.adjust(dataclasses.replace(self.adjustments, accepted=()))
             if not rows.held_out.any():
                 warn(
                     "No rows are held out, so the threshold comes from training rows "

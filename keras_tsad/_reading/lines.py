@@ -8,9 +8,10 @@ import io
 import json
 import math
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from keras_tsad._reading import roles, times
@@ -37,13 +38,18 @@ class LineReader:
         categories: Categories,
         decimal: str | None = None,
     ) -> None:
-        self._decimal, self._categories = decimal, categories
+        self._decimal = decimal
+        self.expect(categories, muted=())
         self._units: dict[Hashable, str] = {}
         self._columns, self._sensors = columns, sensors
         self._named = columns is not None and any(isinstance(name, str) for name in columns)
         self._separator: str | None = None
         self._header: list[str] | None = None
         self.started = False
+
+    def expect(self, categories: Categories, muted: Collection[int]) -> None:
+        """From the next line on. The `muted` columns may be absent, or hold anything."""
+        self._categories, self._muted = categories, muted
 
     @staticmethod
     def lines(source: io.BufferedReader) -> Iterator[str]:
@@ -132,24 +138,36 @@ class LineReader:
     def _overlap(self, names: list[str]) -> tuple[int, int]:
         return len(set(names) & set(self._columns or ())), len(names)
 
+    def _cell(self, sensor: int, cell: Any, name: Hashable) -> float | str:
+        try:
+            return (self._category if sensor in self._categories else self._number)(cell, name)
+        except (ValueError, OverflowError):
+            if sensor in self._muted:
+                return math.nan
+            raise
+
+    def _positions(self, names: list[str] | None, cells: list[Any]) -> dict[int, int]:
+        """Where each sensor's cell is."""
+        if names is not None and self._columns is not None and self._named:
+            absent = [at for at in self._muted if self._columns[at] not in names]
+            wanted = {at: name for at, name in enumerate(self._columns) if at not in absent}
+            known = {at: name for at, name in enumerate(names) if name in self._columns}
+            found = match_names(tuple(known.values()), tuple(wanted.values()), "the input")
+            return dict(zip(wanted, np.array(list(known))[found].tolist(), strict=True))
+        stamped = kind_of(cells[0]) == "time"
+        every = list(range(self._sensors))
+        unmuted = [at for at in every if at not in self._muted]
+        for sensors, first in ((every, stamped), (unmuted, stamped), (every, False)):
+            if len(cells) == first + len(sensors):
+                return dict(zip(sensors, range(first, len(cells)), strict=True))
+        raise ValueError(f"It has {len(cells)} cells, but the model has {self._sensors} sensors.")
+
     def _row(self, names: list[str] | None, cells: list[Any]) -> tuple[Row, Any]:
-        wanted = self._columns or tuple(range(self._sensors))
-        if names is not None and self._named:
-            known = tuple(name for name in names if name in wanted)
-            positions = [at for at, name in enumerate(names) if name in wanted]
-            positions = [positions[at] for at in match_names(known, wanted, "the input")]
-        elif len(cells) == self._sensors or (
-            len(cells) == self._sensors + 1 and kind_of(cells[0]) == "time"
-        ):
-            positions = list(range(len(cells) - self._sensors, len(cells)))
-        else:
-            raise ValueError(
-                f"It has {len(cells)} cells, but the model has {self._sensors} sensors."
-            )
-        self.started = True
+        places = self._positions(names, cells)
+        self.started, positions = True, set(places.values())
         row = [
-            (self._category if sensor in self._categories else self._number)(cells[at], name)
-            for sensor, (name, at) in enumerate(zip(wanted, positions, strict=True))
+            self._cell(sensor, cells[places[sensor]], name) if sensor in places else math.nan
+            for sensor, name in enumerate(self._columns or range(self._sensors))
         ]
         for at, cell in enumerate(cells):
             if at in positions or isinstance(cell, list | dict):

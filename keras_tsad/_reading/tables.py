@@ -202,12 +202,14 @@ def read_table(
     known_sensors: Sequence[Hashable] = (),
     inputs: Sequence[Hashable] = (),
     text_inputs: Sequence[Hashable] = (),
+    ignored: Sequence[Hashable] = (),
     need_sensors: bool = True,
     **format_options: Any,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A file's sensors and labels. `known_sensors` are kept if the file has them.
 
-    Among those, `inputs` may hold categories, and `text_inputs` are known to.
+    Among those, `inputs` may hold categories, and `text_inputs` are known to. The `ignored`
+    ones are left out, whatever they hold.
     """
     try:
         raw = _raw_table(path, **format_options)
@@ -243,6 +245,7 @@ def read_table(
             columns = dict(sorted({**columns, **{at: named[at] for at in spared}}.items()))
         dropped = {_position(name, names, "drop") for name in _listed(drop)}
         kept = {_position(name, names, "keep") for name in _listed(keep)}
+        dropped |= {at for at, name in enumerate(names) if name in ignored}
         kept |= {at for at, name in enumerate(names) if name in known_sensors}
         if index is not None:
             index, order = _in_time_order(index, timezone)

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from keras_tsad._alarming.rules import AlarmState, Event, raise_alarms
+from keras_tsad._alarming.events import Event
+from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.scoring import first_past, score_run
@@ -65,12 +66,17 @@ def _scored(model: Fitted, state: StreamState, run: Run, times: Times | None) ->
     return Taken(after, scored.signals, flags, events, scored.filled)
 
 
+def _reaching_over_a_repeat(state: StreamState) -> list[Event]:
+    """The open events. One that had the last row has its repeat too."""
+    last = state.alarm.rows - 1
+    return [replace(x, rows=np.zeros(int(x.last == last), int)) for x in state.alarm.faults.events]
+
+
 def _as_repeat(model: Fitted, state: StreamState, row: Run) -> Taken:
     """Scored in the place of the last row, and not remembered."""
     timeline = state.timeline.without_last_row()
     taken = _scored(model, replace(state, timeline=timeline), row, timeline.last)
-    taken.signals.repeated[:] = True
-    events = [] if state.alarm.event is None else [state.alarm.event]
+    events = _reaching_over_a_repeat(state)
     return replace(taken, state=replace(state, rows_seen=state.rows_seen + 1), events=events)
 
 
@@ -151,20 +157,21 @@ def take(model: Fitted, state: StreamState, run: Run, times: Times | None) -> Ta
         trained = Timeline(model.timing, end, end.times[-1:])
         state = replace(state, timeline=trained) if trained.until(times) > 0 else state
     parts: list[Taken] = []
-    events: list[Event] = []
+    events: dict[int, Event] = {}
     coarse = _has_coarse_stamps(state.timeline, run, times)
     borders = _borders(state.timeline, times, coarse)
     for start, stop in itertools.pairwise(borders):
         rows = run if len(borders) == 2 else run.part(start, stop)
         parts.append(part := _take_stretch(model, state, rows, times[start:stop], coarse))
-        # An event that was still open is the first of the next rows too.
-        events = events[: -1 if state.alarm.event else None] + part.events
+        for event in part.events:
+            earlier = events[event.id].rows if event.id in events else event.rows[:0]
+            events[event.id] = replace(event, rows=np.append(earlier, start + event.rows))
         state = part.state
     return Taken(
         state,
         Signals.joined([part.signals for part in parts]),
         np.concatenate([part.flags for part in parts]),
-        events,
+        list(events.values()),
         sum(part.filled for part in parts),
         next((part.misdated for part in parts if part.misdated is not None), None),
     )

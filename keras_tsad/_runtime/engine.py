@@ -32,12 +32,16 @@ class Mode:
         hindsight: Each row also gets the evidence of the `lookahead` rows after it.
         inspecting: Also compute the outputs that no score needs.
         on_cpu: It is certain to run on a CPU, and will not be exported.
+        by_sensor: Also compute "sensor_scores": the score of each sensor, if no other were odd.
+        muted: The columns that get no part of the score, and have no say in that of others.
     """
 
     timed: bool = False
     hindsight: bool = False
     inspecting: bool = False
     on_cpu: bool = False
+    by_sensor: bool = False
+    muted: tuple[int, ...] = ()
 
 
 Outputs: TypeAlias = dict[str, Tensor]
@@ -112,6 +116,7 @@ class Engine:
         return backends.active().count_gpus() == 0
 
     def compiled(self, mode: Mode = PLAIN) -> backends.Graph:
+        mode = replace(mode, by_sensor=True)  # That is cheaper than compiling twice.
         with self._lock:
             if mode not in self._functions:
                 graph, here = self._graph, replace(mode, on_cpu=self._on_cpu)

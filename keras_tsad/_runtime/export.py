@@ -65,6 +65,7 @@ def _metadata(fitted: Fitted) -> dict[str, Any]:
             fitted.columns[at] if fitted.columns else at: known
             for at, known in fitted.categories.items()
         },
+        "muted": [fitted.names[at] for at in fitted.muted],
         "holidays_until": fitted.holidays_until,
     }
 
@@ -109,7 +110,8 @@ def _traced(model: keras.Model, fitted: Fitted, dtype: str) -> Any:
         else:
             coarse = fitted.mean.astype(np.float32)
             centered = rows - coarse - (fitted.mean - coarse).astype(np.float32)
-        return {"centered": centered, "differences": differences}
+        gains = fitted.gains.astype(np.float32)
+        return {"centered": centered / gains, "differences": differences / gains}
 
     def serve_timed(rows: Tensor, time: Tensor) -> Tensor:
         timing = fitted.timing

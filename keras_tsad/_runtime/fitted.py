@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_tsad._alarming.dismissals import Profile
+from keras_tsad._alarming.events import Event
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.norms import Norms
-from keras_tsad._alarming.rules import AlarmPolicy, Event
+from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._runtime.engine import FORECASTS, Engine
 from keras_tsad._runtime.past import Past
 from keras_tsad._series.bounds import Bounds
 from keras_tsad._series.categories import Categories
-from keras_tsad._series.runs import Names, Run
+from keras_tsad._series.muting import ordered_with_muted
+from keras_tsad._series.runs import Names, Run, positions_of_all
 from keras_tsad._time.sampling import Timing
 from keras_tsad.thresholds import AlarmRules
 
@@ -43,23 +46,29 @@ class SensorSizes(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitted:
-    """Valid until the detector is fitted, calibrated or loaded again.
+    """Valid until the detector is fitted, calibrated, adjusted or loaded again.
 
     Attributes:
         lookahead: The later rows that a score depends on in hindsight.
+        mean, gains: The graph takes `(rows - mean) / gains`.
+        spreads: See `SensorSizes`.
         timing: How the training rows were sampled. With None, every row is one step.
         needs_time: Whether stamps change the scores.
         starts_at_once: Whether it scores a run's first rows with what they allow.
         expects: Whether the graph has the output "expected".
-        has_distribution: Whether it has all of `FORECASTS`, and "beyond_limits".
+        has_distribution: Whether it has all of `FORECASTS`, "beyond_limits" and "residuals".
         inputs: The sensors that are never blamed.
         categories, bounds, holidays_until: See `Layout`.
         sawteeth: The meters whose level is scored too.
+        phased: The sensors whose phases are timed.
         meters: The usual rise in one step of each sensor that is a meter, by its position. The
             output "expected" gives a meter's rise from the row before.
         precise_within: How far each sensor may go from its mean before float32 blurs its changes.
         training_end: The last training rows, for rows that follow on from them.
         on_missing_time: Called when it needs stamps and gets none.
+        muted, dismissed: See `Adjustments`.
+        min_change: See `min_change_table`.
+        earlier_levels: The detector before each acceptance, after the time until which it holds.
     """
 
     engine: Engine
@@ -70,6 +79,8 @@ class Fitted:
     threshold: float
     rules: AlarmRules
     norms: Norms
+    spreads: np.ndarray
+    gains: np.ndarray
     timing: Timing | None = None
     needs_time: bool = False
     starts_at_once: bool = False
@@ -80,10 +91,15 @@ class Fitted:
     bounds: Bounds = ()
     holidays_until: str | None = None
     sawteeth: tuple[int, ...] = ()
+    phased: tuple[int, ...] = ()
     meters: Mapping[int, float] = field(default_factory=dict)
     precise_within: np.ndarray | float = np.inf
     training_end: Past | None = None
     on_missing_time: Callable[[], None] = lambda: None
+    muted: tuple[int, ...] = ()
+    dismissed: tuple[Profile, ...] = ()
+    min_change: np.ndarray | None = None
+    earlier_levels: tuple[tuple[float, Fitted], ...] = ()
 
     @property
     def sensors(self) -> int:
@@ -94,12 +110,43 @@ class Fitted:
         """Those of `FORECASTS` that its graph has."""
         return FORECASTS if self.has_distribution else FORECASTS[: self.expects]
 
+    @property
+    def names(self) -> Names:
+        return self.columns or tuple(range(self.sensors))
+
+    @property
+    def blamable(self) -> dict[int, Hashable]:
+        """The names of the sensors that may be blamed, by position."""
+        return {at: x for at, x in enumerate(self.names) if at not in (*self.inputs, *self.muted)}
+
+    @property
+    def finite_spreads(self) -> np.ndarray:
+        """0 for a sensor on a logarithmic scale, which has none."""
+        return np.where(np.isfinite(self.spreads), self.spreads, 0)
+
+    def positions(self, argument: str, names: Iterable[Hashable]) -> tuple[int, ...]:
+        return positions_of_all(argument, names, self.columns, self.sensors)
+
+    def centered(self, rows: np.ndarray) -> np.ndarray:
+        return (rows - self.mean) / self.gains
+
     def matched(self, run: Run) -> Run:
+        if self.muted:
+            run = ordered_with_muted(run, self.columns, self.sensors, self.muted)
         return run.matched(self.columns, self.sensors, self.categories)
 
     @property
     def policy(self) -> AlarmPolicy:
-        return AlarmPolicy(self.threshold, self.rules, self.norms.levels, self.context)
+        return AlarmPolicy(
+            self.threshold,
+            self.rules,
+            self.norms.levels,
+            self.context,
+            self.dismissed,
+            self.finite_spreads,
+            self.expects,
+            self.has_distribution,
+        )
 
     def findings(
         self, run: Run, signals: Signals, flags: np.ndarray, events: list[Event], **more: Any
@@ -112,6 +159,7 @@ class Fitted:
             self.policy,
             self.norms.ranges,
             self.timing,
-            self.inputs,
+            self.norms.lively,
+            (*self.inputs, *self.muted),
             **more,
         )

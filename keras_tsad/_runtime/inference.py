@@ -62,7 +62,7 @@ def window_inputs(model: Fitted, x: Any) -> Outputs:
         warn_of_filling(sum(fill_forward(window, model.mean) for window in windows))
     if model.needs_time:
         model.on_missing_time()
-    centered, differences, _ = graph_inputs(windows - model.mean)
+    centered, differences, _ = graph_inputs(model.centered(windows))
     return {"centered": centered, "differences": differences}
 
 
@@ -120,7 +120,9 @@ def _score_runs(
             past, filled_earlier = _past(model, run, times, earlier)
             check_length(model, len(past.values) + len(run), run.argument)
             scored = score_run(model, run, past, times, explain=explain, on_rows=bar.update, **how)
-            if not len(past.values) and scored.filled == len(run) * run.sensors:
+            if not len(past.values) and scored.filled == len(run) * (
+                run.sensors - len(model.muted)
+            ):
                 raise all_missing_error(run.argument)
             filled += filled_earlier + scored.filled
             results.append(scored.signals)
@@ -167,7 +169,7 @@ def inner_output(
     check_length(model, len(run), "x")
     values = run.rows()
     warn_of_filling(fill_forward(values, model.mean))
-    (measured,) = model.engine.run(values - model.mean, [output], mode=mode)
+    (measured,) = model.engine.run(model.centered(values), [output], mode=mode)
     warm_up = np.full((len(run) - len(measured), *measured.shape[1:]), np.nan)
     return run, values, np.concatenate([warm_up, measured])
 

@@ -13,12 +13,20 @@ from keras_tsad._runtime.engine import Mode
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.pieces import Piece, cut_into_pieces, resampled, rows_for
-from keras_tsad._runtime.sensors import Block, carry_meters, discount_rounding, watch_sensors
+from keras_tsad._runtime.sensors import (
+    Block,
+    carry_meters,
+    discount_rounding,
+    measure_deviations,
+    sharpness_of,
+    watch_sensors,
+)
 from keras_tsad._series.bounds import within
 from keras_tsad._series.missing import fill_forward
 from keras_tsad._series.runs import Run
 from keras_tsad._time.clock import INTERVAL, clock_of
 from keras_tsad._time.stamps import Times, elapsed, times_of
+from keras_tsad.layers._common import before_soft_clip
 
 
 @dataclass(frozen=True)
@@ -82,20 +90,25 @@ def _measure(
     if piece.ratio != 1 and piece.times is not None and model.timing is not None:
         clock[1:, INTERVAL] = np.diff(piece.times[seen, 0]) / model.timing.step
     forecasts = model.forecasts if signals.expected is not None else ()
-    outputs = ["contributions", "present", *forecasts, *["beyond_limits"] * model.has_distribution]
-    centered, mode = piece.values[seen] - model.mean, Mode(times is not None, hindsight)
-    results = model.engine.run(centered, outputs, clock, mode, **options)
-    results = [result[new - new[0]] for result in results]
-    scores = results[0].sum(axis=1)
+    explained = signals.contributions.shape[1]
+    mode = Mode(times is not None, hindsight, by_sensor=explained > 1, muted=model.muted)
+    checks = ["beyond_limits", "residuals"] * (model.has_distribution and bool(explained))
+    outputs = ["contributions", "present", *forecasts, *checks, *["sensor_scores"] * mode.by_sensor]
+    measured = model.engine.run(model.centered(piece.values[seen]), outputs, clock, mode, **options)
+    results = {name: x[new - new[0]] for name, x in zip(outputs, measured, strict=True)}
+    scores = results["contributions"].sum(axis=1)
     if not (lower := (signals.scores[rows] == 0) | (scores < signals.scores[rows])).all():
         new, rows, scores = new[lower], rows[lower], scores[lower]
-        results = [result[lower] for result in results]
-    signals.scores[rows], signals.present[rows] = scores, results[1]
-    if signals.contributions.shape[1]:
-        signals.contributions[rows] = results[0]
-    if model.has_distribution:
-        signals.beyond_limits[rows] = results[-1] >= 1
-    for name, result in zip(forecasts, results[2:], strict=False):
+        results = {name: x[lower] for name, x in results.items()}
+    signals.scores[rows], signals.present[rows] = scores, results["present"]
+    if explained:
+        signals.contributions[rows] = results["contributions"]
+        signals.sensor_scores[rows] = results.get("sensor_scores", scores[:, None])
+    if checks:
+        signals.beyond_limits[rows] = results["beyond_limits"] >= 1
+        signals.sharpness[rows] = sharpness_of(before_soft_clip(results["residuals"]))
+    for name in forecasts:
+        result = results[name] * model.gains
         origins, meters = np.tile(model.mean, (len(new), 1)), list(model.meters)
         origins[:, meters] = piece.values[np.maximum(new - 1, 0)][:, meters]
         if model.bounds:
@@ -119,6 +132,16 @@ def _ways_to_score(model: Fitted, piece: Piece) -> Iterator[tuple[np.ndarray, Pi
                 yield own[~far], replace(part, new=part.new[~far])
 
 
+def _at_each_level(
+    model: Fitted, rows: np.ndarray, piece: Piece
+) -> Iterator[tuple[Fitted, Piece, np.ndarray]]:
+    """Before a new level was accepted, the old one is normal too: the lower score counts."""
+    yield model, piece, rows
+    for until, earlier in model.earlier_levels if piece.times is not None else ():
+        if (before := np.asarray(piece.times)[piece.new, 1] <= until).any():
+            yield earlier, replace(piece, new=piece.new[before]), rows[before]
+
+
 def _ending_with(model: Fitted, past: Past, block: Block, last: Piece) -> Past:
     kept, times = slice(-rows_for(model.context, last.ratio), None), None
     if last.times is not None and block.times is not None:
@@ -133,6 +156,7 @@ def _score_block(
     rows, sensors = block.values.shape
     resolution, known = model.norms.resolution, len(past.values)
     stretches, units = resolution.coarser_units(past.stretches, past.readings, block.values)
+    units[:, model.muted] = 0
     rounded = bool(np.any(units > resolution.change) or past.leaps.any())
     by_sensor = explain or rounded
     signals = Signals.blank(rows, sensors * by_sensor, model.forecasts if by_sensor else ())
@@ -153,11 +177,14 @@ def _score_block(
     for piece in pieces:
         signals.warming[first : first + len(piece.new)] = piece.new < model.context - 1
         for own, way in _ways_to_score(model, piece) if measure else ():
-            _measure(model, way, signals, first + own, values[known:], **options)
+            for version, part, places in _at_each_level(model, first + own, way):
+                _measure(version, part, signals, places, values[known:], **options)
         first += len(piece.new)
     for name in model.forecasts if by_sensor else ():
         previous, own = np.vstack([block.previous, block.values[:-1]]), getattr(signals, name)
         own[:] = within(own - offsets, model.bounds, previous)
+    if explain:
+        measure_deviations(model, block, signals)
     if options["hindsight"]:
         signals.fill_unscored()
     if rounded:
@@ -188,6 +215,7 @@ def score_run(
     for values in [run.rows()] if hindsight else run.blocks():
         if (missing := np.isnan(values)).any():
             filled += fill_forward(values, model.mean if past.readings is None else past.readings)
+            filled -= int(missing[:, model.muted].sum())
         previous = values[0] if past.readings is None else past.readings
         block = Block(values, missing, previous, times and times[stop : stop + len(values)])
         past, signals = _score_block(

@@ -1,4 +1,4 @@
-"""What is done for each sensor outside the graph: meters, rests and rounding."""
+"""What is done for each sensor outside the graph: meters, rests, deviations and rounding."""
 
 from __future__ import annotations
 
@@ -8,10 +8,22 @@ import numpy as np
 
 from keras_tsad._alarming.resting import rows_since
 from keras_tsad._alarming.signals import Signals
+from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._series.meters import MeterState, carried_on
 from keras_tsad._time.stamps import Times
+
+# A departure's square must fit float32.
+_FURTHEST = 1e12
+
+
+@tunable
+class Constants:
+    # A band counts as wider by this share of its sensor's spread, lest a flat sensor outrank all.
+    least_width: float = 0.1
+    # A residual is calm within this share of its normal range from the middle of that.
+    calm_residual: float = 0.35
 
 
 @dataclass(frozen=True)
@@ -55,15 +67,60 @@ def watch_sensors(
     """The signals that need no graph: which sensors are idle, missing or out of range."""
     norms, values = model.norms, block.values
     limits = norms.rests.under_rounding(units, norms.resolution.change)
-    rested, overdue, signals.rested[:] = norms.rests.follow(
+    rested, overdue = norms.rests.follow(
         past.rested, block.previous, values, block.missing, limits, signals.step_ratios
     )
     rested, stale = norms.rests.stale(rested, block.missing)
-    if signals.idle.shape[1]:
-        signals.idle[:], signals.outside[:] = overdue, norms.outside(values)
+    if signals.rested.shape[1]:
+        signals.rested[:], signals.outside[:] = overdue, norms.outside(values)
         # No filling of earlier rows can excuse a reading that is far out of range.
         signals.missing[:] = stale & (block.missing | ~signals.outside)
+        for own in (signals.rested, signals.outside, signals.missing) if model.muted else ():
+            own[:, model.muted] = 0
     return replace(past, rested=rested)
+
+
+def sharpness_of(residuals: np.ndarray) -> np.ndarray:
+    """From those in units of their normal range, around its middle."""
+    calm = Constants.calm_residual
+    return np.clip((np.abs(residuals) - calm) / (1 - calm), 0, _FURTHEST)
+
+
+def _measure_departures(model: Fitted, block: Block, signals: Signals) -> None:
+    """These rest on each sensor alone, so no fault of another spills into them."""
+    if signals.expected is not None and signals.upper is not None:
+        middles = signals.expected
+        widths = signals.upper - signals.lower + Constants.least_width * model.finite_spreads
+    else:
+        low, high = model.norms.ranges
+        middles, widths = (low + high) / 2, np.where(high > low, high - low, np.inf)
+    with np.errstate(over="ignore"):
+        departures = np.nan_to_num(np.abs(block.values - middles) / (widths + 1e-30))
+    signals.departures[:] = np.minimum(departures, _FURTHEST) * ~block.missing
+    if not model.has_distribution:
+        signals.sharpness[:] = sharpness_of(signals.departures)
+    signals.sharpness[block.missing] = 0
+
+
+def measure_deviations(model: Fitted, block: Block, signals: Signals) -> None:
+    """How far each reading is from normal, in its own units."""
+    # A meter is judged by its rise.
+    origins, meters = np.zeros_like(block.values), list(model.meters)
+    origins[:, meters] = np.vstack([block.previous, block.values[:-1]])[:, meters]
+    if (normal := signals.normal) is None:
+        normal = np.where(np.isin(range(model.sensors), meters), origins, model.mean)
+    signals.deviations[:] = np.nan_to_num(block.values - normal)
+    _measure_departures(model, block, signals)
+    if model.min_change is not None:
+        least = np.maximum(model.min_change[0], model.min_change[1] * np.abs(normal - origins))
+        signals.negligible[:] = np.abs(signals.deviations) < least
+        # A leak or an overlong phase shows in no one reading.
+        slow = [*model.sawteeth, *model.phased]
+        signals.negligible[:, slow] &= ~signals.beyond_limits[:, slow]
+    for own in (signals.deviations, signals.departures, signals.sharpness) if model.muted else ():
+        own[:, model.muted] = 0
+    for name in model.forecasts if model.muted else ():
+        getattr(signals, name)[:, model.muted] = np.nan
 
 
 def discount_rounding(
@@ -80,6 +137,7 @@ def discount_rounding(
         since = rows_since(leaps & signals.rounded, model.context - past.leaps)
         explained = since >= model.context
         past = replace(past, leaps=np.maximum(model.context - since[-1], 0))
-    signals.contributions[explained & signals.rounded] = 0
+    for own in (signals.contributions, signals.sensor_scores):
+        own[explained & signals.rounded] = 0
     signals.scores[:] = signals.contributions.sum(axis=1)
     return past

@@ -17,10 +17,9 @@ import numpy as np
 from keras_tsad import _upstream
 from keras_tsad._files import atomic_path
 from keras_tsad.layers._common import to_numpy
-from keras_tsad.thresholds import AlarmRules
 
 FORMAT_VERSION = 4
-# The entry of a weights file that makes it a whole detector: its layout and its alarm rules.
+# The entry of a weights file that makes it a whole detector: all that is no weight.
 _NOTES = "notes"
 # One layer's entries in a weights file. Keras passes something that acts as this.
 Store: TypeAlias = MutableMapping[str, np.ndarray]
@@ -41,10 +40,8 @@ def notes_in(store: Store) -> dict[str, Any]:
     return notes
 
 
-def write_own_state(
-    model: keras.Model, store: Store, layout: dict[str, Any], rules: AlarmRules
-) -> None:
-    notes = {"format_version": FORMAT_VERSION, "layout": layout, "alarm_rules": vars(rules)}
+def write_own_state(model: keras.Model, store: Store, **notes: Any) -> None:
+    notes = {"format_version": FORMAT_VERSION, **notes}
     store[_NOTES] = np.frombuffer(json.dumps(notes).encode(), np.uint8)
     for variable in _upstream.own_variables(model):
         store[variable.name] = to_numpy(variable)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,8 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from keras_tsad._alarming.adjustments import profile_from_json, profile_to_json
+from keras_tsad._alarming.dismissals import Profile
+from keras_tsad._alarming.events import Event
+from keras_tsad._alarming.faults import Fault, Faults
 from keras_tsad._alarming.following import Following
-from keras_tsad._alarming.rules import AlarmState, Event
+from keras_tsad._alarming.rules import AlarmState, Columns
+from keras_tsad._alarming.spillover import Spillover
 from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._runtime.arrivals import StreamState
 from keras_tsad._runtime.fitted import Fitted
@@ -18,8 +24,7 @@ from keras_tsad._runtime.timeline import Timeline
 from keras_tsad._time.stamps import label_from_json, label_to_json
 
 _FORMAT = "keras_tsad stream"
-_FORMAT_VERSION = 3
-_ALARM_ARRAYS = ("scores", "present")
+_FORMAT_VERSION = 4
 _EVENT_LABELS = ("start", "end", "peak")
 
 
@@ -40,13 +45,19 @@ def _signature(model: Fitted) -> dict[str, Any]:
     return {"columns": columns, "sensors": model.sensors, "context": model.context}
 
 
+def _plain(value: Any) -> Any:
+    """A dataclass of the alarm rules, or one of its fields, as JSON can hold it."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Profile):
+        return profile_to_json(value)
+    if dataclasses.is_dataclass(value):
+        labels = _EVENT_LABELS if isinstance(value, Event) else ()
+        return {k: (label_to_json if k in labels else _plain)(x) for k, x in vars(value).items()}
+    return list(map(_plain, value)) if isinstance(value, tuple) else value
+
+
 def to_json(model: Fitted, state: StreamState) -> dict[str, Any]:
-    event = state.alarm.event
-    saved_event = event and {
-        **{name: label_to_json(getattr(event, name)) for name in _EVENT_LABELS},
-        "peak_score": event.peak_score,
-        "blame": event.blame.tolist(),
-    }
     return {
         "format": _FORMAT,
         "format_version": _FORMAT_VERSION,
@@ -55,22 +66,42 @@ def to_json(model: Fitted, state: StreamState) -> dict[str, Any]:
         "rows_seen": state.rows_seen,
         "last_time": label_to_json(state.last_label),
         "doubted": state.doubted,
-        "alarm": {
-            **vars(state.alarm),
-            "event": saved_event,
-            **{name: getattr(state.alarm, name).tolist() for name in _ALARM_ARRAYS},
-            "following": json.loads(json.dumps(vars(state.alarm.following))),
-        },
+        "alarm": _plain(state.alarm),
     }
 
 
-def _alarm_state(saved: Mapping[str, Any]) -> AlarmState:
+def _with_arrays(saved: Mapping[str, Any], **others: Any) -> dict[str, Any]:
+    own = {name: x for name, x in saved.items() if name not in others}
+    return {name: np.array(x) if isinstance(x, list) else x for name, x in own.items()} | others
+
+
+def _fault(saved: Mapping[str, Any]) -> Fault:
     if event := saved["event"]:
-        start, end, peak = (label_from_json(event[name]) for name in _EVENT_LABELS)
-        event = Event(start, end, peak, event["peak_score"], np.array(event["blame"]))
-    arrays = {name: np.array(saved[name], float) for name in _ALARM_ARRAYS}
-    following = Following(**saved["following"])
-    return AlarmState(**{**saved, "event": event, **arrays, "following": following})
+        labels = {name: label_from_json(event[name]) for name in _EVENT_LABELS}
+        event = Event(**_with_arrays(event, **labels, rows=np.empty(0, int)))
+    profile = saved["profile"] and profile_from_json(saved["profile"])
+    return Fault(**_with_arrays(saved, event=event, profile=profile))
+
+
+def _columns(saved: Mapping[str, Any]) -> Columns:
+    count, following = len(saved["on"]), saved["following"]
+
+    def tables(of: Mapping[str, Any], *names: str) -> dict[str, np.ndarray]:
+        # JSON has lost the width of those without rows.
+        return {name: np.reshape(of[name], (len(of[name]), count)) for name in names}
+
+    own = tables(following, "scores", "outside", "recent")
+    following = Following(**_with_arrays(following, **own))
+    return Columns(**_with_arrays(saved, **tables(saved, "scores", "present"), following=following))
+
+
+def _alarm_state(saved: Mapping[str, Any]) -> AlarmState:
+    faults = Faults(
+        **_with_arrays(saved["faults"], open=tuple(map(_fault, saved["faults"]["open"])))
+    )
+    spillover = Spillover(**_with_arrays(saved["spillover"]))
+    parts = {"columns": _columns(saved["columns"]), "spillover": spillover, "faults": faults}
+    return AlarmState(**_with_arrays(saved, **parts))
 
 
 def check(model: Fitted, saved: Mapping[str, Any]) -> None:

@@ -20,7 +20,8 @@ import numpy as np
 from keras_tsad import _constants, datasets, models
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.norms import Levels
-from keras_tsad._alarming.rules import AlarmPolicy, AlarmState, raise_alarms
+from keras_tsad._alarming.policy import AlarmPolicy
+from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._files import atomic_path
 from keras_tsad._pool import Pool, classes_in
@@ -31,7 +32,12 @@ from keras_tsad.thresholds import AlarmRules
 
 _POOL = Pool()
 _HINDSIGHT = "hindsight_"
-_EACH_ROW = ("scores", "present", "rested", "beyond_limits")
+_SIGNALS = (
+    *("scores", "present", "contributions", "sensor_scores", "sharpness", "departures"),
+    *("negligible", "outside", "rested", "missing", "beyond_limits"),
+)
+# It is part of each entry's name, so that entries of another form are not read.
+_CACHE_FORMAT = 2
 
 
 def _value(node: ast.expr, **defaults: Any) -> Any:
@@ -71,27 +77,19 @@ def _digest(path: Path, changed: int) -> str:
 
 
 def _kept(found: Findings, prefix: str) -> dict[str, np.ndarray]:
-    """The scores and flags, and in brief all else that the alarm rules look at."""
-    signals, rows = found.signals, np.arange(len(found.scores))
-    arrays = {
-        **{name: getattr(signals, name) for name in _EACH_ROW},
-        "flags": found.flags,
-        "outside": signals.outside.any(axis=1),
-        "missing": signals.missing[rows, signals.contributions.argmax(axis=1)],
-    }
+    """The flags, and all that they depend on."""
+    arrays = {**{name: getattr(found.signals, name) for name in _SIGNALS}, "flags": found.flags}
     return {prefix + name: values for name, values in arrays.items()}
 
 
 def _flags_under(
     rules: Mapping[str, Any], result: dict[str, np.ndarray], prefix: str
 ) -> np.ndarray:
-    signals = dataclasses.replace(
-        Signals.blank(len(result["labels"]), 1),
-        **{name: result[prefix + name] for name in _EACH_ROW},
-        **{name: result[prefix + name][:, None] for name in ("outside", "missing")},
-    )
+    kept = {name: result[prefix + name] for name in _SIGNALS}
+    signals = dataclasses.replace(Signals.blank(*kept["contributions"].shape), **kept)
     (threshold, context, *levels), own = result["judge"], json.loads(str(result["rules"]))
-    policy = AlarmPolicy(threshold, AlarmRules(**{**own, **rules}), Levels(*levels), int(context))
+    changed = AlarmRules(**{**own, **rules})
+    policy = AlarmPolicy(threshold, changed, Levels(*levels), int(context))
     return raise_alarms(AlarmState(), signals, range(len(signals.scores)), policy, bool(prefix))[1]
 
 
@@ -116,7 +114,17 @@ class Trial:
     @cached_property
     def entry(self) -> Path:
         content = _digest(self.path, self.path.stat().st_mtime_ns)
-        key = repr((content, self.path.name, self.detector, self.seed, self.protocol, __version__))
+        key = repr(
+            (
+                content,
+                self.path.name,
+                self.detector,
+                self.seed,
+                self.protocol,
+                __version__,
+                _CACHE_FORMAT,
+            )
+        )
         key += repr(self.constants) if self.constants else ""
         return self.cache / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.npz"
 
@@ -154,7 +162,7 @@ class Trial:
             for number, member in enumerate(getattr(model, "members", [])):
                 found[f"member_{number}"] = member.score(data.test, history)
         with atomic_path(self.entry) as scratch:
-            np.savez(scratch, **found)
+            np.savez_compressed(scratch, **found)
 
     def result(self) -> dict[str, np.ndarray]:
         with np.load(self.entry, allow_pickle=False) as saved:

@@ -12,6 +12,7 @@ from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
 from keras_tsad._scorers.mahalanobis import MahalanobisScorer
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import LinearForecast
+from keras_tsad.layers._gaussian_scorer import marginal_errors
 
 
 class AutoregressionScorer(MahalanobisScorer):
@@ -42,4 +43,5 @@ class AutoregressionScorer(MahalanobisScorer):
         return self.fit_to(self._fit_forecast(data), data.normal(self.reach), data)
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:
-        return Errors([self.gaussian(self.forecast(self._clipped(frame.values)))])
+        misses = self.forecast(self._clipped(frame.values))
+        return Errors([marginal_errors(self.gaussian, misses, mode.muted)])

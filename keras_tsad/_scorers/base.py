@@ -176,6 +176,11 @@ class Scorer(keras.layers.Layer):
         whole = self.columns is None or len(self.columns) == x.shape[-1]
         return x if whole else ops.take(x, self.columns, axis=2)
 
+    def unmuted(self, sensors: int, mode: Mode) -> np.ndarray:
+        """For each of its `columns`, 0 if it is muted, else 1."""
+        own = np.arange(sensors) if self.columns is None else self.columns
+        return np.isin(own, mode.muted, invert=True).astype(np.float32)
+
     def adapt(self, data: CalibrationData) -> np.ndarray:
         """Fit all that needs no training, and return each row's errors, out of sample."""
         return data.values

@@ -15,6 +15,7 @@ from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import GaussianScorer
 from keras_tsad.layers._common import soft_clip, to_numpy
 from keras_tsad.layers._gaussian_scorer import Constants as Gaussian
+from keras_tsad.layers._gaussian_scorer import marginal_errors
 from keras_tsad.layers._host import in_numpy
 
 
@@ -78,4 +79,4 @@ class MahalanobisScorer(Scorer):
         return self.fit_to(self._values(data), data.normal(1), data)
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:
-        return Errors([self.gaussian(self._clipped(frame.values))])
+        return Errors([marginal_errors(self.gaussian, self._clipped(frame.values), mode.muted)])

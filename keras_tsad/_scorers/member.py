@@ -29,4 +29,5 @@ class MemberScorer(Scorer):
         inputs = GraphInputs(frame.values + offset, frame.differences, frame.clock)
         outputs = self._member.measure(inputs, mode)
         present = self._member.norms.relative(outputs["present"])
-        return Errors([outputs["contributions"]], present=present)
+        alone = {"sensor_scores": outputs["sensor_scores"]} if mode.by_sensor else {}
+        return Errors([outputs["contributions"]], present=present, outputs=alone)

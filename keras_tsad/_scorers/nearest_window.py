@@ -14,7 +14,7 @@ from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
 from keras_tsad._series.traits import has_few
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import NearestNormal
-from keras_tsad.layers._common import add_state, trimmed
+from keras_tsad.layers._common import Tensor, add_state, trimmed
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._nearest_normal import pooling
 
@@ -82,8 +82,12 @@ class NearestWindowScorer(Scorer):
     def adapt(self, data: CalibrationData) -> np.ndarray:
         return self._remember(data)[0]
 
+    def _search(self, frame: Frame, mode: Mode) -> tuple[Tensor, Tensor]:
+        allowed = self.unmuted(frame.values.shape[-1], mode)
+        return self.memory.search(self.own(frame.values), allowed)
+
     def errors(self, frame: Frame, mode: Mode) -> Errors:
-        return Errors([self.memory(self.own(frame.values))])
+        return Errors([self._search(frame, mode)[0]])
 
 
 class NormalizedWindowScorer(NearestWindowScorer):
@@ -152,7 +156,7 @@ class AnalogueForecastScorer(RawWindowScorer):
         return gaps
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:
-        gaps, nearest = self.memory.search(self.own(frame.values))
+        gaps, nearest = self._search(frame, mode)
         found = ops.take(self.next_rows, ops.reshape(nearest, (-1,)), axis=0)
         expected = ops.reshape(found, (ops.shape(gaps)[0], -1, frame.values.shape[-1]))
         return Errors([gaps], expected=trimmed(expected, 0, 1))

@@ -121,6 +121,24 @@ def plain_names(names: Iterable[Hashable]) -> Names:
     )
 
 
+def positions_of(argument: str, name: Hashable, columns: Names | None, sensors: int) -> list[int]:
+    """Those of the columns that an argument names."""
+    known = tuple(range(sensors)) if columns is None else columns
+    if not (found := [at for at, column in enumerate(known) if str(column) == str(name)]):
+        raise ValueError(
+            f"`{argument}` names {name!r}, which is not a column of `x`. Its columns are "
+            f"{listed(known, 100)}."
+        )
+    return found
+
+
+def positions_of_all(
+    argument: str, names: Iterable[Hashable], columns: Names | None, sensors: int
+) -> tuple[int, ...]:
+    found = (positions_of(argument, name, columns, sensors) for name in names)
+    return tuple(sorted({at for own in found for at in own}))
+
+
 def _numbered(names: Names) -> Iterator[tuple[Hashable, int]]:
     seen: Counter[Hashable] = Counter()
     for name in names:

@@ -6,13 +6,11 @@ import ast
 import dataclasses
 import sys
 import tempfile
-import zipfile
 from argparse import Namespace
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-import keras
 import numpy as np
 import pandas as pd
 
@@ -20,55 +18,34 @@ from keras_tsad import _arguments, _scanning, datasets, metrics, models
 from keras_tsad._extras import require
 from keras_tsad._files import cache_folder, check_writable
 from keras_tsad._reading.tables import read_table
-from keras_tsad._runtime.storage import saved_config
 from keras_tsad._scoreboard import board
 from keras_tsad._scoreboard.trials import Trial, maker_of
-from keras_tsad._series.categories import with_text
 from keras_tsad._terminal import printable
 from keras_tsad._warnings import silenced
 from keras_tsad.cli import _output, _watch
-from keras_tsad.cli._parser import MODELS, READ_OPTIONS
+from keras_tsad.cli._loading import check_outputs, load, read, sensors_for
+from keras_tsad.cli._parser import MODELS
 from keras_tsad.cli._say import say
+from keras_tsad.cli._steering import accept as accept
+from keras_tsad.cli._steering import dismiss as dismiss
+from keras_tsad.cli._steering import mute as mute
 from keras_tsad.thresholds import AlarmRules
 
-_ROLES = ("inputs", "direction", "kinds", "holidays")
-
-
-def _load(path: str) -> models.Detector:
-    saved_config(path)
-    try:
-        model = keras.saving.load_model(path, compile=False)
-    except (TypeError, ValueError, KeyError, OSError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is damaged, or needs a class that is not installed.") from error
-    model.internals.fitted()
-    return model
-
-
-def _read(path: str, arguments: Namespace, **more: Any) -> Any:
-    options = {name: getattr(arguments, name) for name in READ_OPTIONS}
-    given = {name: value for name, value in options.items() if value is not None}
-    return read_table(path, **{**given, **more})
-
-
-def _check_outputs(inputs: list[Any], *outputs: str | None) -> None:
-    """Refuse before the work is done, not after."""
-    for output in filter(None, outputs):
-        check_writable(output)
-        if Path(output).resolve() in [Path(name).resolve() for name in inputs]:
-            raise ValueError(f"{output} is also an input, and would be lost. Give another name.")
+_ROLES = ("inputs", "direction", "kinds", "holidays", "min_change")
 
 
 def _training_runs(arguments: Namespace) -> list[pd.DataFrame]:
     if not arguments.output.endswith(".keras"):
         raise ValueError(f"The model's name must end in .keras. Received: -o {arguments.output}")
-    _check_outputs(arguments.file, arguments.output)
+    check_outputs(arguments.file, arguments.output)
     return [_read_with_roles(path, arguments) for path in arguments.file]
 
 
 def _read_with_roles(path: str, arguments: Namespace) -> pd.DataFrame:
-    inputs, pairs = arguments.inputs or [], [*(arguments.direction or []), *(arguments.kinds or [])]
+    given = arguments.direction, arguments.kinds, arguments.min_change
+    inputs, pairs = arguments.inputs or [], [pair for own in given for pair in own or []]
     named = [*inputs, *(pair.rpartition("=")[0] for pair in pairs)]
-    return _read(path, arguments, known_sensors=named, inputs=inputs)[0]
+    return read(path, arguments, known_sensors=named, inputs=inputs)[0]
 
 
 def _kinds(entries: list[str]) -> dict[str, str]:
@@ -93,13 +70,31 @@ def _directions(entries: list[str]) -> str | dict[str, str]:
     return {name: word for name, _, word in pairs}
 
 
+def _min_change(entries: list[str]) -> Any:
+    sizes: dict[str, float | str] = {}
+    for name, _, size in (entry.rpartition("=") for entry in entries):
+        try:
+            sizes[name] = float(size)
+        except ValueError:
+            sizes[name] = size
+    if "" in sizes and len(entries) > 1:
+        raise ValueError("Write --min-change as NAME=20 or NAME=10%, or as one size for all.")
+    return sizes.get("", sizes)
+
+
 def _settings(arguments: Namespace, kind: str) -> dict[str, Any]:
     names = ("seed", "false_alarm_rate", "window", *_ROLES)
     given = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
     foreign = {"window"} if kind == "AutoDetector" else set(_ROLES)
     if clash := sorted(foreign & given.keys()):
-        raise ValueError(f"--{clash[0]} does not go with {kind}. Leave it out, or change --model.")
-    readers = {"direction": _directions, "kinds": _kinds, "holidays": _holidays}
+        flag = clash[0].replace("_", "-")
+        raise ValueError(f"--{flag} does not go with {kind}. Leave it out, or change --model.")
+    readers = {
+        "direction": _directions,
+        "kinds": _kinds,
+        "holidays": _holidays,
+        "min_change": _min_change,
+    }
     return {name: readers[name](x) if name in readers else x for name, x in given.items()}
 
 
@@ -143,24 +138,16 @@ def fit(arguments: Namespace) -> None:
     _save(model, arguments.output)
 
 
-def _sensors_for(model: models.Detector, arguments: Namespace, **more: Any) -> Any:
-    columns = model.columns or []
-    text = [columns[at] for at in with_text(model.internals.layout.categories) if columns]
-    coded = [columns[at] for at in model.internals.layout.categories if columns]
-    options = {"known_sensors": columns, "inputs": coded, "text_inputs": text}
-    return _read(arguments.file, arguments, **options, **more)
-
-
 def _check_results(inputs: list[str], arguments: Namespace) -> None:
-    _check_outputs(inputs, arguments.output, arguments.plot, arguments.html)
+    check_outputs(inputs, arguments.output, arguments.plot, arguments.html)
     if arguments.html:
         require("plotly", "html", "--html")
 
 
 def detect(arguments: Namespace) -> None:
     _check_results([arguments.saved, arguments.file], arguments)
-    model = _load(arguments.saved)
-    report = model.detect(_sensors_for(model, arguments)[0], hindsight=arguments.hindsight)
+    model = load(arguments.saved)
+    report = model.detect(sensors_for(model, arguments)[0], hindsight=arguments.hindsight)
     _output.deliver(report, arguments)
 
 
@@ -172,12 +159,12 @@ def scan(arguments: Namespace) -> None:
 
 
 def evaluate(arguments: Namespace) -> None:
-    model, source = _load(arguments.saved), arguments.labels
+    model, source = load(arguments.saved), arguments.labels
     in_file = source is not None and Path(source).is_file()
     named = {"keep": [*(arguments.keep or []), source]} if source and not in_file else {}
     # Labels are what this command came for, so leaving only them out is no news.
     with silenced(r"Left out the column\(s\) [^(]*\(labels\)\."):
-        rows, found = _sensors_for(model, arguments, **named)
+        rows, found = sensors_for(model, arguments, **named)
     if in_file:
         found = pd.concat(read_table(source, need_sensors=False)[::-1], axis=1)
     elif source:
@@ -224,14 +211,8 @@ def tune(arguments: Namespace) -> None:
 
 
 def watch(arguments: Namespace) -> int:
-    _check_outputs([arguments.saved], arguments.state)
-    return _watch.watch(
-        _load(arguments.saved),
-        sys.stdin.buffer,
-        arguments.state,
-        arguments.decimal,
-        arguments.dayfirst,
-    )
+    check_outputs([arguments.saved], arguments.state)
+    return _watch.watch(arguments, sys.stdin.buffer)
 
 
 def _changed_rules(entries: list[str]) -> dict[str, Any]:
@@ -248,7 +229,7 @@ def _changed_rules(entries: list[str]) -> dict[str, Any]:
 def benchmark(arguments: Namespace) -> int:
     folder, cache = Path(arguments.folder), Path(arguments.cache or cache_folder() / "scoreboard")
     files, windows = board.labelled_files(folder), board.read_windows(arguments.windows)
-    _check_outputs([*files, arguments.windows or ""], arguments.output)
+    check_outputs([*files, arguments.windows or ""], arguments.output)
     rules, seeds = _changed_rules(arguments.rule), _arguments.integer("--seeds", arguments.seeds)
     for detector in arguments.detectors:
         maker_of(detector)

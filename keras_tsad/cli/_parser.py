@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from keras_tsad._version import __version__
@@ -68,7 +69,33 @@ def _roles() -> _Parser:
     add("--kinds", **several, metavar="NAME=level|meter|count|state", help="overrule a guess")
     add("--holidays", **several, metavar="REGION|DATE", help="such as DE-BY, or 2025-12-24 ...")
     add("--direction", **several, metavar="[NAME=]up|down|both", help="which way is a fault")
+    add(
+        "--min-change",
+        **several,
+        metavar="[NAME=]SIZE",
+        help="such as 20 or 10%%; less is no fault",
+    )
     return parser
+
+
+def _steering(command: Callable[..., argparse.ArgumentParser], saved: _Parser) -> None:
+    changed = _Parser(add_help=False, parents=[saved])
+    changed.add_argument("-o", "--output", metavar="NEW.keras", help="default: MODEL.keras itself")
+    rows = _Parser(add_help=False, parents=[changed, _reading()])
+    add = rows.add_argument
+    add("file", metavar="FILE", nargs="?")
+    add("--start", metavar="TIME", help="of the first row, or without stamps its number")
+    add("--end", metavar="TIME", help="of the last row")
+    add("--undo", type=int, nargs="?", const=-1, metavar="NUMBER", help="default: the last one")
+    add = command(
+        "dismiss", "call a stretch harmless, so that its like is silent", rows
+    ).add_argument
+    add("--event", type=int, metavar="ID", help="one of `detect`'s, in place of --start and --end")
+    add = command("accept", "make the level in some rows the normal one", rows).add_argument
+    add("--sensors", action="extend", nargs="+", metavar="NAME", help="default: those in alarm")
+    add = command("mute", "stop watching some sensors", changed).add_argument
+    add("sensors", nargs="+", metavar="NAME")
+    add("--undo", action="store_true", help="watch them again")
 
 
 def _benchmarking(parser: argparse.ArgumentParser) -> None:
@@ -160,11 +187,15 @@ def build_parser() -> argparse.ArgumentParser:
     tune.add_argument("--trials", type=int, default=10, help="default: 10")
     tune.add_argument("--directory", metavar="FOLDER", help="keep the search here, to resume it")
 
+    _steering(command, saved)
     _benchmarking(command("benchmark", "compare detectors on a folder of labelled files"))
 
     watch = command("watch", "read rows on standard input; print events as JSON lines", saved)
     watch.add_argument(
         "--state", metavar="FILE", help="resume from this file, and save to it on exit"
+    )
+    watch.add_argument(
+        "--escalations", action="store_true", help="also print an event when it turns critical"
     )
     watch.add_argument("--decimal", choices=[".", ","], metavar="CHAR")
     watch.add_argument(

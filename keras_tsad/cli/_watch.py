@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
+from argparse import Namespace
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +17,7 @@ from keras_tsad._reading.line_stamps import StampReader
 from keras_tsad._reading.lines import LineReader, Row
 from keras_tsad._runtime import stream_files
 from keras_tsad._time.stamps import label_from_json, label_to_json, times_of
+from keras_tsad.cli._loading import load
 from keras_tsad.cli._output import print_json
 from keras_tsad.cli._say import say
 from keras_tsad.models import Detector
@@ -24,15 +27,56 @@ _STAMPED = ("start", "end", "peak")
 _MOST_BAD_FIRST_LINES = 10
 
 
+class _ModelFile:
+    """A saved model that another process may replace."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._version, self.model = self._stat(), load(path)
+
+    def _stat(self) -> tuple[int, ...] | None:
+        try:
+            found = os.stat(self._path)
+        except OSError:
+            return None  # It is being replaced.
+        return found.st_mtime_ns, found.st_size, found.st_ino
+
+    def reloaded(self) -> bool:
+        """Whether it has changed, to a model of the same sensors. Each version is tried once."""
+        if (version := self._stat()) in (self._version, None):
+            return False
+        self._version = version
+        try:
+            model = load(self._path)
+            if model.internals.layout.known[:2] != self.model.internals.layout.known[:2]:
+                raise ValueError("It has other columns, so it needs a new `watch`.")
+        except (ValueError, OSError) as error:
+            say("warning", f"{self._path} has changed, but the old model stays in use. {error}")
+            return False
+        self.model = model
+        say("note", f"{self._path} has changed, and is now in use.")
+        return True
+
+
 class _Printer:
     """Feeds a stream, and prints its events with their stamps as they were written."""
 
-    def __init__(self, model: Detector, dayfirst: bool | None) -> None:
-        self.stream, self._columns = model.stream(), model.columns
+    def __init__(self, model: Detector, dayfirst: bool | None, escalations: bool) -> None:
+        self.stream, self._model, self._escalations = model.stream(), model, escalations
         timing = model.internals.layout.timing
         self._stamps, self._timed = StampReader(timing, dayfirst), bool(timing and timing.dated)
         self._has_stamps = False
         self._written: dict[Hashable, str] = {}
+
+    def continue_with(self, model: Detector) -> None:
+        """One of the same sensors. Open events keep their ids."""
+        state, self.stream = self.stream.get_state(), model.stream()
+        new = self.stream.get_state()
+        if (model.context, model.threshold) != (self._model.context, self._model.threshold):
+            # What the rules remember is on the scale of the old scores.
+            state["alarm"] |= {name: new["alarm"][name] for name in ("columns", "spillover")}
+        self.stream.set_state({**state, "model": new["model"]})
+        self._model = model
 
     def restore(self, path: str) -> None:
         self.stream.set_state(saved := stream_files.read(path))
@@ -55,25 +99,30 @@ class _Printer:
         print_json({"event": kind, **event, **ends})
 
     def take(self, row: Row, written: str | pd.Timestamp | None) -> None:
-        was_open = self.stream.open_event
+        was_open = {event["id"]: event for event in self.stream.open_events}
         stamp, order = (None, None) if written is None else self._stamps.read(written)
         if stamp is None and self._has_stamps and self._timed:
             what = "no time stamp" if written is None else f"{written!r} for a time stamp"
             raise ValueError(f"It has {what}, unlike the lines before it.")
         label = written if stamp is None else stamp
-        self.stream.update(row if label is None else pd.DataFrame([row], [label], self._columns))
+        self.stream.update(
+            row if label is None else pd.DataFrame([row], [label], self._model.columns)
+        )
         if stamp is not None and written is not None:
             self._has_stamps, self._stamps.order = True, self._stamps.order or order
             self._note(stamp)
             self._written[stamp] = (
                 written if isinstance(written, str) else str(written.tz_localize(None))
             )
-        # One row can open an event or close one, but not both.
-        if (is_open := self.stream.open_event) and not was_open:
-            self.announce("open", is_open)
-        elif was_open and not is_open:
-            self.announce("close", was_open)
-        needed = [is_open[name] for name in _STAMPED] if is_open else []
+        is_open = {event["id"]: event for event in self.stream.open_events}
+        for number in sorted(was_open.keys() - is_open.keys()):
+            self.announce("close", was_open[number])
+        for number, event in is_open.items():
+            if number not in was_open:
+                self.announce("open", event)
+            elif self._escalations and event["severity"] != was_open[number]["severity"]:
+                self.announce("escalate", event)
+        needed = [event[name] for event in is_open.values() for name in _STAMPED]
         self._written = {key: self._written[key] for key in needed if key in self._written}
 
 
@@ -89,16 +138,11 @@ def _terminating_as_on_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
 
 
-def watch(
-    model: Detector,
-    source: Any,
-    state: str | None,
-    decimal: str | None = None,
-    dayfirst: bool | None = None,
-) -> int:
+def watch(arguments: Namespace, source: Any) -> int:
     """Print each event as it opens and closes. A bad line is reported and skipped."""
-    printer, reader = _Printer(model, dayfirst), LineReader(*model.internals.layout.known, decimal)
-    stream, skipped = printer.stream, 0
+    saved, state, skipped = _ModelFile(arguments.saved), arguments.state, 0
+    printer = _Printer(saved.model, arguments.dayfirst, arguments.escalations)
+    reader = LineReader(*saved.model.internals.layout.known, arguments.decimal)
     # Held back until a good line has shown that the input is the right one.
     unreported: list[str] = []
     if state and Path(state).exists():
@@ -106,6 +150,10 @@ def watch(
     with _terminating_as_on_interrupt():
         try:
             for number, line in enumerate(reader.lines(source), start=1):
+                if saved.reloaded():
+                    printer.continue_with(saved.model)
+                parts = saved.model.internals
+                reader.expect(parts.layout.categories, parts.muted)
                 try:
                     if (parsed := reader.parse(line)) is not None:
                         printer.take(*parsed)
@@ -119,8 +167,8 @@ def watch(
         finally:
             if state:
                 printer.save(state)
-    if stream.open_event and not state:
-        printer.announce("close", stream.open_event)
+    for event in () if state else printer.stream.open_events:
+        printer.announce("close", event)
     if unreported:
         raise ValueError(f"Line {unreported[0]}")
     if not reader.started:

@@ -152,6 +152,14 @@ def soft_clip(x: T, limit: float | None = None, slope: float = 1.0) -> T:
     return ops.clip(x, -limit, limit) + (excess if slope == 1 else slope * excess)
 
 
+def before_soft_clip(x: np.ndarray) -> np.ndarray:
+    """The inverse of `soft_clip(x)`, in float64."""
+    limit = Constants.soft_clip_ranges
+    return np.clip(x, -limit, limit) + np.sign(x) * np.expm1(
+        np.maximum(np.abs(x, dtype=float) - limit, 0)
+    )
+
+
 def rescaled(parts: Tensor, total: Tensor) -> Tensor:
     """Non-negative `parts` scaled to sum to `total` over the last axis; evenly if all are 0."""
     parts = parts + 1e-20

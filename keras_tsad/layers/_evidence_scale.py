@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,12 +51,16 @@ def _relative(energies: Tensor, levels: Tensor, math: Math) -> Tensor:
     return math.minimum(energies / levels, _MOST_ENERGY)
 
 
+def _softened(z: Tensor, math: Math) -> Tensor:
+    return (z + math.sqrt(z * z + Constants.softness**2)) / 2
+
+
 def _evidence(relative: Tensor, knots: Tensor, breadth: float, math: Math) -> tuple[Tensor, Tensor]:
     """And that of the worst sensor alone."""
 
     def standardized(broadly: int) -> Tensor:
         z = (_pooled(relative, broadly, math) - knots[broadly][0]) / knots[broadly][1]
-        return (z + math.sqrt(z * z + Constants.softness**2)) / 2
+        return _softened(z, math)
 
     worst = standardized(0)
     return (1 - breadth) * worst + breadth * standardized(1) if breadth else worst, worst
@@ -69,26 +73,46 @@ def _split(relative: Tensor, evidence: Tensor) -> Tensor:
     return shares * (ops.expand_dims(evidence, -1) / ops.sum(shares, axis=-1, keepdims=True))
 
 
+class Evidence(NamedTuple):
+    """What one scale makes of some errors.
+
+    Attributes:
+        shares: Each sensor's part of the evidence.
+        worst: The evidence of the worst sensor, without the others.
+        alone: If asked for, the evidence that each sensor would give as the only odd one.
+    """
+
+    shares: Tensor
+    worst: Tensor
+    alone: Tensor | None = None
+
+
 def _shares(
-    energies: Tensor, levels: Tensor, knots: Tensor, breadth: float
-) -> tuple[Tensor, Tensor]:
+    energies: Tensor, levels: Tensor, knots: Tensor, breadth: float, by_sensor: bool = False
+) -> Evidence:
     relative = _relative(energies, levels, ops)
     evidence, worst = _evidence(relative, knots, breadth, ops)
-    return _split(relative, evidence), worst
+    if not by_sensor:
+        return Evidence(_split(relative, evidence), worst)
+    middle, unit = (ops.expand_dims(knots[0][n], -1) for n in (0, 1))
+    each = _softened((ops.sqrt(relative) - middle) / unit, ops)
+    alone = each * ops.expand_dims(ops.minimum(evidence / (worst + 1e-20), 1.0), -1)
+    return Evidence(_split(relative, evidence), worst, alone)
 
 
 def through_scales(
-    scales: Sequence[EvidenceScale], energies: Sequence[Tensor]
-) -> list[tuple[Tensor, Tensor]]:
-    """For each of several scales, its outputs and its worst sensor's evidence."""
+    scales: Sequence[EvidenceScale], energies: Sequence[Tensor], by_sensor: bool
+) -> list[Evidence]:
+    """That of each of several scales."""
     pairs = list(zip(scales, energies, strict=True))
     if on_host() or len({(scale.breadth, x.shape[-1]) for scale, x in pairs}) > 1:
-        return [_shares(x, scale.levels, scale.knots, scale.breadth) for scale, x in pairs]
+        return [_shares(x, own.levels, own.knots, own.breadth, by_sensor) for own, x in pairs]
     # One pass for all makes a much smaller graph.
     levels = ops.stack([scale.levels.value for scale in scales])
     knots = ops.stack([scale.knots.value for scale in scales], axis=-1)
-    both = _shares(ops.stack(energies, axis=2), levels, knots, scales[0].breadth)
-    return list(zip(*(ops.unstack(x, len(scales), axis=2) for x in both), strict=True))
+    stacked = _shares(ops.stack(energies, axis=2), levels, knots, scales[0].breadth, by_sensor)
+    apart = (ops.unstack(x, len(scales), axis=2) for x in stacked if x is not None)
+    return [Evidence(*own) for own in zip(*apart, strict=True)]
 
 
 @register
@@ -154,7 +178,7 @@ class EvidenceScale(Adaptable):
 
     def call(self, inputs: Tensor) -> Tensor:
         self._warn_if_unadapted()
-        return _shares(inputs, self.levels, self.knots, self.breadth)[0]
+        return _shares(inputs, self.levels, self.knots, self.breadth).shares
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape

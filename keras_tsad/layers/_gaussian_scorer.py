@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -91,10 +91,20 @@ class GaussianScorer(Adaptable):
 
     def call(self, inputs: Tensor) -> Tensor:
         self._warn_if_unadapted()
-        return ops.square(product(inputs - self.mean, self.whitening, self.guard_products))
+        return marginal_errors(self, inputs, ())
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "floor": self.floor, "shrinkage": self.shrinkage}
+
+
+def marginal_errors(gaussian: GaussianScorer, inputs: Tensor, ignored: Sequence[int]) -> Tensor:
+    """Its outputs if the `ignored` features had the values that the others make likeliest."""
+    whitening = ops.convert_to_tensor(gaussian.whitening)
+    for feature in ignored:
+        # Gram-Schmidt: remove the direction in which this feature moves the whitened vector.
+        own = whitening[feature] * ops.rsqrt(ops.sum(ops.square(whitening[feature])))
+        whitening = whitening - ops.sum(whitening * own, axis=1, keepdims=True) * own
+    return ops.square(product(inputs - gaussian.mean, whitening, gaussian.guard_products))

@@ -12,6 +12,11 @@ def _like(valid: Tensor, values: Tensor) -> Tensor:
     return valid
 
 
+def where_valid(values: Tensor, valid: Tensor) -> Tensor:
+    """`(batch, time, ...)` values, and 0 where the `(batch, time)` mask is."""
+    return values * _like(valid, values)
+
+
 def covering_mean(values: Tensor, valid: Tensor, span: int) -> Tensor:
     """For each row, the mean over those windows of `span` rows that hold it and are `valid`.
 

@@ -214,14 +214,25 @@ class NearestNormal(Adaptable):
             windows = windows / ops.sqrt(variance + ops.square(self.noise[0]))
         return windows
 
-    def search(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The output, and the `(batch, windows)` numbers of the nearest remembered windows."""
+    def _restricted(self, allowed: np.ndarray | None) -> tuple[Tensor, Tensor]:
+        """`searched` and `offsets`, if only the `allowed` sensors have a say."""
+        if allowed is None or allowed.all():
+            return self.searched, self.offsets
+        searched = self.searched * (allowed := ops.convert_to_tensor(allowed))
+        searched = ops.where(ops.max(searched) > 0, searched, allowed)
+        squares = ops.sum(ops.square(ops.reshape(self.memory, (self.size, self._width, -1))), 1)
+        return searched, self.offsets + ops.sum(squares * (self.searched - searched), axis=1) / 2
+
+    def search(self, inputs: Tensor, allowed: np.ndarray | None = None) -> tuple[Tensor, Tensor]:
+        """The output, and the `(batch, windows)` numbers of the nearest remembered windows.
+
+        `allowed` is 0 for each sensor that is to have no say in which those are, and else 1.
+        """
         windows, shape = self._features(inputs), (self._width, inputs.shape[-1])
-        flat = ops.reshape(windows * self.searched, (-1, math.prod(shape)))
+        searched, offsets = self._restricted(allowed)
+        flat = ops.reshape(windows * searched, (-1, math.prod(shape)))
         count = min(NEIGHBOURS, self.size) if shape[1] > 1 else 1
-        keys = ops.transpose(
-            ops.concatenate([self.memory, ops.expand_dims(self.offsets, 1)], axis=1)
-        )
+        keys = ops.transpose(ops.concatenate([self.memory, ops.expand_dims(offsets, 1)], axis=1))
         nearest: Tensor
         if on_host():
             nearest = places = closest(flat, keys, count)
@@ -236,7 +247,7 @@ class NearestNormal(Adaptable):
             found = ops.take(self.memory, ops.reshape(nearest, (-1,)), axis=0)
             gaps = ops.reshape(windows, (-1, 1, *shape)) - ops.reshape(found, (-1, count, *shape))
             gaps = ops.mean(ops.square(gaps), axis=2)
-        gaps, batch = blended(gaps, self.searched, ops) if count > 1 else gaps, ops.shape(inputs)[0]
+        gaps, batch = blended(gaps, searched, ops) if count > 1 else gaps, ops.shape(inputs)[0]
         return ops.reshape(gaps, (batch, -1, shape[1])), ops.reshape(nearest[:, 0], (batch, -1))
 
     def call(self, inputs: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import keras
@@ -49,6 +49,9 @@ class AutoDetector(Detector):
         kinds: For some columns, "level", "meter", "count" or "state", to overrule a guess.
         direction: "up", "down" or "both": which deviations are faults. One word for all
             sensors, or a dict with a word for some.
+        min_change: Smaller deviations from the expected value raise no alarm. A number in the
+            sensor's units, or a percentage of that value such as "10%"; or a dict of those for
+            some sensors.
         network: True trains the distribution's network. False trains nothing, and the band then
             follows only the recent rows. A new detector, such as `THOC()`, or a list of them, is
             trained instead: it learns from the residuals, and its errors are more views.
@@ -84,6 +87,7 @@ class AutoDetector(Detector):
         direction: str | Mapping[Hashable, str] | None = None,
         holidays: str | Iterable[Any] | None = None,
         kinds: Mapping[Hashable, str] | None = None,
+        min_change: float | str | Mapping[Hashable, float | str] | None = None,
         network: bool | Detector | Sequence[Detector] = True,
         emphasis: Mapping[str, float] | None = None,
         stretch: float = 1.0,
@@ -113,6 +117,7 @@ class AutoDetector(Detector):
         if choices.has_rate:
             kwargs["false_alarm_rate"] = false_alarm_rate
         super().__init__(choices=choices, networks=networks, seed=seed, **kwargs)
+        self.min_change = min_change
 
     def _assemble(self, given: dict[str, Any]) -> Preset:
         self._choices, self.networks = given.pop("choices"), given.pop("networks")
@@ -124,13 +129,8 @@ class AutoDetector(Detector):
         assert isinstance(self.internals, AutoPreset)
         return {"loss": self.internals.learner().loss(scaled)}
 
-    def summary(
-        self, *args: Any, print_fn: Callable[[str], Any] | None = None, **kwargs: Any
-    ) -> None:
-        """Keras's table, then the step, periods, sensor kinds and members that `fit` chose."""
-        super().summary(*args, print_fn=print_fn, **kwargs)
-        notes = self.internals.layout.notes if self.built else ["Call `fit` to choose the parts."]
-        (print_fn or print)("\n".join(notes))
+    def _notes(self) -> Sequence[str]:
+        return self.internals.layout.notes if self.built else ["Call `fit` to choose the parts."]
 
     def _own_arguments(self) -> dict[str, Any]:
         choices, direction = self._choices, self._choices.roles.direction
@@ -142,6 +142,7 @@ class AutoDetector(Detector):
             else {str(k): v for k, v in direction},
             "holidays": holidays if isinstance(holidays, str) else list(holidays),
             "kinds": {str(name): kind for name, kind in choices.roles.kinds},
+            "min_change": self.min_change,
             "network": list(map(keras.saving.serialize_keras_object, self.networks))
             or choices.learns,
             "emphasis": dict(choices.emphasis),

@@ -12,7 +12,7 @@ from keras import ops
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
-from keras_tsad._base.saved_model import SavedModel
+from keras_tsad._base.steerable_model import SteerableModel
 from keras_tsad._config import settings
 from keras_tsad._config.settings import Settings
 from keras_tsad._pipeline.network_preset import NetworkPreset
@@ -32,7 +32,7 @@ from keras_tsad.streaming import Stream
 from keras_tsad.thresholds import AlarmRules
 
 
-class Detector(SavedModel):
+class Detector(SteerableModel):
     """Maps raw rows to causal scores: `(batch, time, sensors) -> (batch, time - context + 1)`.
 
     All that `fit` learns (scaling, network, error distribution, threshold) is held as weights.
@@ -375,8 +375,10 @@ class Detector(SavedModel):
         else:
             inference.check_windows(tuple(inputs.shape), self.internals.sensors, self.context)
             centered = self.internals.scaler.center(ops.cast(inputs, "float32"))
+            centered = self.internals.as_in_training(centered)
             given = GraphInputs(centered, differences_of(centered))
-        outputs = self.internals.measure(given, Mode(timed=given.clock is not None))
+        mode = Mode(timed=given.clock is not None, muted=self.internals.muted)
+        outputs = self.internals.measure(given, mode)
         return ops.sum(outputs["contributions"], axis=-1)
 
     def compute_output_spec(self, inputs: Tensor, training: bool = False) -> Tensor:

@@ -1,0 +1,53 @@
+"""All that turns signals into flags and events."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from keras_tsad._alarming.dismissals import Profile
+from keras_tsad._alarming.norms import Levels
+from keras_tsad._constants import tunable
+from keras_tsad.thresholds import AlarmRules
+
+
+@tunable
+class Constants:
+    # `release` leaves lulls in a fault. A long one outlives a lull of this share of its rows,
+    lull_share: float = 0.5
+    # up to this many times `merge_gap`.
+    longest_lull: float = 3
+
+
+@dataclass(frozen=True)
+class AlarmPolicy:
+    """What a detector has learned and been told.
+
+    Attributes:
+        context: The rows that a score remembers.
+        dismissed: The events whose like raises no alarm.
+        spreads: The range of what is scored of each sensor, in its units; 0 if it has none.
+        expects, has_band: Whether the signals have expected values, and a band around them.
+    """
+
+    threshold: float
+    rules: AlarmRules
+    levels: Levels
+    context: int
+    dismissed: tuple[Profile, ...] = ()
+    spreads: np.ndarray = field(default_factory=lambda: np.empty(0))
+    expects: bool = False
+    has_band: bool = False
+
+    @property
+    def power(self) -> float:
+        """Scores grow with this power of a deviation. The oldest files do not say."""
+        return self.levels.power or 2
+
+    def longest_lull(self, rows: np.ndarray | int) -> np.ndarray | int:
+        """The unflagged rows that do not yet end an event which has had this many flagged ones."""
+        gap = self.rules.merge_gap
+        if not (self.rules.by_sensor and self.rules.release):
+            return gap
+        return np.clip(Constants.lull_share * rows, gap, Constants.longest_lull * gap)
