@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import os
+import re
+from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +15,10 @@ from benchmarks import _runner
 from benchmarks._shared import SMD, fit, load
 from keras_tsad import datasets, metrics, models
 from keras_tsad.metrics._inputs import stretches
+from keras_tsad.report import Report
 
 DETECTORS = ["AutoDetector", "Mahalanobis", "NearestWindow", "TCN", "USAD"]
+SERVERS = (1, 3, 5, 7, 9, 11)
 
 
 def _counts(labels: np.ndarray, flags: np.ndarray) -> dict[str, int]:
@@ -27,21 +33,46 @@ def _counts(labels: np.ndarray, flags: np.ndarray) -> dict[str, int]:
     }
 
 
+def _causes(report: Report, causes: pd.DataFrame) -> dict[str, float]:
+    """Sums over the labelled events of the share of their causes that are ranked on top."""
+    found, sums = report._found, Counter[str]()
+    for cause in causes.itertuples():
+        true, rows = set(cause.sensors), np.arange(cause.start, max(cause.end, cause.start) + 1)
+        events = {"found": found.event_over(rows[0], rows[-1] + 1)}
+        overlaps = [np.isin(event.rows, rows).sum() for event in found.events]
+        if any(overlaps):
+            events["found_in_alarms"] = found.events[int(np.argmax(overlaps))]
+        for name, event in events.items():
+            sums[name] += len(true & set(found.described(event)["sensors"][: len(true)])) / len(
+                true
+            )
+        sums.update(causes=1, alarmed=int(any(overlaps)), chance=len(true) / len(found.names))
+    return dict(sums)
+
+
+def _server(name: str) -> datasets.Dataset:
+    """One of the development group `servers`, with the causes that are listed beside it."""
+    folder = Path(os.environ["KERAS_TSAD_DATA"], "development/servers")
+    data = datasets.read_tsb_ad(next(folder.glob(f"{name}_tr_*.csv")))
+    test, labels = (x.iloc[len(data.train) :] for x in (data.test, data.labels))
+    listed = re.findall(r"(\d+)-(\d+):(.*)", (folder / f"{name}.causes.txt").read_text())
+    causes = [
+        (int(start), int(stop) - 1, [test.columns[int(n) - 1] for n in numbers.split(",")])
+        for start, stop, numbers in listed
+    ]
+    table = pd.DataFrame(causes, columns=["start", "end", "sensors"])
+    return datasets.Dataset(name, data.train, test, labels, table)
+
+
 def operate(detector: str, series: str) -> dict[str, Any]:
     """The test rows follow the training rows, which are therefore their history."""
-    data = load(series)
+    data = _server(series.partition(":")[2]) if series.startswith("servers:") else load(series)
     report = fit(getattr(models, detector)(seed=0), data.train).detect(
         data.test, history=data.train
     )
     found: dict[str, Any] = _counts(data.labels.to_numpy() == 1, report.flags.to_numpy())
     if data.causes is not None:
-        shares, chance = [], []
-        for cause in data.causes.itertuples():
-            blame = report.contributions.loc[cause.start : cause.end].sum()
-            true = set(cause.sensors)
-            shares.append(len(true & set(blame.nlargest(len(true)).index)) / len(true))
-            chance.append(len(true) / len(blame))
-        found |= {"causes": len(shares), "found": float(sum(shares)), "chance": float(sum(chance))}
+        found |= _causes(report, data.causes)
     return found
 
 
@@ -79,8 +110,9 @@ def work(check: str, **job: Any) -> dict[str, Any]:
 
 if __name__ == "__main__":
     skab = [f"skab:{run}" for run in datasets.entities("skab")]
+    servers = [f"servers:omi-{number}" for number in SERVERS]
     plan = [
-        ("operate", ["AutoDetector"], [*SMD, *skab]),
+        ("operate", ["AutoDetector"], [*SMD, *servers, *skab]),
         ("correlation", ["AutoDetector"], list("01234")),
         ("stationary", DETECTORS, ["noise", "sine"]),
     ]

@@ -57,11 +57,10 @@ def _operating(detector: str, source: str) -> pd.Series:
 
 def alarms() -> str:
     smd, skab = (_operating("AutoDetector", source) for source in ("smd", "skab"))
-    broken, chance = _results("alarms", check="correlation"), smd["chance"] / smd["causes"]
+    broken = _results("alarms", check="correlation")
     figures = {
         "SMD: normal rows flagged": smd["false"] / smd["normal"],
         "SMD: events caught": smd["caught"] / smd["events"],
-        f"SMD: true causes found (chance {chance:.2f})": smd["found"] / smd["causes"],
         "SKAB: F1": 2 * skab["hits"] / (skab["hits"] + skab["false"] + skab["anomalous"]),
         "SKAB: normal rows flagged": skab["false"] / skab["normal"],
         f"Broken correlations with both sensors on top, share of {len(broken)}": broken[
@@ -69,6 +68,49 @@ def alarms() -> str:
         ].mean(),
     }
     return table(["measure", "figure"], [(name, float(value)) for name, value in figures.items()])
+
+
+def causes() -> str:
+    rows = []
+    for name, source in (("SMD", "smd"), ("`servers`", "servers")):
+        own = _operating("AutoDetector", source)
+        cells = [f"{own[kind] / own['causes']:.1%}" for kind in ("found", "chance")]
+        in_alarms = f"{own['found_in_alarms'] / own['alarmed']:.1%}"
+        rows.append([name, int(own["causes"]), *cells, int(own["alarmed"]), in_alarms])
+    header = ["labelled events", "named, over their rows", "chance", "with an alarm"]
+    return table(["data", *header, "named by that alarm"], rows)
+
+
+def _by_group(found: pd.DataFrame) -> list[tuple[str, pd.Series]]:
+    groups = [*found.groupby("group"), ("**all**", found)]
+    return [(str(name), own.sum(numeric_only=True).astype(int)) for name, own in groups]
+
+
+def dismissing() -> str:
+    rows = [
+        [
+            name,
+            *(x["false"], x["false_after"], f"{1 - x['false_after'] / x['false']:.0%}"),
+            x["labelled"],
+            *(f"{x[kind] / x['labelled']:.1%}" for kind in ("caught", "caught_after")),
+        ]
+        for name, x in _by_group(_runner.load("dismissing").dropna())
+    ]
+    false = ["false events", "with the operator", "fewer by"]
+    return table(["group", *false, "true events", "caught", "with the operator"], rows)
+
+
+def severity() -> str:
+    def share(part: int, whole: int) -> str:
+        return f"{part / whole:.0%}" if whole else ""
+
+    rows = []
+    for name, x in _by_group(_runner.load("dismissing")):
+        warnings = x["events"] - x["critical"]
+        true_warnings = x["events"] - x["false"] - x["true_critical"]
+        critical = [x["critical"], share(x["true_critical"], x["critical"])]
+        rows.append([name, *critical, warnings, share(true_warnings, warnings)])
+    return table(["group", "critical events", "true", "warnings", "true"], rows)
 
 
 def stationary() -> str:
@@ -168,7 +210,7 @@ def year() -> str:
 TABLES = [
     *(boards.headline, boards.development, boards.flags, boards.views, boards.seeds),
     *(boards.others, boards.training, boards.scanning, boards.situations),
-    *(tsb_ad, alarms, stationary, tuning, networks, band, year),
+    *(tsb_ad, alarms, causes, dismissing, severity, stationary, tuning, networks, band, year),
     *(papers.thoc, papers.usad, papers.phases, papers.alpha, papers.tcn, papers.spread),
     *(speed.whole_jobs, speed.ratios, speed.matrix_profile, speed.scan_time, speed.streams),
     *(speed.scaling, speed.reading),

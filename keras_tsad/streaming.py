@@ -59,7 +59,7 @@ class Stream:
             return []
         model = self._fitted()
         step = model.timing.step if model.timing else None
-        return [event.described(model.blamable, step) for event in events]
+        return [event.described(model.names, model.unwatched, step) for event in events]
 
     @property
     def open_event(self) -> dict[str, Any] | None:

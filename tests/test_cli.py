@@ -60,6 +60,57 @@ def test_the_demo_finds_every_fault_and_starts_quietly(tmp_path):
     ]
 
 
+def test_dismiss_accept_and_mute_change_the_model_file_and_can_be_undone(run):
+    def starts(model="auto.keras"):
+        return [
+            event["start"][11:16] for event in json.loads(run(f"detect {model} new.csv --json").out)
+        ]
+
+    rows = waves(900, seed=1, start="2025-02-01")
+    rows.iloc[[*range(120, 130), *range(360, 370)], 1] += 30
+    rows.iloc[600:, 0] += 3
+    rows.to_csv("new.csv")
+    assert run("fit train.csv -o auto.keras -q --epochs 1 --min-change a=1 c=5%").status == 0
+    assert starts() == ["02:00", "06:00", "10:00"]
+    assert (
+        "Dismissed [0]: 'b' from 2025-02-01 02:00"
+        in run("dismiss auto.keras new.csv --event 0").out
+    )
+    assert starts() == ["10:00"]
+    assert "Accepted [0]: 'a' +" in run("accept auto.keras new.csv --start 2025-02-01T10:00").out
+    assert run("dismiss auto.keras --undo -o other.keras").status == 0
+    assert starts("other.keras")[:2] == ["02:00", "06:00"] and "06:00" not in starts()
+    assert "Accepted" not in run("accept auto.keras --undo 0").out
+    assert "Muted: 'a'" in run("mute auto.keras a").out
+    rows.assign(a=["ERR", 1, 2] * 300).to_csv("new.csv")
+    assert starts() == []
+    assert run("mute auto.keras a --undo").out.splitlines()[1:] == [
+        "min_change: {'a': 1.0, 'c': '5%'}"
+    ]
+    assert keras.saving.load_model("auto.keras").optimizer.iterations > 0
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("dismiss model.keras test.csv --start 2025-02-01", "either --start and --end, or --event"),
+        ("dismiss model.keras test.csv --event 7", "1 event(s), and none with the id 7"),
+        ("dismiss model.keras test.csv --start noon --end 2", "`start` must be a label"),
+        ("dismiss model.keras", "Give the FILE"),
+        ("dismiss model.keras --undo", "of what was dismissed, model.keras has none"),
+        ("accept model.keras test.csv --sensors z", "`sensors` names 'z'"),
+        ("accept model.keras test.csv --sensors b -o new.h5", "must end in .keras"),
+        ("mute model.keras a", "cannot mute a sensor"),
+        ("mute model.keras a --undo", "'a' is not muted"),
+        ("fit train.csv -o new.keras --min-change 1 a=2", "as one size for all"),
+    ],
+)
+def test_a_mistake_in_steering_leaves_the_model_file_alone(run, line, message):
+    before, result = Path("model.keras").read_bytes(), run(line)
+    assert result.status == 1 and message in result.err
+    assert Path("model.keras").read_bytes() == before
+
+
 def test_text_inputs_holidays_and_kinds_in_fit_detect_and_watch(run):
     bakery()[:3000].to_csv("bakery.csv")
     rows, faults = bakery_faults()

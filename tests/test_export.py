@@ -78,6 +78,19 @@ def test_a_network_inside_and_the_spectrum_are_exported(tmp_path):
 
 
 @pytest.mark.on_tensorflow
+def test_an_export_keeps_to_what_is_muted_and_accepted(tmp_path):
+    import onnxruntime
+
+    model = keras.saving.load_model(ROOT / "tests/fixtures/format_4/steered.keras")
+    rows = faulty()[0].assign(a=lambda frame: frame["a"] + 3, c=np.nan)
+    model.export(tmp_path / "model.onnx", "onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    (served,) = session.run(None, {"rows": rows.to_numpy(np.float32)[None]})
+    assert_same(served[0], model.score(rows.to_numpy())[model.context - 1 :], 5e-3)
+    assert json.loads(session.get_modelmeta().custom_metadata_map["muted"]) == ["c"]
+
+
+@pytest.mark.on_tensorflow
 def test_an_export_has_its_categories_and_holidays(tmp_path):
     import onnxruntime
 

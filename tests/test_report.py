@@ -26,7 +26,16 @@ def test_events_and_frame(baseline):
 
 def test_a_quiet_report_has_the_same_columns_and_can_be_drawn(baseline):
     report = baseline.detect(waves(50, seed=1).to_numpy())
-    assert list(report.events) == ["start", "end", "peak", "peak_score", "sensors"]
+    assert list(report.events) == [
+        "start",
+        "end",
+        "peak",
+        "peak_score",
+        "sensors",
+        "severity",
+        "duration",
+        "id",
+    ]
     assert "0 event(s)" in report._repr_html_()
     assert len(report.plot().axes) == 6
 

@@ -235,7 +235,8 @@ def test_min_change_in_units_and_in_percent(model, rows):
     ]:
         model.min_change = sizes
         assert [own[0] for own in model.detect(rows).events["sensors"]] == flagged
-    assert scan(rows, verbose=0, min_change=3).explain()["sensor"].tolist() == ["flow"]
+    for size, flagged in ((1, True), (3, False)):
+        assert scan(rows, verbose=0, min_change={"pressure": size}).flags[505:525].all() == flagged
 
 
 def test_min_change_silences_no_frozen_sensor(model, rows):

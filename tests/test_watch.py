@@ -5,9 +5,11 @@ import json
 import signal
 from types import SimpleNamespace
 
+import keras
 import pandas as pd
 import pytest
 
+from keras_tsad._reading.lines import LineReader
 from keras_tsad.cli import main
 from tests.support import fit_plain, station
 
@@ -131,3 +133,70 @@ def test_the_handler_of_sigterm_is_put_back(watch):
     before = signal.getsignal(signal.SIGTERM)
     watch(lines_of(station()[TRAINED:][:3], 0))
     assert signal.getsignal(signal.SIGTERM) is before
+
+
+def two_faults():
+    rows = station()[TRAINED:].copy()
+    rows.iloc[100:, 2] += 3
+    rows.iloc[200:220, 0] += 10 * rows.iloc[:, 0].std()
+    return rows
+
+
+def test_events_that_overlap_have_ids_which_outlast_a_restart(watch):
+    lines = two_faults().to_csv(header=False).splitlines(keepends=True)
+    events = watch(lines[:210], "--escalations").events + watch(lines[210:300]).events
+    told = [(event["event"], event["id"], event["severity"]) for event in events]
+    assert told == [
+        *[("open", 0, "warning"), ("escalate", 0, "critical")],
+        *[("open", 1, "warning"), ("escalate", 1, "critical"), ("close", 1, "critical")],
+    ]
+    assert events[-1]["sensors"][0] == "load" and pd.Timedelta(events[-1]["duration"]).seconds
+
+
+@pytest.mark.parametrize("change", ["muted", "retrained", "damaged", "other columns"])
+def test_a_changed_model_file_is_taken_up_with_the_state(folder, watch, monkeypatch, change):
+    model, path, rows = (
+        keras.saving.load_model(folder / "naive.keras"),
+        folder / "live.keras",
+        two_faults(),
+    )
+    model.save(path)
+    lines = rows[:300].to_csv().splitlines(keepends=True)
+
+    def arriving(source):
+        yield from lines[:150]
+        if change == "muted":
+            model.muted = ["pressure"]
+            model.save(path)
+            lines[150:] = [line.rpartition(",")[0] + ",ERR\n" for line in lines[150:]]
+        elif change == "damaged":
+            path.write_bytes(path.read_bytes()[:1000])
+        else:
+            columns = slice(2 if change == "other columns" else None)
+            fit_plain("AutoDetector", station()[:TRAINED].iloc[:, columns], stretch=2).save(path)
+        yield from lines[150:]
+
+    monkeypatch.setattr(LineReader, "lines", staticmethod(arriving))
+    result = watch([], model="live")
+    told = [(event["event"], event["id"]) for event in result.events]
+    assert told == [("open", 0), *[("close", 0)] * (change == "muted"), ("open", 1), ("close", 1)]
+    taken = change in ("muted", "retrained")
+    assert result.status == 0 and result.err.count("live.keras has changed") == 1
+    assert ("is now in use" if taken else "the old model stays in use") in result.err
+
+
+@pytest.mark.parametrize("form", ["header", "plain", "json"])
+def test_a_muted_sensor_may_be_absent_from_the_lines(folder, watch, form):
+    model, rows = keras.saving.load_model(folder / "naive.keras"), two_faults()[:130]
+    model.muted = ["energy"]
+    model.save(folder / "muted.keras")
+    rows = rows.drop(columns="energy")
+    text = rows.to_csv(header=form == "header")
+    if form == "json":
+        text = (
+            rows.reset_index(names="time")
+            .astype({"time": str})
+            .to_json(orient="records", lines=True)
+        )
+    result = watch([text], model="muted")
+    assert (result.status, result.err, result.opened) == (0, "", [str(rows.index[100])])

@@ -9,9 +9,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-import numpy as np
-
-from keras_tsad._alarming.dismissals import Course, Profile
+from keras_tsad._alarming.courses import Profile
 from keras_tsad._series.runs import Names, listed
 
 # In a sensor's units, or a percentage such as "10%".
@@ -68,25 +66,13 @@ class Dismissal:
         return f"{listed(self.sensors)} from {self.start} to {self.end}"
 
     def to_json(self) -> dict[str, Any]:
-        return {**vars(self), "profiles": list(map(profile_to_json, self.profiles))}
+        return {**vars(self), "profiles": list(map(Profile.to_json, self.profiles))}
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Dismissal:
         sensors, columns = tuple(saved["sensors"]), tuple(saved["columns"])
-        profiles = tuple(map(profile_from_json, saved["profiles"]))
+        profiles = tuple(map(Profile.from_json, saved["profiles"]))
         return cls(saved["start"], saved["end"], sensors, columns, profiles)
-
-
-def profile_to_json(profile: Profile) -> list[Any]:
-    return [
-        profile.fully_scored,
-        *(x.tolist() for x in (profile.baseline, profile.noise, *profile.course)),
-    ]
-
-
-def profile_from_json(saved: list[Any]) -> Profile:
-    baseline, noise, *course = map(np.array, saved[1:])
-    return Profile(baseline, noise, Course(*course), saved[0])
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,10 +16,16 @@ COLUMNS = ["start", "end", "peak", "peak_score", "sensors", "severity", "duratio
 
 @tunable
 class Constants:
-    # The power of a sensor's blame in its rank as a cause. It only decides between near equals.
+    # In its rank as a cause, a sensor's share of the most blame counts with this power,
     blame_power: float = 0.1
-    # A sensor with less than this share of the most blame counts as having that.
+    # and as at least this.
     least_blame: float = 1e-3
+    # The sensor most to blame counts as having departed at least this far, just out of its band.
+    blamed_departure: float = 0.6
+    # A sensor is named if it has this share of the top one's responsibility,
+    named_share: float = 0.25
+    # and this share of its blame. A switch departs from its band at each ordinary turn, with none.
+    named_blame: float = 0.03
     # An event is critical once a sensor has departed by this many widths of its band,
     critical_departure: float = 2
     # and it has had this many flagged rows. Most false events are briefer or smaller.
@@ -74,13 +80,25 @@ class Event:
 
         Scores compress large deviations and spread them over related sensors, so how far each
         sensor left its own band names the causes better. A broken relation or a frozen sensor may
-        stay within it, so the sensors most to blame count as having left it.
+        stay within it, so the sensors most to blame count as having left it. One with next to no
+        blame never comes first.
         """
         if not self.departures.any():
             return self.blame
         shares = self.blame / (self.blame.max() + 1e-30)
         weights = np.maximum(shares, Constants.least_blame) ** Constants.blame_power
-        return np.maximum(self.departures * weights, shares) ** 2
+        found = np.maximum(self.departures * weights, Constants.blamed_departure * shares) ** 2
+        leader = np.argmax(found * (shares >= Constants.named_blame))
+        found[leader] = np.nextafter(found.max(), np.inf)
+        return found
+
+    @property
+    def causes(self) -> dict[int, float]:
+        """The sensors to name, most responsible first, each with its share."""
+        weights = self.responsibility * (self.blame >= Constants.named_blame * self.blame.max())
+        order = np.argsort(-weights, kind="stable")
+        named = order[weights[order] >= Constants.named_share * weights.max()]
+        return {at: weights[at] / weights.sum() for at in named.tolist()}
 
     def duration(self, step: float | None) -> pd.Timedelta | int:
         """With its last row's `step` of seconds. Without stamps, in rows."""
@@ -88,10 +106,12 @@ class Event:
             return self.end - self.start + pd.Timedelta(round(step or 0, 6), "s")
         return self.last - self.first + 1
 
-    def described(self, names: dict[int, Hashable], step: float | None) -> dict[str, Any]:
-        """Its `COLUMNS`. `names` has the sensors that may be blamed, by position."""
+    def described(
+        self, names: Sequence[Hashable], unwatched: Collection[int], step: float | None
+    ) -> dict[str, Any]:
+        """Its `COLUMNS`. An `unwatched` sensor is listed only if it was muted after the start."""
         order = np.argsort(-self.responsibility, kind="stable").tolist()
-        ranked = [names[at] for at in order if at in names]
+        ranked = [names[at] for at in order if at not in unwatched or self.blame[at]]
         severity = "critical" if self.critical else "warning"
         values = self.start, self.end, self.peak, self.peak_score, ranked, severity
         return dict(zip(COLUMNS, (*values, self.duration(step), self.id), strict=True))

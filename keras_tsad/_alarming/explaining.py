@@ -16,8 +16,6 @@ COLUMNS = ["event", "sensor", "share", "kind", "observed", "expected", "duration
 
 @tunable
 class Constants:
-    # A sensor with less than this share of the top one's blame only got what spilled over.
-    innocent_share: float = 0.25
     # A fault is "high" or "low" if its signed deviations sum to this share of their sizes.
     one_sided: float = 0.7
     # Fewer equal rows than this are chance, not a stuck sensor.
@@ -26,12 +24,6 @@ class Constants:
     range_margin: float = 0.05
     # A reading is as expected if it is within this share of its sensor's spread of that.
     as_expected: float = 0.05
-
-
-def blamed(blame: np.ndarray) -> list[int]:
-    """The sensors to name, most responsible first."""
-    order = np.argsort(-blame, kind="stable")
-    return order[blame[order] >= Constants.innocent_share * blame[order[0]]].tolist()
 
 
 def _frozen_at(found: Findings, sensor: int, rows: np.ndarray, observed: np.ndarray) -> int | None:
@@ -69,12 +61,16 @@ def _diagnose(
     return "high" if energy.sum() > 0 else "low", int(np.argmax(deviations * np.sign(energy.sum())))
 
 
-def _beyond_band(signals: Signals, sensor: int, rows: np.ndarray, observed: np.ndarray) -> float:
-    """The furthest that it went outside its band: negative if below, and 0 if it stayed within."""
+def _beyond_band(
+    signals: Signals, sensor: int, rows: np.ndarray, observed: np.ndarray, side: float
+) -> float:
+    """The furthest that it went outside its band, on that side if one is given; negative below."""
     if signals.lower is None or signals.upper is None or np.isnan(observed).all():
         return np.nan
     beyond = observed - np.clip(observed, signals.lower[rows, sensor], signals.upper[rows, sensor])
-    return float(max(np.nan_to_num(beyond), key=abs))
+    # The reset of a meter is no deviation.
+    beyond *= signals.departures[rows, sensor] > 0
+    return float(max(np.where(np.isnan(beyond) | (beyond * side < 0), 0, beyond), key=abs))
 
 
 def _finding(
@@ -93,11 +89,11 @@ def _finding(
 def explain(found: Findings) -> pd.DataFrame:
     column, lines = cache(found.run.column), []
     for number, event in enumerate(found.events):
-        rows, weights, duration = event.rows, event.responsibility, event.duration(found.step)
-        for sensor in blamed(weights) if len(rows) else ():
-            observed, share = column(sensor)[rows], weights[sensor] / weights.sum()
+        rows, duration = event.rows, event.duration(found.step)
+        for sensor, share in event.causes.items() if len(rows) else ():
+            observed = column(sensor)[rows]
             finding = _finding(found, sensor, rows, observed)
-            beyond = _beyond_band(found.signals, sensor, rows, observed)
+            beyond = _beyond_band(found.signals, sensor, rows, observed, finding[1] - finding[2])
             lines.append((number, found.names[sensor], share, *finding, duration, beyond))
     return pd.DataFrame(lines, columns=COLUMNS)
 
@@ -109,7 +105,7 @@ def _number(value: float, digits: int) -> str:
 def sentence(sensor: object, kind: str, observed: float, expected: float, beyond: float) -> str:
     """Such as "temperature high: 71.2, expected 55.3, 15.1 above its band"."""
     if kind == "stuck":
-        return f"{sensor} stuck at {_number(observed, 7)}"
+        return f"{sensor} stuck at {_number(observed, 6)}"
     if kind == "pattern" and not abs(beyond) > 0:
         return f"{sensor} pattern: an unusual course" + ", within its band" * (beyond == 0)
     known = [value for value in (observed, expected) if np.isfinite(value)]

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_tsad._alarming.dismissals import EARLIER_ROWS, Profile
+from keras_tsad._alarming.courses import EARLIER_ROWS, Profile
+from keras_tsad._alarming.dismissals import is_like
 from keras_tsad._alarming.events import Event, is_critical
 from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.signals import Signals
@@ -56,6 +57,7 @@ class Fault:
 
     Attributes:
         sensors: Those that it is about.
+        guessed: Whether only their scores point to them, and none of their own readings.
         bars: What their scores must stay above, being the spillover when it began.
         background: The sensors that were odd before it.
         departures: Each sensor's furthest, from the rows that led up to it on.
@@ -66,6 +68,7 @@ class Fault:
     """
 
     sensors: np.ndarray
+    guessed: bool
     bars: np.ndarray
     background: np.ndarray
     departures: np.ndarray
@@ -142,13 +145,24 @@ class FaultTracker:
         # An alarm comes some rows after its cause.
         lead = self._before(high.places[at], "departures")[::-1][: number - self._last - 1]
         departures = lead.max(axis=0, initial=0) * (sensors | ~background)
-        fault = Fault(sensors, bars, background, departures, onset, number, number, 0, profile)
+        fault = Fault(
+            sensors=sensors,
+            guessed=not high.evident[at, sensors].any(),
+            bars=bars,
+            background=background,
+            departures=departures,
+            onset=onset,
+            grown=number,
+            last=number,
+            profile=profile,
+        )
         self._faults.append(fault)
 
     def _join(self, which: int, sensors: np.ndarray, onset: int) -> None:
+        """Add sensors whose own readings show the fault. They replace any that were guessed."""
         fault = self._faults[which]
-        grown = max(fault.grown, onset)
-        self._faults[which] = replace(fault, sensors=fault.sensors | sensors, grown=grown)
+        sensors, grown = sensors | (fault.sensors & (not fault.guessed)), max(fault.grown, onset)
+        self._faults[which] = replace(fault, sensors=sensors, guessed=False, grown=grown)
 
     def _admit(self, at: int) -> None:
         """Give each sensor that goes wrong at this row to a fault."""
@@ -212,7 +226,7 @@ class FaultTracker:
         )
         like, policy = np.zeros(len(rows), bool), self._policy
         for harmless in policy.dismissed:
-            like |= harmless.resembled_by(course, profile.noise, policy)
+            like |= is_like(course, profile.noise, harmless, policy)
         if like.all():
             return replace(profile, course=course.at(slice(-1, None))), len(rows)
         return None, int(like.argmin())
@@ -238,7 +252,7 @@ class FaultTracker:
             last=self._first + int(places[-1]),
             blame=blame,
             departures=fault.departures * (policy.has_band and policy.rules.by_sensor),
-            critical=is_critical(fault.departures, fault.rows),
+            critical=is_critical(fault.departures[fault.sensors], fault.rows),
             rows=places,
         )
 

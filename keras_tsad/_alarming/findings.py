@@ -86,6 +86,22 @@ class Findings:
             starts = pd.Index([self.previous[0], *starts[1:]])
         return pd.DataFrame({"start": starts, "end": index[after]})
 
+    def event_over(self, first: int, stop: int) -> Event:
+        """Those rows as one event, whether or not they are flagged."""
+        rows, by_band = np.arange(first, stop), self.policy.has_band and self.policy.rules.by_sensor
+        peak = first + int(self.scores[rows].argmax())
+        return Event(
+            id=0,
+            start=self.labels[first],
+            end=self.labels[stop - 1],
+            peak=self.labels[peak],
+            peak_score=float(self.scores[peak]),
+            first=first,
+            last=stop - 1,
+            blame=self.contributions[rows].sum(axis=0),
+            departures=self.signals.departures[rows].max(axis=0) * by_band,
+            rows=rows,
+        )
+
     def described(self, event: Event) -> dict[str, Any]:
-        names = {at: name for at, name in enumerate(self.names) if at not in self.inputs}
-        return event.described(names, self.step)
+        return event.described(self.names, self.inputs, self.step)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from keras_tsad._alarming.dismissals import Profile
+from keras_tsad._alarming.courses import Profile
 from keras_tsad._alarming.norms import Levels
 from keras_tsad._constants import tunable
 from keras_tsad.thresholds import AlarmRules

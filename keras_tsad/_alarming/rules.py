@@ -208,7 +208,9 @@ def _high_rows(
     beyond_spillover = (scores > bars) | (excused[places, :1] & ~means.any(axis=1, keepdims=True))
     # What spills from a frozen or a filled reading comes and goes, out of step with its source.
     frozen = (idle | signals.missing[places]).any(axis=1, keepdims=True)
-    new = odd & (idle | (beyond_spillover & (evident | ~(frozen | excused[places, :1]))))
+    # Nor is it known what spills from a second fault, so a sensor must have gained about the most.
+    credible = is_strong(scores - means) & ~(frozen | excused[places, :1])
+    new = odd & (idle | (beyond_spillover & (evident | credible)))
     earlier = means > policy.threshold
     high = HighRows(places, flags[:, 0], odd, idle, new, evident, scores, bars, earlier)
     return replace(state, spillover=after), high
@@ -227,8 +229,5 @@ def raise_alarms(
     flags = np.zeros(len(signals.scores), bool)
     for event in events:
         flags[event.rows] = True
-    return (
-        replace(state, rows=state.rows + len(flags), on=bool(flags[-1]), faults=faults),
-        flags,
-        events,
-    )
+    state = replace(state, rows=state.rows + len(flags), on=bool(flags[-1]), faults=faults)
+    return state, flags, events

@@ -206,11 +206,6 @@ class AutoPreset(Preset):
 
         return measure if self.model.compute_dtype == "float32" else None
 
-    def why_none_can_be_muted(self) -> str | None:
-        if any(scorer.learns for scorer in self.scorers_of(Scorer)):
-            return "it has a network that judges each sensor by the readings of all the others"
-        return None
-
     def as_trained(self) -> Fitted:
         fitted, sizes = super().as_trained(), self.sizes()
         # A trend is taken out in the graph, so after the cast to float32.

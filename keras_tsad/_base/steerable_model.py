@@ -7,6 +7,8 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from keras import ops
+
 from keras_tsad._alarming.adjustments import (
     Acceptance,
     Dismissal,
@@ -15,10 +17,11 @@ from keras_tsad._alarming.adjustments import (
 )
 from keras_tsad._base.saved_model import SavedModel
 from keras_tsad._runtime.accepting import acceptance
-from keras_tsad._runtime.adjusting import adjusted
+from keras_tsad._runtime.adjusting import accepted_levels, adjusted
 from keras_tsad._runtime.dismissing import dismissal
 from keras_tsad._runtime.fitted import Fitted
-from keras_tsad._series.runs import Run, Series, as_run, is_list_of_runs, listed
+from keras_tsad._series.runs import Run, Series, as_run, is_list_of_runs, listed, positions_of_all
+from keras_tsad.layers._common import Tensor
 
 
 def _as_list(given: Any) -> list[Any]:
@@ -62,6 +65,25 @@ class SteerableModel(SavedModel):
         if self.built:
             adjusted(parts.as_trained(), adjustments)  # Refuses names that it does not have.
         parts.adjust(adjustments)
+
+    def _muted_columns(self) -> tuple[int, ...]:
+        return positions_of_all("muted", self.muted, *self.internals.layout.known[:2])
+
+    def _as_in_training(self, centered: Tensor) -> Tensor:
+        """Centred rows in the graph, brought back from the levels that were accepted."""
+        if not self.accepted:
+            return centered
+        levels = accepted_levels(self.accepted, *self.internals.layout.known[:2])
+        offsets, gains = (ops.convert_to_tensor(x, "float32") for x in levels)
+        origin = ops.sum(self.internals.scaler.origin, axis=0)
+        return (centered - offsets - (gains - 1) * origin) / gains
+
+    def _why_none_can_be_muted(self) -> str | None:
+        if not self.internals.expects:
+            return "its errors of each sensor rest on the readings of all the others"
+        if any(scorer.learns for scorer in self.pipelines[0].scorers):
+            return "it has a network that judges each sensor by the readings of all the others"
+        return None
 
     def dismiss(self, x: Series, start: Any, end: Any) -> None:
         """Say that a stretch was harmless, so that its like raises no alarm.
@@ -138,7 +160,7 @@ class SteerableModel(SavedModel):
     def muted(self, names: Iterable[Hashable] | None) -> None:
         model = self.internals.fitted()
         positions = _scored(model, "muted", names)
-        if positions and (reason := self.internals.why_none_can_be_muted()):
+        if positions and (reason := self._why_none_can_be_muted()):
             raise ValueError(
                 f"This {type(self).__name__} cannot mute a sensor: {reason}. Fit a new model "
                 "without that column, or a new `AutoDetector()`, which can."

@@ -40,7 +40,12 @@ def _open_faults(model: Fitted, alarm: Mapping[str, Any], rows: int) -> list[dic
     first = last - (end - start if isinstance(start, int) else 0)
     more = {"id": 0, "first": first, "last": last, "departures": zeros}
     worst = (np.arange(model.sensors) == np.argmax(event["blame"])).tolist()
-    sensors = {"sensors": worst, "bars": zeros, "background": [False] * model.sensors}
+    sensors = {
+        "sensors": worst,
+        "guessed": True,
+        "bars": zeros,
+        "background": [False] * model.sensors,
+    }
     times = {"onset": first, "grown": first, "last": last, "rows": last - first + 1}
     return [{**sensors, **times, "departures": zeros, "profile": None, "event": {**event, **more}}]
 

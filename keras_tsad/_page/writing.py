@@ -69,7 +69,7 @@ def _events(found: Findings, explained: pd.DataFrame, x: np.ndarray) -> list[dic
                 "span": [x[rows[0]], x[rows[-1]]],
                 "view": [x[start], x[stop - 1]],
                 "rows": [start, stop],
-                "sensors": np.argsort(-event.responsibility, kind="stable")[: len(lines)].tolist(),
+                "sensors": list(event.causes)[: len(lines)],
                 "duration": duration_in_words(event.duration(found.step)),
                 "severity": "critical" if event.critical else "warning",
                 "causes": sentences(lines, _LONGEST_NAME),

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Self
 
 import keras
 import numpy as np
-from keras import ops
 
 from keras_tsad import _upstream
 from keras_tsad._alarming.adjustments import Adjustments
@@ -20,13 +19,13 @@ from keras_tsad._config.settings import Defaults, Settings
 from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._pipeline.planning import check_room
 from keras_tsad._runtime import backends
-from keras_tsad._runtime.adjusting import accepted_levels, adjusted
+from keras_tsad._runtime.adjusting import adjusted
 from keras_tsad._runtime.building import building
 from keras_tsad._runtime.engine import Engine, GraphInputs, Mode, Outputs
 from keras_tsad._runtime.fitted import Fitted, SensorSizes
 from keras_tsad._runtime.snapshot import Snapshot
 from keras_tsad._series.rows import Rows, gather_rows
-from keras_tsad._series.runs import Names, listed, positions_of_all
+from keras_tsad._series.runs import Names, listed
 from keras_tsad._time.clock import clock_of
 from keras_tsad._training.calibration import Incidents, NormWeights, ThresholdRule, Validation
 from keras_tsad._training.compiling import MemberOptimizers, OwnOptimizers
@@ -39,7 +38,7 @@ from keras_tsad._warnings import warn
 from keras_tsad.errors import DivergedError, NotFittedError
 from keras_tsad.layers import Scaler
 from keras_tsad.layers._adaptable import adapted_by
-from keras_tsad.layers._common import Tensor, add_state, to_numpy
+from keras_tsad.layers._common import add_state, to_numpy
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
 
 _UNFITTED = -1.0
@@ -141,9 +140,6 @@ class Preset(ABC):
         for member, other in zip(self.members, planner.members, strict=True):
             member.take_findings_of(other)
 
-    def why_none_can_be_muted(self) -> str | None:
-        return "its errors of each sensor rest on the readings of all the others"
-
     def rule_for(self, rate: float | None) -> ThresholdRule:
         """From normal scores to a threshold."""
         rate = self.settings.false_alarm_rate if rate is None else rate
@@ -195,19 +191,6 @@ class Preset(ABC):
             if number and name in outputs:
                 outputs[name] = outputs[name] * model.gains[number][place]
         return outputs
-
-    @property
-    def muted(self) -> tuple[int, ...]:
-        return positions_of_all("muted", self.adjustments.muted, self.layout.columns, self.sensors)
-
-    def as_in_training(self, centered: Tensor) -> Tensor:
-        """Centred rows, brought back from the levels that were accepted."""
-        if not self.adjustments.accepted:
-            return centered
-        offsets, gains = accepted_levels(self.adjustments.accepted, *self.layout.known[:2])
-        origin = ops.sum(self.scaler.origin, axis=0)
-        offsets, gains = (ops.convert_to_tensor(x, "float32") for x in (offsets, gains))
-        return (centered - offsets - (gains - 1) * origin) / gains
 
     def sizes(self) -> SensorSizes:
         """What decides whether float32 can hold the rows."""

@@ -54,8 +54,9 @@ class _Levels:
         return score_run(model, self._run, past, times, explain=True).signals
 
     def center(self, sensors: list[int]) -> None:
-        """Put the median reading where that of training was."""
-        middles = np.nanmedian(self._values[:, sensors], axis=0)
+        """Put the middle of the readings where that of training was."""
+        middle = np.nanmedian if self._trained.expects else np.nanmean
+        middles = middle(self._values[:, sensors], axis=0)
         self.offsets[sensors] = middles - (self.gains * self._trained.mean)[sensors]
 
     def scale_rates(self, meters: list[int]) -> None:
@@ -156,7 +157,7 @@ def acceptance(
     if trained.has_distribution:
         levels.scale_if_likelier(others)
     # Expected values know little of the relations to the other sensors, but the score does.
-    related = len(trained.blamable) > len(sensors)
+    related = trained.sensors > len(sensors) + len(trained.unwatched)
     reaches = _REACHES[1:3] * related if trained.expects else _REACHES
     for sensor in others * (1 if trained.expects else min(len(others), 2)):
         levels.shift_to_lowest_score(sensor, reaches)

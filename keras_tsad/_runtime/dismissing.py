@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._alarming.adjustments import Dismissal
-from keras_tsad._alarming.dismissals import EARLIER_ROWS, Profile
-from keras_tsad._alarming.explaining import blamed
+from keras_tsad._alarming.courses import EARLIER_ROWS, Profile
+from keras_tsad._alarming.events import Event
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._runtime import inference
 from keras_tsad._runtime.fitted import Fitted
@@ -20,31 +20,33 @@ from keras_tsad._warnings import silenced
 
 # The rows before the stretch that are scored too, so that the alarm rules are as they were.
 _HISTORY_ROWS = 512
+# After this many rows, a score has most of its views.
+_SETTLING_ROWS = 64
 # A course is kept at about this many rows for each doubling of its length.
 _ROWS_PER_DOUBLING = 4
 
 
-def _profile(found: Findings, rows: np.ndarray, weights: np.ndarray) -> Profile:
-    """Of an event with these flagged rows. `weights` has the responsibility of each sensor."""
-    signals, policy = found.signals, found.policy
+def _profile(found: Findings, event: Event) -> Profile:
+    signals, policy, rows, weights = found.signals, found.policy, event.rows, event.responsibility
     earlier = signals.deviations[max(rows[0] - EARLIER_ROWS, 0) : rows[0]]
     profile = Profile.after(earlier, policy.spreads, policy.expects)
     at_fault = (signals.sensor_scores[rows] > policy.threshold) | (weights == weights.max())
     # Those without any weight are another event's.
     course = profile.continued(signals, rows, at_fault, signals.rested[rows] > 0, weights > 0)
+    alone = not any(x.first < rows[0] <= x.last for x in found.events if x.id != event.id)
+    fully_scored = alone and bool(rows[0] >= _SETTLING_ROWS or not signals.warming[rows[0]])
     count = 1 + int(_ROWS_PER_DOUBLING * np.log2(len(rows)))
     kept = np.unique(np.geomspace(len(rows), 1, count).round().astype(int)) - 1
-    return replace(profile, course=course.at(kept), fully_scored=not signals.warming[rows].any())
+    return replace(profile, course=course.at(kept), fully_scored=fully_scored)
 
 
-def _events_from(found: Findings, first: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The rows from `first` on, and the sensors' responsibility, of the events that are meant."""
+def _events_from(found: Findings, first: int) -> list[Event]:
+    """Those that are meant by the rows from `first` on."""
     touched = [event for event in found.events if event.last >= first]
     # One that began before is another fault, unless there is nothing else.
     meant = [event for event in touched if event.first >= first] or touched[-1:]
-    if meant:
-        return [(event.rows[event.rows >= first], event.responsibility) for event in meant]
-    return [(np.arange(first, len(found.scores)), found.contributions[first:].sum(axis=0))]
+    cut = [replace(event, rows=event.rows[event.rows >= first]) for event in meant]
+    return cut or [found.event_over(first, len(found.scores))]
 
 
 def dismissal(model: Fitted, run: Run, start: Any, end: Any) -> Dismissal:
@@ -61,12 +63,12 @@ def dismissal(model: Fitted, run: Run, start: Any, end: Any) -> Dismissal:
         rows = run.part(earliest, stop).table
         (found,) = inference.detect(replace(model, dismissed=()), rows, None)
     events = _events_from(found, first - earliest)
-    sensors = dict.fromkeys(at for _, weights in events for at in blamed(weights))
+    sensors = dict.fromkeys(at for event in events for at in event.causes)
     labels = pd.RangeIndex(len(run)) if run.index is None else run.index
     return Dismissal(
         str(labels[first]),
         str(labels[stop - 1]),
         sensors=tuple(model.names[at] for at in sensors),
         columns=model.names,
-        profiles=tuple(_profile(found, *event) for event in events),
+        profiles=tuple(_profile(found, event) for event in events),
     )

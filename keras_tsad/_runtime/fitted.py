@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_tsad._alarming.dismissals import Profile
+from keras_tsad._alarming.courses import Profile
 from keras_tsad._alarming.events import Event
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.norms import Norms
@@ -115,9 +115,8 @@ class Fitted:
         return self.columns or tuple(range(self.sensors))
 
     @property
-    def blamable(self) -> dict[int, Hashable]:
-        """The names of the sensors that may be blamed, by position."""
-        return {at: x for at, x in enumerate(self.names) if at not in (*self.inputs, *self.muted)}
+    def unwatched(self) -> tuple[int, ...]:
+        return *self.inputs, *self.muted
 
     @property
     def finite_spreads(self) -> np.ndarray:
@@ -160,6 +159,6 @@ class Fitted:
             self.norms.ranges,
             self.timing,
             self.norms.lively,
-            (*self.inputs, *self.muted),
+            self.unwatched,
             **more,
         )

@@ -111,6 +111,14 @@ def measure_deviations(model: Fitted, block: Block, signals: Signals) -> None:
         normal = np.where(np.isin(range(model.sensors), meters), origins, model.mean)
     signals.deviations[:] = np.nan_to_num(block.values - normal)
     _measure_departures(model, block, signals)
+    if meters:
+        # A reset is far from the expected reading, but no fault unless the scorers see one.
+        reset = (
+            (block.values < origins)
+            & (signals.sharpness < 1)
+            & np.isin(range(model.sensors), meters)
+        )
+        signals.deviations[reset] = signals.departures[reset] = 0
     if model.min_change is not None:
         least = np.maximum(model.min_change[0], model.min_change[1] * np.abs(normal - origins))
         signals.negligible[:] = np.abs(signals.deviations) < least

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_tsad._alarming.adjustments import profile_from_json, profile_to_json
-from keras_tsad._alarming.dismissals import Profile
+from keras_tsad._alarming.courses import Profile
 from keras_tsad._alarming.events import Event
 from keras_tsad._alarming.faults import Fault, Faults
 from keras_tsad._alarming.following import Following
@@ -50,7 +49,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Profile):
-        return profile_to_json(value)
+        return value.to_json()
     if dataclasses.is_dataclass(value):
         labels = _EVENT_LABELS if isinstance(value, Event) else ()
         return {k: (label_to_json if k in labels else _plain)(x) for k, x in vars(value).items()}
@@ -79,7 +78,7 @@ def _fault(saved: Mapping[str, Any]) -> Fault:
     if event := saved["event"]:
         labels = {name: label_from_json(event[name]) for name in _EVENT_LABELS}
         event = Event(**_with_arrays(event, **labels, rows=np.empty(0, int)))
-    profile = saved["profile"] and profile_from_json(saved["profile"])
+    profile = saved["profile"] and Profile.from_json(saved["profile"])
     return Fault(**_with_arrays(saved, event=event, profile=profile))
 
 

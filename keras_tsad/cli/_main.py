@@ -27,7 +27,8 @@ def _import_commands() -> ModuleType:
         os.dup2(noise.fileno(), 2)
         try:
             commands = import_module("keras_tsad.cli._commands")
-            commands.keras.ops.zeros(1)  # The first operation looks for GPUs, and says so.
+            # The first operation looks for GPUs, and says so.
+            import_module("keras").ops.zeros(1)
         finally:
             sys.stderr.flush()
             os.dup2(real, 2)

@@ -16,6 +16,7 @@ import pandas as pd
 from keras_tsad._reading.line_stamps import StampReader
 from keras_tsad._reading.lines import LineReader, Row
 from keras_tsad._runtime import stream_files
+from keras_tsad._series.categories import Categories
 from keras_tsad._time.stamps import label_from_json, label_to_json, times_of
 from keras_tsad.cli._loading import load
 from keras_tsad.cli._output import print_json
@@ -40,6 +41,11 @@ class _ModelFile:
         except OSError:
             return None  # It is being replaced.
         return found.st_mtime_ns, found.st_size, found.st_ino
+
+    def columns(self) -> tuple[Categories, tuple[int, ...]]:
+        """The categories of some, and those that are muted."""
+        fitted = self.model.internals.fitted()
+        return fitted.categories, fitted.muted
 
     def reloaded(self) -> bool:
         """Whether it has changed, to a model of the same sensors. Each version is tried once."""
@@ -143,6 +149,7 @@ def watch(arguments: Namespace, source: Any) -> int:
     saved, state, skipped = _ModelFile(arguments.saved), arguments.state, 0
     printer = _Printer(saved.model, arguments.dayfirst, arguments.escalations)
     reader = LineReader(*saved.model.internals.layout.known, arguments.decimal)
+    reader.expect(*saved.columns())
     # Held back until a good line has shown that the input is the right one.
     unreported: list[str] = []
     if state and Path(state).exists():
@@ -152,8 +159,7 @@ def watch(arguments: Namespace, source: Any) -> int:
             for number, line in enumerate(reader.lines(source), start=1):
                 if saved.reloaded():
                     printer.continue_with(saved.model)
-                parts = saved.model.internals
-                reader.expect(parts.layout.categories, parts.muted)
+                    reader.expect(*saved.columns())
                 try:
                     if (parsed := reader.parse(line)) is not None:
                         printer.take(*parsed)

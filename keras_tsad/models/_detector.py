@@ -375,9 +375,9 @@ class Detector(SteerableModel):
         else:
             inference.check_windows(tuple(inputs.shape), self.internals.sensors, self.context)
             centered = self.internals.scaler.center(ops.cast(inputs, "float32"))
-            centered = self.internals.as_in_training(centered)
+            centered = self._as_in_training(centered)
             given = GraphInputs(centered, differences_of(centered))
-        mode = Mode(timed=given.clock is not None, muted=self.internals.muted)
+        mode = Mode(timed=given.clock is not None, muted=self._muted_columns())
         outputs = self.internals.measure(given, mode)
         return ops.sum(outputs["contributions"], axis=-1)
 

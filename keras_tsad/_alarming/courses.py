@@ -1,0 +1,120 @@
+"""How an event unfolds, row by row: what a dismissal remembers of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from keras_tsad._alarming.signals import Signals
+from keras_tsad._constants import tunable
+
+# The rows before an event that give its baseline and its noise. Saved streams hold as many.
+EARLIER_ROWS = 24
+# The mean of a standard normal's absolute value.
+_HALF_NORMAL_MEAN = 0.798
+
+
+@tunable
+class Constants:
+    # An event lasts while a deviation has this share of the largest so far.
+    lasting_share: float = 1 / 3
+    # A sensor is involved, whatever its score, if it departs by this many widths of its band.
+    involved_departure: float = 1
+    # Noise is measured on sizes of up to this many times their median, so spikes do not count.
+    noise_clip: float = 2.5
+    # No noise is less than this share of a sensor's spread: a few rows may be equal by chance.
+    least_noise: float = 0.05
+
+
+class Course(NamedTuple):
+    """How an event has gone, up to each of some of its rows. All have those on their first axis.
+
+    Attributes:
+        rows: Its flagged rows so far.
+        lasted: Those of them in which a sensor still deviated. A score outlasts its fault.
+        extremes: `(2, sensors)`: the furthest rise and fall from the baseline, in raw units.
+        scores: Each sensor's highest score while it was involved; 0 if it has not been.
+        idle: Whether each sensor has rested for too long.
+    """
+
+    rows: np.ndarray
+    lasted: np.ndarray
+    extremes: np.ndarray
+    scores: np.ndarray
+    idle: np.ndarray
+
+    def at(self, places: np.ndarray | slice) -> Course:
+        return Course(*(x[places] for x in self))
+
+
+@dataclass(frozen=True)
+class Profile:
+    """An event's `Course`, with each sensor's `baseline` and `noise` in the rows before it.
+
+    It is `fully_scored` unless a warm-up or another fault has lowered its scores.
+    """
+
+    baseline: np.ndarray
+    noise: np.ndarray
+    course: Course
+    fully_scored: bool = True
+
+    @classmethod
+    def after(cls, earlier: np.ndarray, spreads: np.ndarray, expects: bool) -> Profile:
+        """Before its first row. If the detector `expects` values, deviations need no baseline."""
+        sensors = len(spreads)
+        earlier = earlier if len(earlier) else np.zeros((1, sensors))
+        middle = np.median(earlier, axis=0)
+        # A slow deviation is no noise. But where nothing is expected, it blurs the baseline.
+        sizes = (
+            np.diff(earlier, axis=0, prepend=middle[None]) / 2**0.5 if expects else earlier - middle
+        )
+        noise = (
+            np.minimum(np.abs(sizes), Constants.noise_clip * np.median(np.abs(sizes), axis=0)).mean(
+                axis=0
+            )
+            / _HALF_NORMAL_MEAN
+        )
+        noise = np.maximum(noise, Constants.least_noise * spreads) + 1e-30
+        shapes = (1,), (1,), (1, 2, sensors), (1, sensors), (1, sensors)
+        return cls(middle * (not expects), noise, Course(*map(np.zeros, shapes)))
+
+    def continued(
+        self,
+        signals: Signals,
+        rows: np.ndarray,
+        at_fault: np.ndarray,
+        idle: np.ndarray,
+        ours: np.ndarray,
+    ) -> Course:
+        """Over these `rows` of the signals. Sensors that are not `ours` have another fault."""
+
+        def running_max(before: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return np.maximum(np.maximum.accumulate(values, axis=0), before[-1])
+
+        before, idle = self.course, idle & ours
+        deviations = signals.deviations[rows] - self.baseline
+        involved = (
+            at_fault | idle | (signals.departures[rows] > Constants.involved_departure)
+        ) & ours
+        scores = np.maximum(signals.sensor_scores[rows], 1e-20) * involved
+        extremes = running_max(before.extremes, np.stack([deviations, -deviations], axis=1))
+        scores = running_max(before.scores, scores)
+        now, most = (
+            np.max(x / self.noise * (scores > 0), axis=1)
+            for x in (np.abs(deviations), extremes.max(axis=1))
+        )
+        lasts = (now >= Constants.lasting_share * most) | idle.any(axis=1)
+        rows = before.rows[-1] + np.arange(1, len(scores) + 1)
+        lasted = before.lasted[-1] + np.cumsum(lasts)
+        return Course(rows, lasted, extremes, scores, running_max(before.idle, idle))
+
+    def to_json(self) -> list[Any]:
+        return [self.fully_scored, *(x.tolist() for x in (self.baseline, self.noise, *self.course))]
+
+    @classmethod
+    def from_json(cls, saved: list[Any]) -> Profile:
+        baseline, noise, *course = map(np.array, saved[1:])
+        return cls(baseline, noise, Course(*course), saved[0])
