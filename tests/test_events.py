@@ -94,6 +94,13 @@ def test_one_fault_in_ten_sensors_is_one_event(twelve, course):
     assert len(during) == 1 and set(during["sensors"].iloc[0][-2:]) == {"k", "l"}
 
 
+def test_a_sensor_that_has_recovered_can_have_a_fault_of_its_own(plant):
+    model, rows = plant[0], plant[1].copy()
+    rows.iloc[300:, 1] += 8
+    rows.iloc[[*range(300, 330), *range(900, 930)], 2] += 1.5
+    assert_spans(model.detect(rows), ("temperature", 300, 2015), ("pressure", 900, 929))
+
+
 def test_a_limit_that_follows_one_sensor_still_sees_another(plant):
     model, rows = plant[0], plant[1].copy()
     rows["flow"] += np.random.default_rng(SEED).normal(0, 1, len(rows)) * np.linspace(

@@ -16,14 +16,16 @@ from keras_tsad._alarming.signals import Signals
 from keras_tsad._alarming.spillover import is_strong
 from keras_tsad._constants import tunable
 
-# The rows that are searched at once for the next change among the faults.
-_SEARCHED_ROWS = 128
+# The rows that are searched at once for the next change among the faults: at first, and at most.
+_SEARCHED_ROWS = 128, 1 << 14
 
 
 @tunable
 class Constants:
     # Sensors that go wrong within this many rows of each other have one fault.
     onset_rows: int = 16
+    # A sensor leaves a fault that has gone on for this many rows without it, and may have another.
+    leaving_rows: int = 64
 
 
 class HighRows(NamedTuple):
@@ -58,6 +60,7 @@ class Fault:
     Attributes:
         sensors: Those that it is about.
         guessed: Whether only their scores point to them, and none of their own readings.
+        seen: The last row at which each was at fault.
         bars: What their scores must stay above, being the spillover when it began.
         background: The sensors that were odd before it.
         departures: Each sensor's furthest, from the rows that led up to it on.
@@ -69,6 +72,7 @@ class Fault:
 
     sensors: np.ndarray
     guessed: bool
+    seen: np.ndarray
     bars: np.ndarray
     background: np.ndarray
     departures: np.ndarray
@@ -78,6 +82,11 @@ class Fault:
     rows: int = 0
     profile: Profile | None = None
     event: Event | None = None
+
+    def recovered(self, seen: np.ndarray) -> np.ndarray:
+        """Those of its sensors that it has gone on without. They are on the last axis."""
+        latest = seen[..., self.sensors].max(axis=-1, keepdims=True)
+        return self.sensors & (latest - seen > Constants.leaving_rows)
 
 
 @dataclass(frozen=True)
@@ -129,8 +138,20 @@ class FaultTracker:
         return np.concatenate([earlier, own])[-EARLIER_ROWS:]
 
     def _close_before(self, number: int) -> None:
-        lull = self._policy.longest_lull
-        self._faults = [x for x in self._faults if number - x.last - 1 <= lull(x.rows)]
+        """End the faults that are over, and let go of the sensors that have recovered."""
+        self._faults = [
+            replace(x, sensors=x.sensors & ~x.recovered(x.seen))
+            for x in self._faults
+            if number - x.last - 1 <= self._policy.longest_lull(x.rows)
+        ]
+
+    def _seen(self, fault: Fault, rows: slice | np.ndarray) -> np.ndarray:
+        """Its `seen`, after each of these rows."""
+        high = self._high
+        at_fault = high.odd[rows] & (high.evident[rows] | is_strong(high.scores[rows]))
+        return np.maximum.accumulate(
+            np.where(at_fault, self._numbers[rows, None], fault.seen), axis=0
+        )
 
     def _taken(self) -> np.ndarray:
         return np.any([np.zeros_like(self._idle[0]), *(x.sensors for x in self._faults)], axis=0)
@@ -148,6 +169,7 @@ class FaultTracker:
         fault = Fault(
             sensors=sensors,
             guessed=not high.evident[at, sensors].any(),
+            seen=np.full(len(sensors), number),
             bars=bars,
             background=background,
             departures=departures,
@@ -158,11 +180,12 @@ class FaultTracker:
         )
         self._faults.append(fault)
 
-    def _join(self, which: int, sensors: np.ndarray, onset: int) -> None:
+    def _join(self, which: int, at: int, sensors: np.ndarray, onset: int) -> None:
         """Add sensors whose own readings show the fault. They replace any that were guessed."""
         fault = self._faults[which]
+        seen = np.where(sensors, self._numbers[at], fault.seen)
         sensors, grown = sensors | (fault.sensors & (not fault.guessed)), max(fault.grown, onset)
-        self._faults[which] = replace(fault, sensors=sensors, guessed=False, grown=grown)
+        self._faults[which] = replace(fault, sensors=sensors, guessed=False, seen=seen, grown=grown)
 
     def _admit(self, at: int) -> None:
         """Give each sensor that goes wrong at this row to a fault."""
@@ -178,13 +201,13 @@ class FaultTracker:
             if not any(fitting):
                 self._open(at, evident if evident.any() else own, onset)
             elif evident.any():
-                self._join(int(np.flatnonzero(fitting)[-1]), evident, onset)
+                self._join(int(np.flatnonzero(fitting)[-1]), at, evident, onset)
         worst = np.arange(len(new)) == high.scores[at].argmax()
         if high.flagged[at] and not self._faults:
             self._open(at, worst, int(self._numbers[at]))
         if self._faults and (rest := self._at_fault[at] & ~self._taken()).any():
             which = int(self._highest(slice(at, at + 1))[0])
-            self._join(which, rest, self._faults[which].grown)
+            self._join(which, at, rest, self._faults[which].grown)
 
     def _highest(self, rows: slice) -> np.ndarray:
         """For each row, the fault whose sensors have the highest score."""
@@ -202,7 +225,7 @@ class FaultTracker:
         return on | (unclaimed & (np.arange(len(on))[:, None] == self._highest(rows)))
 
     def _unchanged(self, rows: slice, on: np.ndarray) -> int:
-        """How many of these rows pass before a sensor joins, or a fault opens or closes."""
+        """How many of these rows pass before a sensor joins or leaves, or a fault closes."""
         high, numbers = self._high, self._numbers[rows]
         joining = high.new[rows] | self._at_fault[rows]
         changes = (joining & ~self._taken()).any(axis=1)[1:]
@@ -210,6 +233,7 @@ class FaultTracker:
             last = np.maximum.accumulate(np.where(own, numbers, fault.last))[:-1]
             longest = self._policy.longest_lull(fault.rows + np.cumsum(own)[:-1])
             changes |= numbers[1:] - last - 1 > longest
+            changes |= fault.recovered(self._seen(fault, rows)[:-1]).any(axis=1)
         return 1 + int(np.argmax(np.append(changes, True)))
 
     def _foreign(self, fault: Fault) -> np.ndarray:
@@ -256,8 +280,8 @@ class FaultTracker:
             rows=places,
         )
 
-    def _extended(self, fault: Fault, rows: np.ndarray) -> Fault:
-        profile, silent = self._while_harmless(fault, rows)
+    def _extended(self, fault: Fault, rows: np.ndarray, silent: int) -> Fault:
+        """By some rows, of which the first `silent` raise no alarm."""
         furthest = self._signals.departures[self._high.places[rows]].max(axis=0)
         fault = replace(
             fault,
@@ -270,11 +294,25 @@ class FaultTracker:
             self._opened += event is None
             event = more if event is None else event.joined(more)
             self._events[event.id] = event
-        return replace(fault, profile=profile, event=event)
+        return replace(fault, event=event)
+
+    def _extend(self, rows: slice, on: np.ndarray) -> None:
+        found = []
+        for which, own in enumerate(rows.start + np.flatnonzero(x) for x in on):
+            fault = self._faults[which]
+            self._faults[which] = replace(fault, seen=self._seen(fault, rows)[-1])
+            if len(own):
+                profile, silent = self._while_harmless(fault, own)
+                found.append((own[min(silent, len(own) - 1)], which, own, profile, silent))
+        # In the order in which they alarm, which gives their ids.
+        for _, which, own, profile, silent in sorted(found, key=lambda x: x[:2]):
+            self._faults[which] = self._extended(
+                replace(self._faults[which], profile=profile), own, silent
+            )
 
     def run(self) -> tuple[Faults, list[Event]]:
         """The new state, and every event that was open during the rows."""
-        at, high, total = 0, self._high, len(self._signals.scores)
+        at, count, high, total = 0, 0, self._high, len(self._signals.scores)
         openings = np.append(np.flatnonzero(high.flagged | high.new.any(axis=1)), len(high.places))
         while at < len(high.places):
             self._close_before(self._numbers[at])
@@ -282,12 +320,9 @@ class FaultTracker:
             if not self._faults:
                 at = openings[np.searchsorted(openings, at, "right")]
                 continue
-            on = self._going_on(rows := slice(at, at + _SEARCHED_ROWS))
+            on = self._going_on(rows := slice(at, at + int(np.clip(2 * count, *_SEARCHED_ROWS))))
             count = self._unchanged(rows, on)
-            self._faults = [
-                self._extended(fault, at + np.flatnonzero(own)) if own.any() else fault
-                for fault, own in zip(self._faults, on[:, :count], strict=True)
-            ]
+            self._extend(slice(at, at + count), on[:, :count])
             self._last = max(self._last, *(x.last for x in self._faults))
             at += count
         self._close_before(self._first + total)

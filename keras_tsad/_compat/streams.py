@@ -43,6 +43,7 @@ def _open_faults(model: Fitted, alarm: Mapping[str, Any], rows: int) -> list[dic
     sensors = {
         "sensors": worst,
         "guessed": True,
+        "seen": [last] * model.sensors,
         "bars": zeros,
         "background": [False] * model.sensors,
     }
