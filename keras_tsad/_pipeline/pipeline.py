@@ -70,8 +70,11 @@ class Pipeline(keras.layers.Layer):
         """The combiner's outputs and the scorers', and any of `FORECASTS` in centred units."""
         unmuted = np.isin(np.arange(given.centered.shape[-1]), mode.muted, invert=True)
         if mode.muted:
-            mask = ops.convert_to_tensor(unmuted)
-            centered, differences = (ops.where(mask, x, 0.0) for x in given[:2])
+            # Not by `where`, which ONNX turns into a product that keeps NaN.
+            kept = np.flatnonzero(unmuted).astype(np.int32)
+            centered, differences = (
+                widened(ops.take(x, kept, axis=2), mode.muted) for x in given[:2]
+            )
             given = GraphInputs(centered, differences, given.clock)
             # Later parts count the columns without the inputs.
             scored = np.delete(unmuted, self.inputs)
