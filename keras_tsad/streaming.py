@@ -86,7 +86,8 @@ class Stream:
         if isinstance(rows := as_pandas(rows, "rows"), Mapping):
             return self._from_mapping(model, rows)
         if isinstance(rows, pd.Series):
-            is_row = sensors > 1 or (columns and isinstance(columns[0], str) and columns[0] in rows)
+            named = any(isinstance(name, str) and name in rows for name in columns or ())
+            is_row = named or sensors - len(model.muted) > 1
             if is_row:
                 label = self.rows_seen if rows.name is None else rows.name
                 rows = pd.DataFrame(rows.to_numpy()[None], pd.Index([label]), rows.index)

@@ -95,9 +95,11 @@ def test_what_a_detector_cannot_do_is_refused_with_the_reason(any_model):
     assert (any_model.muted, any_model.min_change) == ([], None)
 
 
-def test_a_dismissed_rest_is_silent_and_a_longer_one_is_not(model, rows):
+@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.parametrize(("sensor", "reading"), [(2, 5.0), (1, np.nan)])
+def test_a_dismissed_rest_is_silent_and_a_longer_one_is_not(model, rows, sensor, reading):
     for start, count in ((100, 30), (300, 40), (500, 300)):
-        rows.iloc[start : start + count, 2] = 5.0
+        rows.iloc[start : start + count, sensor] = reading
     model.dismiss(rows, rows.index[100], rows.index[129])
     flags = model.detect(rows).flags
     assert not flags[:500].any() and flags[600:800].all()
@@ -188,6 +190,11 @@ def test_a_muted_sensor_may_be_absent_from_any_form_of_row(model, rows):
         stream = model.stream()
         assert_same(np.concatenate([stream.update(row).scores for row in forms]), wanted)
     assert len(model.stream().update(rest.iloc[0]).scores) == 1
+
+
+def test_a_series_is_the_rows_of_the_one_sensor_that_is_left(model, rows):
+    model.muted = ["flow", "temperature"]
+    assert_same(model.stream().update(rows["pressure"]).scores, model.score(rows))
 
 
 @pytest.mark.every_backend

@@ -95,11 +95,13 @@ class Profile:
             return np.maximum(np.maximum.accumulate(values, axis=0), before[-1])
 
         before, idle = self.course, idle & ours
-        deviations = signals.deviations[rows] - self.baseline
+        # How far a filled or a frozen reading is off depends only on the hour.
+        live = ~(idle | signals.missing[rows])
+        deviations = (signals.deviations[rows] - self.baseline) * live
         involved = (
             at_fault | idle | (signals.departures[rows] > Constants.involved_departure)
         ) & ours
-        scores = np.maximum(signals.sensor_scores[rows], 1e-20) * involved
+        scores = np.maximum(signals.sensor_scores[rows] * live, 1e-20) * involved
         extremes = running_max(before.extremes, np.stack([deviations, -deviations], axis=1))
         scores = running_max(before.scores, scores)
         now, most = (

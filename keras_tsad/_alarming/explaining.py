@@ -54,6 +54,8 @@ def _diagnose(
     if signals.normal is None:
         # Without an expectation, only leaving the normal range has a direction.
         deviations = np.nan_to_num(observed - np.clip(observed, low, high)) * (high > low)
+    # Relative to the largest, so that no square overflows.
+    deviations = deviations / (np.abs(deviations).max() or 1)
     weights = signals.contributions[rows, sensor] + 1e-20
     energy = weights * deviations * np.abs(deviations)
     if abs(energy.sum()) <= Constants.one_sided * np.abs(energy).sum():
@@ -99,6 +101,8 @@ def explain(found: Findings) -> pd.DataFrame:
 
 
 def _number(value: float, digits: int) -> str:
+    if value and not 1e-9 < abs(value) < 1e15:
+        return f"{value:.{digits}g}"
     return np.format_float_positional(value, digits, fractional=False, trim="-")
 
 

@@ -16,8 +16,10 @@ _FADE_ROWS = 100
 class Constants:
     # Once a level is accepted, a score must be this many times its lowest to raise an alarm.
     accepted_margin: float = 3
-    # Scores are compressed, so it is enough too if a reading goes this many times as far.
+    # Scores are compressed, so it is enough too if a reading goes this many times as far,
     renewed_ratio: float = 2
+    # plus this much sharpness, which is more than a sensor's own cycle can add.
+    renewed_margin: float = 2
 
 
 def trailing_max(values: np.ndarray, rows: int) -> np.ndarray:
@@ -41,7 +43,9 @@ def renewed(
         [np.zeros((rows, width := sharpness.shape[1])), earlier.reshape(-1, width), sharpness]
     )
     before = trailing_max(known, rows)[-len(sharpness) - rows : -rows]
-    return known[-2 * rows :].copy(), sharpness > np.maximum(Constants.renewed_ratio * before, 1)
+    return known[
+        -2 * rows :
+    ].copy(), sharpness > Constants.renewed_ratio * before + Constants.renewed_margin
 
 
 def faded(scores: np.ndarray, rules: AlarmRules) -> np.ndarray:
