@@ -142,7 +142,7 @@ def test_a_meter_may_be_missing_for_as_long_as_it_often_was():
 def test_a_ramp_that_levels_off_is_not_idle():
     rng = np.random.default_rng(0)
     rows = np.column_stack([np.minimum(np.arange(3000.0), 2100), rng.normal(size=3000)])
-    assert not fit_plain("Mahalanobis", rows[:2000]).detect(rows[2000:])._found.signals.idle.any()
+    assert not fit_plain("Mahalanobis", rows[:2000]).detect(rows[2000:])._found.signals.rested.any()
 
 
 def test_without_detrending_a_missing_reading_is_the_last_one():

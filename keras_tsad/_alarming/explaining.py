@@ -22,7 +22,7 @@ class Constants:
     fewest_stuck_rows: int = 5
     # A sensor that is frozen this share of its range outside it is "high" or "low", not "stuck".
     range_margin: float = 0.05
-    # A reading is as expected if it is within this share of its sensor's spread of that.
+    # A reading is as expected within this share of its sensor's spread, and of its band's width.
     as_expected: float = 0.05
 
 
@@ -80,9 +80,15 @@ def _finding(
 ) -> tuple[str, float, float]:
     """The kind of fault, the reading, and the expected value unless that would say nothing."""
     kind, at = _diagnose(found, sensor, rows, observed)
-    normal, spread = found.signals.normal, found.policy.spreads[sensor]
-    expected = np.nan if normal is None else normal[rows[at], sensor]
-    if abs(observed[at] - expected) <= Constants.as_expected * spread:
+    signals, row = found.signals, rows[at]
+    expected = np.nan if signals.normal is None else signals.normal[row, sensor]
+    # The spread of a sensor that was constant is only a guess, so it cannot decide alone.
+    size = min(found.policy.spreads[sensor], abs(observed[at]))
+    if signals.upper is not None and signals.lower is not None:
+        size = min(
+            found.policy.spreads[sensor], signals.upper[row, sensor] - signals.lower[row, sensor]
+        )
+    if abs(observed[at] - expected) <= Constants.as_expected * size:
         # Then it is the course of the readings that is odd, not any one of them.
         return "stuck" if kind == "stuck" else "pattern", observed[at], np.nan
     return kind, observed[at], expected
