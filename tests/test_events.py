@@ -193,6 +193,16 @@ def test_the_cause_is_named_and_not_the_sensors_that_it_disagrees_with(twelve):
     assert report.events["sensors"].iloc[-1][:2] == ["c", "h"]
 
 
+@pytest.mark.filterwarnings("ignore:The training rows seem")
+def test_a_broken_relation_names_its_two_sensors_and_no_other():
+    rng = np.random.default_rng(3)
+    sources = pd.DataFrame(rng.normal(size=(5000, 7))).ewm(span=8).mean().to_numpy()
+    rows = sources[:, [0, *range(7)]] + rng.normal(0, 0.03, (5000, 8))
+    rows[4000:4060, 1] = rows[1000:1060, 1]
+    report = fit_plain("AutoDetector", rows[:3000]).detect(rows[3000:])
+    assert set(report.explain()["sensor"]) == set(report.events["sensors"][0][:2]) == {0, 1}
+
+
 def test_explanations_make_sense():
     rng, (train, test) = np.random.default_rng(SEED), pump(np.random.default_rng(SEED))
     for rows in (train, test):

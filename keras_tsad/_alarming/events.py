@@ -20,11 +20,15 @@ class Constants:
     blame_power: float = 0.1
     # and as at least this.
     least_blame: float = 1e-3
-    # The sensor most to blame counts as having departed at least this far, just out of its band.
+    # A sensor with this share of the most blame is a cause,
+    blamed_share: float = 0.5
+    # and counts as having departed at least this far, which is just out of its band.
     blamed_departure: float = 0.6
     # A sensor is named if it has this share of the top one's responsibility,
     named_share: float = 0.25
-    # and this share of its blame. A switch departs from its band at each ordinary turn, with none.
+    # and as much of the blame; or if it has departed this far, further than noise does,
+    named_departure: float = 0.75
+    # this share of the blame. A switch departs at each ordinary turn, but gets none.
     named_blame: float = 0.03
     # An event is critical once a sensor has departed by this many widths of its band,
     critical_departure: float = 2
@@ -74,6 +78,11 @@ class Event:
             rows=np.append(self.rows, later.rows),
         )
 
+    def _is_cause(self) -> np.ndarray:
+        departs = self.departures > Constants.named_departure
+        needed = np.where(departs, Constants.named_blame, Constants.named_share)
+        return self.blame >= needed * self.blame.max()
+
     @property
     def responsibility(self) -> np.ndarray:
         """What ranks the sensors as causes.
@@ -87,15 +96,16 @@ class Event:
             return self.blame
         shares = self.blame / (self.blame.max() + 1e-30)
         weights = np.maximum(shares, Constants.least_blame) ** Constants.blame_power
-        found = np.maximum(self.departures * weights, Constants.blamed_departure * shares) ** 2
-        leader = np.argmax(found * (shares >= Constants.named_blame))
+        least = Constants.blamed_departure * (shares >= Constants.blamed_share)
+        found = (np.maximum(self.departures, least) * weights) ** 2
+        leader = np.argmax(found * self._is_cause())
         found[leader] = np.nextafter(found.max(), np.inf)
         return found
 
     @property
     def causes(self) -> dict[int, float]:
         """The sensors to name, most responsible first, each with its share."""
-        weights = self.responsibility * (self.blame >= Constants.named_blame * self.blame.max())
+        weights = self.responsibility * self._is_cause()
         order = np.argsort(-weights, kind="stable")
         named = order[weights[order] >= Constants.named_share * weights.max()]
         return {at: weights[at] / weights.sum() for at in named.tolist()}
