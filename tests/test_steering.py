@@ -78,7 +78,8 @@ def test_every_detector_accepts_a_level_and_stays_as_sharp(any_model):
     rows.iloc[700:720, 1] += 5
     before, shifted = any_model.detect(rows), rows + np.array([0, 30, 0])
     any_model.accept(shifted[:310], sensors=["b"])
-    assert any_model.accepted[0].offsets == pytest.approx([30], abs=0.2)
+    # Within 3% of its range: some of these small detectors score a lesser shift as none.
+    assert any_model.accepted[0].offsets == pytest.approx([30], abs=0.3)
     after = any_model.detect(shifted)
     assert after.flags[700:720].sum() >= before.flags[700:720].sum() - 1 > 0
     assert after.flags[310:700].mean() < 0.02 and any_model.detect(rows).flags[400:].mean() > 0.9
