@@ -155,14 +155,18 @@ def accepted_rate_of_a_meter(rng):
     return Scenario(train, test, [(600, 630)], cover=0.8, play=accepting(seen, 100, "flow", test))
 
 
+def after_an_accepted_step(train, test):
+    faults, play = [(300, 400), (1400, 1430)], with_rules(test, accept_after=100)
+    return Scenario(train, test, faults, cover=0.8, grace=100, play=play)
+
+
 @scenario
 def accept_after_spares_others(rng):
     """The rule `accept_after` ends one sensor's alarm. A later fault of another still alarms."""
     train, test = pump(rng)
     test.iloc[300:, 1] += 8
     test.iloc[1400:1430, 2] += 1.5
-    faults, play = [(300, 400), (1400, 1430)], with_rules(test, accept_after=100)
-    return Scenario(train, test, faults, cover=0.8, grace=100, play=play)
+    return after_an_accepted_step(train, test)
 
 
 @scenario
@@ -171,8 +175,7 @@ def accept_after_among_coupled_sensors(rng):
     train, test = coupled(rng)
     test.iloc[300:, 1] += 10
     test.iloc[1400:1430, 3] += 6
-    faults, play = [(300, 400), (1400, 1430)], with_rules(test, accept_after=100)
-    return Scenario(train, test, faults, cover=0.8, grace=100, play=play)
+    return after_an_accepted_step(train, test)
 
 
 @scenario
@@ -181,8 +184,7 @@ def accept_after_and_a_second_step(rng):
     train, test = pump(rng)
     test.iloc[300:, 1] += 8
     test.iloc[1400:1430, 1] += 40
-    faults, play = [(300, 400), (1400, 1430)], with_rules(test, accept_after=100)
-    return Scenario(train, test, faults, cover=0.8, grace=100, play=play)
+    return after_an_accepted_step(train, test)
 
 
 @scenario

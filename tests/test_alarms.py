@@ -147,6 +147,21 @@ def test_the_limit_follows_a_slow_rise_but_a_sudden_one_only_on_restless_data(le
     assert late_flags(np.geomspace(0.5, 5000, 3000)) == 1
 
 
+@pytest.mark.parametrize(("sensor", "flagged"), [(0, False), (1, True)])
+def test_a_restless_sensor_shares_the_limit_of_all_and_a_calm_one_does_not(sensor, flagged):
+    # The limit of all together rises to 6, and that of the first sensor alone to 4.
+    rise = np.minimum(np.linspace(0.2, 4, 3000), 3)
+    each = np.column_stack([rise * 2 / 3, np.full(3000, 0.1)])
+    each[2900:2903, sensor] = 5
+    scores = np.maximum(rise, each.max(axis=1))
+    signals = dataclasses.replace(
+        Signals.blank(3000, 2), scores=scores, contributions=each, sensor_scores=each
+    )
+    policy = AlarmPolicy(1, AlarmRules(follow=True), Levels(0.25, 0, 0, 3, 1), 100)
+    flags = raise_alarms(AlarmState(), signals, range(3000), policy)[1]
+    assert np.flatnonzero(flags).tolist() == [2900, 2901, 2902] * flagged
+
+
 @pytest.mark.parametrize("name", ["Mahalanobis", "Ensemble", "AutoDetector"])
 def test_the_rate_that_is_asked_for_is_met_within_a_factor_of_three(name):
     model = getattr(models, name)(false_alarm_rate=0.01, seed=0)

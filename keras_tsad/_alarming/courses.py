@@ -68,15 +68,10 @@ class Profile:
         earlier = earlier if len(earlier) else np.zeros((1, sensors))
         middle = np.median(earlier, axis=0)
         # A slow deviation is no noise. But where nothing is expected, it blurs the baseline.
-        sizes = (
-            np.diff(earlier, axis=0, prepend=middle[None]) / 2**0.5 if expects else earlier - middle
-        )
-        noise = (
-            np.minimum(np.abs(sizes), Constants.noise_clip * np.median(np.abs(sizes), axis=0)).mean(
-                axis=0
-            )
-            / _HALF_NORMAL_MEAN
-        )
+        steps = np.diff(earlier, axis=0, prepend=middle[None]) / 2**0.5
+        sizes = np.abs(steps if expects else earlier - middle)
+        clipped = np.minimum(sizes, Constants.noise_clip * np.median(sizes, axis=0))
+        noise = clipped.mean(axis=0) / _HALF_NORMAL_MEAN
         noise = np.maximum(noise, Constants.least_noise * spreads) + 1e-30
         shapes = (1,), (1,), (1, 2, sensors), (1, sensors), (1, sensors)
         return cls(middle * (not expects), noise, Course(*map(np.zeros, shapes)))

@@ -79,9 +79,8 @@ def is_like(other: Course, noise: np.ndarray, harmless: Profile, policy: AlarmPo
     ahead = _after(own, Constants.longer * other.rows + slack)
     unlike = _too_far(other, ahead, own, noise, policy) | _lacking(other, own, harmless.noise)
     comparable = harmless.fully_scored | (ahead.scores == 0)
-    unlike |= (_too_odd(other, ahead, own, noise, policy) & comparable) | (
-        other.idle > own.idle[-1]
-    )
+    unlike |= _too_odd(other, ahead, own, noise, policy) & comparable
+    unlike |= other.idle > own.idle[-1]
     in_time = other.lasted <= Constants.longer * own.lasted[-1] + slack
     in_time &= other.rows <= Constants.longer * own.rows[-1] + policy.context
     return in_time & ~unlike.any(axis=1)

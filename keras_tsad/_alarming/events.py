@@ -64,6 +64,26 @@ class Event:
     critical: bool = False
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
+    @classmethod
+    def over(
+        cls,
+        rows: np.ndarray,
+        scores: np.ndarray,
+        labels: Sequence[Hashable],
+        offset: int,
+        blame: np.ndarray,
+        departures: np.ndarray,
+    ) -> Event:
+        """The `rows` that have these `scores`. The first of all `labels` is of row `offset`."""
+        first, last, peak = (int(rows[at]) for at in (0, -1, int(scores.argmax())))
+        stamps = labels[first], labels[last], labels[peak]
+        numbers = offset + first, offset + last
+        return cls(0, *stamps, float(scores.max()), *numbers, blame, departures, rows=rows)
+
+    @property
+    def severity(self) -> str:
+        return "critical" if self.critical else "warning"
+
     def joined(self, later: Event) -> Event:
         higher = later if later.peak_score > self.peak_score else self
         return replace(
@@ -122,6 +142,5 @@ class Event:
         """Its `COLUMNS`. An `unwatched` sensor is listed only if it was muted after the start."""
         order = np.argsort(-self.responsibility, kind="stable").tolist()
         ranked = [names[at] for at in order if at not in unwatched or self.blame[at]]
-        severity = "critical" if self.critical else "warning"
-        values = self.start, self.end, self.peak, self.peak_score, ranked, severity
+        values = self.start, self.end, self.peak, self.peak_score, ranked, self.severity
         return dict(zip(COLUMNS, (*values, self.duration(step), self.id), strict=True))

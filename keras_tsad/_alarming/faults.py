@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from keras_tsad._alarming.courses import EARLIER_ROWS, Profile
 from keras_tsad._alarming.dismissals import is_like
 from keras_tsad._alarming.events import Event, is_critical
+from keras_tsad._alarming.high_rows import HighRows
 from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._alarming.spillover import is_strong
@@ -26,31 +26,6 @@ class Constants:
     onset_rows: int = 16
     # A sensor leaves a fault that has gone on for this many rows without it, and may have another.
     leaving_rows: int = 64
-
-
-class HighRows(NamedTuple):
-    """The rows that may be flagged. From `odd` on, all are `(rows, sensors)`.
-
-    Attributes:
-        places: Theirs among the rows of the `Signals`.
-        flagged: Whether the rules flag the score of all sensors together.
-        odd: Whether they flag a sensor's own score.
-        idle: Whether that is for resting too long.
-        new: Whether spillover cannot explain that.
-        evident: Whether the sensor's own readings show a fault.
-        bars: The score that spillover could explain.
-        earlier: Whether the sensor was above the threshold well before the row.
-    """
-
-    places: np.ndarray
-    flagged: np.ndarray
-    odd: np.ndarray
-    idle: np.ndarray
-    new: np.ndarray
-    evident: np.ndarray
-    scores: np.ndarray
-    bars: np.ndarray
-    earlier: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -129,7 +104,7 @@ class FaultTracker:
         self._state, self._last = state, state.last
         self._events = {event.id: event for event in state.events}
         # These belong to some fault, whether or not they are new.
-        self._idle, self._at_fault = high.idle, high.odd & high.evident & is_strong(high.scores)
+        self._at_fault = high.odd & high.evident & is_strong(high.scores)
 
     def _before(self, place: int, name: str) -> np.ndarray:
         """The "deviations" or "departures" of the rows that lead up to one."""
@@ -145,16 +120,15 @@ class FaultTracker:
             if number - x.last - 1 <= self._policy.longest_lull(x.rows)
         ]
 
-    def _seen(self, fault: Fault, rows: slice | np.ndarray) -> np.ndarray:
-        """Its `seen`, after each of these rows."""
-        high = self._high
+    def _seen(self, rows: slice) -> np.ndarray:
+        """`(faults, rows, sensors)`: each fault's `seen`, after each of these rows."""
+        high, before = self._high, np.array([[x.seen] for x in self._faults])
         at_fault = high.odd[rows] & (high.evident[rows] | is_strong(high.scores[rows]))
-        return np.maximum.accumulate(
-            np.where(at_fault, self._numbers[rows, None], fault.seen), axis=0
-        )
+        return np.maximum.accumulate(np.where(at_fault, self._numbers[rows, None], before), axis=1)
 
     def _taken(self) -> np.ndarray:
-        return np.any([np.zeros_like(self._idle[0]), *(x.sensors for x in self._faults)], axis=0)
+        none = np.zeros_like(self._high.odd[0])
+        return np.any([none, *(x.sensors for x in self._faults)], axis=0)
 
     def _open(self, at: int, sensors: np.ndarray, onset: int) -> None:
         high, policy, number = self._high, self._policy, int(self._numbers[at])
@@ -216,24 +190,24 @@ class FaultTracker:
 
     def _going_on(self, rows: slice) -> np.ndarray:
         """`(faults, rows)`. A flagged row on which no sensor is odd goes to the highest fault."""
-        high, idle = self._high, self._idle[rows]
-        odd, scores = high.odd[rows], high.scores[rows]
+        high = self._high
+        odd, idle, scores = high.odd[rows], high.idle[rows], high.scores[rows]
         on = np.array(
             [(odd & x.sensors & (idle | (scores > x.bars))).any(axis=1) for x in self._faults]
         )
         unclaimed = high.flagged[rows] & ~on.any(axis=0)
         return on | (unclaimed & (np.arange(len(on))[:, None] == self._highest(rows)))
 
-    def _unchanged(self, rows: slice, on: np.ndarray) -> int:
+    def _unchanged(self, rows: slice, on: np.ndarray, seen: np.ndarray) -> int:
         """How many of these rows pass before a sensor joins or leaves, or a fault closes."""
         high, numbers = self._high, self._numbers[rows]
         joining = high.new[rows] | self._at_fault[rows]
         changes = (joining & ~self._taken()).any(axis=1)[1:]
-        for fault, own in zip(self._faults, on, strict=True):
+        for fault, own, times in zip(self._faults, on, seen, strict=True):
             last = np.maximum.accumulate(np.where(own, numbers, fault.last))[:-1]
             longest = self._policy.longest_lull(fault.rows + np.cumsum(own)[:-1])
             changes |= numbers[1:] - last - 1 > longest
-            changes |= fault.recovered(self._seen(fault, rows)[:-1]).any(axis=1)
+            changes |= fault.recovered(times[:-1]).any(axis=1)
         return 1 + int(np.argmax(np.append(changes, True)))
 
     def _foreign(self, fault: Fault) -> np.ndarray:
@@ -264,21 +238,11 @@ class FaultTracker:
             parts = self._high.scores[rows] * fault.sensors
             scores = parts.max(axis=1)
         blame = parts.sum(axis=0, dtype=np.float64)
-        blame += 2 * policy.threshold * self._idle[rows].sum(axis=0) * ~foreign
-        start, end, peak = (self._labels[at] for at in places[[0, -1, scores.argmax()]].tolist())
-        return Event(
-            id=self._opened,
-            start=start,
-            end=end,
-            peak=peak,
-            peak_score=float(scores.max()),
-            first=self._first + int(places[0]),
-            last=self._first + int(places[-1]),
-            blame=blame,
-            departures=fault.departures * (policy.has_band and policy.rules.by_sensor),
-            critical=is_critical(fault.departures[fault.sensors], fault.rows),
-            rows=places,
-        )
+        blame += 2 * policy.threshold * self._high.idle[rows].sum(axis=0) * ~foreign
+        departures = fault.departures * policy.ranks_by_band
+        event = Event.over(places, scores, self._labels, self._first, blame, departures)
+        critical = is_critical(fault.departures[fault.sensors], fault.rows)
+        return replace(event, id=self._opened, critical=critical)
 
     def _extended(self, fault: Fault, rows: np.ndarray, silent: int) -> Fault:
         """By some rows, of which the first `silent` raise no alarm."""
@@ -296,11 +260,11 @@ class FaultTracker:
             self._events[event.id] = event
         return replace(fault, event=event)
 
-    def _extend(self, rows: slice, on: np.ndarray) -> None:
+    def _extend(self, first: int, on: np.ndarray, seen: np.ndarray) -> None:
         found = []
-        for which, own in enumerate(rows.start + np.flatnonzero(x) for x in on):
+        for which, own in enumerate(first + np.flatnonzero(x) for x in on):
             fault = self._faults[which]
-            self._faults[which] = replace(fault, seen=self._seen(fault, rows)[-1])
+            self._faults[which] = replace(fault, seen=seen[which])
             if len(own):
                 profile, silent = self._while_harmless(fault, own)
                 found.append((own[min(silent, len(own) - 1)], which, own, profile, silent))
@@ -320,9 +284,10 @@ class FaultTracker:
             if not self._faults:
                 at = openings[np.searchsorted(openings, at, "right")]
                 continue
-            on = self._going_on(rows := slice(at, at + int(np.clip(2 * count, *_SEARCHED_ROWS))))
-            count = self._unchanged(rows, on)
-            self._extend(slice(at, at + count), on[:, :count])
+            rows = slice(at, at + int(np.clip(2 * count, *_SEARCHED_ROWS)))
+            on, seen = self._going_on(rows), self._seen(rows)
+            count = self._unchanged(rows, on, seen)
+            self._extend(at, on[:, :count], seen[:, count - 1])
             self._last = max(self._last, *(x.last for x in self._faults))
             at += count
         self._close_before(self._first + total)

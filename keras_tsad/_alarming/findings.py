@@ -25,7 +25,7 @@ class Findings:
     Attributes:
         ranges, timing: Those of the training rows.
         lively: Whether each sensor moved on nearly all of those.
-        inputs: The sensors that are never blamed.
+        unwatched: The inputs and the muted sensors, which are never blamed.
         first_row: The number of the first row, for a run that has no index.
         previous: The label and the time of the row before the first, in a stream.
     """
@@ -38,7 +38,7 @@ class Findings:
     ranges: np.ndarray
     timing: Timing | None
     lively: np.ndarray
-    inputs: tuple[int, ...]
+    unwatched: tuple[int, ...]
     hindsight: bool = False
     first_row: int = 0
     previous: tuple[Hashable, Times] | None = None
@@ -88,20 +88,10 @@ class Findings:
 
     def event_over(self, first: int, stop: int) -> Event:
         """Those rows as one event, whether or not they are flagged."""
-        rows, by_band = np.arange(first, stop), self.policy.has_band and self.policy.rules.by_sensor
-        peak = first + int(self.scores[rows].argmax())
-        return Event(
-            id=0,
-            start=self.labels[first],
-            end=self.labels[stop - 1],
-            peak=self.labels[peak],
-            peak_score=float(self.scores[peak]),
-            first=first,
-            last=stop - 1,
-            blame=self.contributions[rows].sum(axis=0),
-            departures=self.signals.departures[rows].max(axis=0) * by_band,
-            rows=rows,
-        )
+        rows = np.arange(first, stop)
+        blame = self.contributions[rows].sum(axis=0)
+        departures = self.signals.departures[rows].max(axis=0) * self.policy.ranks_by_band
+        return Event.over(rows, self.scores[rows], self.labels, 0, blame, departures)
 
     def described(self, event: Event) -> dict[str, Any]:
-        return event.described(self.names, self.inputs, self.step)
+        return event.described(self.names, self.unwatched, self.step)

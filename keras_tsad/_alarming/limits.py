@@ -39,13 +39,11 @@ def renewed(
     """What to remember, and where a sensor is much further off than `accept_after` rows ago."""
     if not (rules.by_sensor and (rows := rules.accept_after)):
         return np.empty(0), np.zeros(sharpness.shape, bool)
-    known = np.vstack(
-        [np.zeros((rows, width := sharpness.shape[1])), earlier.reshape(-1, width), sharpness]
-    )
+    sensors = sharpness.shape[1]
+    known = np.vstack([np.zeros((rows, sensors)), earlier.reshape(-1, sensors), sharpness])
     before = trailing_max(known, rows)[-len(sharpness) - rows : -rows]
-    return known[
-        -2 * rows :
-    ].copy(), sharpness > Constants.renewed_ratio * before + Constants.renewed_margin
+    further = sharpness > Constants.renewed_ratio * before + Constants.renewed_margin
+    return known[-2 * rows :].copy(), further
 
 
 def faded(scores: np.ndarray, rules: AlarmRules) -> np.ndarray:

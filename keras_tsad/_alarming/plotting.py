@@ -139,10 +139,10 @@ def plot_report(
     )
     lower, upper = report.signals.lower, report.signals.upper
     for axes, sensor in zip(grid, drawn, strict=False):
-        if report.signals.expected is not None and sensor not in report.inputs:
+        if report.signals.expected is not None and sensor not in report.unwatched:
             timeline.draw(axes, report.signals.expected[:, sensor], _EXPECTED)
         timeline.draw(axes, report.run.column(sensor))
-        if lower is not None and upper is not None and sensor not in report.inputs:
+        if lower is not None and upper is not None and sensor not in report.unwatched:
             timeline.fill(axes, lower[:, sensor], upper[:, sensor])
         axes.set_ylabel(
             _short(names[sensor]), rotation=0, ha="right", va="center", parse_math=False

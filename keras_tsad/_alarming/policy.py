@@ -45,6 +45,11 @@ class AlarmPolicy:
         """Scores grow with this power of a deviation. The oldest files do not say."""
         return self.levels.power or 2
 
+    @property
+    def ranks_by_band(self) -> bool:
+        """Whether an event's sensors are ranked by how far they left their bands."""
+        return self.has_band and self.rules.by_sensor
+
     def longest_lull(self, rows: np.ndarray | int) -> np.ndarray | int:
         """The unflagged rows that do not yet end an event which has had this many flagged ones."""
         gap = self.rules.merge_gap

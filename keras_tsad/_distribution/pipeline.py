@@ -125,8 +125,7 @@ class DistributionPipeline(Pipeline):
             of_phases = self.phases.evidence(own.values, own.clock[..., AGE : AGE + 1])
             evidence = ops.maximum(evidence, trimmed(of_phases, 0, ahead))
         if mode.muted:
-            unmuted = np.isin(np.arange(len(self._scored)), mode.muted, invert=True)
-            evidence = evidence * ops.convert_to_tensor(unmuted.astype(np.float32))
+            evidence = evidence * ops.convert_to_tensor(mode.unmuted(len(self._scored)))
         outputs.update(self._raised(outputs, evidence))
         lost = self.context - 1 - self._lead_of(slice(None))
         outputs["residuals"] = trimmed(frames[-1].values, lost, ahead)

@@ -71,7 +71,7 @@ def _events(found: Findings, explained: pd.DataFrame, x: np.ndarray) -> list[dic
                 "rows": [start, stop],
                 "sensors": list(event.causes)[: len(lines)],
                 "duration": duration_in_words(event.duration(found.step)),
-                "severity": "critical" if event.critical else "warning",
+                "severity": event.severity,
                 "causes": sentences(lines, _LONGEST_NAME),
             }
         )
@@ -107,7 +107,7 @@ def _contents(found: Findings, explained: pd.DataFrame) -> dict[str, Any]:
     for at, name in enumerate(found.names):
         values = found.run.column(at)
         rows = rows_of(values, [event for event in events if at in event["sensors"]])
-        normal = {kind: own[:, at] for kind, own in forecasts.items() if at not in found.inputs}
+        normal = {kind: own[:, at] for kind, own in forecasts.items() if at not in found.unwatched}
         sensors.append(_chart(str(name), x, rows, values, normal))
     notes = []
     if len(found.events) > len(events):

@@ -26,6 +26,9 @@ def adapt_transforms(transforms: Sequence[Transform], series: Series) -> Series:
     return series
 
 
+_OF_EACH_SENSOR = {"contributions", "sensor_scores", "beyond_limits", "residuals"}
+
+
 class Pipeline(keras.layers.Layer):
     """The graph of every detector: from centred rows to each sensor's part of a score.
 
@@ -68,7 +71,7 @@ class Pipeline(keras.layers.Layer):
 
     def measure(self, given: GraphInputs, mode: Mode) -> Outputs:
         """The combiner's outputs and the scorers', and any of `FORECASTS` in centred units."""
-        unmuted = np.isin(np.arange(given.centered.shape[-1]), mode.muted, invert=True)
+        unmuted = mode.unmuted(given.centered.shape[-1])
         if mode.muted:
             # Not by `where`, which ONNX turns into a product that keeps NaN.
             kept = np.flatnonzero(unmuted).astype(np.int32)
@@ -78,21 +81,16 @@ class Pipeline(keras.layers.Layer):
             given = GraphInputs(centered, differences, given.clock)
             # Later parts count the columns without the inputs.
             scored = np.delete(unmuted, self.inputs)
-            mode = replace(mode, muted=tuple(np.flatnonzero(~scored).tolist()))
+            mode = replace(mode, muted=tuple(np.flatnonzero(scored == 0).tolist()))
         outputs = self._outputs(given, *self.transformed(given), mode)
         if mode.by_sensor:
             # A sensor's part also holds what a spike adds, and is all that some combiners give.
             parts = outputs["contributions"]
             outputs["sensor_scores"] = ops.maximum(outputs.get("sensor_scores", parts), parts)
-        for name in outputs.keys() & {
-            "contributions",
-            "sensor_scores",
-            "beyond_limits",
-            "residuals",
-        }:
+        for name in outputs.keys() & _OF_EACH_SENSOR:
             outputs[name] = widened(outputs[name], self.inputs.tolist())
             if mode.muted:
-                outputs[name] = outputs[name] * ops.convert_to_tensor(unmuted.astype(np.float32))
+                outputs[name] = outputs[name] * ops.convert_to_tensor(unmuted)
         for name in outputs.keys() & FORECASTS:
             if len(self.inputs):
                 is_input = np.isin(np.arange(given.centered.shape[-1]), self.inputs)

@@ -43,6 +43,10 @@ class Mode:
     by_sensor: bool = False
     muted: tuple[int, ...] = ()
 
+    def unmuted(self, columns: int) -> np.ndarray:
+        """For each column, 0 if it is muted, else 1."""
+        return np.isin(np.arange(columns), self.muted, invert=True).astype(np.float32)
+
 
 Outputs: TypeAlias = dict[str, Tensor]
 # The outputs that say what each sensor should have read.

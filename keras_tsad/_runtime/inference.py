@@ -120,9 +120,8 @@ def _score_runs(
             past, filled_earlier = _past(model, run, times, earlier)
             check_length(model, len(past.values) + len(run), run.argument)
             scored = score_run(model, run, past, times, explain=explain, on_rows=bar.update, **how)
-            if not len(past.values) and scored.filled == len(run) * (
-                run.sensors - len(model.muted)
-            ):
+            cells = len(run) * (run.sensors - len(model.muted))
+            if not len(past.values) and scored.filled == cells:
                 raise all_missing_error(run.argument)
             filled += filled_earlier + scored.filled
             results.append(scored.signals)

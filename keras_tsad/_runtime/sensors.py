@@ -107,17 +107,14 @@ def measure_deviations(model: Fitted, block: Block, signals: Signals) -> None:
     # A meter is judged by its rise.
     origins, meters = np.zeros_like(block.values), list(model.meters)
     origins[:, meters] = np.vstack([block.previous, block.values[:-1]])[:, meters]
+    is_meter = np.isin(range(model.sensors), meters)
     if (normal := signals.normal) is None:
-        normal = np.where(np.isin(range(model.sensors), meters), origins, model.mean)
+        normal = np.where(is_meter, origins, model.mean)
     signals.deviations[:] = np.nan_to_num(block.values - normal)
     _measure_departures(model, block, signals)
     if meters:
         # A reset is far from the expected reading, but no fault unless the scorers see one.
-        reset = (
-            (block.values < origins)
-            & (signals.sharpness < 1)
-            & np.isin(range(model.sensors), meters)
-        )
+        reset = is_meter & (block.values < origins) & (signals.sharpness < 1)
         signals.deviations[reset] = signals.departures[reset] = 0
     if model.min_change is not None:
         least = np.maximum(model.min_change[0], model.min_change[1] * np.abs(normal - origins))

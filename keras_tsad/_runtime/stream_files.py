@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from keras_tsad._alarming.columns import Columns
 from keras_tsad._alarming.courses import Profile
 from keras_tsad._alarming.events import Event
 from keras_tsad._alarming.faults import Fault, Faults
 from keras_tsad._alarming.following import Following
-from keras_tsad._alarming.rules import AlarmState, Columns
+from keras_tsad._alarming.rules import AlarmState
 from keras_tsad._alarming.spillover import Spillover
 from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._runtime.arrivals import StreamState

@@ -114,17 +114,8 @@ class Trial:
     @cached_property
     def entry(self) -> Path:
         content = _digest(self.path, self.path.stat().st_mtime_ns)
-        key = repr(
-            (
-                content,
-                self.path.name,
-                self.detector,
-                self.seed,
-                self.protocol,
-                __version__,
-                _CACHE_FORMAT,
-            )
-        )
+        job = content, self.path.name, self.detector, self.seed, self.protocol
+        key = repr((*job, __version__, _CACHE_FORMAT))
         key += repr(self.constants) if self.constants else ""
         return self.cache / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.npz"
 

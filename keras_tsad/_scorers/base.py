@@ -178,8 +178,7 @@ class Scorer(keras.layers.Layer):
 
     def unmuted(self, sensors: int, mode: Mode) -> np.ndarray:
         """For each of its `columns`, 0 if it is muted, else 1."""
-        own = np.arange(sensors) if self.columns is None else self.columns
-        return np.isin(own, mode.muted, invert=True).astype(np.float32)
+        return mode.unmuted(sensors)[slice(None) if self.columns is None else self.columns]
 
     def adapt(self, data: CalibrationData) -> np.ndarray:
         """Fit all that needs no training, and return each row's errors, out of sample."""

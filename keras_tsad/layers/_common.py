@@ -155,9 +155,8 @@ def soft_clip(x: T, limit: float | None = None, slope: float = 1.0) -> T:
 def before_soft_clip(x: np.ndarray) -> np.ndarray:
     """The inverse of `soft_clip(x)`, in float64."""
     limit = Constants.soft_clip_ranges
-    return np.clip(x, -limit, limit) + np.sign(x) * np.expm1(
-        np.maximum(np.abs(x, dtype=float) - limit, 0)
-    )
+    excess = np.maximum(np.abs(x, dtype=float) - limit, 0)
+    return np.clip(x, -limit, limit) + np.sign(x) * np.expm1(excess)
 
 
 def rescaled(parts: Tensor, total: Tensor) -> Tensor:
