@@ -22,6 +22,14 @@ def coupled(rng, sensors=5):
     return cut(pd.DataFrame(values, stamps(6000, "min"), list("abcdefghijkl"[:sensors])), 4000)
 
 
+def traffic(rng):
+    """Requests that are five times as many by day, and memory in use, which wanders slowly."""
+    requests = rng.poisson(300 + 200 * np.sin(2 * np.pi * (np.arange(6048) / 288 - 9 / 24)))
+    memory = 60 + lfilter([0.1], [1, -0.98], rng.normal(size=6048))
+    rows = pd.DataFrame({"requests": requests, "memory": memory}, stamps(6048, "5min"), dtype=float)
+    return cut(rows, 4032)
+
+
 def dismissing(seen, first, last, test):
     def play(model):
         model.dismiss(seen, seen.index[first], seen.index[last])
@@ -110,6 +118,28 @@ def dismissed_hump(rng):
     seen, test = cut(test, 300)
     play = dismissing(seen, 60, 220, test)
     return Scenario(train, test, [(1200, 1212)], cover=0.8, false_events=0, play=play)
+
+
+@scenario
+def outage_at_other_hours(rng):
+    """A restart at night is harmless, and so is one by day, which loses more. A long one is not."""
+    train, test = traffic(rng)
+    for start, rows in (12, 4), (470, 5), (1030, 3), (1300, 60):
+        test.iloc[start + 288 : start + 288 + rows] = 0
+    seen, test = cut(test, 400)
+    play = dismissing(seen, 300, 303, test)
+    return Scenario(train, test, [(1188, 1248)], cover=0.7, false_events=0, play=play)
+
+
+@scenario
+def dismissed_without_its_tail(rng):
+    """Only the rows of a backup are given, though its alarm outlasts them."""
+    train, test = traffic(rng)
+    for start, rows, size in (300, 12, 6), (700, 15, 7), (1000, 9, 5), (1500, 12, -6):
+        test.iloc[start : start + rows, 1] += size
+    seen, test = cut(test, 400)
+    play = dismissing(seen, 300, 311, test)
+    return Scenario(train, test, [(1100, 1112)], cover=0.9, false_events=0, play=play)
 
 
 @scenario

@@ -35,7 +35,7 @@ class Course(NamedTuple):
         rows: Its flagged rows so far.
         lasted: Those of them in which a sensor still deviated. A score outlasts its fault.
         extremes: `(2, sensors)`: the furthest rise and fall from the baseline, in raw units.
-        scores: Each sensor's highest score while it was involved; 0 if it has not been.
+        scores: Each sensor's highest in those rows while it was involved; 0 if it never was.
         idle: Whether each sensor has rested for too long.
     """
 
@@ -53,18 +53,23 @@ class Course(NamedTuple):
 class Profile:
     """An event's `Course`, with each sensor's `baseline` and `noise` in the rows before it.
 
+    `level` is what each was expected to read at its start, or 0 if the detector does not say.
     It is `fully_scored` unless a warm-up or another fault has lowered its scores.
     """
 
     baseline: np.ndarray
     noise: np.ndarray
+    level: np.ndarray
     course: Course
     fully_scored: bool = True
 
     @classmethod
-    def after(cls, earlier: np.ndarray, spreads: np.ndarray, expects: bool) -> Profile:
-        """Before its first row. If the detector `expects` values, deviations need no baseline."""
-        sensors = len(spreads)
+    def starting(
+        cls, signals: Signals, row: int, earlier: np.ndarray, spreads: np.ndarray
+    ) -> Profile:
+        """At that row, after the `earlier` deviations. Expected values spare it a baseline."""
+        sensors, expects = len(spreads), signals.normal is not None
+        level = np.zeros(sensors) if signals.normal is None else np.nan_to_num(signals.normal[row])
         earlier = earlier if len(earlier) else np.zeros((1, sensors))
         middle = np.median(earlier, axis=0)
         # A slow deviation is no noise. But where nothing is expected, it blurs the baseline.
@@ -74,7 +79,7 @@ class Profile:
         noise = clipped.mean(axis=0) / _HALF_NORMAL_MEAN
         noise = np.maximum(noise, Constants.least_noise * spreads) + 1e-30
         shapes = (1,), (1,), (1, 2, sensors), (1, sensors), (1, sensors)
-        return cls(middle * (not expects), noise, Course(*map(np.zeros, shapes)))
+        return cls(middle * (not expects), noise, level, Course(*map(np.zeros, shapes)))
 
     def continued(
         self,
@@ -96,22 +101,25 @@ class Profile:
         involved = (
             at_fault | idle | (signals.departures[rows] > Constants.involved_departure)
         ) & ours
-        scores = np.maximum(signals.sensor_scores[rows] * live, 1e-20) * involved
         extremes = running_max(before.extremes, np.stack([deviations, -deviations], axis=1))
-        scores = running_max(before.scores, scores)
+        ever = running_max(before.scores, involved) > 0
         now, most = (
-            np.max(x / self.noise * (scores > 0), axis=1)
+            np.max(x / self.noise * ever, axis=1)
             for x in (np.abs(deviations), extremes.max(axis=1))
         )
         lasts = (now >= Constants.lasting_share * most) | idle.any(axis=1)
+        # The return to normal may score higher than the fault.
+        scores = np.maximum(signals.sensor_scores[rows] * live * lasts[:, None], 1e-20) * involved
+        scores = running_max(before.scores, scores)
         rows = before.rows[-1] + np.arange(1, len(scores) + 1)
         lasted = before.lasted[-1] + np.cumsum(lasts)
         return Course(rows, lasted, extremes, scores, running_max(before.idle, idle))
 
     def to_json(self) -> list[Any]:
-        return [self.fully_scored, *(x.tolist() for x in (self.baseline, self.noise, *self.course))]
+        arrays = self.baseline, self.noise, self.level, *self.course
+        return [self.fully_scored, *(x.tolist() for x in arrays)]
 
     @classmethod
     def from_json(cls, saved: list[Any]) -> Profile:
-        baseline, noise, *course = map(np.array, saved[1:])
-        return cls(baseline, noise, Course(*course), saved[0])
+        baseline, noise, level, *course = map(np.array, saved[1:])
+        return cls(baseline, noise, level, Course(*course), saved[0])

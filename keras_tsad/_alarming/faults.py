@@ -135,7 +135,7 @@ class FaultTracker:
         background, profile = high.earlier[at], None
         if policy.dismissed:
             earlier = self._before(high.places[at], "deviations")
-            profile = Profile.after(earlier, policy.spreads, policy.expects)
+            profile = Profile.starting(self._signals, high.places[at], earlier, policy.spreads)
         bars = high.bars[at] * background.any()
         # An alarm comes some rows after its cause.
         lead = self._before(high.places[at], "departures")[::-1][: number - self._last - 1]
@@ -224,7 +224,7 @@ class FaultTracker:
         )
         like, policy = np.zeros(len(rows), bool), self._policy
         for harmless in policy.dismissed:
-            like |= is_like(course, profile.noise, harmless, policy)
+            like |= is_like(replace(profile, course=course), harmless, policy)
         if like.all():
             return replace(profile, course=course.at(slice(-1, None))), len(rows)
         return None, int(like.argmin())

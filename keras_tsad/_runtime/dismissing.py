@@ -29,7 +29,7 @@ _ROWS_PER_DOUBLING = 4
 def _profile(found: Findings, event: Event) -> Profile:
     signals, policy, rows, weights = found.signals, found.policy, event.rows, event.responsibility
     earlier = signals.deviations[max(rows[0] - EARLIER_ROWS, 0) : rows[0]]
-    profile = Profile.after(earlier, policy.spreads, policy.expects)
+    profile = Profile.starting(signals, rows[0], earlier, policy.spreads)
     at_fault = (signals.sensor_scores[rows] > policy.threshold) | (weights == weights.max())
     # Those without any weight are another event's.
     course = profile.continued(signals, rows, at_fault, signals.rested[rows] > 0, weights > 0)
