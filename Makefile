@@ -47,7 +47,7 @@ test-floors:
 		-k "test_contract or test_upstream or released_format or clock_change"
 
 test-tensorflow:
-	KERAS_BACKEND=tensorflow $(PYTEST) -m "every_backend and not slow_to_trace or on_tensorflow"
+	KERAS_BACKEND=tensorflow $(PYTEST) -m "(every_backend or on_tensorflow) and not slow_to_trace"
 
 test-jax:
 	KERAS_BACKEND=jax $(PYTEST) -m "every_backend and not slow_to_trace"
@@ -60,7 +60,7 @@ test-torch:
 
 test-slow: $(VENV)/.installed-dev
 	KERAS_BACKEND=tensorflow $(PYTEST) -m slow_to_trace
-	KERAS_BACKEND=jax $(PYTEST) -m slow_to_trace
+	KERAS_BACKEND=jax $(PYTEST) -m "slow_to_trace and not on_tensorflow"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -109,6 +109,7 @@ def test_a_code_does_not_explain_a_sensor_by_chance():
 
 
 @pytest.mark.every_backend
+@pytest.mark.slow_to_trace
 @pytest.mark.parametrize(
     "name", ["retrained_after_a_loss_in_proportion", "each_product_takes_its_own_power_per_load"]
 )

@@ -95,6 +95,7 @@ def test_a_chart_is_the_highest_moving_average_over_its_limit():
     assert_same(evidence_of(chart, x.to_numpy()), np.max(plain, axis=0)[59:], 1e-3)
 
 
+@pytest.mark.slow_to_trace
 @pytest.mark.parametrize(("shift", "direction", "raised"), [(0, 0, 0), (2, 0, 1), (2, -1, 0)])
 def test_a_chart_is_quiet_on_heavy_noise_and_sees_a_shift_in_its_direction(
     shift, direction, raised

@@ -15,6 +15,7 @@ from tests.support import (
     faulty,
     run_python,
     shop,
+    traced_for,
     vibration,
     waves,
 )
@@ -57,7 +58,7 @@ def check(detectors, rows, folder, format):
         assert (notes["context"], notes["threshold"]) == (model.context, model.threshold)
 
 
-@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("format", traced_for(["onnx"], FORMATS))
 @pytest.mark.on_tensorflow
 def test_every_detector_runs_without_this_package(fitted, tmp_path, format):
     rows = faulty()[0].to_numpy(np.float32).reshape(2, 150, 3)
@@ -65,6 +66,7 @@ def test_every_detector_runs_without_this_package(fitted, tmp_path, format):
 
 
 @pytest.mark.on_tensorflow
+@pytest.mark.slow_to_trace
 def test_a_network_inside_and_the_spectrum_are_exported(tmp_path):
     import onnxruntime
 

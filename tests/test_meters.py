@@ -154,7 +154,7 @@ def test_without_detrending_a_missing_reading_is_the_last_one():
         assert_same(model.score(rows), model.score(rows.ffill()))
 
 
-@pytest.mark.parametrize("start", ["2025-02-14", "2025-09-12"])
+@pytest.mark.parametrize("start", traced_for(["2025-09-12"], ["2025-02-14", "2025-09-12"]))
 @pytest.mark.on_tensorflow
 def test_an_export_gets_a_meters_intervals_right_across_a_clock_change(tmp_path, start):
     import onnxruntime

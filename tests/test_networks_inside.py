@@ -73,6 +73,7 @@ def test_a_checkpoint_streams_and_explains_as_the_model_detects(two):
 
 
 @pytest.mark.every_backend
+@pytest.mark.slow_to_trace
 def test_the_compiled_graph_and_hindsight_agree_with_numpy(two, monkeypatch):
     model, test = two[0], with_dip()[TRAINED:]
     quick = model.detect(test, hindsight=True)
