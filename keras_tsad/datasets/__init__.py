@@ -19,6 +19,7 @@ from keras_tsad.datasets._public import (
     load_space_shuttle,
     read_tsb_ad,
 )
+from keras_tsad.datasets._synthetic.series import make_series
 
 __all__ = [
     "Dataset",
@@ -33,5 +34,6 @@ __all__ = [
     "load_smd",
     "load_space_shuttle",
     "make_plant",
+    "make_series",
     "read_tsb_ad",
 ]

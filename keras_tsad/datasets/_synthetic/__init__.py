@@ -1,0 +1,1 @@
+"""A generator of labelled series: a background, harmless changes, faults and rounding."""
