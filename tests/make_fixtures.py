@@ -6,6 +6,7 @@ Run it once for each new format version. Older folders are never rewritten.
 import json
 
 import numpy as np
+import pandas as pd
 
 from keras_tsad import models
 from keras_tsad._runtime.storage import FORMAT_VERSION
@@ -17,6 +18,7 @@ from tests.support import (
     bakery,
     bakery_faults,
     beats,
+    coupled,
     faulty,
     small,
     vibration,
@@ -88,6 +90,19 @@ if __name__ == "__main__":
         "stamps": [stamp.isoformat() for stamp in rows.index],
         "scores": report.scores.tolist(),
         "upper": report.upper["orders"].tolist(),
+    }
+    # Sensors that explain each other.
+    rows = pd.DataFrame(coupled(700).round(2), pd.date_range("2025-01-01", periods=700, freq="s"))
+    rows = rows.add_prefix("sensor_")
+    rows.iloc[650:670, 0] += 1
+    model = models.AutoDetector(network=False, emphasis=FEW_VIEWS, seed=0)
+    model.fit(rows[:600], verbose=0)
+    assert "relations" in "".join(model.internals.layout.notes)
+    model.save(folder / "related.keras")
+    expected["related"] = {
+        "rows": rows[600:].to_dict("list"),
+        "stamps": [stamp.isoformat() for stamp in rows.index[600:]],
+        "scores": model.score(rows[600:]).tolist(),
     }
     # With something dismissed, accepted and muted, and a `min_change`.
     model = models.AutoDetector(network=False, emphasis=FEW_VIEWS, min_change={"a": 1}, seed=0)

@@ -73,6 +73,13 @@ def vibration(rows, seed=0):
     return pd.DataFrame({"g": np.sin(steps / 21) + 0.5 * np.sin(steps / 3) + noise}, index)
 
 
+def coupled(rows, sensors=8, seed=0):
+    """Sensors that three slow drives move together, each with noise of 0.1."""
+    rng, steps = np.random.default_rng(seed), np.arange(rows)[:, None]
+    drives = np.sin(steps / np.array([7.3, 11.9, 17.1]) + rng.normal(0, 0.1, (rows, 3)).cumsum(0))
+    return drives @ rng.normal(size=(3, sensors)) + rng.normal(0, 0.1, (rows, sensors))
+
+
 def shop(days=32, seed=0):
     """Hourly, in Paris: growing sales that follow the clock and the price, and a meter."""
     rng = np.random.default_rng(seed)

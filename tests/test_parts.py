@@ -16,10 +16,11 @@ from keras_tsad._combining.base import Combiner
 from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
 from keras_tsad._config.settings import Settings
 from keras_tsad._pipeline.pipeline import Pipeline, adapt_transforms
-from keras_tsad._runtime.engine import PLAIN, GraphInputs, graph_inputs
+from keras_tsad._runtime.engine import PLAIN, GraphInputs, Mode, graph_inputs
 from keras_tsad._scorers.base import CalibrationData, Errors, Scorer
 from keras_tsad._scorers.error_models import GaussianErrors
 from keras_tsad._scorers.kinds import SCORERS
+from keras_tsad._scorers.relation import RelationScorer
 from keras_tsad._scorers.spectrum import SpectrumScorer, tonal_share
 from keras_tsad._series.rows import gather_rows
 from keras_tsad._transforms.base import Frame, Hints, Series
@@ -28,7 +29,7 @@ from keras_tsad._transforms.detrending import Detrending
 from keras_tsad._transforms.scaling import Scaling
 from keras_tsad.layers._common import trimmed
 from keras_tsad.layers._host import ops
-from tests.support import assert_same, beats, faulty, fit_plain, numpy, vibration, waves
+from tests.support import assert_same, beats, coupled, faulty, fit_plain, numpy, vibration, waves
 
 
 def tensor(values):
@@ -127,6 +128,41 @@ def test_only_a_vibration_has_tones():
     assert "spectrum" not in "".join(fit_plain("AutoDetector", beats(900)).internals.layout.notes)
 
 
+def left_by_ridge(train, rows, sensor, others, floor):
+    x, y = train[:, others] - train[:, others].mean(0), train[:, sensor] - train[:, sensor].mean()
+    slopes = np.linalg.solve(x.T @ x + len(x) * floor**2 * np.eye(len(others)), x.T @ y)
+    centered = rows - train.mean(axis=0)
+    return centered[:, sensor] - centered[:, others] @ slopes
+
+
+@pytest.mark.every_backend
+def test_the_relation_scorer_equals_a_ridge_regression_of_each_sensor_on_the_others():
+    values, age = coupled(400, 10), np.arange(400)
+    values[:, 9] = np.random.default_rng(1).normal(size=400)
+    scorer = RelationScorer(SimpleNamespace(shaped=range(10), floor=0.02))
+    fitted = scorer.adapt(CalibrationData(values, age, age < 0, age + 1, np.zeros(10), None))
+    others = list(range(1, 10))
+    unseen = np.concatenate(
+        [
+            left_by_ridge(values[age // 100 != n], values[age // 100 == n], 0, others, 0.02)
+            for n in range(4)
+        ]
+    )
+    usual = np.mean(unseen**2) + 0.02**2
+    assert_same(fitted[:, 0], unseen**2 / usual, 1e-3)
+
+    def errors(rows, mode):
+        return numpy(scorer.errors(Frame(tensor(rows)), mode).sources[0])[0]
+
+    found = errors(values, PLAIN)
+    assert_same(found[:, 0], left_by_ridge(values, values, 0, others, 0.02) ** 2 / usual, 1e-2)
+    assert not found[:, 9].any(), "Nothing explains that sensor, so it is not watched."
+    muted = errors(values * (np.arange(10) != 1), Mode(muted=(1,)))[:, 0]
+    without = left_by_ridge(values, values, 0, others[1:], 0.02) ** 2
+    assert_same(muted / muted.mean(), without / without.mean(), 1e-2)
+    assert muted.mean() == pytest.approx(found[:, 0].mean(), rel=0.1)
+
+
 class JumpScorer(Scorer):
     """The squared change from the row before."""
 
@@ -160,7 +196,7 @@ def test_a_new_kind_of_scorer_needs_only_a_line_in_the_list(monkeypatch, tmp_pat
 
 def test_a_constant_can_be_changed_for_a_while():
     before = _constants.current()
-    with _constants.changed({"calibrating.noise_ceiling": 7}):
+    with _constants.changed({"calibration.noise_ceiling": 7}):
         assert fit_plain("AutoDetector", waves()).threshold > 7
     assert _constants.current() == before
     with pytest.raises(ValueError, match="no constant 'ceiling'"):

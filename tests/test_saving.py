@@ -77,6 +77,7 @@ def test_files_of_every_released_format_still_open(version, name):
         (4, "metered"),
         (4, "inside"),
         (4, "bakery"),
+        (4, "related"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:Filled", "ignore:The readings of 'a' are rounded")

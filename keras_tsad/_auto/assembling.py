@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from keras_tsad._auto.residuals import Transforms, components_of
+from keras_tsad._combining.learned import LearnedCombiner
 from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
 from keras_tsad._compat.corrected_forecast import CorrectedForecastScorer
 from keras_tsad._config.layout import Layout, Recipe
@@ -33,10 +34,12 @@ def pipeline_of(layout: Layout, recipe: Recipe, members: Sequence[Member]) -> Pi
         )
         for n, view in enumerate(recipe.views)
     )
-    formula = Formula(terms, breadth=recipe.breadth, directed=recipe.directed)
+    formula = Formula(
+        terms, recipe.breadth, directed=recipe.directed, gives_evidence=recipe.has_distribution
+    )
     transforms, combiner = Transforms.of(layout, recipe), WeightedSum(formula, sensors)
-    parts = transforms, formula.scorers, combiner
     if not recipe.has_distribution:
+        parts = transforms, formula.scorers, combiner
         return Pipeline(*parts, inputs=layout.inputs, starts_at_once=True)
     distribution = Distribution(
         sensors,
@@ -48,5 +51,19 @@ def pipeline_of(layout: Layout, recipe: Recipe, members: Sequence[Member]) -> Pi
     seen_after = transforms.index(transforms.decomposition) + 1
     phases = PhaseDurations(sensors, recipe.longest_phase) if recipe.longest_phase else None
     return DistributionPipeline(
-        *parts, distribution, phases, inputs=layout.inputs, seen_after=seen_after
+        transforms,
+        formula.scorers,
+        LearnedCombiner(combiner, recipe),
+        distribution,
+        phases,
+        inputs=layout.inputs,
+        seen_after=seen_after,
     )
+
+
+def weighted_sum_of(pipeline: Pipeline) -> WeightedSum:
+    """In older files it is the whole combiner."""
+    combiner = pipeline.combiner
+    found = combiner.weighted_sum if isinstance(combiner, LearnedCombiner) else combiner
+    assert isinstance(found, WeightedSum)
+    return found

@@ -1,14 +1,11 @@
-"""The rows that `AutoDetector`'s scorers learn from, and its threshold."""
+"""The rows that `AutoDetector`'s scorers learn from."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._scorers.base import CalibrationData
-from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.rows import Rows
-from keras_tsad._training.calibration import small_sample_margin
 from keras_tsad._transforms.base import Series
 
 # Scorers learn from at most this many readings, which bounds memory,
@@ -19,16 +16,6 @@ _MOST_ROWS = 1 << 17
 _FEWEST_SAMPLED_ROWS = 1 << 14
 # A sample is this many blocks, spread evenly: few enough for the longest views to fit in each.
 _BLOCKS = 8
-
-
-@tunable
-class Constants:
-    # On the views' scale, the mean of all views stays below this on plain noise.
-    noise_ceiling: float = 0.96
-    # The threshold is this many habitual peaks high, since those vary widely,
-    threshold_over_habit: float = 2.3
-    # but at most this many times the highest, for peaks of one height, like a machine's starts.
-    threshold_over_highest: float = 1.2
 
 
 def _sample(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -60,12 +47,3 @@ def calibration_data(
         seed=100 * int(np.random.default_rng().integers(1 << 30) if seed is None else seed),
         min_neighbours=min_neighbours,
     )
-
-
-def above_normal(scores: np.ndarray) -> float:
-    """The "auto" threshold: beyond what noise reaches, and above the habitual peaks."""
-    peaks = min(
-        Constants.threshold_over_habit * habitual_peak(scores),
-        Constants.threshold_over_highest * float(scores.max()),
-    )
-    return max(Constants.noise_ceiling * small_sample_margin(len(scores)), peaks)

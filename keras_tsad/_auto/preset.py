@@ -11,13 +11,13 @@ import keras
 import numpy as np
 
 from keras_tsad._auto import describing
-from keras_tsad._auto.assembling import pipeline_of
-from keras_tsad._auto.calibrating import above_normal, calibration_data
+from keras_tsad._auto.assembling import pipeline_of, weighted_sum_of
+from keras_tsad._auto.calibrating import calibration_data
 from keras_tsad._auto.choosing import Choices, choose
 from keras_tsad._auto.codes import code_columns, codes_of
 from keras_tsad._auto.residuals import Transforms, unbounded, uses_time
 from keras_tsad._auto.training_end import TrainingEnd
-from keras_tsad._combining.weighted_sum import WeightedSum
+from keras_tsad._combining.learned import LearnedCombiner, fault_threshold
 from keras_tsad._compat.corrected_forecast import RECEPTIVE_FIELD, CorrectedForecastScorer
 from keras_tsad._config.layout import Layout, Recipe
 from keras_tsad._config.settings import Defaults, Settings
@@ -38,7 +38,7 @@ from keras_tsad._scorers.residual_network import ResidualNetworkScorer
 from keras_tsad._series.bounds import natural_bounds
 from keras_tsad._series.rows import Rows
 from keras_tsad._time.clock import clock_of
-from keras_tsad._training.calibration import ThresholdRule, Validation
+from keras_tsad._training.calibration import ThresholdRule, Validation, above_normal
 from keras_tsad._training.crops import Cutter
 from keras_tsad._training.epochs import FitOptions
 from keras_tsad._transforms.base import Hints, Series
@@ -64,7 +64,7 @@ class Constants:
 
 
 class AutoPreset(Preset):
-    """`Transforms -> the views of a Recipe -> WeightedSum`, for each recipe of its layout.
+    """`Transforms -> the views of a Recipe -> LearnedCombiner`, for each recipe of its layout.
 
     Its members are the user's networks.
 
@@ -96,8 +96,9 @@ class AutoPreset(Preset):
         return found if self._choices.has_rate else {**found, "false_alarm_rate": "auto"}
 
     def rule_for(self, rate: float | None) -> ThresholdRule:
-        automatic = rate is None and not self._choices.has_rate
-        return above_normal if automatic else super().rule_for(rate)
+        if rate is not None or self._choices.has_rate:
+            return super().rule_for(rate)
+        return fault_threshold if self.layout.recipes[0].has_distribution else above_normal
 
     def as_member(self, rows: Rows) -> Rows:
         """It remembers every row that it is given."""
@@ -167,7 +168,8 @@ class AutoPreset(Preset):
         self.findings = planner.findings
 
     def rows_needed(self, layout: Layout | None) -> int:
-        return max(own.combiner.reach for own in self.model.pipelines) if self.model.built else 1
+        pipelines = self.model.pipelines if self.model.built else ()
+        return max((weighted_sum_of(own).reach for own in pipelines), default=1)
 
     def _check_room(self, layout: Layout | None, rows: Rows) -> None:
         """Short runs are used by the views that they allow, so they need no warning."""
@@ -214,6 +216,9 @@ class AutoPreset(Preset):
         return dataclasses.replace(
             fitted,
             has_distribution=has_distribution,
+            view_weights=tuple(
+                own.combiner.view_weights for own in self.model.pipelines if has_distribution
+            ),
             sawteeth=pipeline.sawteeth() if has_distribution else (),
             phased=pipeline.phased() if has_distribution else (),
             precise_within=np.where(trending, sizes.precise_within, np.inf),
@@ -257,9 +262,13 @@ class AutoPreset(Preset):
         rows, combiner = series.rows, pipeline.combiner
         signs = self._choices.roles.signs(rows.columns, rows.sensors)
         numbers, data = calibration_data(series, signs, self.seed, self.min_neighbours)
-        assert isinstance(combiner, WeightedSum)
         views = CrossValidation(
-            combiner, data, floor=recipe.floor, numbers=numbers, lags=recipe.lags
+            weighted_sum_of(pipeline),
+            combiner if isinstance(combiner, LearnedCombiner) else None,
+            data,
+            floor=recipe.floor,
+            numbers=numbers,
+            lags=recipe.lags,
         )
         if not isinstance(pipeline, DistributionPipeline):
             return views
@@ -268,7 +277,7 @@ class AutoPreset(Preset):
 
     def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
         layout, pipelines, found = self.layout, self.model.pipelines, self._adapt_transforms(rows)
-        series, terms = found[0], pipelines[0].combiner.formula.terms
+        series, terms = found[0], weighted_sum_of(pipelines[0]).formula.terms
         self.scaler.adapt_origin(series.origin[None])
         self._end.keep(rows)
         validations = list(map(self._validation, pipelines, layout.recipes, found))

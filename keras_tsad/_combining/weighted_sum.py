@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import add, mul
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from keras_tsad._runtime.engine import Mode, Outputs
 from keras_tsad._scorers.base import Errors, Scorer
 from keras_tsad.layers import EvidenceScale
 from keras_tsad.layers._common import Tensor, add_state, rescaled, trailing_mean, trimmed, widened
-from keras_tsad.layers._evidence_scale import Evidence, through_scales
+from keras_tsad.layers._evidence_scale import through_scales
 from keras_tsad.layers._hindsight import covering_mean, covering_min, where_valid
 from keras_tsad.layers._host import ops
 
@@ -62,6 +63,7 @@ class Formula:
             their plain mean is taken, and in hindsight its evidence goes to the rows it covers.
         directed: Whether some sensors are at fault in one direction only.
         scales_present: Whether a scorer has present evidence of its own, which needs a scale.
+        gives_evidence: Whether each view's "evidence" is an output: its worst sensor's, and all's.
     """
 
     terms: tuple[Term, ...]
@@ -69,6 +71,7 @@ class Formula:
     smoothing: ExponentialAverage | None = None
     directed: bool = False
     scales_present: bool = False
+    gives_evidence: bool = False
 
     @cached_property
     def scorers(self) -> list[Scorer]:
@@ -159,20 +162,16 @@ class WeightedSum(Combiner):
             matters = matters * ops.cast(largest >= of_harmless, "float32")
         return term.scorer.own(matters)
 
-    def _credited(self, term: Term, found: Evidence, age: Tensor, hindsight: bool) -> Evidence:
+    def _credited(
+        self, term: Term, x: Tensor, age: Tensor | None, mode: Mode, covering: Any = covering_mean
+    ) -> Tensor:
         """A plain mean counts once its rows are all there; in hindsight, for each of them."""
-        valid, spare = self._has(term.reach, age), self.lookahead - term.span + 1
-
-        def credited(x: Tensor, covering: Callable[..., Tensor]) -> Tensor:
-            if not hindsight:
-                return where_valid(x, valid)
-            return trimmed(covering(x, valid, term.span), 0, spare)
-
-        return Evidence(
-            credited(found.shares, covering_mean),
-            credited(found.worst, covering_min) if term.present else found.worst,
-            None if found.alone is None else credited(found.alone, covering_mean),
-        )
+        if age is None or self.formula.smoothing is not None:
+            return x
+        valid = self._has(term.reach, age)
+        if not mode.hindsight:
+            return where_valid(x, valid)
+        return trimmed(covering(x, valid, term.span), 0, self.lookahead - term.span + 1)
 
     def _sum(self, parts: list[Tensor], errors: dict[Scorer, Errors], sensors: int) -> Tensor:
         sums: dict[tuple[int, ...], Tensor] = {}
@@ -218,21 +217,24 @@ class WeightedSum(Combiner):
                 "present": ops.sqrt(ops.sum(outputs["newest"], axis=-1)),
             }
         by_sensor = mode.by_sensor and sensors > 1
-        uncredited = scaled = through_scales(self.scales, energies, by_sensor)
-        if formula.smoothing is None and age is not None:
-            scaled = [
-                self._credited(t, own, age, hindsight) for t, own in zip(terms, scaled, strict=True)
-            ]
-        peaks = [own.worst for term, own in zip(terms, scaled, strict=True) if term.present]
+        scaled = list(zip(terms, through_scales(self.scales, energies, by_sensor), strict=True))
+        credited = partial(self._credited, age=age, mode=mode)
+        peaks = [credited(t, own.worst, covering=covering_min) for t, own in scaled if t.present]
+        shares = [credited(term, own.shares) for term, own in scaled]
         if self.present_scale is not None:
             peaks.append(self.present_scale.evidence(outputs["newest"]))
             outputs["energies"] = ops.stack(energies, axis=2)
-        total = self._sum([own.shares for own in scaled], of, sensors)
-        if alone := [own.alone for own in scaled if own.alone is not None]:
+        if formula.gives_evidence:
+            worst = ops.stack([credited(term, own.worst) for term, own in scaled], -1)
+            of_all = ops.stack([ops.sum(own, axis=-1) for own in shares], -1)
+            outputs["evidence"] = ops.stack([worst, of_all], 2)
+        total = self._sum(shares, of, sensors)
+        if by_sensor:
+            alone = [credited(term, own.alone) for term, own in scaled if own.alone is not None]
             outputs["sensor_scores"] = self._sum(alone, of, sensors)
         present = ops.max(ops.stack(peaks, -1), axis=-1)
         if (number := formula.spike_term) is not None and age is not None:
-            unforeseen = uncredited[number].worst * self._has(terms[number].reach, age)
+            unforeseen = scaled[number][1].worst * self._has(terms[number].reach, age)
             spike = self.spike(present, trimmed(unforeseen, 0, self.lookahead * hindsight))
             total = rescaled(total, ops.sum(total, axis=-1) + spike)
         return {**outputs, "contributions": total, "present": present}

@@ -56,6 +56,7 @@ class Recipe:
         level_block: The rows in each mean of the recent level; 0 in older files.
         learns_distribution: Whether the distribution has a network.
         longest_phase: The rows up to which a phase is timed; 0 if no sensor has phases.
+        has_gain: Whether a `GainNetwork` corrects the weighted sum of the views.
     """
 
     views: tuple[View, ...]
@@ -74,10 +75,11 @@ class Recipe:
     level_block: int = 0
     learns_distribution: bool = False
     longest_phase: int = 0
+    has_gain: bool = False
 
     @property
     def has_distribution(self) -> bool:
-        """Older files have none, nor what came with it: a `LevelShift` and a `SpikeClip`."""
+        """Older files have none, nor a `LevelShift`, a `SpikeClip` or a `LearnedCombiner`."""
         return self.level_block > 0
 
     @classmethod

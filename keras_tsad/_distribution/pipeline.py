@@ -97,12 +97,17 @@ class DistributionPipeline(Pipeline):
         """What each sensor's evidence changes of the views' outputs."""
         counts = ops.clip((evidence - 1) / _RAMP + 1, 0.0, 1.0)
         parts = self.threshold * counts * ops.minimum(evidence, Constants.most_thresholds)
-        lacking = ops.max(parts, axis=-1) - ops.sum(outputs["contributions"], axis=-1)
-        return {
-            "contributions": outputs["contributions"] + rescaled(parts, ops.maximum(lacking, 0.0)),
+        highest, score = ops.max(parts, axis=-1), ops.sum(outputs["contributions"], axis=-1)
+        lacking = ops.maximum(highest - score, 0.0)
+        changed = {
+            "contributions": outputs["contributions"] + rescaled(parts, lacking),
             "sensor_scores": ops.maximum(outputs.get("sensor_scores", parts), parts),
             "beyond_limits": evidence,
         }
+        if "least_gain" in outputs:
+            share = highest / (ops.maximum(highest, score) + 1e-20)
+            changed["least_gain"] = ops.maximum(outputs["least_gain"], share)
+        return changed
 
     def _outputs(
         self, given: GraphInputs, frames: list[Frame], inverses: list[Inverse | None], mode: Mode

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from keras_tsad._combining.learned import LearnedCombiner
 from keras_tsad._combining.weighted_sum import WeightedSum
 from keras_tsad._constants import tunable
 from keras_tsad._scorers.base import CalibrationData, Scorer
@@ -16,7 +17,7 @@ from keras_tsad._training.calibration import (
     Validation,
     small_sample_margin,
 )
-from keras_tsad.layers._host import in_numpy, in_threads, twin_of
+from keras_tsad.layers._host import in_numpy, in_threads, to_numpy, twin_of
 from keras_tsad.layers._neighbours import running_mean
 
 
@@ -55,6 +56,7 @@ class CrossValidation(Validation):
     """Every row counts, scored by a fit to other rows. Making one fits all that needs no training.
 
     Args:
+        learned: What corrects the `combiner`'s scores. Older files have none.
         floor: An error of this size counts as noise.
         numbers: Those of the data's rows among the rows of the fit.
         lags: A run's first rows lack the inputs that would explain them, which is no incident.
@@ -63,13 +65,14 @@ class CrossValidation(Validation):
     def __init__(
         self,
         combiner: WeightedSum,
+        learned: LearnedCombiner | None,
         data: CalibrationData,
         *,
         floor: float,
         numbers: np.ndarray,
         lags: int,
     ) -> None:
-        self._combiner, self._terms = combiner, combiner.formula.terms
+        self._combiner, self._learned, self._terms = combiner, learned, combiner.formula.terms
         self.data = data.without(_gross_incidents(data, floor))
         self.numbers = numbers
         self._lags = lags
@@ -120,18 +123,23 @@ class CrossValidation(Validation):
         data, terms = self.data, self._terms
         evidence = np.array([self._evidence[number] for number in range(len(terms))])
         scores = np.array([term.weight for term in terms]) @ evidence
-        present = np.max([self._peaks[n] for n, term in enumerate(terms) if term.present], axis=0)
+        peaks = np.array([self._peaks[number] for number in range(len(terms))])
+        present = peaks[[term.present for term in terms]].max(axis=0)
         incidents = incident_rows(scores, least=Calibration.least_incident)
         incidents |= (data.clean == 0) & (data.age >= 0)
         normal = data.without(incidents).normal(max(term.reach for term in terms))
-        self._scores = scores = scores + self._spikes(present, normal)
-        named = incidents & (data.age >= self._lags)
+        scores = scores + self._spikes(present, normal)
+        named, heights = incidents & (data.age >= self._lags), np.maximum(scores, present / 2)
+        if self._learned is not None:
+            scores = self._learned.adapt(np.stack([peaks.T, evidence.T], 1), scores, normal)
+            heights = heights / to_numpy(self._learned.unit)
+        self._scores = scores
         return NormalScores(
             scores=scores[normal],
             present=present[normal],
             sharp=Constants.sharp_evidence * small_sample_margin(int(normal.sum())),
             tail_ratio=tail_ratio(present[normal]),
-            incidents=Incidents(self.numbers[named], np.maximum(scores, present / 2)[named]),
+            incidents=Incidents(self.numbers[named], heights[named]),
         )
 
     def mean_scores(self) -> dict[str, float]:

@@ -57,6 +57,8 @@ class Fitted:
         starts_at_once: Whether it scores a run's first rows with what they allow.
         expects: Whether the graph has the output "expected".
         has_distribution: Whether it has all of `FORECASTS`, "beyond_limits" and "residuals".
+        view_weights: If hindsight weights the views anew: those for rows with stamps first, and
+            those for rows without last. The graph then has "evidence" and "least_gain".
         inputs: The sensors that are never blamed.
         categories, bounds, holidays_until: See `Layout`.
         sawteeth: The meters whose level is scored too.
@@ -86,6 +88,7 @@ class Fitted:
     starts_at_once: bool = False
     expects: bool = False
     has_distribution: bool = False
+    view_weights: tuple[np.ndarray, ...] = ()
     inputs: tuple[int, ...] = ()
     categories: Categories = field(default_factory=dict)
     bounds: Bounds = ()

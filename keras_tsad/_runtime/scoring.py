@@ -13,6 +13,7 @@ from keras_tsad._runtime.engine import Mode
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.pieces import Piece, cut_into_pieces, resampled, rows_for
+from keras_tsad._runtime.reweighting import Reweighting
 from keras_tsad._runtime.sensors import (
     Block,
     carry_meters,
@@ -70,6 +71,7 @@ def _measure(
     signals: Signals,
     rows: np.ndarray,
     values: np.ndarray,
+    reweighting: Reweighting | None,
     hindsight: bool,
     **options: Any,
 ) -> None:
@@ -94,6 +96,7 @@ def _measure(
     mode = Mode(times is not None, hindsight, by_sensor=explained > 1, muted=model.muted)
     checks = ["beyond_limits", "residuals"] * (model.has_distribution and bool(explained))
     outputs = ["contributions", "present", *forecasts, *checks, *["sensor_scores"] * mode.by_sensor]
+    outputs += [] if reweighting is None else ["evidence", "least_gain"]
     measured = model.engine.run(model.centered(piece.values[seen]), outputs, clock, mode, **options)
     results = {name: x[new - new[0]] for name, x in zip(outputs, measured, strict=True)}
     scores = results["contributions"].sum(axis=1)
@@ -101,6 +104,9 @@ def _measure(
         new, rows, scores = new[lower], rows[lower], scores[lower]
         results = {name: x[lower] for name, x in results.items()}
     signals.scores[rows], signals.present[rows] = scores, results["present"]
+    if reweighting is not None:
+        reweighting.evidence[rows] = results["evidence"][:, 1]
+        reweighting.least_gains[rows] = results["least_gain"]
     if explained:
         signals.contributions[rows] = results["contributions"]
         signals.sensor_scores[rows] = results.get("sensor_scores", scores[:, None])
@@ -174,17 +180,22 @@ def _score_block(
     pieces, first = [Piece(values, None, np.arange(known, len(values)))], 0
     if timing is not None and seconds is not None:
         pieces = list(cut_into_pieces(timing, values, seconds, signals.step_ratios, model.context))
+    reweighting = None
+    if options["hindsight"] and model.view_weights:
+        reweighting = Reweighting(model.view_weights[-1 if seconds is None else 0], rows)
     for piece in pieces:
         signals.warming[first : first + len(piece.new)] = piece.new < model.context - 1
         for own, way in _ways_to_score(model, piece) if measure else ():
             for version, part, places in _at_each_level(model, first + own, way):
-                _measure(version, part, signals, places, values[known:], **options)
+                _measure(version, part, signals, places, values[known:], reweighting, **options)
         first += len(piece.new)
     for name in model.forecasts if by_sensor else ():
         previous, own = np.vstack([block.previous, block.values[:-1]]), getattr(signals, name)
         own[:] = within(own - offsets, model.bounds, previous)
     if explain:
         measure_deviations(model, block, signals)
+    if reweighting is not None:
+        reweighting.apply(signals)
     if options["hindsight"]:
         signals.fill_unscored()
     if rounded:

@@ -4,6 +4,7 @@ from keras_tsad._scorers import (
     autoregression,
     mahalanobis,
     nearest_window,
+    relation,
     residual_network,
     spectrum,
 )
@@ -16,6 +17,7 @@ SCORERS: dict[str, type[Scorer]] = {
     "centered": nearest_window.NearestWindowScorer,
     "normalized": nearest_window.NormalizedWindowScorer,
     "statistics": nearest_window.WindowStatisticsScorer,
+    "relation": relation.RelationScorer,
     "spectrum": spectrum.SpectrumScorer,
     "network": residual_network.ResidualNetworkScorer,
 }

@@ -13,6 +13,7 @@ import numpy as np
 from keras_tsad._alarming.norms import Levels, Norms
 from keras_tsad._alarming.resting import NEVER, RestLimits
 from keras_tsad._constants import tunable
+from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.meters import only_rises
 from keras_tsad._series.rounding import MOST_COARSENESS, UNKNOWN, Resolution
 from keras_tsad._series.rows import Rows
@@ -33,10 +34,29 @@ class Constants:
     margin_strength: float = 6
     # A sensor has a normal range only if it moves on more than this share of the rows.
     least_moving_share: float = 0.2
+    # On the views' scale, the mean of all views stays below this on plain noise.
+    noise_ceiling: float = 0.96
+    # The threshold is this many habitual peaks high, since those vary widely,
+    threshold_over_habit: float = 2.3
+    # but at most this many times the highest, for peaks of one height, like a machine's starts.
+    threshold_over_highest: float = 1.2
 
 
 def small_sample_margin(rows: int, strength: float | None = None) -> float:
     return float(1 + (Constants.margin_strength if strength is None else strength) / rows**0.5)
+
+
+def above_habit(scores: np.ndarray) -> float:
+    """A level that the habitual peaks of normal rows stay below."""
+    return min(
+        Constants.threshold_over_habit * habitual_peak(scores),
+        Constants.threshold_over_highest * float(scores.max()),
+    )
+
+
+def above_normal(scores: np.ndarray) -> float:
+    """The threshold of a weighted sum: also beyond what noise reaches."""
+    return max(Constants.noise_ceiling * small_sample_margin(len(scores)), above_habit(scores))
 
 
 @dataclass(frozen=True)

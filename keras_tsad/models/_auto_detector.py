@@ -37,9 +37,10 @@ class AutoDetector(Detector):
     """Several views of a series at several lengths, on one scale. The detector to start with.
 
     It takes out what the calendar, a trend and the inputs explain. What is left is judged by a
-    linear forecast, by its level, and by the nearest normal windows. A small network learns each
-    sensor's distribution from the clock, the inputs and the recent level. That gives the normal
-    band, and a second way to raise an alarm. `summary()` says what it chose.
+    linear forecast, by its level, by the nearest normal windows and by the other sensors. A
+    pretrained network combines those views into a score that is a fault above 1. Another learns
+    each sensor's distribution from the clock, the inputs and the recent level. That gives the
+    normal band, and a second way to raise an alarm. `summary()` says what it chose.
 
     Args:
         inputs: Columns that explain the others, such as set points. Never scored or blamed. They
@@ -57,7 +58,8 @@ class AutoDetector(Detector):
             trained instead: it learns from the residuals, and its errors are more views.
             `networks` then holds them.
         emphasis: A factor on the weight of some kinds of view: "forecast", "level", "raw",
-            "centered", "normalized", "statistics", "spectrum" or "network". 0 drops a kind.
+            "centered", "normalized", "statistics", "relation", "spectrum" or "network". 0 drops a
+            kind.
         stretch: A factor on the lengths of all but the shortest views.
         false_alarm_rate: The share of normal rows that the threshold set by `fit` may flag.
             "auto" sets it above all that is usual in the training rows.

@@ -136,7 +136,7 @@ class Fault(NamedTuple):
 FAULTS = {
     "spike": Fault(lambda s: s.values + 1.5 * s.size, (1, 3), (2, 0.7), True),
     "level shift": Fault(lambda s: s.values + s.size, (3, 600), (3, 0.5), True),
-    "lasting shift": Fault(lambda s: s.values + 1.5 * s.size, (300, 2000), (2, 0), True),
+    "lasting shift": Fault(lambda s: s.values + 1.5 * s.size, (300, 2000), (1, 0), True),
     "hump": Fault(lambda s: s.values + s.size * np.sin(np.pi * s.progress), (5, 200), (2, 2), True),
     "ramp": Fault(lambda s: s.values + s.size * (0.3 + s.progress), (20, 400), (0.7, 0.2), True),
     "surge": Fault(_surge, (3, 60), (1.5, 0.2), True),

@@ -14,7 +14,7 @@ class Kind(NamedTuple):
 
     Attributes:
         share: That of all series.
-        drift: The size of its harmless changes. A controlled plant has hardly any.
+        drift: The size of its harmless changes.
         slowness: A factor on the lengths of its faults.
         repeating: The share of its faults that change a repeating shape.
         faulty: The sensors that can fail.
@@ -31,14 +31,12 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "metric": Kind(backgrounds.traffic, 0.17, (1, 2), (150, 12000)),
-    "server": Kind(backgrounds.traffic, 0.18, (3, 32), (500, 7000)),
+    "metric": Kind(backgrounds.traffic, 0.2, (1, 2), (150, 12000)),
+    "server": Kind(backgrounds.traffic, 0.22, (3, 32), (500, 7000)),
     "counts": Kind(backgrounds.counts, 0.07, (1, 2), (100, 3000)),
     "shapes": Kind(backgrounds.shapes, 0.2, (1, 2), (1500, 9000), drift=0.5, repeating=1),
-    "plant": Kind(backgrounds.plant, 0.22, (2, 56), drift=0.15, slowness=(1, 8)),
+    "plant": Kind(backgrounds.plant, 0.18, (2, 56), slowness=(0.5, 3)),
     "outdoors": Kind(backgrounds.outdoors, 0.06, (1, 6), (1000, 6000), slowness=(0.5, 4)),
-    "telemetry": Kind(
-        backgrounds.telemetry, 0.08, (1, 16), slowness=(1, 4), repeating=0.5, faulty=slice(1)
-    ),
+    "telemetry": Kind(backgrounds.telemetry, 0.05, (1, 16), repeating=0.5, faulty=slice(1)),
     "vibration": Kind(backgrounds.vibration, 0.02, (1, 1), (8200, 12000), 0.05, (5, 20)),
 }

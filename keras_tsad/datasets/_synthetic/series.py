@@ -87,7 +87,7 @@ def make_series(
     test_rows = given(
         "test_rows", test_rows, _FEWEST_ROWS, 1500 + train_rows // 2, 5000 + train_rows // 2
     )
-    spacing = 400 * usual.slowness[0] ** 0.5
+    spacing = 500 * usual.slowness[0] ** 0.5
     faults = given("faults", faults, 0, *(max(int(test_rows / spacing / n), 1) for n in (4, 1)))
     if faults > (most := test_rows // _ROWS_PER_FAULT):
         raise ValueError(

@@ -1,0 +1,1 @@
+"""Training the network of `AutoDetector`'s combiner, on synthetic series only."""
