@@ -141,9 +141,10 @@ def test_in_hindsight_a_brief_fault_outranks_a_drift_which_is_still_flagged():
     rows = np.random.default_rng(0).normal(size=(3000, 1))
     rows[1500:] += np.minimum(np.arange(1500) / 15, 12)[:, None]
     rows[1200:1220] *= 5
-    model = fit_plain("AutoDetector", rows[:1000])
-    causal, report = model.score(rows[1000:]), model.detect(rows[1000:], hindsight=True)
-    assert causal.argmax() > 500 and 195 < np.argmax(report.scores) < 225
+    with _constants.changed(WITHOUT_NETWORK):
+        model = fit_plain("AutoDetector", rows[:1000])
+    plain, report = model.score(rows[1000:]), model.detect(rows[1000:], hindsight=True)
+    assert plain.argmax() > 500 and 195 < np.argmax(report.scores) < 225
     assert report.flags[700:].mean() > 0.9
     assert_same(np.sum(report.contributions, axis=1), report.scores)
 
