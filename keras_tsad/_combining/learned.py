@@ -14,6 +14,7 @@ from keras_tsad._config.layout import Recipe
 from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode, Outputs
 from keras_tsad._scorers.base import Errors
+from keras_tsad._series.incidents import tail_length
 from keras_tsad._training.calibration import above_habit, above_normal
 from keras_tsad.layers._common import Tensor, add_state, trimmed
 from keras_tsad.layers._host import in_numpy, ops, twin_of
@@ -24,21 +25,29 @@ class Constants:
     # A sum above its unit, and this many times that of any normal row, stays above the threshold.
     # On a calm plant a faint, lasting change is a fault, which the network would take for drift.
     certain_over_highest: float = 2.0
+    # On Gaussian noise the views' mean tail length stays below this, and the network has no say:
+    # the sum raises next to no false alarm there, and the network would add one in 20,000 rows.
+    noise_tail: float = 2.8
+    # From this length on it has its full say.
+    trusted_tail: float = 3.2
 
 
 def fault_threshold(scores: np.ndarray) -> float:
     """The "auto" threshold: 1, unless normal rows habitually come close to that."""
-    return max(1.0, above_habit(scores))
+    # Rounded, since the training rows' scores are scaled to give 1.
+    return max(1.0, round(above_habit(scores), 4))
 
 
 class LearnedCombiner(Combiner):
-    """`weighted sum / unit * max(exp(network(evidence)), least_gain)`: a fault above 1.
+    """`weighted sum / unit * max(scale * exp(trust * network), least_gain)`: a fault above 1.
 
     In hindsight the network is left out, and the outputs hold what `Reweighting` needs instead.
 
     Attributes:
         unit: The threshold that the weighted sum would have by itself.
         network: A `GainNetwork`, if the recipe has one.
+        trust: 0 if the normal rows' evidence is like that of Gaussian noise, and up to 1.
+        scale: 1, or less if the network would bring the habitual peaks of normal rows near 1.
     """
 
     power = 1
@@ -53,19 +62,23 @@ class LearnedCombiner(Combiner):
         self.view_weights = np.array([view.weight for view in recipe.views], np.float32)
         self.unit = add_state(self, "unit", (), 1.0)
         self.least_gain = add_state(self, "least_gain", (), 1.0)
+        self.trust = add_state(self, "trust", ())
+        self.scale = add_state(self, "scale", (), 1.0)
         self.descriptors = add_state(self, "descriptors", (len(recipe.views), DESCRIPTORS))
 
-    def gain(self, evidence: Tensor, score: Tensor) -> Tensor:
+    def _unbounded_gain(self, evidence: Tensor, score: Tensor) -> Tensor:
         assert self.network is not None
         views = (ops.convert_to_tensor(x)[None] for x in (self.descriptors, self.view_weights))
-        return ops.maximum(ops.exp(self.network.call(evidence, score, *views)), self.least_gain)
+        return ops.exp(self.network.call(evidence, score, *views) * self.trust)
 
     def adapt(self, evidence: np.ndarray, sums: np.ndarray, normal: np.ndarray) -> np.ndarray:
         """From the training rows' `(rows, 2, views)` evidence and its sums, to their scores."""
         recipe, terms = self._recipe, self.weighted_sum.formula.terms
         self.unit.assign(unit := above_normal(sums[normal]))
         certain = Constants.certain_over_highest * sums[normal].max()
-        self.least_gain.assign(unit / max(certain, unit))
+        self.least_gain.assign(least_gain := unit / max(certain, unit))
+        tail = self.view_weights @ [tail_length(own) for own in evidence[normal, 0].T]
+        self.trust.assign(np.interp(tail, [Constants.noise_tail, Constants.trusted_tail], [0, 1]))
         usual = evidence[normal, 1].T, sums[normal]
         self.descriptors.assign(
             describe(recipe.views, terms, *usual, unit=unit, sensors=len(recipe.shaped))
@@ -75,7 +88,9 @@ class LearnedCombiner(Combiner):
             return scores
         padded = np.pad(evidence, [(LEAD, 0), (0, 0), (0, 0)]), np.pad(scores, (LEAD, 0))
         with in_numpy():
-            return scores * twin_of(self).gain(padded[0][None], padded[1][None])[0]
+            gains = twin_of(self)._unbounded_gain(padded[0][None], padded[1][None])[0]
+        self.scale.assign(scale := 1 / max(1.0, above_habit((scores * gains)[normal])))
+        return scores * np.maximum(scale * gains, least_gain)
 
     def combine(
         self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, mode: Mode
@@ -88,7 +103,8 @@ class LearnedCombiner(Combiner):
         if mode.hindsight:
             outputs["least_gain"] = ops.ones_like(outputs["weighted_sum"]) * self.least_gain
         elif self.network is not None:
-            gain = ops.expand_dims(self.gain(found["evidence"], found["weighted_sum"]), -1)
+            gain = self._unbounded_gain(found["evidence"], found["weighted_sum"]) * self.scale
+            gain = ops.expand_dims(ops.maximum(gain, self.least_gain), -1)
             outputs["contributions"] = outputs["contributions"] * gain
             if "sensor_scores" in outputs:
                 # What the network adds is for the sensors that contribute, not for every odd one.

@@ -12,8 +12,8 @@ from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
 from keras_tsad._series.traits import has_few
 from keras_tsad._transforms.base import Frame, Series
-from keras_tsad.layers._common import add_state
-from keras_tsad.layers._host import ops
+from keras_tsad.layers._common import Tensor, add_state
+from keras_tsad.layers._host import in_numpy, ops
 from keras_tsad.layers._precision import product, products_are_rounded
 
 # Enough to tell whether any sensors are related.
@@ -58,8 +58,14 @@ def _gains(values: np.ndarray, residuals: np.ndarray, floor: float) -> np.ndarra
     return (left < Constants.unexplained_share * values.var(axis=0)) / np.sqrt(left)
 
 
+def _energies(residuals: Tensor) -> Tensor:
+    """A fault of one sensor shifts the others' residuals too, but less. That is damped."""
+    squares = ops.square(residuals)
+    return squares * (squares / (ops.max(squares, axis=-1, keepdims=True) + 1e-12))
+
+
 class RelationScorer(Scorer):
-    """`((x[j] - ridge regression of x[j] on the other sensors) / its usual size)^2`.
+    """`((x[j] - ridge regression of x[j] on the other sensors) / its usual size)^2`, for the worst.
 
     Where sensors move together, one can leave the others by many times its noise and still look
     ordinary by itself. Only those that the others explain closely are watched. In process control
@@ -103,7 +109,8 @@ class RelationScorer(Scorer):
         self.mean.assign(values[normal].mean(axis=0))
         self.precision.assign(_precision(values[normal], related, self._floor))
         self.gains.assign(gains := _gains(values[normal], residuals[normal], self._floor))
-        return np.square(residuals * gains).astype(np.float32)
+        with in_numpy():
+            return _energies((residuals * gains).astype(np.float32))
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:
         precision = whole = ops.convert_to_tensor(self.precision)
@@ -116,4 +123,4 @@ class RelationScorer(Scorer):
         diagonals = ops.sum(precision * same, axis=0) * ops.sum(whole * same, axis=0)
         kernel = precision * self.gains * ops.rsqrt(ops.maximum(diagonals, 1e-6))
         centered = self.own(frame.values) - self.mean
-        return Errors([ops.square(product(centered, kernel, self.guard_products))])
+        return Errors([_energies(product(centered, kernel, self.guard_products))])

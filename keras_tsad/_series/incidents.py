@@ -70,11 +70,16 @@ def incident_rows(
     return found
 
 
-def tail_ratio(amplitudes: np.ndarray) -> float:
-    """`(q99.7 - median) / (q90 - median)`, over the most that calm data has; at least 1."""
+def tail_length(amplitudes: np.ndarray) -> float:
+    """`(q99.7 - median) / (q90 - median)`."""
     middle, high, highest = quantiles(amplitudes, 0.5, 0.9, 0.997)
-    tail = (highest - middle + 1e-3 * highest + 1e-9) / (high - middle + 1e-6 * highest + 1e-12)
-    return max(float(tail) / Constants.calm_tail, 1.0)
+    far, near = highest - middle + 1e-3 * highest + 1e-9, high - middle + 1e-6 * highest + 1e-12
+    return float(far / near)
+
+
+def tail_ratio(amplitudes: np.ndarray) -> float:
+    """Their `tail_length` over the most that calm data has; at least 1."""
+    return max(tail_length(amplitudes) / Constants.calm_tail, 1.0)
 
 
 def rare_excursions(column: np.ndarray) -> np.ndarray:
