@@ -149,7 +149,9 @@ def _on_one_scale(models: list[Fitted], parts: list[Signals]) -> tuple[Fitted, S
                 sensor_scores=part.sensor_scores * factor,
                 present=part.present * np.float32(ours.sharp / theirs.sharp),
             )
-    return typical, Signals.joined(parts)
+    # `release` must look as far as any model's scores remember a fault.
+    context = max(model.context for model in models)
+    return dataclasses.replace(typical, context=context), Signals.joined(parts)
 
 
 def _score_stretches(

@@ -15,7 +15,7 @@ from keras_tsad._warnings import silenced
 from keras_tsad.layers._host import in_numpy, twin_of
 from pretraining import batches, examples, training
 from pretraining.__main__ import main
-from tests.support import assert_same, coupled, faulty, fit_plain, numpy, waves
+from tests.support import assert_same, coupled, fit_plain, numpy
 
 WITHOUT_NETWORK = {"choosing.fewest_gain_rows": np.inf}
 
@@ -78,13 +78,16 @@ def test_neither_the_order_of_the_views_nor_one_without_weight_matters(seed, vie
     )
 
 
+@pytest.mark.filterwarnings("ignore:The training rows seem")
 def test_a_saved_model_keeps_its_own_copy_of_the_weights(tmp_path, monkeypatch):
     assert gain_network.WEIGHTS_FILE.stat().st_size < 1e6
-    model, rows = fit_plain("AutoDetector", waves()), faulty()[0]
+    series = datasets.make_series(3, kind="server", sensors=3, train_rows=1000, test_rows=300)
+    train, rows = series.train, series.test
+    model = fit_plain("AutoDetector", train)
     model.save(tmp_path / "model.keras")
     monkeypatch.setattr(learned, "pretrained", lambda: random_weights(0))
     assert_same(keras.saving.load_model(tmp_path / "model.keras").score(rows), model.score(rows))
-    assert not np.allclose(fit_plain("AutoDetector", waves()).score(rows), model.score(rows), 0.05)
+    assert not np.allclose(fit_plain("AutoDetector", train).score(rows), model.score(rows), 0.05)
 
 
 def test_the_network_ranks_series_that_it_was_not_trained_on_better_than_the_weighted_sum():
@@ -100,14 +103,23 @@ def test_the_network_ranks_series_that_it_was_not_trained_on_better_than_the_wei
     assert np.mean(gains) > 0.01
 
 
+def test_the_network_has_no_say_on_gaussian_noise():
+    rows = np.random.default_rng(0).normal(size=(4000, 3))
+    with _constants.changed(WITHOUT_NETWORK):
+        plain = fit_plain("AutoDetector", rows[:3000]).score(rows[3000:])
+    assert_same(fit_plain("AutoDetector", rows[:3000]).score(rows[3000:]), plain)
+
+
 def test_the_network_cannot_excuse_a_faint_lasting_change_of_a_calm_plant():
     rows = np.random.default_rng(0).normal(size=(1600, 6))
     rows[1100:] += 1.5
-    model = fit_plain("AutoDetector", rows[:1000])
+    with _constants.changed({"learned.noise_tail": 0, "learned.trusted_tail": 1}):
+        model = fit_plain("AutoDetector", rows[:1000])
     with _constants.changed(WITHOUT_NETWORK):
         plain = fit_plain("AutoDetector", rows[:1000]).score(rows[1000:], rows[:1000])
+    scores = model.score(rows[1000:], rows[:1000])
     assert model.threshold == 1 and np.mean(plain[150:] > 1) > 0.5
-    assert np.all(model.score(rows[1000:], rows[:1000])[plain > 1.01] > 1)
+    assert np.all(scores[plain > 1.01] > 1) and not np.allclose(scores, plain, 0.05)
 
 
 def test_one_broken_relation_among_56_sensors_is_found_and_named():

@@ -141,26 +141,30 @@ def test_the_relation_scorer_equals_a_ridge_regression_of_each_sensor_on_the_oth
     values[:, 9] = np.random.default_rng(1).normal(size=400)
     scorer = RelationScorer(SimpleNamespace(shaped=range(10), floor=0.02))
     fitted = scorer.adapt(CalibrationData(values, age, age < 0, age + 1, np.zeros(10), None))
-    others = list(range(1, 10))
-    unseen = np.concatenate(
-        [
-            left_by_ridge(values[age // 100 != n], values[age // 100 == n], 0, others, 0.02)
-            for n in range(4)
-        ]
-    )
-    usual = np.mean(unseen**2) + 0.02**2
-    assert_same(fitted[:, 0], unseen**2 / usual, 1e-3)
+    related = range(9)
+
+    def squares(train, rows, sensors=range(10)):
+        def left(n):
+            return left_by_ridge(train, rows, n, [m for m in sensors if m != n], 0.02)
+
+        return np.column_stack([left(n) ** 2 for n in related if n in sensors])
+
+    def damped(squares):
+        return squares**2 / squares.max(axis=1, keepdims=True)
 
     def errors(rows, mode):
         return numpy(scorer.errors(Frame(tensor(rows)), mode).sources[0])[0]
 
-    found = errors(values, PLAIN)
-    assert_same(found[:, 0], left_by_ridge(values, values, 0, others, 0.02) ** 2 / usual, 1e-2)
+    folds = age // 100
+    unseen = np.vstack([squares(values[folds != n], values[folds == n]) for n in range(4)])
+    usual, found = unseen.mean(axis=0) + 0.02**2, errors(values, PLAIN)
+    assert_same(fitted[:, :9], damped(unseen / usual), 1e-3)
+    assert_same(found[:, :9], damped(squares(values, values) / usual), 1e-2)
     assert not found[:, 9].any(), "Nothing explains that sensor, so it is not watched."
-    muted = errors(values * (np.arange(10) != 1), Mode(muted=(1,)))[:, 0]
-    without = left_by_ridge(values, values, 0, others[1:], 0.02) ** 2
-    assert_same(muted / muted.mean(), without / without.mean(), 1e-2)
-    assert muted.mean() == pytest.approx(found[:, 0].mean(), rel=0.1)
+    muted = errors(values * (np.arange(10) != 0), Mode(muted=(0,)))[:, 1:9]
+    without, whole = squares(values, values, range(1, 10)), squares(values, values)[:, 1:]
+    without *= (whole.mean(axis=0) + 0.02**2) / (without.mean(axis=0) + 0.02**2)
+    assert_same(muted, damped(without / usual[1:]), 5e-2)
 
 
 class JumpScorer(Scorer):
@@ -197,7 +201,7 @@ def test_a_new_kind_of_scorer_needs_only_a_line_in_the_list(monkeypatch, tmp_pat
 def test_a_constant_can_be_changed_for_a_while():
     before = _constants.current()
     with _constants.changed({"calibration.noise_ceiling": 7}):
-        assert fit_plain("AutoDetector", waves()).threshold > 7
+        assert fit_plain("AutoDetector", waves()).pipelines[0].combiner.unit.numpy() > 7
     assert _constants.current() == before
     with pytest.raises(ValueError, match="no constant 'ceiling'"):
         _constants.changed({"ceiling": 1}).__enter__()
