@@ -18,6 +18,7 @@ from pretraining.__main__ import main
 from tests.support import assert_same, coupled, fit_plain, numpy
 
 WITHOUT_NETWORK = {"choosing.fewest_gain_rows": np.inf}
+WITH_FULL_SAY = {"learned.noise_tail": 0, "learned.trusted_tail": 1}
 
 
 def inputs(seed, views, rows=LEAD + 9):
@@ -78,16 +79,17 @@ def test_neither_the_order_of_the_views_nor_one_without_weight_matters(seed, vie
     )
 
 
-@pytest.mark.filterwarnings("ignore:The training rows seem")
 def test_a_saved_model_keeps_its_own_copy_of_the_weights(tmp_path, monkeypatch):
     assert gain_network.WEIGHTS_FILE.stat().st_size < 1e6
-    series = datasets.make_series(3, kind="server", sensors=3, train_rows=1000, test_rows=300)
-    train, rows = series.train, series.test
-    model = fit_plain("AutoDetector", train)
+    train, rows = np.split(np.random.default_rng(0).normal(size=(800, 2)), [500])
+    with _constants.changed(WITH_FULL_SAY):
+        model = fit_plain("AutoDetector", train)
     model.save(tmp_path / "model.keras")
     monkeypatch.setattr(learned, "pretrained", lambda: random_weights(0))
     assert_same(keras.saving.load_model(tmp_path / "model.keras").score(rows), model.score(rows))
-    assert not np.allclose(fit_plain("AutoDetector", train).score(rows), model.score(rows), 0.05)
+    with _constants.changed(WITH_FULL_SAY):
+        later = fit_plain("AutoDetector", train)
+    assert not np.allclose(later.score(rows), model.score(rows), 0.05)
 
 
 def test_the_network_ranks_series_that_it_was_not_trained_on_better_than_the_weighted_sum():
@@ -113,7 +115,7 @@ def test_the_network_has_no_say_on_gaussian_noise():
 def test_the_network_cannot_excuse_a_faint_lasting_change_of_a_calm_plant():
     rows = np.random.default_rng(0).normal(size=(1600, 6))
     rows[1100:] += 1.5
-    with _constants.changed({"learned.noise_tail": 0, "learned.trusted_tail": 1}):
+    with _constants.changed(WITH_FULL_SAY):
         model = fit_plain("AutoDetector", rows[:1000])
     with _constants.changed(WITHOUT_NETWORK):
         plain = fit_plain("AutoDetector", rows[:1000]).score(rows[1000:], rows[:1000])

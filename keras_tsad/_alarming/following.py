@@ -16,6 +16,8 @@ class Constants:
     recent_blocks: int = 12
     # and on the one of this rank from the lowest, so three high blocks do not raise it.
     recent_rank: int = 8
+    # Where the training rows were restless, bursts come in clusters, so two high blocks do.
+    restless_rank: int = 10
     # Scores must have risen by this much before a threshold for a given rate is raised.
     tolerance: float = 1.25
     # However gradually deviations rise, the limit stops at this many leaps above the threshold.
@@ -59,10 +61,11 @@ def follow(
     recent[len(recent) - len(state.recent) :] = state.recent
     margin = min(levels.margin, threshold / levels.usual / Constants.tolerance)
     highest = threshold * levels.leap * Constants.most_rise**levels.power
+    rank = Constants.restless_rank if levels.leap > 1 else Constants.recent_rank
     held, most_held = state.held, Constants.held_rows // BLOCK
 
     def limit() -> np.ndarray:
-        usual = np.sort(recent, axis=0)[Constants.recent_rank]
+        usual = np.sort(recent, axis=0)[rank]
         return np.minimum(np.maximum(margin * usual, threshold), highest)
 
     limits = [limit()]

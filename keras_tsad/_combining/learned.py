@@ -32,11 +32,13 @@ class Constants:
     noise_tail: float = 2.8
     # From this length on it has its full say.
     trusted_tail: float = 3.2
+    # The network makes habitual peaks vary more, so they are kept this much further below 1.
+    habit_margin: float = 1.1
 
 
 def fault_threshold(scores: np.ndarray) -> float:
     """The "auto" threshold: 1, unless normal rows habitually come close to that."""
-    # Rounded, since the training rows' scores are scaled to give 1.
+    # Rounded, since the training rows' scores may be scaled to give just 1.
     return max(1.0, round(above_habit(scores), 4))
 
 
@@ -80,7 +82,8 @@ class LearnedCombiner(Combiner):
         certain = Constants.certain_over_highest * sums[normal].max()
         self.least_gain.assign(least_gain := unit / max(certain, unit))
         tail = self.view_weights @ [tail_length(own) for own in evidence[normal, 0].T]
-        self.trust.assign(np.interp(tail, [Constants.noise_tail, Constants.trusted_tail], [0, 1]))
+        trust = float(np.interp(tail, [Constants.noise_tail, Constants.trusted_tail], [0, 1]))
+        self.trust.assign(trust)
         usual = evidence[normal, 1].T, sums[normal]
         self.descriptors.assign(
             describe(recipe.views, terms, *usual, unit=unit, sensors=len(recipe.shaped))
@@ -91,7 +94,8 @@ class LearnedCombiner(Combiner):
         padded = np.pad(evidence, [(LEAD, 0), (0, 0), (0, 0)]), np.pad(scores, (LEAD, 0))
         with in_numpy():
             gains = twin_of(self).network_gain(padded[0][None], padded[1][None])[0]
-        self.scale.assign(scale := 1 / max(1.0, above_habit((scores * gains)[normal])))
+        habit = above_habit((scores * gains)[normal]) * Constants.habit_margin**trust
+        self.scale.assign(scale := 1 / max(1.0, habit))
         return scores * np.maximum(scale * gains, least_gain)
 
     def combine(
