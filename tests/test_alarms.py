@@ -147,6 +147,22 @@ def test_the_limit_follows_a_slow_rise_but_a_sudden_one_only_on_restless_data(le
     assert late_flags(np.geomspace(0.5, 5000, 3000)) == 1
 
 
+@pytest.mark.parametrize(
+    ("leap", "beyond_limits", "bursts"), [(1, False, 4), (2, False, 2), (2, True, 5)]
+)
+def test_recurring_bursts_raise_the_limit_unless_a_check_raised_them(leap, beyond_limits, bursts):
+    high = np.arange(160) % 32 >= 28
+    scores = np.where(high, 2, 0.3)
+    signals = dataclasses.replace(
+        Signals.blank(160, 1),
+        scores=scores,
+        contributions=scores[:, None],
+        beyond_limits=high[:, None] & beyond_limits,
+    )
+    policy = AlarmPolicy(1, AlarmRules(follow=True), Levels(0.3, 0, 0, leap, 1), 100)
+    assert len(raise_alarms(AlarmState(), signals, range(160), policy)[2]) == bursts
+
+
 @pytest.mark.parametrize(("sensor", "flagged"), [(0, False), (1, True)])
 def test_a_restless_sensor_shares_the_limit_of_all_and_a_calm_one_does_not(sensor, flagged):
     # The limit of all together rises to 6, and that of the first sensor alone to 4.

@@ -109,8 +109,9 @@ def _limits(
     lasting = passing = np.full(scores.shape, policy.threshold)
     ongoing, rise = table.idle | table.beyond_limits, np.ones(1)
     if rules.follow and levels.usual and policy.threshold:
-        outside = table.outside | ongoing
-        following, lasting = follow(state.following, scores, outside, policy.threshold, levels)
+        # What a check beside the views has raised is no ordinary score, however briefly.
+        own, outside = scores * ~table.beyond_limits, table.outside | ongoing
+        following, lasting = follow(state.following, own, outside, policy.threshold, levels)
         shared = np.minimum(lasting[:, :1], lasting * Constants.shared_rise**levels.power)
         lasting = np.maximum(lasting, shared)
         state, rise = replace(state, following=following), lasting[:, 0] / policy.threshold
