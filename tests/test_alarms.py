@@ -148,18 +148,23 @@ def test_the_limit_follows_a_slow_rise_but_a_sudden_one_only_on_restless_data(le
 
 
 @pytest.mark.parametrize(
-    ("leap", "beyond_limits", "bursts"), [(1, False, 4), (2, False, 2), (2, True, 5)]
+    ("leap", "has_band", "checked", "bursts"),
+    [(1, True, False, 4), (2, False, False, 4), (2, True, False, 2), (2, True, True, 5)],
 )
-def test_recurring_bursts_raise_the_limit_unless_a_check_raised_them(leap, beyond_limits, bursts):
+def test_recurring_bursts_raise_the_limit_unless_a_check_raised_them(
+    leap, has_band, checked, bursts
+):
     high = np.arange(160) % 32 >= 28
     scores = np.where(high, 2, 0.3)
     signals = dataclasses.replace(
         Signals.blank(160, 1),
         scores=scores,
         contributions=scores[:, None],
-        beyond_limits=high[:, None] & beyond_limits,
+        beyond_limits=high[:, None] & checked,
     )
-    policy = AlarmPolicy(1, AlarmRules(follow=True), Levels(0.3, 0, 0, leap, 1), 100)
+    policy = AlarmPolicy(
+        1, AlarmRules(follow=True), Levels(0.3, 0, 0, leap, 1), 100, has_band=has_band
+    )
     assert len(raise_alarms(AlarmState(), signals, range(160), policy)[2]) == bursts
 
 

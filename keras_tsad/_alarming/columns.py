@@ -111,7 +111,7 @@ def _limits(
     if rules.follow and levels.usual and policy.threshold:
         # What a check beside the views has raised is no ordinary score, however briefly.
         own, outside = scores * ~table.beyond_limits, table.outside | ongoing
-        following, lasting = follow(state.following, own, outside, policy.threshold, levels)
+        following, lasting = follow(state.following, own, outside, policy)
         shared = np.minimum(lasting[:, :1], lasting * Constants.shared_rise**levels.power)
         lasting = np.maximum(lasting, shared)
         state, rise = replace(state, following=following), lasting[:, 0] / policy.threshold

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_tsad._alarming.norms import BLOCK, Levels, block_levels
+from keras_tsad._alarming.norms import BLOCK, block_levels
+from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._constants import tunable
 
 
@@ -16,7 +17,7 @@ class Constants:
     recent_blocks: int = 12
     # and on the one of this rank from the lowest, so three high blocks do not raise it.
     recent_rank: int = 8
-    # Where the training rows were restless, bursts come in clusters, so two high blocks do.
+    # For `follows_bursts`, two high blocks do: in restless series, bursts come in clusters.
     restless_rank: int = 10
     # Scores must have risen by this much before a threshold for a given rate is raised.
     tolerance: float = 1.25
@@ -48,20 +49,21 @@ class Following:
 
 
 def follow(
-    state: Following, scores: np.ndarray, outside: np.ndarray, threshold: float, levels: Levels
+    state: Following, scores: np.ndarray, outside: np.ndarray, policy: AlarmPolicy
 ) -> tuple[Following, np.ndarray]:
     """The limit of each of the `(rows, columns)` scores, from the blocks before it.
 
     A block is ordinary unless most of its rows are a `leap` above the limit. On calm data that is
     just above it, so only gradual change is followed.
     """
+    threshold, levels = policy.threshold, policy.levels
     scores, outside = np.vstack([state.scores, scores]), np.vstack([state.outside, outside])
     whole, columns = len(scores) // BLOCK * BLOCK, scores.shape[1]
     recent = np.full((Constants.recent_blocks, columns), levels.usual)
     recent[len(recent) - len(state.recent) :] = state.recent
     margin = min(levels.margin, threshold / levels.usual / Constants.tolerance)
     highest = threshold * levels.leap * Constants.most_rise**levels.power
-    rank = Constants.restless_rank if levels.leap > 1 else Constants.recent_rank
+    rank = Constants.restless_rank if policy.follows_bursts else Constants.recent_rank
     held, most_held = state.held, Constants.held_rows // BLOCK
 
     def limit() -> np.ndarray:

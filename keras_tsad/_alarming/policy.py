@@ -50,6 +50,11 @@ class AlarmPolicy:
         """Whether an event's sensors are ranked by how far they left their bands."""
         return self.has_band and self.rules.by_sensor
 
+    @property
+    def follows_bursts(self) -> bool:
+        """It was measured for the detector with a band only, and older files keep their flags."""
+        return self.has_band and self.levels.leap > 1
+
     def longest_lull(self, rows: np.ndarray | int) -> np.ndarray | int:
         """The unflagged rows that do not yet end an event which has had this many flagged ones."""
         gap = self.rules.merge_gap

@@ -25,8 +25,6 @@ class Constants:
     # A sum above its unit, and this many times that of any normal row, stays above the threshold.
     # On a calm plant a faint, lasting change is a fault, which the network would take for drift.
     certain_over_highest: float = 2.0
-    # That holds a score up to this height only, so that a brief fault can outrank a large drift.
-    certain_score: float = 2.0
     # On Gaussian noise the views' mean tail length stays below this, and the network has no say:
     # the sum raises next to no false alarm there, and the network would add one in 10,000 rows.
     noise_tail: float = 2.8
@@ -106,14 +104,11 @@ class LearnedCombiner(Combiner):
             found[name] = found[name] / self.unit
         found["weighted_sum"] = ops.sum(found["contributions"], axis=-1)
         outputs = {name: trimmed(x, self._lead) for name, x in found.items()}
-        least_gain = ops.minimum(
-            self.least_gain, Constants.certain_score / (outputs["weighted_sum"] + 1e-12)
-        )
         if mode.hindsight:
-            outputs["least_gain"] = least_gain
+            outputs["least_gain"] = ops.ones_like(outputs["weighted_sum"]) * self.least_gain
         elif self.network is not None:
             gain = self.network_gain(found["evidence"], found["weighted_sum"]) * self.scale
-            gain = ops.expand_dims(ops.maximum(gain, least_gain), -1)
+            gain = ops.expand_dims(ops.maximum(gain, self.least_gain), -1)
             outputs["contributions"] = outputs["contributions"] * gain
             if "sensor_scores" in outputs:
                 # What the network adds is for the sensors that contribute, not for every odd one.

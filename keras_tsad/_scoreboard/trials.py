@@ -37,7 +37,7 @@ _SIGNALS = (
     *("negligible", "outside", "rested", "missing", "beyond_limits"),
 )
 # It is part of each entry's name, so that entries of another form are not read.
-_CACHE_FORMAT = 2
+_CACHE_FORMAT = 3
 
 
 def _value(node: ast.expr, **defaults: Any) -> Any:
@@ -87,9 +87,9 @@ def _flags_under(
 ) -> np.ndarray:
     kept = {name: result[prefix + name] for name in _SIGNALS}
     signals = dataclasses.replace(Signals.blank(*kept["contributions"].shape), **kept)
-    (threshold, context, *levels), own = result["judge"], json.loads(str(result["rules"]))
-    changed = AlarmRules(**{**own, **rules})
-    policy = AlarmPolicy(threshold, changed, Levels(*levels), int(context))
+    threshold, context, has_band, *levels = result["judge"]
+    changed = AlarmRules(**{**json.loads(str(result["rules"])), **rules})
+    policy = AlarmPolicy(threshold, changed, Levels(*levels), int(context), has_band=has_band > 0)
     return raise_alarms(AlarmState(), signals, range(len(signals.scores)), policy, bool(prefix))[1]
 
 
@@ -144,7 +144,12 @@ class Trial:
             found: dict[str, Any] = {
                 "seconds": time.perf_counter() - start,
                 "labels": data.labels.to_numpy(bool),
-                "judge": [fitted.threshold, fitted.context, *fitted.norms.levels],
+                "judge": [
+                    fitted.threshold,
+                    fitted.context,
+                    fitted.has_distribution,
+                    *fitted.norms.levels,
+                ],
                 "rules": json.dumps(vars(fitted.rules)),
                 **_kept(causal, ""),
             }
