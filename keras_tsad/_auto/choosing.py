@@ -21,6 +21,7 @@ from keras_tsad._scorers.base import Scorer
 from keras_tsad._scorers.kinds import SCORERS
 from keras_tsad._scorers.shapes import shape_length
 from keras_tsad._series import traits
+from keras_tsad._series.incidents import tail_ratio
 from keras_tsad._time.holidays import Holidays
 from keras_tsad._transforms.base import Series
 from keras_tsad._transforms.decomposition import Components
@@ -49,8 +50,10 @@ class Constants:
     views_in_a_run: int = 4
     # A longer period than this gets a view of its own, since the menus' views end here.
     longest_covered_period: int = 64
-    # How many sensors are odd counts this much against how odd the worst one is.
-    breadth: float = 0.8
+    # With few sensors, or bursty ones, how many are odd counts this much against the worst one.
+    breadth_of_few: float = 0.8
+    # Among many calm sensors, one broken one must not be averaged away.
+    breadth_of_many: float = 0.3
     # Runs shorter than this get no gain network, since its rows might not fit into one of them.
     fewest_gain_rows: int = 200
     # The linear forecast sees at most this many rows,
@@ -155,6 +158,11 @@ def _memory(sensors: int, rows: int) -> int:
     return int(np.clip(2 ** math.ceil(math.log2(rows)), 64, most))
 
 
+def _is_bursty(residuals: np.ndarray) -> bool:
+    steps = np.abs(np.diff(residuals, axis=0))
+    return tail_ratio((steps / (np.quantile(steps, 0.9, axis=0) + 0.01)).max(axis=1)) > 1
+
+
 def _longest_phase(series: Series) -> int:
     """A power of two, of at most a view's length. It is 0 if no sensor has phases."""
     assert series.decomposed is not None
@@ -190,6 +198,7 @@ def choose(
     if series.inputs:
         # Residuals are shrunk where the inputs are unusual, which would look too calm.
         emphasis = {**emphasis, "statistics": 0}
+    broad = traits.has_few(len(shaped)) or _is_bursty(residuals)
     order = min(len(residuals) // Constants.rows_per_coefficient, room // Constants.orders_in_a_run)
     level_block = (int(rows.age.max()) + 1) // (Constants.views_in_a_run * BLOCKS)
     learnable = len(residuals) >= Constants.fewest_network_rows
@@ -197,7 +206,7 @@ def choose(
     return Recipe(
         views=_views(menu, emphasis, stretch=choices.stretch, sensors=len(shaped), room=room),
         shaped=tuple(shaped),
-        breadth=Constants.breadth,
+        breadth=Constants.breadth_of_few if broad else Constants.breadth_of_many,
         floor=series.noise_floor,
         directed=choices.roles.directed,
         order=int(np.clip(order, 2, Constants.most_order)),
