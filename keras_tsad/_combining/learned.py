@@ -24,7 +24,7 @@ from keras_tsad.layers._host import in_numpy, ops, twin_of
 class Constants:
     # A sum above its unit, and this many times that of any normal row, stays above the threshold.
     # On a calm plant a faint, lasting change is a fault, which the network would take for drift.
-    certain_over_highest: float = 2.0
+    certain_over_highest: float = 1.7
     # On Gaussian noise the views' mean tail length stays below this, and the network has no say:
     # the sum raises next to no false alarm there, and the network would add one in 10,000 rows.
     noise_tail: float = 2.8
