@@ -150,6 +150,20 @@ def tuning() -> str:
     return f"{table(['group', 'series', *names], lines)}\n\n{summary}"
 
 
+def tuning_with_labels() -> str:
+    found, names = _runner.load("tuning_with_labels"), ["default", "best", "ensemble", "random"]
+    groups = [*found.groupby("group"), ("**all**", found)]
+    lines = [[name, len(own), *own[names].mean()] for name, own in groups]
+    gains = found[["best", "ensemble"]].sub(found["default"], axis=0)
+    summary = " ".join(
+        f"{label} gains {own.mean():.3f} on the default, with a standard error of {own.sem():.3f}, "
+        f"and is better on {(own > 0).sum()} series and worse on {(own < 0).sum()}."
+        for label, own in (("The best trial", gains["best"]), ("The ensemble", gains["ensemble"]))
+    )
+    header = ["group", "series", "default", "best trial", "`Ensemble` of three", "random"]
+    return f"{table(header, lines)}\n\n{summary}"
+
+
 def networks() -> str:
     found = _runner.load("networks")
     found["part"] = found["group"].where(found["group"].isin(["servers", "SMD"]), "sample")
@@ -210,7 +224,8 @@ def year() -> str:
 TABLES = [
     *(boards.headline, boards.development, boards.flags, boards.views, boards.seeds),
     *(boards.others, boards.training, boards.scanning, boards.situations),
-    *(tsb_ad, alarms, causes, dismissing, severity, stationary, tuning, networks, band, year),
+    *(tsb_ad, alarms, causes, dismissing, severity, stationary, networks, band, year),
+    *(tuning, tuning_with_labels),
     *(papers.thoc, papers.usad, papers.phases, papers.alpha, papers.tcn, papers.spread),
     *(speed.whole_jobs, speed.ratios, speed.matrix_profile, speed.scan_time, speed.streams),
     *(speed.scaling, speed.reading),
