@@ -110,7 +110,7 @@ class RelationScorer(Scorer):
         self.precision.assign(_precision(values[normal], related, self._floor))
         self.gains.assign(gains := _gains(values[normal], residuals[normal], self._floor))
         with in_numpy():
-            return _energies((residuals * gains).astype(np.float32))
+            return np.asarray(_energies((residuals * gains).astype(np.float32)))
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:
         precision = whole = ops.convert_to_tensor(self.precision)
