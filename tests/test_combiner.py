@@ -19,6 +19,8 @@ from tests.support import assert_same, coupled, fit_plain, numpy
 
 WITHOUT_NETWORK = {"choosing.fewest_gain_rows": np.inf}
 WITH_FULL_SAY = {"learned.noise_tail": 0, "learned.trusted_tail": 1}
+# On Gaussian rows the least gain is near 1, which would hide what lowers a score.
+LOW_LEAST_GAIN = {"learned.certain_over_highest": 3}
 
 
 def inputs(seed, views, rows=LEAD + 9):
@@ -82,12 +84,12 @@ def test_neither_the_order_of_the_views_nor_one_without_weight_matters(seed, vie
 def test_a_saved_model_keeps_its_own_copy_of_the_weights(tmp_path, monkeypatch):
     assert gain_network.WEIGHTS_FILE.stat().st_size < 1e6
     train, rows = np.split(np.random.default_rng(0).normal(size=(800, 2)), [500])
-    with _constants.changed(WITH_FULL_SAY):
+    with _constants.changed(WITH_FULL_SAY | LOW_LEAST_GAIN):
         model = fit_plain("AutoDetector", train)
     model.save(tmp_path / "model.keras")
     monkeypatch.setattr(learned, "pretrained", lambda: random_weights(0))
     assert_same(keras.saving.load_model(tmp_path / "model.keras").score(rows), model.score(rows))
-    with _constants.changed(WITH_FULL_SAY):
+    with _constants.changed(WITH_FULL_SAY | LOW_LEAST_GAIN):
         later = fit_plain("AutoDetector", train)
     assert not np.allclose(later.score(rows), model.score(rows), 0.05)
 
@@ -155,7 +157,7 @@ def test_in_hindsight_a_brief_fault_gains_on_a_drift_which_is_still_flagged():
     rows = np.random.default_rng(0).normal(size=(3000, 1))
     rows[1500:] += np.minimum(np.arange(1500) / 15, 12)[:, None]
     rows[1200:1220] *= 5
-    with _constants.changed(WITHOUT_NETWORK):
+    with _constants.changed(WITHOUT_NETWORK | LOW_LEAST_GAIN):
         model = fit_plain("AutoDetector", rows[:1000])
     plain, report = model.score(rows[1000:]), model.detect(rows[1000:], hindsight=True)
     before, after = (x[200:220].mean() / x[700:].mean() for x in (plain, np.array(report.scores)))
