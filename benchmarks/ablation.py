@@ -23,7 +23,7 @@ if __name__ == "__main__":
     parser.add_argument("--windows", help="as for `keras-tsad benchmark`")
     parser.add_argument("--cache", type=Path, default=cache_folder() / "scoreboard")
     parser.add_argument("--workers", type=int, default=1)
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     if arguments.folder is None:
         print(pd.Series(_constants.current(), dtype=object).to_string())
         raise SystemExit
