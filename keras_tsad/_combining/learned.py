@@ -31,7 +31,7 @@ class Constants:
     # From this length on it has its full say.
     trusted_tail: float = 3.2
     # The network makes habitual peaks vary more, so they are kept this much further below 1.
-    habit_margin: float = 1.1
+    habit_margin: float = 1.4
 
 
 def fault_threshold(scores: np.ndarray) -> float:
@@ -73,12 +73,15 @@ class LearnedCombiner(Combiner):
         views = (ops.convert_to_tensor(x)[None] for x in (self.descriptors, self.view_weights))
         return ops.exp(self.network.call(evidence, score, *views) * self.trust)
 
+    def limited(self, network_gain: Tensor) -> Tensor:
+        return ops.maximum(network_gain * self.scale, self.least_gain)
+
     def adapt(self, evidence: np.ndarray, sums: np.ndarray, normal: np.ndarray) -> np.ndarray:
         """From the training rows' `(rows, 2, views)` evidence and its sums, to their scores."""
         recipe, terms = self._recipe, self.weighted_sum.formula.terms
         self.unit.assign(unit := above_normal(sums[normal]))
         certain = Constants.certain_over_highest * sums[normal].max()
-        self.least_gain.assign(least_gain := unit / max(certain, unit))
+        self.least_gain.assign(unit / max(certain, unit))
         tail = self.view_weights @ [tail_length(own) for own in evidence[normal, 0].T]
         trust = float(np.interp(tail, [Constants.noise_tail, Constants.trusted_tail], [0, 1]))
         self.trust.assign(trust)
@@ -93,8 +96,9 @@ class LearnedCombiner(Combiner):
         with in_numpy():
             gains = twin_of(self).network_gain(padded[0][None], padded[1][None])[0]
         habit = above_habit((scores * gains)[normal]) * Constants.habit_margin**trust
-        self.scale.assign(scale := 1 / max(1.0, habit))
-        return scores * np.maximum(scale * gains, least_gain)
+        self.scale.assign(1 / max(1.0, habit))
+        with in_numpy():
+            return scores * np.asarray(twin_of(self).limited(gains))
 
     def combine(
         self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, mode: Mode
@@ -107,8 +111,8 @@ class LearnedCombiner(Combiner):
         if mode.hindsight:
             outputs["least_gain"] = ops.ones_like(outputs["weighted_sum"]) * self.least_gain
         elif self.network is not None:
-            gain = self.network_gain(found["evidence"], found["weighted_sum"]) * self.scale
-            gain = ops.expand_dims(ops.maximum(gain, self.least_gain), -1)
+            gain = self.network_gain(found["evidence"], found["weighted_sum"])
+            gain = ops.expand_dims(self.limited(gain), -1)
             outputs["contributions"] = outputs["contributions"] * gain
             if "sensor_scores" in outputs:
                 # What the network adds is for the sensors that contribute, not for every odd one.
