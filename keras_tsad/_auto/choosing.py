@@ -48,8 +48,6 @@ class Constants:
     longest_view: int = 2048
     # and fits this many times into a run, so that windows have others to be compared with.
     views_in_a_run: int = 4
-    # A longer period than this gets a view of its own, since the menus' views end here.
-    longest_covered_period: int = 64
     # With few sensors, or bursty ones, how many are odd counts this much against the worst one.
     breadth_of_few: float = 0.8
     # Among many calm sensors, one broken one must not be averaged away.
@@ -100,8 +98,10 @@ _MANY_SENSORS = [
     Entry("centered", weight=0.5, lengths=(16, 64)),
     Entry("level", weight=0.5, lengths=(1, 16)),
     Entry("forecast", weight=1, lengths=(1, 4, 16, 64, 128)),
-    Entry("statistics", weight=0.5, lengths=(64, 256)),
+    Entry("statistics", weight=0.5, lengths=(64,)),
 ]
+# Bursty sensors, such as a server's, also drift harmlessly, and a forecast follows that.
+_MANY_BURSTY = [*_MANY_SENSORS, *(entry for entry in _MANY_SENSORS if entry.kind == "forecast")]
 # For sensors without shapes, and as the cheap stand-in for rows without stamps.
 _PLAIN = [
     Entry("raw", weight=1, lengths=(4, 16)),
@@ -127,9 +127,9 @@ def _menu(series: Series, residuals: np.ndarray) -> list[Entry]:
             Entry("statistics", weight=0.4, lengths=lengths[1:2]),
             Entry("centered", weight=0.5, lengths=periods[1:]),
         ]
-    long = [period for period in periods if period > Constants.longest_covered_period]
-    usual = _NOISY if traits.has_few(residuals.shape[1]) else _MANY_SENSORS
-    return [*usual, Entry("raw", weight=0.3, lengths=long)]
+    if traits.has_few(residuals.shape[1]):
+        return list(_NOISY)
+    return list(_MANY_BURSTY if _is_bursty(residuals) else _MANY_SENSORS)
 
 
 def _views(
