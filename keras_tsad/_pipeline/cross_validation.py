@@ -37,8 +37,6 @@ class Constants:
     spike_margin: float = 3
     # and higher than this many habitual peaks.
     spike_over_habit: float = 1.6
-    # Heavy tails raise that level, by at most this factor, so that some spike still counts.
-    most_spike_rise: float = 3
 
 
 def _gross_incidents(data: CalibrationData, floor: float) -> np.ndarray:
@@ -114,8 +112,7 @@ class CrossValidation(Validation):
         habit = habitual_peak(np.minimum(present, self._peaks[number])[normal])
         margin = small_sample_margin(int(normal.sum()), Constants.spike_margin)
         level = max(Constants.spike_evidence * margin, Constants.spike_over_habit * habit)
-        rise = min(tail_ratio(present[normal]), Constants.most_spike_rise)
-        self._combiner.spike_level.assign(level * rise)
+        self._combiner.spike_level.assign(level)
         with in_numpy():
             return twin_of(self._combiner).spike(present, self._peaks[number])
 

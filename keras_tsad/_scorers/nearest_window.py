@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from keras_tsad._config.layout import Recipe, View
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
 from keras_tsad._series.traits import has_few
@@ -22,14 +21,6 @@ from keras_tsad.layers._nearest_normal import pooling
 _MOST_POINTS = {True: 32, False: 8}
 # and the windows that are remembered by their three statistics.
 _STATISTICS_MEMORY = 512
-
-
-@tunable
-class Constants:
-    # In units of a window's own deviation, the noise floor is this many times higher.
-    standardized_noise: float = 10
-    # Of a window's three statistics only its mean drifts, so this share of their variance may.
-    drifting_statistics: float = 1 / 3
 
 
 class NearestWindowScorer(Scorer):
@@ -49,7 +40,7 @@ class NearestWindowScorer(Scorer):
         super().__init__()
         self.reach = self.span = length
         self.columns, self._number = np.array(recipe.shaped, np.int32), number
-        self.noise, self.memory = self._noise(recipe.floor), self._new_memory(recipe)
+        self.noise, self.memory = recipe.floor**2, self._new_memory(recipe)
         self.memory.build((None, None, len(recipe.shaped)))
 
     @classmethod
@@ -61,9 +52,6 @@ class NearestWindowScorer(Scorer):
         cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
     ) -> list[Scorer]:
         return [cls(view.length, recipe, number) for number, view in views.items()]
-
-    def _noise(self, floor: float) -> float:
-        return floor**2
 
     def _new_memory(self, recipe: Recipe) -> NearestNormal:
         points, pool = pooling(self.span, _MOST_POINTS[has_few(len(recipe.shaped))])
@@ -94,19 +82,13 @@ class NormalizedWindowScorer(NearestWindowScorer):
     KIND = "normalized"
     LABEL = "nearest window, normalized"
 
-    def _noise(self, floor: float) -> float:
-        return floor**2 * Constants.standardized_noise**2
 
-
-class WindowStatisticsScorer(NormalizedWindowScorer):
+class WindowStatisticsScorer(NearestWindowScorer):
     KIND = "statistics"
     LABEL = "nearest window, statistics"
 
     def _new_memory(self, recipe: Recipe) -> NearestNormal:
         return NearestNormal(self.span, kind=self.KIND, size=min(recipe.memory, _STATISTICS_MEMORY))
-
-    def extra_noise(self, data: CalibrationData) -> np.ndarray:
-        return data.overshoot[self.columns] * Constants.drifting_statistics / 2
 
 
 class RawWindowScorer(NearestWindowScorer):
