@@ -22,7 +22,7 @@ class Constants:
     # The chance of a crop around a normal row grows with this power of its score.
     hard_negative_power = 4
     # People label the larger faults only. One whose weighted sum peaks here has a target of a half.
-    half_labelled_peak = 0.8
+    half_labelled_peak = 0.5
     # That peak may come this many rows after a brief fault.
     peak_delay = 8
     # They also label generously. So after a fault the target fades from this share of its own,

@@ -117,7 +117,7 @@ def counts(draws: Draws, rows: int, sensors: int, unrest: float) -> Background:
     period, found = 24, []
     cycle = 1 + draws.uniform(0, 3) * _daily_profile(draws, period)[np.arange(rows) % period]
     for _ in range(sensors):
-        usual = draws.log_uniform(0.1, 300) * cycle
+        usual = draws.log_uniform(0.02, 300) * cycle
         rate = usual * np.exp(unrest * draws.uniform(0, 0.6) * _noise(draws, rows, 0))
         rate *= np.exp(unrest * draws.uniform(0, 0.3) * draws.smooth_noise(rows, 100))
         found.append(Sensor(usual, 0 * usual, draws.poisson(rate) - usual, usual.mean()))
@@ -196,6 +196,16 @@ def outdoors(draws: Draws, rows: int, sensors: int, unrest: float) -> Background
         noise += unrest * 0.1 * draws.smooth_noise(rows, period)
         found.append(Sensor(cycle + draws.uniform(2, 10), shared, noise))
     return Background(found, period, daily=True)
+
+
+def levels(draws: Draws, rows: int, sensors: int, unrest: float) -> Background:
+    """Tanks, queues or prices: random walks, which have no range to return to."""
+    common, found = _noise(draws, rows, unrest), []
+    for _ in range(sensors):
+        walk = np.cumsum(_noise(draws, rows, unrest) + draws.normal() * common)
+        noise = draws.log_uniform(0.05, 3) * _noise(draws, rows, unrest)
+        found.append(Sensor(np.zeros(rows), walk, noise))
+    return Background(found)
 
 
 def telemetry(draws: Draws, rows: int, sensors: int, unrest: float) -> Background:

@@ -31,12 +31,13 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "metric": Kind(backgrounds.traffic, 0.2, (1, 2), (150, 12000)),
+    "metric": Kind(backgrounds.traffic, 0.18, (1, 2), (150, 12000)),
     "server": Kind(backgrounds.traffic, 0.22, (3, 32), (500, 7000)),
     "counts": Kind(backgrounds.counts, 0.07, (1, 2), (100, 3000)),
-    "shapes": Kind(backgrounds.shapes, 0.2, (1, 2), (1500, 9000), drift=0.5, repeating=1),
+    "shapes": Kind(backgrounds.shapes, 0.18, (1, 2), (1500, 9000), drift=0.5, repeating=1),
     "plant": Kind(backgrounds.plant, 0.18, (2, 56), slowness=(0.5, 3)),
     "outdoors": Kind(backgrounds.outdoors, 0.06, (1, 6), (1000, 6000), slowness=(0.5, 4)),
+    "levels": Kind(backgrounds.levels, 0.04, (1, 4), (500, 6000), drift=0),
     "telemetry": Kind(backgrounds.telemetry, 0.05, (1, 16), repeating=0.5, faulty=slice(1)),
     "vibration": Kind(backgrounds.vibration, 0.02, (1, 1), (8200, 12000), 0.05, (5, 20)),
 }

@@ -66,8 +66,8 @@ def make_series(
     Args:
         kind: "metric" or "server": one or many sensors that follow a daily load. "counts": events
             per hour. "shapes": beats or strokes. "plant": coupled sensors with lags and modes.
-            "outdoors": daily cycles under weather and seasons. "telemetry": a routine, beside
-            commands. "vibration": tones in noise.
+            "outdoors": daily cycles under weather and seasons. "levels": random walks.
+            "telemetry": a routine, beside commands. "vibration": tones in noise.
         faults: How many the test rows have: at most one for each 25 rows.
 
     >>> series = make_series(kind="server", sensors=12, test_rows=2000, faults=3)
