@@ -1,4 +1,4 @@
-"""What each paper's network adds inside `AutoDetector`."""
+"""What the combiner's network, and each paper's, adds inside `AutoDetector`."""
 
 from __future__ import annotations
 
@@ -10,14 +10,25 @@ import numpy as np
 
 from benchmarks import _runner
 from benchmarks._shared import SMD, fit, load, random_scores
-from keras_tsad import datasets, models
+from keras_tsad import _constants, datasets, models
 from keras_tsad._scoreboard import board
 
-NETWORKS = ("False", "True", "TCN", "THOC", "USAD", "SPREAD")
-SAMPLED = ("cloud", "heart", "rivers", "services", "shapes", "web")
-# The first and the fourth series of each, in the order of their names.
-SAMPLE = slice(0, 4, 3)
+GROUPS = ("cloud", "heart", "rivers", "servers", "services", "shapes", "web")
+SUM_ALONE = "sum"
+NETWORKS = (SUM_ALONE, "False", "True", "TCN", "THOC", "USAD", "SPREAD")
 SMD_WINDOW = 100
+
+
+def fitted(network: str, rows: Any) -> models.Detector:
+    if network == SUM_ALONE:
+        # Not from the pool, whose models keep the constants that they were built with.
+        model = models.AutoDetector(network=False, seed=0)
+        with _constants.changed({"choosing.fewest_gain_rows": np.inf}):
+            model.fit(rows, verbose=0)
+        return model
+    given = network == "True" if network in ("False", "True") else getattr(models, network)()
+    return fit(models.AutoDetector(network=given, seed=0), rows)
+
 
 if __name__ == "__main__":
     arguments = _runner.development_parser(__doc__).parse_args()
@@ -35,10 +46,8 @@ if __name__ == "__main__":
             scores = random_scores(len(labels))
             found = board.grade(labels, scores, scores > np.quantile(scores, 0.999), window)
             return {name: float(value) for name, value in found.items()}
-        given = network == "True" if network in ("False", "True") else getattr(models, network)()
         start = time.process_time()
-        model = fit(models.AutoDetector(network=given, seed=0), data.train)
-        report = model.detect(data.test[rest], history=data.train)
+        report = fitted(network, data.train).detect(data.test[rest], history=data.train)
         seconds = time.process_time() - start
         found = board.grade(labels, report.scores.to_numpy(), report.flags.to_numpy(), window)
         return {**{name: float(value) for name, value in found.items()}, "seconds": seconds}
@@ -46,11 +55,11 @@ if __name__ == "__main__":
     def names(group: str) -> list[str]:
         return [path.name for path in board.labelled_files(arguments.folder / group)]
 
-    groups = {"servers": names("servers"), "SMD": SMD, **{g: names(g)[SAMPLE] for g in SAMPLED}}
+    groups = {**{group: names(group) for group in GROUPS}, "SMD": SMD}
     jobs = [
         {"group": group, "series": series, "network": network}
+        for network in (*NETWORKS, "random")
         for group, own in groups.items()
         for series in own
-        for network in (*NETWORKS, "random")
     ]
     _runner.run("networks", jobs, work, arguments)

@@ -15,7 +15,7 @@ from benchmarks import _runner
 from benchmarks import _scoreboard_tables as boards
 from benchmarks import _speed_tables as speed
 from benchmarks._markdown import table
-from benchmarks.networks import NETWORKS
+from benchmarks.networks import GROUPS, NETWORKS, SUM_ALONE
 from benchmarks.tsb_ad import PUBLISHED
 
 ROOT = Path(__file__).parent.parent
@@ -165,24 +165,27 @@ def tuning_with_labels() -> str:
 
 
 def networks() -> str:
-    found = _runner.load("networks")
-    found["part"] = found["group"].where(found["group"].isin(["servers", "SMD"]), "sample")
-    means, parts = (
-        found.groupby(["network", "part"]).mean(numeric_only=True),
-        ["servers", "SMD", "sample"],
-    )
-    labels = {"False": "`False`", "True": "`True`, the default", "random": "random scores"}
-    rows = []
+    means = _runner.load("networks").groupby(["network", "group"]).mean(numeric_only=True)
+    labels = {
+        SUM_ALONE: "`False`, weighted sum alone",
+        "False": "`False`",
+        "True": "`True`, the default",
+        "random": "random scores",
+    }
+    rankings, flags = [], []
     for name in (*NETWORKS, "random"):
-        own, line = means.loc[name], [labels.get(name, f"`{name}()`")]
-        line += [f"{own['vus_pr'][part]:.3f} / {own['event_f1'][part]:.2f}" for part in parts]
-        overall = own.mean()
-        seconds = "" if name == "random" else f"{own['seconds']['SMD']:.0f}"
-        rows.append(
-            [*line, f"{overall['events_caught']:.0%}", f"{overall['normal_rows']:.2%}", seconds]
-        )
-    header = ["`network=`", *(f"{part}: VUS-PR / event F1" for part in parts)]
-    return table([*header, "events caught", "normal rows", "CPU seconds on SMD"], rows)
+        own, label = means.loc[name], labels.get(name, f"`{name}()`")
+        seven, smd = own.loc[list(GROUPS)].mean(), own.loc["SMD"]
+        figures = [*own["vus_pr"][list(GROUPS)], seven["vus_pr"], smd["vus_pr"]]
+        rankings.append([label, *(f"{figure:.3f}" for figure in figures)])
+        cells = [
+            f"{x['event_f1']:.2f} / {x['events_caught']:.0%} / {x['normal_rows']:.2%}"
+            for x in (seven, smd)
+        ]
+        flags.append([label, *cells, "" if name == "random" else f"{smd['seconds']:.0f}"])
+    of_rankings = table(["VUS-PR, `network=`", *GROUPS, "**mean**", "SMD"], rankings)
+    header = ["event F1 / events caught / normal rows", "seven groups", "SMD", "CPU seconds on SMD"]
+    return f"{of_rankings}\n\n{table(header, flags)}"
 
 
 def band() -> str:
