@@ -182,6 +182,18 @@ def test_an_ensemble_keeps_its_auto_detectors_calendar(tmp_path):
         model.score(series.to_numpy())
 
 
+def test_an_ensemble_of_auto_detectors_scores_the_first_rows_and_those_after_a_gap():
+    members = [models.AutoDetector(network=False, seed=seed, **FEW_VIEWS) for seed in (0, 1)]
+    model, series = models.Ensemble(members), waves(1200)
+    model.fit(series[:600], verbose=0)
+    rows = pd.concat([series[700:800], series[1100:]])
+    rows.iloc[[20, 120], 0] += 10 * rows.iloc[:, 0].std()
+    assert model.context > 20
+    report = model.detect(rows)
+    assert report.flags.iloc[[20, 120]].all() and report.flags.mean() < 0.15
+    assert_same(model.stream().update(rows).scores, report.scores)
+
+
 @pytest.mark.parametrize(
     "make",
     [

@@ -95,7 +95,8 @@ class EnsemblePreset(Preset):
             present=self._present,
         )
         scorers = [MemberScorer(member, first=members[0]) for member in members]
-        return [Pipeline([], scorers, PowerMean(scorers, votes))]
+        at_once = all(member.model.pipelines[0].starts_at_once for member in members)
+        return [Pipeline([], scorers, PowerMean(scorers, votes), starts_at_once=at_once)]
 
     def _adapt_levels(self, rows: Rows) -> None:
         samplers = [member.sampler(rows, member.learned_values(rows)) for member in self.members]
