@@ -15,6 +15,7 @@ from keras_tsad._alarming.events import COLUMNS
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._files import PathLike
 from keras_tsad._terminal import printable
+from keras_tsad._time.words import duration_in_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -196,7 +197,7 @@ class Report:
             for number, lines in explained[explained["event"].isin(table.index)].groupby("event")
         }
         table = table.assign(
-            duration=table["duration"].map(explaining.duration_in_words),
+            duration=table["duration"].map(duration_in_words),
             peak_score=table["peak_score"].map("{:.1f}".format),
             sensors=[texts.get(n, str(names[0])) for n, names in table["sensors"].items()],
         )

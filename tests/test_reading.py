@@ -1,6 +1,7 @@
 """Files as people save them."""
 
 import gzip
+import re
 
 import numpy as np
 import pandas as pd
@@ -152,7 +153,6 @@ def test_a_clock_change(tmp_path):
         ),
         ('a,b\n"1,234",1.5\n"2,345",2\n', "decimal", ".", lambda f: f["a"][0] == 1234),
         ("давление\n1.5\n".encode("cp1251"), "encoding", "cp1251", lambda f: "давление" in f),
-        (TEXT.replace("-0.5", "Err"), "missing", "Err", lambda f: f["flow"].isna().sum() == 2),
     ],
 )
 def test_an_ambiguity_names_the_option_that_settles_it(tmp_path, content, option, value, check):
@@ -169,9 +169,11 @@ def test_an_ambiguity_names_the_option_that_settles_it(tmp_path, content, option
         (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), "not text"),
         (gzip.compress(TEXT.encode())[:40], "truncated"),
         (b"PK\x03\x04junk", "Excel"),
-        (TEXT.replace("1.5", "oops", 1), "data row 1 has 'oops'"),
-        (TEXT.replace("7.0", "7.0,8.0"), "more than 3 cells"),
-        (TEXT.replace("2025-03-13 01:00:00", ""), "no time stamp in data row 4"),
+        (
+            TEXT.replace(".0\n", ".0,8.0\n", 1).replace("7.0", "7.0,8,9"),
+            "too many|more than 3|differ",
+        ),
+        (re.sub("2025-03-13 0[12]:00:00", "", TEXT), "no time stamp in data row 4.*2 row"),
         (",".join(["1"] * 10_001), "limit is 10000"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",

@@ -139,14 +139,3 @@ def sentences(lines: pd.DataFrame, longest_name: int | None = None) -> list[str]
         + (f" ({x.share:.0%})" if len(lines) > 1 else "")
         for x in lines.itertuples()
     ]
-
-
-def duration_in_words(duration: pd.Timedelta | int) -> str:
-    """Such as "1 h 15 min": its two largest units."""
-    if not isinstance(duration, pd.Timedelta):
-        return f"{duration:,} row{'s' * (duration != 1)}"
-    if duration.total_seconds() < 60:
-        return f"{duration.total_seconds():.3g} s"
-    parts = list(zip(duration.components, ("d", "h", "min", "s"), strict=False))
-    first = next(at for at, (count, _) in enumerate(parts) if count)
-    return " ".join(f"{count} {unit}" for count, unit in parts[first : first + 2] if count)

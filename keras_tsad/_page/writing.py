@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.explaining import duration_in_words, sentences
+from keras_tsad._alarming.explaining import sentences
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._extras import require
 from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._page.thinning import chosen_rows
 from keras_tsad._time.stamps import stamps_of
+from keras_tsad._time.words import duration_in_words
 
 # A point takes 32 bytes, and Plotly 5 MB.
 _MOST_POINTS = 240_000

@@ -6,16 +6,14 @@ import datetime
 import itertools
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from keras_tsad._reading.units import in_base
+from keras_tsad._reading.refusals import Unsettled
 from keras_tsad._series.categories import SWITCHES
-from keras_tsad._warnings import warn
 
 MISSING = frozenset(
     [
@@ -47,19 +45,16 @@ _PLAIN = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)",
 DATE = re.compile(
     r"(?:[a-z]{3,9},? )?"
     r"(?:\d{4}[-/._]\d\d?[-/._]\d\d?|\d\d?[-/._]\d\d?[-/._](?:\d{4}|\d\d)(?![\d.]|,\d)"
-    r"|\d{6,8}(?:t\d|[-_ ]\d\d:|[-_ ]\d{4,6}$)|\d{4}[-/]\d\d$|\d\d?/\d{4}$|\d{4}年"
+    r"|\d{6,8}(?:t\d|[-_ ]\d\d:|[-_ ]\d{4,6}$)|\d{10}:\d\d$|\d{4}[-/]\d\d$|\d\d?/\d{4}$|\d{4}年"
     r"|\d\d?[-/.]\d\d?\.? \d\d?:\d\d|\d{4}[-/ ]\d{3}[ t]\d\d?:\d\d"
     r"|\d{1,4} \d\d? \d{1,4} \d\d?:\d\d|\d\d \d\d (?:19|20)\d\d$|(?:19|20)\d\d \d\d \d\d$"
     r"|\d{1,4}(?:st|nd|rd|th)?[-/ .]*(?:jan|feb|m[aä]r|apr|ma[yi]|ju[nl]|aug|sep|o[ck]t|nov|de[cz])"
     r"[a-z]*[-/ .,]*\d\d?"
     r"|(?:jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec)[a-z]*\.?[-/ ]+\d)"
 )
-CLOCK = re.compile(r"\d{1,3}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?$")
-_MARKERS = {
-    *(-99.0, -99.9, -99.99, -200.0, -999.0, -999.9, -999.99, -7999.0, -6999.0, -9999.0, -9999.9),
-    *(-99999.0, -999999.0, -32767.0, -32768.0, 999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0),
-    *(32767.0, 65535.0),
-}
+_TIME_OF_DAY = r"\d{1,3}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
+# Or an interval of two.
+CLOCK = re.compile(rf"{_TIME_OF_DAY}(?: ?(?:[-–—~]|to) ?{_TIME_OF_DAY})?$")
 _MOST_WRITTEN_ROWS = 10_000
 
 
@@ -110,9 +105,10 @@ def decimal_mark(cells: Iterable[str], semicolons: bool) -> str:
             return ","
         doubtful = cell
     if doubtful is not None:
-        raise ValueError(
+        raise Unsettled(
             f"The comma in {doubtful!r} may mark decimals or thousands. "
-            "Settle it with the option `decimal`: ',' or '.'."
+            "Settle it with the option `decimal`: ',' or '.'.",
+            decimal=".",
         )
     return "."
 
@@ -148,73 +144,3 @@ def read_cell(cell: Any, decimal: str) -> tuple[float, str] | None:
         return None
     unit = (found["unit"] or found["before"] or "").strip() if found else ""
     return float(number), "" if unit == "%" else unit
-
-
-def _unit_factors(units: Counter[str], zeros: Counter[str]) -> tuple[str, dict[str, float]]:
-    """The commonest unit, and a factor to it for each other of its base. A bare 0 fits any."""
-    main = (units - zeros or units).most_common(1)[0][0]
-    size, base = in_base(main)
-    factors = {unit: in_base(unit)[0] / size for unit in units if in_base(unit)[1] == base}
-    return main, {"": 1.0, **factors} if units[""] == zeros[""] else factors
-
-
-def as_numbers(column: pd.Series, decimal: str, *, quiet: bool = False) -> pd.Series | None:
-    """The column as floats, in its commonest unit; None if it is a column of text."""
-    if column.dtype.kind in "biuf":
-        return (
-            column.astype(np.float64)
-            if column.dtype == np.float64
-            else pd.Series(column.to_numpy(np.float64, na_value=np.nan), column.index)
-        )
-    if column.dtype.kind in "mM":
-        return None
-    cells = column.to_numpy(object, na_value=np.nan)
-    # Numbers that the parser read need no more work, and each other spelling is read once.
-    native = np.fromiter((type(cell) is float for cell in cells), bool, len(cells))
-    values, rows = np.where(native, cells, np.nan).astype(np.float64), np.flatnonzero(~native)
-    codes, spellings = pd.factorize(cells[rows])
-    counts = np.bincount(codes, minlength=len(spellings))
-    read = [read_cell(s, decimal) for s in spellings]
-    units = Counter({"": int(np.sum(~np.isnan(values)))})
-    zeros = Counter({"": int(np.sum(values == 0))})
-    for cell, count in zip(read, counts, strict=True):
-        if cell and not np.isnan(cell[0]):
-            units[cell[1]] += count
-            zeros[cell[1]] += count * (cell[0] == 0)
-    main, factors = _unit_factors(units, zeros)
-    unread = np.array([not c or not (c[1] in factors or np.isnan(c[0])) for c in read], bool)
-    values[rows] = np.array(
-        [
-            np.nan if bad or not c else c[0] * factors.get(c[1], 1)
-            for c, bad in zip(read, unread, strict=True)
-        ],
-        float,
-    )[codes]
-    known = np.count_nonzero(~np.isnan(values))
-    states = [
-        str(s).strip() for s in spellings if isinstance(s, str) and s.strip().lower() in STATES
-    ]
-    if counts[unread].sum() > (known if main else 4 * known) or (states and not known):
-        return None
-    if unread.any():
-        row = int(rows[np.argmax(unread[codes])])
-        raise ValueError(
-            f"Column {column.name!r} holds numbers, but data row {row + 1} has "
-            f"{str(cells[row]).strip()!r}. Correct it, list it in the option `missing`, or leave "
-            "the column out with `drop`."
-        )
-    if states and not quiet:
-        warn(f"Took {', '.join(map(repr, states))} in column {column.name!r} for missing values.")
-    if len(set(factors.values())) > 1 and not quiet:
-        warn(f"Column {column.name!r} has several units, and was read in {main or 'ones'}.")
-    return pd.Series(values, column.index)
-
-
-def likely_marker(values: np.ndarray) -> float | None:
-    """A value such as -9999 that stands far apart from all the others, if there is one."""
-    for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)):
-        if extreme in _MARKERS and len(others := values[(values != extreme) & ~np.isnan(values)]):
-            distance = np.abs(others - extreme).min()
-            if distance > np.ptp(others) / 2 or extreme < 0 <= others.min():
-                return float(extreme)
-    return None

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from keras_tsad._reading.refusals import Unsettled
 from keras_tsad._warnings import warn
 
 _MONTH_NAMES = "jan feb mar,mär,mrz apr may,mai jun jul aug sep oct,okt nov dec,dez"
@@ -30,7 +31,7 @@ _EVEN_ENOUGH = 0.15
 
 
 class UnreadDate(Exception):
-    """Its argument is the place, among the dates, of one that fits no reading."""
+    """Its argument says of each date whether it does not fit the best reading."""
 
 
 def _parts(text: str, order: str) -> list[str]:
@@ -89,23 +90,27 @@ def settle(
     name: object,
 ) -> np.ndarray:
     """The day number of each distinct date. Row n has `dates[codes[n]]` and `seconds[n]`."""
+    usual = dates[codes[len(codes) // 2]] if not orders_for(dates[0], None) else dates[0]
     readings = {
         order: np.array([day_number(text, order) for text in dates])
-        for order in orders_for(dates[0], dayfirst)
+        for order in orders_for(usual, dayfirst)
     }
     whole = {order: days for order, days in readings.items() if not np.isnan(days).any()}
     if not whole:
         if len(_parts(dates[0], "DMY")) == 2 and all(
             np.isnan(days[0]) for days in readings.values()
         ):
-            raise ValueError(
+            raise Unsettled(
                 f"The stamps in column {name!r}, such as {dates[0]!r}, have no year. Give their "
-                "form with the option `time_format`, such as '%d-%m %H:%M:%S'."
+                "form with the option `time_format`, such as '%d-%m %H:%M:%S'.",
+                time_column=False,
             )
         best = min(
-            readings.values(), key=lambda days: np.isnan(days).sum(), default=np.array([np.nan])
+            readings.values(),
+            key=lambda days: np.isnan(days[codes]).sum(),
+            default=np.full(len(dates), np.nan),
         )
-        raise UnreadDate(int(np.argmax(np.isnan(best))))
+        raise UnreadDate(np.isnan(best))
     costs = {
         order: _unevenness(days[codes] * 86_400 + seconds) if len(whole) > 1 else 0
         for order, days in whole.items()
@@ -116,9 +121,10 @@ def settle(
     rivals = [order for order in rivals if not np.array_equal(whole[order], whole[first])]
     if first == "DMY" and "MDY" in rivals and not re.match(r"\d+\.\d+\.", dates[0]):
         example = dates[int(np.argmax(whole["DMY"] != whole["MDY"]))]
-        raise ValueError(
+        raise Unsettled(
             f"Dates such as {example!r} in column {name!r} may have the day or the month first. "
-            "Settle it with the option `dayfirst`, or `time_format`."
+            "Settle it with the option `dayfirst`, or the option `time_format`.",
+            dayfirst=True,
         )
     if "YMD" in rivals and re.fullmatch(r"[\d\- _]+", dates[0]):
         warn(

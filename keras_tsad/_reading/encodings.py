@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 
+from keras_tsad._reading.refusals import Unsettled
 from keras_tsad._warnings import warn
 
 _MARKS = {
@@ -32,7 +33,7 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
             return data.decode(encoding).lstrip("\ufeff").encode()
         except (UnicodeError, LookupError) as error:
             raise ValueError(
-                f"It cannot be read as {encoding} ({error}). Set `encoding`."
+                f"It cannot be read as {encoding} ({error}). Name another in the option `encoding`."
             ) from None
     if b"\0" in data[:4096]:
         raise ValueError("It is not text, gzip, zip, Parquet, Excel or .npy.")
@@ -41,9 +42,10 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
     except UnicodeDecodeError:
         # Western text has its accents singly; whole words of them mean another alphabet.
         if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
-            raise ValueError(
+            raise Unsettled(
                 "It is neither UTF-8 nor Western text. Name its code page with the option "
-                "`encoding`, such as 'cp1251' or 'shift_jis'."
+                "`encoding`, such as 'cp1251' or 'shift_jis'.",
+                encoding="latin-1",
             ) from None
-    warn("Not UTF-8, so read as Windows-1252. If the names look wrong, set `encoding`.")
+    warn("Not UTF-8, so read as Windows-1252. If names look wrong, set the option `encoding`.")
     return data.decode("cp1252").encode()

@@ -1,4 +1,4 @@
-"""JSON Lines, lists of JSON records, and the answers of Prometheus's range queries."""
+"""JSON Lines, JSON that holds a list of records or columns, and Prometheus's answers."""
 
 from __future__ import annotations
 
@@ -10,8 +10,12 @@ from typing import Any
 
 import pandas as pd
 
+from keras_tsad import _arguments
 from keras_tsad._reading.cells import decimal_mark, written_cells
 from keras_tsad._reading.raw import FormatOptions, RawTable, check_table
+from keras_tsad._reading.refusals import Unsettled
+from keras_tsad._reading.roles import mentions_time, usual_kind
+from keras_tsad._series.runs import listed
 
 # Lines of comments, and the fence that a paste from a chat or a wiki brings along.
 _NOTE = r"[ \t]*(?://|#|```)[^\n]*"
@@ -19,12 +23,13 @@ _START = re.compile(
     rb"(?:\s*+%s\n)*+" % _NOTE.encode() + rb'\s*(?:\{\s*["}]|\[\s*(?:[\[{\]"]|[-\d.]+\s*[,\]]))'
 )
 _OTHER_LAYOUT = (
-    "It is JSON, in a layout that is not read. Give JSON Lines, a list of records, or the answer "
-    "to a Prometheus range query."
+    "It is JSON, in a layout that is not read. Give JSON Lines, a list of records, an object "
+    "that holds one such list, or the answer to a Prometheus range query."
 )
 # A series may be absent for most of the time, but not for nearly all of it.
 _CELLS_PER_READING = 50
 _LONGEST_NAME = 1000
+_LIST = "a list"
 
 
 def is_json(data: bytes) -> bool:
@@ -101,21 +106,77 @@ def _records(records: list[Any]) -> pd.DataFrame:
         if frame[name].map(lambda cell: isinstance(cell, list)).any():
             if len(frame) < 2:
                 raise ValueError(_OTHER_LAYOUT)
-            frame[name] = "a list"
+            frame[name] = _LIST
     return frame
+
+
+def _tables_in(document: dict[str, Any], path: str = "") -> Iterator[tuple[str, Any]]:
+    """Its lists of records and its groups of equally long columns, each with its keys."""
+    lists = {key: own for key, own in document.items() if isinstance(own, list) and len(own) > 1}
+    columns = {key: own for key, own in lists.items() if not isinstance(own[0], dict | list)}
+    if len(columns) > 1 and len(set(map(len, columns.values()))) == 1:
+        yield (
+            path.rstrip("."),
+            [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
+        )
+    for key, own in document.items():
+        if key in lists and isinstance(own[0], dict):
+            yield path + key, own
+        elif key in lists and isinstance(own[0], list) and "columns" in columns:
+            yield (
+                path + key,
+                [dict(zip(map(str, columns["columns"]), row, strict=False)) for row in own],
+            )
+        elif isinstance(own, list) and len(own) == 1 and isinstance(own[0], dict):
+            yield from _tables_in(own[0], f"{path}{key}.")
+        elif isinstance(own, dict):
+            yield from _tables_in(own, f"{path}{key}.")
+
+
+def _is_dated(frame: pd.DataFrame) -> bool:
+    return any(
+        usual_kind(column) == "time" or (mentions_time(name) and usual_kind(column) == "number")
+        for name, column in frame.items()
+    )
+
+
+def _inner_table(document: dict[str, Any], chosen: str | int | None) -> pd.DataFrame:
+    """The one that holds readings. Others may describe the stations, the units or the query."""
+    tables = {path: _records(records) for path, records in _tables_in(document)}
+    if chosen is not None and tables:
+        return tables[_arguments.choice("sheet", str(chosen), tables)]
+    found = {
+        path: own
+        for path, own in tables.items()
+        if any(usual_kind(column) == "number" for _, column in own.items())
+    }
+    flat = {path: own for path, own in found.items() if not own.isin([_LIST]).any(axis=None)}
+    found = {path: own for path, own in found.items() if _is_dated(own)} or flat
+    if len(found) > 1:
+        raise Unsettled(
+            f"It is JSON with several tables: {listed(list(found))}. "
+            "Name one in the option `sheet`.",
+            sheet=next(iter(found)),
+        )
+    if not found:
+        raise ValueError(_OTHER_LAYOUT)
+    return next(iter(found.values()))
+
+
+def _table(documents: list[Any], chosen: str | int | None) -> pd.DataFrame:
+    if len(documents) > 1 or isinstance(document := documents[0], list):
+        return _records(documents if len(documents) > 1 else documents[0])
+    answer = document.get("data")
+    if document.get("status") == "error" or (isinstance(answer, dict) and "resultType" in answer):
+        return _prometheus(document)
+    return _inner_table(document, chosen)
 
 
 def read(data: bytes, options: FormatOptions) -> RawTable:
     documents = _documents(data.decode())
-    if len(documents) > 1 or isinstance(documents[0], list):
-        try:
-            frame = _records(documents if len(documents) > 1 else documents[0])
-        except RecursionError:
-            raise ValueError(_OTHER_LAYOUT) from None
-    else:
-        try:
-            frame = _prometheus(documents[0])
-        except (KeyError, TypeError, AttributeError):
-            raise ValueError(_OTHER_LAYOUT) from None
+    try:
+        frame = _table(documents, options.sheet)
+    except (KeyError, TypeError, AttributeError, RecursionError):
+        raise ValueError(_OTHER_LAYOUT) from None
     decimal = options.decimal or decimal_mark(written_cells(frame), False)
     return RawTable.of(frame, [str(name).strip() for name in frame.columns], decimal)

@@ -19,6 +19,7 @@ _UNIT = re.compile(
     r"|C|F|K|deg ?[CF]?|psi|rpm|RPM|ppm|min|h|sec|count|bool"
     r"|Deg ?[CF]|[dD]egrees?|Volts?|meters|unitless|TS|RN|Avg|Tot|Smp|Min|Max|Std|WVc|\d+[sdn]"
     r"|hPa|mbar|kVA|kvar|mm|cm|lux|dBm?|pH|NTU|[yY]{4}-[mM]{2}.*|[dD]{2}[./][mM]{2}.*|hh:mm.*"
+    r"|yr|mo|dy|hr|mn|degT|nmi|ft"
 )
 _STEADY_LINES = 20
 
@@ -49,7 +50,7 @@ def _is_numbering(row: list[str], following: list[str]) -> bool:
     return numbered and (not row[0] or any("." in cell for cell in following))
 
 
-def _first_data_row(kinds: list[list[str]], expected: dict[int, str]) -> int:
+def _first_data_row(rows: list[list[str]], kinds: list[list[str]], expected: dict[int, str]) -> int:
     def matches(row: list[str]) -> int:
         return sum(row[column] == kind for column, kind in expected.items())
 
@@ -65,7 +66,8 @@ def _first_data_row(kinds: list[list[str]], expected: dict[int, str]) -> int:
         timed = any(row[at] == kind == "time" for at, kind in expected.items())
         mostly = matches(row) > len(clashes(row)) and "time" not in clashes(row)
         # `sar` stamps its header too.
-        names = matches(row) == 1 and clashes(row).count("text") == len(expected) - 1 > 1
+        distinct = len({rows[start - 1][at] for at in expected}) == len(expected)
+        names = distinct and matches(row) == 1 and len(clashes(row)) == len(expected) - 1 > 1
         if clashes(row) and (names or not (timed or mostly)):
             break
         start -= 1
@@ -78,8 +80,10 @@ def _first_data_row(kinds: list[list[str]], expected: dict[int, str]) -> int:
 def _header_row(rows: list[list[str]], needed: list[int]) -> list[str] | None:
     """The names among the rows above the data, which may also hold titles and units."""
     full = [row for row in rows if sum(bool(row[at]) for at in needed) > len(needed) / 2]
+    if full and kind_of(full[-1][0]) == "time":
+        return full[-1]  # A header may be stamped, as `sar`'s is. A row of units never is.
     annotated = False
-    while len(full) > 1 and _is_annotation([full[-1][at] for at in needed if full[-1][at]]):
+    while len(full) > 1 and is_annotation([full[-1][at] for at in needed if full[-1][at]]):
         if rows.index(full[-1]) - rows.index(full[-2]) != 1:
             break
         full, annotated = full[:-1], True
@@ -92,7 +96,7 @@ def _header_row(rows: list[list[str]], needed: list[int]) -> list[str] | None:
     return full[-1] if full else None
 
 
-def _is_annotation(cells: list[str]) -> bool:
+def is_annotation(cells: list[str]) -> bool:
     """Units, kinds of aggregate or type codes."""
     return sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells) / 2
 
@@ -142,7 +146,8 @@ def find_header(sample: Sequence[Sequence[Any]]) -> tuple[list[Hashable] | None,
             expected[column] = usual[0][0]
     if not expected:
         raise ValueError("It has no rows of numbers.")
-    rows, start = [_texts(row) for row in cells], _first_data_row(kinds, expected)
+    rows = [_texts(row) for row in cells]
+    start = _first_data_row(rows, kinds, expected)
     while (
         start + 1 < len(rows)
         and len(sample[numbers[start]]) < width - 1

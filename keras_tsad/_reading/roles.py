@@ -4,17 +4,26 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from keras_tsad._reading.cells import as_text, kind_of
 
+# A table's columns by their position, and the reason why each of some columns is no sensor.
+Columns: TypeAlias = dict[int, pd.Series]
+LeftOut: TypeAlias = dict[Hashable, str]
 _TIME_NAME = re.compile(
     r"(?:(?:unix|epoch|utc|local|elapsed|event|sample|relative|run|test) ?)?"
     r"(?:t|ts|time|date|date ?time|time ?stamp|epoch|unix|zeit|zeitstempel|datum|elapsed|seconds"
     r"|x value|last changed|last updated)"
     r"(?: (?:elapsed|s|sec|secs|seconds|ms|millis|us|ns|min|h|utc|unix|epoch|local))*"
+)
+_TIME_WORDS = re.compile(
+    r"\b(?:\w*(?:time|stamp|datum|zeit)|dates?|elapsed|epoch|unix|utc|ts|dt|t|clock|fecha|heures?"
+    r"|(?:milli|micro|nano)?(?:secs?|seconds)|millis|micros|nanos|ticks|created|updated|at|period"
+    r"|y{2,4}mm(?:dd)?\w*)\b"
 )
 _LABEL_WORDS = re.compile(
     r"\b(?:anomaly|anomalies|anomalous|labels?|labell?ed|attacks?|outliers?|change ?point|att flag"
@@ -50,6 +59,23 @@ def usual_kind(column: pd.Series) -> str:
 
 def is_time_name(name: Hashable) -> bool:
     return bool(_TIME_NAME.fullmatch(words_of(name)))
+
+
+def mentions_time(name: Hashable) -> bool:
+    """Weaker than `is_time_name`: "MESS_DATUM" does, and so does "response time"."""
+    return bool(_TIME_WORDS.search(words_of(name)))
+
+
+def is_whole(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf" and not (column % 1).any()
+
+
+def retyped(column: pd.Series) -> pd.Series:
+    """As numbers, if only rows that are now left out had made the parser take it for text."""
+    try:
+        return column.astype(object).astype(np.float64) if column.dtype.kind == "O" else column
+    except (ValueError, TypeError):
+        return column
 
 
 def is_ordered(values: pd.Series) -> bool:

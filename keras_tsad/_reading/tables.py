@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import csv
 import dataclasses
 import os
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Hashable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,38 +14,48 @@ import pandas as pd
 
 from keras_tsad import _arguments
 from keras_tsad._files import PathLike
-from keras_tsad._reading import long_tables, roles, times
-from keras_tsad._reading.cells import as_numbers, as_text, kind_of, likely_marker
+from keras_tsad._reading import long_tables, odd_rows, times
+from keras_tsad._reading.cells import read_cell
 from keras_tsad._reading.formats import read_raw
 from keras_tsad._reading.raw import FormatOptions, RawTable
+from keras_tsad._reading.refusals import Unsettled, with_all_causes
+from keras_tsad._reading.roles import Columns, LeftOut
+from keras_tsad._reading.sensor_columns import holds_categories, sort_out, warn_of_markers
+from keras_tsad._reading.tags import find_tags, refuse_totals
 from keras_tsad._reading.time_columns import take_index
-from keras_tsad._series.categories import MOST_CATEGORIES
+from keras_tsad._series.overview import note_reading
 from keras_tsad._series.runs import listed
 from keras_tsad._terminal import printable
 from keras_tsad._time.stamps import stamps_of
 from keras_tsad._time.zones import in_zone
 from keras_tsad._warnings import warn
 
-_MOST_FOOTER_ROWS = 3
-_UNLABELLED = -99
+
+def _listed(names: Any) -> list[Any]:
+    return [names] if isinstance(names, str | int | float) else list(names)
 
 
-def _without_footer(frame: pd.DataFrame) -> pd.DataFrame:
-    """Drop closing lines such as "Total" or "End of report"."""
-    first = frame.iloc[:, 0]
-    if roles.usual_kind(first) in ("text", "missing") or first.dtype.kind != "O":
-        return frame
-    kept = len(frame)
-    while kept > max(len(frame) - _MOST_FOOTER_ROWS, 1) and kind_of(first.iloc[kept - 1]) == "text":
-        kept -= 1
-    if kept < len(frame):
-        warn(f"Left out {len(frame) - kept} closing line(s), starting with {first.iloc[kept]!r}.")
-    return frame.iloc[:kept]
+def _places(wanted: Any, columns: Columns) -> list[int]:
+    names = [str(name).strip() for name in _listed(wanted)]
+    return [at for at, column in columns.items() if str(column.name) in names]
 
 
-def _position(name: Hashable, names: list[Hashable], option: str) -> int:
-    written = [str(known) for known in names]
-    return written.index(_arguments.choice(option, str(name).strip(), written))
+def _check_names(option: str, wanted: Any, known: list[Hashable]) -> None:
+    if unknown := [n for n in _listed(wanted) if str(n).strip() not in map(str, known)]:
+        raise Unsettled(
+            f"The option `{option}` must be one of {listed(known, 100)}. "
+            f"Received: {listed(unknown)}.",
+            **{option: None if option in ("time_column", "tags") else ()},
+        )
+
+
+def _in_zone(index: pd.Index, timezone: str | None, series: np.ndarray | None = None) -> pd.Index:
+    dated = timezone and isinstance(index, pd.DatetimeIndex)
+    try:
+        return in_zone(index, str(timezone), series) if dated else index
+    except ValueError as error:
+        advice = "Name the zone that the times were written in, or leave the option out."
+        raise Unsettled(f"{str(error).rstrip('.')}. {advice}", timezone=None) from None
 
 
 def _in_time_order(index: pd.Index, timezone: str | None) -> tuple[pd.Index, Any]:
@@ -54,8 +64,7 @@ def _in_time_order(index: pd.Index, timezone: str | None) -> tuple[pd.Index, Any
         index[1:] > index[:-1]
     ):
         index, order = index[::-1], slice(None, None, -1)
-    if timezone and isinstance(index, pd.DatetimeIndex):
-        index = in_zone(index, timezone)
+    index = _in_zone(index, timezone)
     if not index.is_monotonic_increasing:
         row = int(np.argmax(index[1:] < index[:-1])) + 1
         warn(
@@ -64,69 +73,30 @@ def _in_time_order(index: pd.Index, timezone: str | None) -> tuple[pd.Index, Any
         )
         ranks = index.argsort(kind="stable")
         index, order = index[ranks], np.arange(len(index))[order][ranks]
+    if index.dtype.kind in "mM" and not index.is_unique:
+        repeats = index[index.duplicated()]
+        warn(
+            f"It has {len(repeats)} repeated time stamp(s), first {repeats[0]}. "
+            "Each row counts as one step."
+        )
     return index.as_unit("us") if isinstance(index, pd.DatetimeIndex) else index, order
 
 
-def _as_categories(column: pd.Series) -> pd.Series:
-    return as_text(column).astype(object).where(lambda text: text.notna(), np.nan)
+def _without_missing(frame: pd.DataFrame, spellings: list[Any], decimal: str) -> pd.DataFrame:
+    """A number among the `spellings` counts however it is written."""
+    words = {str(one).strip() for one in spellings}
+    numbers = set(pd.to_numeric(pd.Series(spellings, dtype=object), errors="coerce").dropna())
 
+    def is_missing(cell: Any) -> bool:
+        read = read_cell(cell, decimal) if numbers else None
+        return str(cell).strip() in words or bool(read and read[0] in numbers)
 
-def _holds_categories(column: pd.Series, decimal: str) -> bool:
-    """For an input. Codes such as 101 may stand among codes such as A7."""
-    try:
-        return as_numbers(column, decimal, quiet=True) is None
-    except ValueError:
-        return column.nunique() <= MOST_CATEGORIES
-
-
-def _sort_out(
-    columns: dict[int, pd.Series],
-    decimal: str,
-    kept: set[int],
-    need_sensors: bool,
-    as_written: Collection[int] = (),
-) -> tuple[dict[int, pd.Series], dict[int, pd.Series]]:
-    """The sensors and the labels, with one warning for all that is not a sensor."""
-    sensors, labels, left_out = {}, {}, []
-    for at, column in columns.items():
-        if at in as_written:
-            sensors[at] = _as_categories(column)
-            continue
-        worded = roles.worded_labels(column)
-        values = as_numbers(column, decimal) if worded is None else worded
-        reason = None
-        if at in kept and column.dtype.kind not in "mM":
-            sensors[at] = _as_categories(column) if values is None else values
-        elif values is None:
-            reason = "text"
-        elif worded is not None or roles.is_label(column.name, values):
-            labels[at], reason = values.mask(values <= _UNLABELLED), "labels"
-        elif (at == 0 or not isinstance(column.name, int)) and roles.is_counter(
-            column.name, values
-        ):
-            reason = "a row counter"
-        elif values.notna().any():
-            sensors[at] = values
-            if roles.may_be_label(column.name, values):
-                warn(
-                    f"Kept {column.name!r} as a sensor. If it holds labels, use the option `drop`."
-                )
-        elif column.name != "":
-            reason = "empty"
-        if reason:
-            left_out.append(f"{column.name!r} ({reason})")
-    if not need_sensors:
-        return sensors, labels
-    if not sensors:
-        found = f", only {', '.join(left_out)}" if left_out else ""
-        raise ValueError(f"It has no column of sensor values{found}. See the option `keep`.")
-    if left_out:
-        warn(f"Left out the column(s) {', '.join(left_out)}. The option `keep` makes one a sensor.")
-    return sensors, labels
-
-
-def _listed(names: Any) -> list[Any]:
-    return [names] if isinstance(names, str | int | float) else list(names)
+    frame = frame.copy(deep=False)
+    for at in range(frame.shape[1]):
+        column = frame.iloc[:, at]
+        written = column.dropna().unique() if column.dtype.kind == "O" else ()
+        frame.isetitem(at, column.mask(column.isin([*numbers, *filter(is_missing, written)])))
+    return frame
 
 
 def _raw_table(path: PathLike, missing: Any = (), **format_options: Any) -> RawTable:
@@ -139,64 +109,54 @@ def _raw_table(path: PathLike, missing: Any = (), **format_options: Any) -> RawT
     raw = read_raw(Path(path).expanduser(), options)
     if raw.frame.empty:
         raise ValueError("It is empty.")
-    frame = raw.frame
+    frame = odd_rows.without_footer(raw.frame)
     if spellings := _listed(missing):
-        as_given = pd.Series(spellings, dtype=object)
-        numbers = pd.to_numeric(as_given, errors="coerce").dropna()
-        frame = frame.mask(frame.isin([*as_given.astype(str), *numbers]))
-    return dataclasses.replace(raw, frame=_without_footer(frame))
+        frame = _without_missing(frame, spellings, raw.decimal)
+    return dataclasses.replace(raw, frame=frame)
 
 
-def _warn_of_markers(sensors: pd.DataFrame) -> None:
-    found = [
-        (name, likely_marker(column.to_numpy()))
-        for name, column in sensors.select_dtypes("number").items()
-    ]
-    for marker in {marker for _, marker in found if marker is not None}:
-        names = listed([name for name, own in found if own == marker])
-        warn(
-            f"{marker:g} in the column(s) {names} looks like a marker of missing values. If it is, "
-            f"set the option `missing` to {marker:g}."
-        )
+def _indexed(
+    raw: RawTable, spared: list[Any], time_column: Any, options: times.TimeOptions
+) -> tuple[Columns, pd.Index | None]:
+    """The index, and the columns that it is not made of. The `spared` ones never are."""
+    columns = {at: raw.frame.iloc[:, at].rename(name) for at, name in enumerate(raw.frame.columns)}
+    if time_column is False:
+        return columns, None
+    chosen = None
+    if time_column is not None:
+        _check_names("time_column", [time_column], list(raw.frame.columns))
+        chosen = _places([time_column], columns)[0]
+    aside = {at: columns.pop(at) for at in _places(spared, columns) if at != chosen}
+    take = partial(take_index, raw=raw, chosen=chosen, options=options)
+    columns, index, rows = odd_rows.with_stamps(columns, take)
+    columns |= {at: column if rows is None else column.loc[rows] for at, column in aside.items()}
+    if index is not None:
+        index = index if (stamps := stamps_of(index)) is None else stamps
+        index = index.rename((raw.named and index.name) or None)
+    return dict(sorted(columns.items())), index
 
 
-def _from_long(
-    columns: dict[int, pd.Series],
-    tags: list[int],
-    index: pd.Index,
-    decimal: str,
-    timezone: str | None,
-) -> pd.DataFrame:
-    named = [columns.pop(at) for at in tags]
-    for tag in named:
-        long_tables.refuse_totals(tag)
-    own = {
-        at: c
-        for at, c in columns.items()
-        if long_tables.is_value_name(c.name) and roles.usual_kind(c) != "text"
-    }
-    if not own:
-        own = _sort_out(columns, decimal, set(), True)[0]
-    if timezone and isinstance(index, pd.DatetimeIndex):
-        index = in_zone(index, timezone, long_tables.sensors_of(named)[0])
-    # Each tag has its own unit, and may be text throughout, so cells are read after the pivot.
-    return long_tables.pivot(
-        index,
-        named,
-        [
-            columns[at].astype(object) if columns[at].dtype.kind == "O" else columns[at]
-            for at in own
-        ],
-    )
+def _tags_of(columns: Columns, index: pd.Index | None, tags: Any, spared: list[Any]) -> list[int]:
+    if tags is None and index is not None:
+        aside = _places(spared, columns)
+        found = find_tags({at: c for at, c in columns.items() if at not in aside}, index)
+        for at in found:
+            refuse_totals(columns[at])
+        return found
+    if tags is None or tags is False:
+        return []
+    _check_names("tags", tags, [column.name for column in columns.values()])
+    return _places(tags, columns) if index is not None else []
 
 
-def read_table(
+def _read(
     path: PathLike,
     *,
     time_column: Any = None,
     dayfirst: bool | None = None,
     time_format: str | None = None,
     timezone: str | None = None,
+    tags: Any = None,
     keep: Any = (),
     drop: Any = (),
     known_sensors: Sequence[Hashable] = (),
@@ -206,75 +166,67 @@ def read_table(
     need_sensors: bool = True,
     **format_options: Any,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A file's sensors and labels. `known_sensors` are kept if the file has them.
+    raw = _raw_table(path, **format_options)
+    spared = [*_listed(drop), *_listed(keep), *known_sensors]
+    options = times.TimeOptions(dayfirst, time_format, timezone)
+    columns, index = _indexed(raw, spared, time_column, options)
+    rows, names = len(raw.frame), [column.name for column in columns.values()]
+    left_out: LeftOut = {}
+    places = _tags_of(columns, index, tags if raw.named or tags else False, spared)
+    tag_names = [columns[at].name for at in places]
+    if index is not None and places:
+        codes, series = long_tables.sensors_of([columns.pop(at) for at in places])
+        columns = {at: c for at, c in columns.items() if at not in _places(drop, columns)}
+        values, left_out = long_tables.value_columns(columns, codes, _places(keep, columns))
+        wide = long_tables.pivot(_in_zone(index, timezone, codes), codes, series, values)
+        columns = {at: wide[name] for at, name in enumerate(wide)}
+        index, timezone, names = wide.index, None, [*names, *wide]
+    # Checked only now, since a name may be that of a long table's series.
+    _check_names("drop", drop, names)
+    _check_names("keep", keep, names)
+    dropped = _places([*_listed(drop), *ignored], columns)
+    columns = {at: column for at, column in columns.items() if at not in dropped}
+    as_written = _places(text_inputs, columns)
+    as_written += [
+        at for at in _places(inputs, columns) if holds_categories(columns[at], raw.decimal)
+    ]
+    kept = _places([*_listed(keep), *known_sensors], columns)
+    found = sort_out(columns, index, raw.decimal, kept, as_written)
+    found.left_out = left_out | found.left_out
+    if need_sensors:
+        found.announce()
+    index, order = (
+        (pd.RangeIndex(rows), slice(None)) if index is None else _in_time_order(index, timezone)
+    )
+    sensors, labels = (
+        pd.DataFrame(
+            {at: values.to_numpy()[order] for at, values in group.items()}, index, copy=False
+        ).set_axis(pd.Index([columns[at].name for at in group]), axis=1)
+        for group in (found.sensors, found.labels)
+    )
+    warn_of_markers(sensors)
+    note_reading(sensors, found.left_out, tag_names)
+    return sensors, labels
 
-    Among those, `inputs` may hold categories, and `text_inputs` are known to. The `ignored`
-    ones are left out, whatever they hold.
+
+def read_table(path: PathLike, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A file's sensors and labels. It takes the options of `read_series`, and these.
+
+    Args:
+        known_sensors: Kept if the file has them.
+        inputs, text_inputs: Those of them that may hold categories, and that are known to.
+        ignored: Left out, whatever they hold.
+        need_sensors: False for a file of labels.
     """
     try:
-        raw = _raw_table(path, **format_options)
-        frame, names = raw.frame, list(raw.frame.columns)
-        named = [frame.iloc[:, at].rename(name) for at, name in enumerate(names)]
-        written = [str(name) for name in names]
-        # A name that is no column may be a long table's tag, which is checked once they are known.
-        spared = {
-            at
-            for at, name in enumerate(written)
-            if name in [str(n).strip() for n in _listed(drop) + _listed(keep)]
-            or names[at] in known_sensors
-        }
-        columns = {at: column for at, column in enumerate(named) if at not in spared}
-        index: pd.Index | None = None
-        order: Any = slice(None)
-        if time_column is not False:
-            chosen = None if time_column is None else _position(time_column, names, "time_column")
-            index = take_index(
-                columns, raw, chosen, times.TimeOptions(dayfirst, time_format, timezone)
-            )
-        if index is not None:
-            index = index if (stamps := stamps_of(index)) is None else stamps
-            index = index.rename((raw.named and index.name) or None)
-        if index is not None and raw.named and (tags := long_tables.find_tags(columns, index)):
-            wide = _from_long(columns, tags, index, raw.decimal, timezone)
-            gone = set(map(str, _listed(drop))) & set(written)
-            drop = [n for n in _listed(drop) if str(n) not in gone]
-            index = wide.index
-            names = list(wide)
-            columns, timezone = {at: wide[name] for at, name in enumerate(names)}, None
-        else:
-            columns = dict(sorted({**columns, **{at: named[at] for at in spared}}.items()))
-        dropped = {_position(name, names, "drop") for name in _listed(drop)}
-        kept = {_position(name, names, "keep") for name in _listed(keep)}
-        dropped |= {at for at, name in enumerate(names) if name in ignored}
-        kept |= {at for at, name in enumerate(names) if name in known_sensors}
-        if index is not None:
-            index, order = _in_time_order(index, timezone)
-        columns = {at: column for at, column in columns.items() if at not in dropped}
-        as_written = [
-            at
-            for at, column in columns.items()
-            if names[at] in text_inputs
-            or (names[at] in inputs and _holds_categories(column, raw.decimal))
-        ]
-        groups = _sort_out(columns, raw.decimal, kept, need_sensors, as_written)
-        rows = pd.RangeIndex(len(frame)) if index is None else index
-        sensors, labels = (
-            pd.DataFrame(
-                {at: values.to_numpy()[order] for at, values in group.items()}, rows, copy=False
-            )
-            for group in groups
-        )
-    except (ValueError, OverflowError, csv.Error) as error:
+        return with_all_causes(partial(_read, path), options)
+    except ValueError as error:
         raise ValueError(printable(f"Cannot read {path}: {error}")) from None
     except MemoryError:
         raise ValueError(
             f"Cannot read {path}: there is not enough memory for it. Split it, or "
             "feed it to a stream."
         ) from None
-    for table, group in zip((sensors, labels), groups, strict=True):
-        table.columns = pd.Index([names[at] for at in group])
-    _warn_of_markers(sensors)
-    return sensors, labels
 
 
 def read_series(
@@ -292,11 +244,13 @@ def read_series(
     encoding: str | None = None,
     sheet: str | int | None = None,
     return_labels: bool = False,
+    tags: Sequence[Hashable] | Literal[False] | None = None,
+    inputs: Sequence[Hashable] = (),
 ) -> pd.DataFrame | Any:
     """Read delimited text, JSON, Parquet, Excel or `.npy`, also zipped, as a DataFrame of sensors.
 
     The time column becomes the index, oldest row first. A long table gets one column a tag.
-    Labels, row counters and text are left out with a warning.
+    Labels, row counters, second clocks and text are left out with a warning.
     Options are needed only where a file is ambiguous.
 
     Args:
@@ -307,14 +261,17 @@ def read_series(
         timezone: Such as "Europe/Paris". Local times are taken to be in it, and epoch times and
             those with an offset are converted to it.
         keep: Columns that are sensors, although they look like labels or counters. A column of
-            text is kept as text, for `AutoDetector`'s `inputs`.
+            text is kept as text.
         drop: Columns to leave out.
         missing: More spellings of a missing value, such as -9999.
         separator: The character between cells; " " for any white space.
         decimal: "." or ",".
         encoding: The text's code page.
         sheet: A workbook's sheet, by name or position; by default the first that holds data.
+            In JSON with several lists of records, the key of one.
         return_labels: Return `(sensors, labels)`, the second a DataFrame of the label columns.
+        tags: The columns that say whose reading each row of a long table is. False for none.
+        inputs: Columns to keep for `AutoDetector`'s `inputs`, as text where they hold any.
     """
     sensors, labels = read_table(
         path,
@@ -329,6 +286,9 @@ def read_series(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
+        tags=tags,
+        known_sensors=_listed(inputs),
+        inputs=_listed(inputs),
     )
     return (sensors, labels) if return_labels else sensors
 

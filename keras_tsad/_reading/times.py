@@ -10,6 +10,7 @@ import pandas as pd
 
 from keras_tsad._reading import dates
 from keras_tsad._reading.cells import CLOCK
+from keras_tsad._reading.refusals import Unsettled, are_few
 from keras_tsad._time.zones import as_tzinfo
 from keras_tsad._warnings import warn
 
@@ -26,6 +27,15 @@ _TIME_OF_DAY = re.compile(
     r"([a-z]{1,4})? ?(?:([+-])(\d\d?):?(\d\d)?)?(?: [a-z]+| \(.*\))?",
     re.IGNORECASE,
 )
+_UNTIL = r"(?: (?:[-–—~]|to|bis|until) |[–—])"
+# Two times of day, each perhaps with a date; two dates; or the form of ISO 8601.
+_INTERVALS = (
+    re.compile(rf"^(.*\d:\d\d.*?){_UNTIL}(.*\d:\d\d.*)$"),
+    re.compile(rf"^(\d+[-/.]\d+[-/.]\d+){_UNTIL}(\d+[-/.]\d+[-/.]\d+)$"),
+    re.compile(r"^(\d{4}-\d\d-\d\d[^/]*)/(\d{4}-\d\d-\d\d.*|P\w+)$"),
+)
+_TIGHT_INTERVAL = re.compile(r"^(.*\d:\d\d)[-–—~](\d\d?:\d\d(?::\d\d)?)$")
+_SAMPLED_STAMPS = 200
 _ZONE_HOURS = {
     **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1},
     **{"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "EST": -5, "EDT": -4},
@@ -33,7 +43,7 @@ _ZONE_HOURS = {
 }
 # Seconds since 1970 lie in this range from 1973 to 2128.
 _EPOCH_RANGE = (1e8, 5e9)
-_DIGIT_FORMATS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_DIGIT_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _STAND_IN_YEAR = 2000
 
 
@@ -46,8 +56,22 @@ class TimeOptions:
     timezone: str | None = None
 
 
+class UnreadStamps(Unsettled):
+    """`unread` says of each row whether it has no time that can be read."""
+
+    def __init__(self, cause: str, unread: np.ndarray) -> None:
+        advice = "Correct those rows, or set the option `time_column` or the option `time_format`."
+        super().__init__(
+            f"{cause} In all, {unread.sum()} row(s) have no time that can be read. {advice}",
+            time_column=False,
+        )
+        self.cause, self.unread = cause, unread
+
+
 def split_stamp(text: str) -> tuple[str, str]:
     """A stamp's date, and its time of day with any zone."""
+    if re.fullmatch(r"\d{10}:\d\d", text):
+        return text[:8], text[8:]
     if text.isdigit() and len(text) > 8:
         cut = (
             8
@@ -92,18 +116,17 @@ def _settled(column: pd.Series, texts: list[str], dayfirst: bool | None) -> pd.I
     written_dates, written_times = zip(*map(split_stamp, texts), strict=True)
     time_codes, clocks = pd.factorize(np.array(written_times, object))
     seconds, offsets = np.array([time_of_day(clock) for clock in clocks])[time_codes].T
-    _refuse_gaps(
-        column, np.isnan(seconds) | (seconds > 86_400) | (np.isnan(offsets) != np.isnan(offsets[0]))
-    )
+    zoned = np.isnan(offsets).mean() < 0.5
+    _refuse_gaps(column, np.isnan(seconds) | (seconds > 86_400) | (np.isnan(offsets) == zoned))
     codes, distinct = pd.factorize(np.array(written_dates, object))
     seconds = seconds - np.nan_to_num(offsets)
     try:
         days = dates.settle(list(distinct), codes, seconds, dayfirst, column.name)
     except dates.UnreadDate as unread:
-        _refuse_gaps(column, codes == unread.args[0])
+        _refuse_gaps(column, unread.args[0][codes])
         raise
     stamps = _as_stamps(days[codes], seconds)
-    return stamps if np.isnan(offsets[0]) else stamps.tz_localize("UTC")
+    return stamps.tz_localize("UTC") if zoned else stamps
 
 
 def _by_format(column: pd.Series, text: pd.Series, form: str) -> pd.Index:
@@ -124,9 +147,9 @@ def _refuse_gaps(column: pd.Series, unread: pd.Series | np.ndarray) -> None:
     if unread.any():
         row = int(np.argmax(unread))
         cell = "no time stamp" if pd.isna(column.iloc[row]) else repr(column.iloc[row])
-        raise ValueError(
-            f"The time column {column.name!r} has {cell} in data row {row + 1}. Correct that row, "
-            "or set the option `time_column` or `time_format`."
+        where = f"data row {column.index[row] + 1}"
+        raise UnreadStamps(
+            f"The time column {column.name!r} has {cell} in {where}.", np.asarray(unread, bool)
         )
 
 
@@ -145,24 +168,56 @@ def _from_iso(column: pd.Series) -> pd.Index | None:
     return stamps if True in zoned else stamps.tz_localize(None)
 
 
+def interval_starts(column: pd.Series) -> pd.Series:
+    """The first of two stamps in each cell, as in "10:00 - 10:15". Other cells stay."""
+    cells = [str(cell).strip() for cell in column.iloc[:_SAMPLED_STAMPS]]
+    for pattern in (*_INTERVALS, _TIGHT_INTERVAL):
+        if not (found := pattern.fullmatch(cells[0])):
+            continue
+        # "10:00-11:00" may be a time and its offset, but a zone has only two of those.
+        ends = {cell[-len(found[2]) :] for cell in cells}
+        if pattern in _INTERVALS or CLOCK.match(cells[0]) or len(ends) > 2:
+            return column.astype(str).str.strip().str.replace(pattern, r"\1", regex=True)
+    return column
+
+
 def from_text(column: pd.Series, options: TimeOptions) -> pd.Index:
     """Dates with times, or times of day. Stamps with offsets come out in UTC."""
     _refuse_gaps(column, column.isna())
     if column.dtype.kind in "mM":
         return pd.Index(column)
+    column = interval_starts(column)
     if options.time_format is None and (stamps := _from_iso(column)) is not None:
         return stamps
     texts = [" ".join(str(cell).split()) for cell in column.tolist()]
     if options.time_format is not None:
-        return _by_format(column, pd.Series(texts, name=column.name), options.time_format).rename(
-            column.name
-        )
-    if not CLOCK.match(texts[0].lower()):
+        return _by_format(column, pd.Series(texts), options.time_format).rename(column.name)
+    if not CLOCK.match(texts[len(texts) // 2].lower()):
         return _settled(column, texts, options.dayfirst).rename(column.name)
     seconds = np.array([time_of_day(text)[0] if text else np.nan for text in texts])
     _refuse_gaps(column, np.isnan(seconds))
     midnights = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -43_200)
     return (_as_stamps(midnights, seconds) - pd.Timestamp(0)).rename(column.name)
+
+
+def digit_dates(column: pd.Series) -> pd.DatetimeIndex | None:
+    """Whole numbers that are nearly all dates with the year first, such as 2024013123."""
+    usual = f"{column.median():.0f}"
+    if len(usual) not in _DIGIT_FORMATS or usual[:2] not in ("19", "20") or (column % 1).any():
+        return None
+    text, form = column.fillna(0).astype(np.int64).astype(str), _DIGIT_FORMATS[len(usual)]
+    # Some count the hours of a day from 1 to 24.
+    late = (text.str[8:10] == "24").to_numpy()
+    text = text.mask(late, text.str[:8] + "00" + text.str[10:])
+    stamps = pd.DatetimeIndex(pd.to_datetime(text, format=form, errors="coerce"))
+    stamps = (stamps + pd.to_timedelta(late.astype(int), unit="D")).rename(column.name)
+    odd = int(stamps.isna().sum())
+    if len(usual) == 6:
+        # They may be YYMMDD, unless they run on from a December into the next year.
+        return (
+            stamps if not odd and stamps.year.nunique() > 1 and stamps.month.max() == 12 else None
+        )
+    return stamps if not odd or are_few(odd, len(stamps)) else None
 
 
 def _from_digits(column: pd.Series, options: TimeOptions) -> pd.Index | None:
@@ -172,10 +227,9 @@ def _from_digits(column: pd.Series, options: TimeOptions) -> pd.Index | None:
     text = text.str.zfill(width + width % 2)  # A parser of numbers drops the leading zero.
     if options.time_format is not None:
         return from_text(text, options)
-    if width in _DIGIT_FORMATS and text.iloc[0][:2] in ("19", "20"):
-        stamps = pd.to_datetime(text, format=_DIGIT_FORMATS[width], errors="coerce")
-        if stamps.notna().all():
-            return pd.Index(stamps)
+    if (stamps := digit_dates(column)) is not None:
+        _refuse_gaps(column, stamps.isna())
+        return stamps
     # Ten digits are far more often an epoch, and a short count of seconds can look like a date.
     dated = re.search("date|datum|day|stamp", str(column.name).lower())
     if width in (11, 12, 14) or (dated and 5 <= width <= 8 and column.max() > 60_000):

@@ -13,10 +13,12 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+from keras_tsad._warnings import silenced
 from keras_tsad.cli._parser import build_parser
 from keras_tsad.cli._say import say
 
 _QUIET_AND_HEADLESS = {"TF_CPP_MIN_LOG_LEVEL": "3", "MPLBACKEND": "Agg"}
+_SAID_BY_THE_READER = r"`x\S*` has \d+ repeated time stamp"
 
 
 def _import_commands() -> ModuleType:
@@ -54,6 +56,7 @@ def _as_a_command() -> Iterator[ModuleType]:
             sys.stdout.reconfigure(errors="backslashreplace")
         undo.enter_context(warnings.catch_warnings())
         warnings.showwarning = _show_warning
+        undo.enter_context(silenced(_SAID_BY_THE_READER))
         commands = _import_commands()
         if "tensorflow" in sys.modules:
             log = sys.modules["tensorflow"].get_logger()

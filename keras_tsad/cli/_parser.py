@@ -22,7 +22,7 @@ MODELS = {
 }
 READ_OPTIONS = (
     *("time_column", "dayfirst", "time_format", "timezone", "keep", "drop", "missing"),
-    *("separator", "decimal", "encoding", "sheet"),
+    *("separator", "decimal", "encoding", "sheet", "tags"),
 )
 
 
@@ -41,6 +41,10 @@ def _reading() -> _Parser:
         "reading the data (needed only where it is ambiguous)"
     ).add_argument
     add("--time-column", metavar="NAME")
+    none: dict[str, Any] = {"action": "store_const", "const": False}
+    add("--no-time-column", dest="time_column", **none, help="count the rows instead")
+    add("--tags", action="append", metavar="NAME", help="says whose reading each row is")
+    add("--no-tags", dest="tags", **none, help="the rows are all of one series")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2025 is in February")
     add(
         "--time-format", metavar="FORMAT", help="in strptime's codes, such as '%%y-%%m-%%d %%H:%%M'"
