@@ -32,7 +32,7 @@ _SAMPLED_CELLS = 1000
 def sensors_of(tags: list[pd.Series]) -> tuple[np.ndarray, pd.Index]:
     """The number of each row's sensor, and the sensors' names."""
     whole = [tag.astype("Int64") if roles.is_whole(tag) else tag for tag in tags]
-    parts = [as_text(tag).fillna("") for tag in whole]
+    parts = [as_text(tag).fillna("").str.replace("\u00a0", " ") for tag in whole]
     return pd.factorize(parts[0].str.cat(parts[1:], sep=" ").str.strip() if parts[1:] else parts[0])
 
 

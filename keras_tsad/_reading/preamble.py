@@ -19,7 +19,7 @@ _UNIT = re.compile(
     r"|C|F|K|deg ?[CF]?|psi|rpm|RPM|ppm|min|h|sec|count|bool"
     r"|Deg ?[CF]|[dD]egrees?|Volts?|meters|unitless|TS|RN|Avg|Tot|Smp|Min|Max|Std|WVc|\d+[sdn]"
     r"|hPa|mbar|kVA|kvar|mm|cm|lux|dBm?|pH|NTU|[yY]{4}-[mM]{2}.*|[dD]{2}[./][mM]{2}.*|hh:mm.*"
-    r"|yr|mo|dy|hr|mn|degT|nmi|ft"
+    r"|yr|mo|dy|hr|mn|degT|nmi|ft|[$€£¥]"
 )
 _STEADY_LINES = 20
 
@@ -84,7 +84,9 @@ def _header_row(rows: list[list[str]], needed: list[int]) -> list[str] | None:
         return full[-1]  # A header may be stamped, as `sar`'s is. A row of units never is.
     annotated = False
     while len(full) > 1 and is_annotation([full[-1][at] for at in needed if full[-1][at]]):
-        if rows.index(full[-1]) - rows.index(full[-2]) != 1:
+        # Names such as "Price [EUR/MWh]" look like units, but fill more cells than a title.
+        fuller = sum(map(bool, full[-1])) > sum(map(bool, full[-2]))
+        if fuller or rows.index(full[-1]) - rows.index(full[-2]) != 1:
             break
         full, annotated = full[:-1], True
     if len(full) > 1 and not annotated and rows.index(full[-1]) - rows.index(full[-2]) == 1:
