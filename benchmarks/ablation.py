@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from keras_tsad import _constants, _scanning  # noqa: F401
+from keras_tsad import _constants
 from keras_tsad._files import cache_folder
+from keras_tsad._scanning import scan  # noqa: F401
 from keras_tsad._scoreboard import board
 from keras_tsad._scoreboard.trials import Trial
 

@@ -10,7 +10,7 @@ from keras_tsad._version import __version__ as __version__
 if TYPE_CHECKING:
     from keras_tsad import datasets, errors, fleet, layers, metrics, models, thresholds, tuning
     from keras_tsad._reading.tables import read_series
-    from keras_tsad._scanning import scan
+    from keras_tsad._scanning.scan import scan
 
 __all__ = [
     "datasets",
@@ -30,7 +30,7 @@ def __getattr__(name: str) -> Any:
     if name == "read_series":
         return import_module("keras_tsad._reading.tables").read_series
     if name == "scan":
-        return import_module("keras_tsad._scanning").scan
+        return import_module("keras_tsad._scanning.scan").scan
     if name in __all__:
         return import_module(f"keras_tsad.{name}")
     raise AttributeError(f"module 'keras_tsad' has no attribute {name!r}")

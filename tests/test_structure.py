@@ -109,7 +109,7 @@ def test_no_class_has_more_than_45_methods():
 
 
 def test_every_tuned_constant_is_listed_once_and_used():
-    importlib.import_module("keras_tsad._scanning")  # The package imports it on first use.
+    importlib.import_module("keras_tsad._scanning.scan")  # The package imports it on first use.
     fields = [
         member.target.id
         for node in classes()

@@ -46,4 +46,5 @@ def calibration_data(
         overshoot=series.traits.overshoot[series.scored],
         seed=100 * int(np.random.default_rng().integers(1 << 30) if seed is None else seed),
         min_neighbours=min_neighbours,
+        numbers=numbers,
     )

@@ -34,6 +34,8 @@ class Mode:
         on_cpu: It is certain to run on a CPU, and will not be exported.
         by_sensor: Also compute "sensor_scores": the score of each sensor, if no other were odd.
         muted: The columns that get no part of the score, and have no say in that of others.
+        self_join: The rows are those of training, and the clock has `TRAINING_ROW`. What was
+            remembered near a row is then no match for it. Only NumPy runs this.
     """
 
     timed: bool = False
@@ -42,6 +44,7 @@ class Mode:
     on_cpu: bool = False
     by_sensor: bool = False
     muted: tuple[int, ...] = ()
+    self_join: bool = False
 
     def unmuted(self, columns: int) -> np.ndarray:
         """For each column, 0 if it is muted, else 1."""
@@ -143,7 +146,7 @@ class Engine:
     ) -> Iterator[list[np.ndarray]]:
         """Outputs of one reach, for every row that has enough rows around it."""
         graph = self._graph
-        measure = graph.numpy_measure() if self._on_cpu else None
+        measure = graph.numpy_measure() if self._on_cpu or mode.self_join else None
         function = (
             self.compiled(mode) if measure is None else lambda *x: measure(GraphInputs(*x), mode)
         )

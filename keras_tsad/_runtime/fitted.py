@@ -71,6 +71,8 @@ class Fitted:
         muted, dismissed: See `Adjustments`.
         min_change: See `min_change_table`.
         earlier_levels: The detector before each acceptance, after the time until which it holds.
+        training_rows: To score the very series that it was fitted to, in one block: the number of
+            each row among the training rows. See `Mode.self_join`.
     """
 
     engine: Engine
@@ -103,6 +105,7 @@ class Fitted:
     dismissed: tuple[Profile, ...] = ()
     min_change: np.ndarray | None = None
     earlier_levels: tuple[tuple[float, Fitted], ...] = ()
+    training_rows: np.ndarray | None = None
 
     @property
     def sensors(self) -> int:

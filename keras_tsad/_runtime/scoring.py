@@ -94,6 +94,9 @@ def _measure(
     forecasts = model.forecasts if signals.expected is not None else ()
     explained = signals.contributions.shape[1]
     mode = Mode(times is not None, hindsight, by_sensor=explained > 1, muted=model.muted)
+    if model.training_rows is not None:
+        numbers = np.interp(seen, new, model.training_rows[rows]).astype(np.float32)
+        clock, mode = np.column_stack([clock, numbers]), replace(mode, self_join=True)
     checks = ["beyond_limits", "residuals"] * (model.has_distribution and bool(explained))
     outputs = ["contributions", "present", *forecasts, *checks, *["sensor_scores"] * mode.by_sensor]
     outputs += [] if reweighting is None else ["evidence", "least_gain"]

@@ -57,6 +57,7 @@ class CalibrationData:
         directions: For each sensor, 1 if only a rise is a fault, -1 if only a fall is, else 0.
         overshoot: See `Traits`.
         min_neighbours: The other places at which a shape must occur, to be remembered as normal.
+        numbers: If these are a sample of the fit's rows, their numbers among those.
         winsorize: Whether a Gaussian is fitted to clipped values.
         sampler: Gives the graph's outputs at the rows, where a scorer needs those.
         misses: Each scorer that `forecasts` leaves its signed errors here, out of sample.
@@ -70,6 +71,7 @@ class CalibrationData:
     overshoot: np.ndarray
     seed: int = 0
     min_neighbours: int = 1
+    numbers: np.ndarray | None = None
     winsorize: bool = True
     sampler: Sampler | None = None
     misses: dict[Scorer, np.ndarray] = field(default_factory=dict)

@@ -11,11 +11,13 @@ from keras_tsad._config.layout import Recipe, View
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
 from keras_tsad._series.traits import has_few
+from keras_tsad._time.clock import TRAINING_ROW
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import NearestNormal
 from keras_tsad.layers._common import Tensor, add_state, trimmed
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._nearest_normal import pooling
+from keras_tsad.layers._neighbours import Origins, exclusion_zone
 
 # These set the shapes of saved weights: the points of a window, with few sensors and with many,
 _MOST_POINTS = {True: 32, False: 8}
@@ -42,6 +44,7 @@ class NearestWindowScorer(Scorer):
         self.columns, self._number = np.array(recipe.shaped, np.int32), number
         self.noise, self.memory = recipe.floor**2, self._new_memory(recipe)
         self.memory.build((None, None, len(recipe.shaped)))
+        self._origins: Origins | None = None
 
     @classmethod
     def usable_length(cls, wanted: int, sensors: int) -> int:
@@ -59,20 +62,28 @@ class NearestWindowScorer(Scorer):
 
     def _remember(self, data: CalibrationData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         searched = data.may_explain[self.columns]
-        return self.memory.remember(
+        ends = np.flatnonzero(data.normal(self.span))
+        gaps, nearest, kept = self.memory.remember(
             data.values[:, self.columns],
-            ends=np.flatnonzero(data.normal(self.span)),
+            ends=ends,
             searched=searched | ~searched.any(),
             seed=data.seed + self._number,
             company=data.min_neighbours,
         )
+        numbers = kept if data.numbers is None else data.numbers[kept]
+        self._origins = Origins(numbers, exclusion_zone(self.span, len(data.values), ends))
+        return gaps, nearest, kept
 
     def adapt(self, data: CalibrationData) -> np.ndarray:
         return self._remember(data)[0]
 
     def _search(self, frame: Frame, mode: Mode) -> tuple[Tensor, Tensor]:
         allowed = self.unmuted(frame.values.shape[-1], mode)
-        return self.memory.search(self.own(frame.values), allowed)
+        if not mode.self_join:
+            return self.memory.search(self.own(frame.values), allowed)
+        assert frame.clock is not None and self._origins is not None
+        rows = np.ravel(trimmed(frame.clock, self.span - 1)[..., TRAINING_ROW])
+        return self.memory.search(self.own(frame.values), allowed, self._origins.near(rows))
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:
         return Errors([self._search(frame, mode)[0]])

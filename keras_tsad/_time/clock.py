@@ -19,6 +19,8 @@ AGE, INTERVAL, ELAPSED, DATE = range(4)
 # and these hold the part of each cycle that has passed.
 TURNS = {name: channel for channel, name in enumerate(CYCLES, start=4)}
 CLOCK_WIDTH = 4 + len(CYCLES)
+# Only where a model scores its own training rows, one more channel has their numbers among those.
+TRAINING_ROW = CLOCK_WIDTH
 
 _FIRST_MONDAY = 4 * DAY
 # float32 counts exactly up to here, and no graph looks back as far.

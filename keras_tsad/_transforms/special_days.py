@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from keras_tsad._constants import tunable
-from keras_tsad._time.clock import CLOCK_WIDTH, DATE, TURNS
+from keras_tsad._time.clock import DATE, TURNS
 from keras_tsad._time.dates import day_of_month, recurring_days, weekday
 from keras_tsad._time.sampling import Timing
 from keras_tsad._time.zones import DAY
@@ -183,7 +183,7 @@ class SpecialDays(keras.layers.Layer):
     def rearranged(self, clock: Tensor) -> tuple[Tensor, Tensor]:
         """The clock with holidays moved to Sunday, and 1 on each day of a kind of its own."""
         found = self._of_dates(clock)
-        week = ops.convert_to_tensor(np.eye(CLOCK_WIDTH, dtype=np.float32)[TURNS["week"]])
+        week = ops.convert_to_tensor(np.eye(clock.shape[-1], dtype=np.float32)[TURNS["week"]])
         moved = clock + found[..., _TO_SUNDAY : _TO_SUNDAY + 1] * week
         return moved, ops.minimum(found[..., _KIND : _KIND + 1], 1.0)
 

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad import _arguments, _scanning, datasets, metrics, models
+from keras_tsad import _arguments, datasets, metrics, models
 from keras_tsad._extras import require
 from keras_tsad._files import cache_folder, check_writable
 from keras_tsad._reading.tables import read_table
+from keras_tsad._scanning import scan as _scanning
 from keras_tsad._scoreboard import board
 from keras_tsad._scoreboard.trials import Trial, maker_of
 from keras_tsad._terminal import printable

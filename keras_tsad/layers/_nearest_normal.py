@@ -26,10 +26,11 @@ from keras_tsad.layers._common import (
 from keras_tsad.layers._host import on_host, ops
 from keras_tsad.layers._neighbours import (
     NEIGHBOURS,
-    Constants,
+    Exclusion,
     Search,
     blended,
     closest,
+    exclusion_zone,
     gaps_to,
     running_mean,
 )
@@ -185,10 +186,7 @@ class NearestNormal(Adaptable):
         rows = runs.reshape(-1, runs.shape[-1])
         ends = np.flatnonzero(ages_of(runs) >= self.length - 1) if ends is None else ends
         self.searched.assign(np.ones(rows.shape[1]) if searched is None else searched)
-        # Near windows overlap, or share a drift.
-        exclusion = min(
-            max(self.length, len(rows) // Constants.drift_parts), (ends[-1] - ends[0]) // 4 + 1
-        )
+        exclusion = exclusion_zone(self.length, len(rows), ends)
         search = Search(self._measure(rows, ends), exclusion, to_numpy(self.searched))
         kept = search.choose(ends, self.size, np.random.default_rng(seed), company)
         memory = search.features(np.resize(kept, self.size))
@@ -223,10 +221,13 @@ class NearestNormal(Adaptable):
         squares = ops.sum(ops.square(ops.reshape(self.memory, (self.size, self._width, -1))), 1)
         return searched, self.offsets + ops.sum(squares * (self.searched - searched), axis=1) / 2
 
-    def search(self, inputs: Tensor, allowed: np.ndarray | None = None) -> tuple[Tensor, Tensor]:
+    def search(
+        self, inputs: Tensor, allowed: np.ndarray | None = None, excluded: Exclusion | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The output, and the `(batch, windows)` numbers of the nearest remembered windows.
 
         `allowed` is 0 for each sensor that is to have no say in which those are, and else 1.
+        `excluded` is for a search of the very rows that were remembered, in NumPy.
         """
         windows, shape = self._features(inputs), (self._width, inputs.shape[-1])
         searched, offsets = self._restricted(allowed)
@@ -235,7 +236,7 @@ class NearestNormal(Adaptable):
         keys = ops.transpose(ops.concatenate([self.memory, ops.expand_dims(offsets, 1)], axis=1))
         nearest: Tensor
         if on_host():
-            nearest = places = closest(flat, keys, count)
+            nearest = places = closest(flat, keys, count, excluded)
             gaps = gaps_to(
                 np.reshape(windows, (-1, *shape)), self.memory.reshape(-1, *shape), places
             )

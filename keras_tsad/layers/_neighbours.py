@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from keras_tsad._tensor import T
 from keras_tsad.layers._common import Tensor
 from keras_tsad.layers._host import Math
 
+# Lowers the closeness of some queries to the keys that may not be their neighbours.
+Exclusion: TypeAlias = Callable[[np.ndarray, slice], None]
 NEIGHBOURS = 3
 # These bound the memory of a search: the distances, and the windows, held at once.
 _BLOCK_CELLS = 1 << 18
@@ -73,10 +76,40 @@ def _blocks(rows: int, keys: np.ndarray) -> list[slice]:
     return [slice(start, start + size) for start in range(0, rows, size)]
 
 
-def closest(queries: np.ndarray, keys: np.ndarray, count: int) -> np.ndarray:
+def exclusion_zone(length: int, rows: int, ends: np.ndarray) -> int:
+    """Windows this near each other overlap, or share a drift. Those at `ends` may be remembered."""
+    return int(min(max(length, rows // Constants.drift_parts), (ends[-1] - ends[0]) // 4 + 1))
+
+
+@dataclass(frozen=True)
+class Origins:
+    """The rows at which the remembered windows ended, and their `exclusion_zone`."""
+
+    ends: np.ndarray
+    zone: int
+
+    def near(self, rows: np.ndarray) -> Exclusion:
+        """For windows that end at these rows, which are in order."""
+
+        def exclude(closeness: np.ndarray, own: slice) -> None:
+            at, zone = rows[own], self.zone
+            slots = np.flatnonzero((self.ends > at[0] - zone) & (self.ends < at[-1] + zone))
+            closeness[:, slots] -= 1e9 * (np.abs(at[:, None] - self.ends[slots]) < zone)
+
+        return exclude
+
+
+def closest(
+    queries: np.ndarray, keys: np.ndarray, count: int, exclude: Exclusion | None = None
+) -> np.ndarray:
     """`(queries, count)`: the places of the nearest keys."""
-    blocks = _blocks(len(queries), keys)
-    return np.concatenate([_ranked(_closeness(queries[own], keys), count) for own in blocks])
+    found = []
+    for own in _blocks(len(queries), keys):
+        closeness = _closeness(queries[own], keys)
+        if exclude is not None:
+            exclude(closeness, own)
+        found.append(_ranked(closeness, count))
+    return np.concatenate(found)
 
 
 def gaps_to(windows: np.ndarray, memory: np.ndarray, places: np.ndarray) -> np.ndarray:

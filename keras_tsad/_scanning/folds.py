@@ -4,36 +4,26 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._auto.preset import AutoPreset
 from keras_tsad._constants import tunable
-from keras_tsad._pool import Pool, classes_in
-from keras_tsad._reading.tables import read_if_path
+from keras_tsad._pool import Pool
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.scoring import score_run, times_for
 from keras_tsad._series.categories import Categories
 from keras_tsad._series.incidents import incident_rows
-from keras_tsad._series.missing import all_missing_error, warn_of_filling
-from keras_tsad._series.rows import categories_in
-from keras_tsad._series.runs import Run, as_run, is_list_of_runs
+from keras_tsad._series.runs import Run
 from keras_tsad._terminal import progress_bar
-from keras_tsad._time.sampling import Timing
-from keras_tsad._time.stamps import times_of
 from keras_tsad._warnings import silenced
 from keras_tsad.metrics._inputs import stretches
-from keras_tsad.models import AutoDetector, Detector
-from keras_tsad.report import Report
-
-_FEWEST_ROWS = 80
+from keras_tsad.models import Detector
 
 
 @tunable
@@ -115,22 +105,6 @@ def _signals_of(model: Fitted, run: Run, start: int, stop: int) -> Signals:
     return Signals(**{n: x[: stop - start] for n, x in vars(signals).items() if x is not None})
 
 
-def _pattern(detector: Detector | None, seed: int | None, options: dict[str, Any]) -> Detector:
-    """`options` are those for `AutoDetector` that were given."""
-    if detector is None:
-        # A network would take most of the time, and learn the faults of the other stretches.
-        return AutoDetector(network=False, seed=seed, **options)
-    if not isinstance(detector, Detector) or detector.built:
-        raise ValueError(
-            f"`detector` must be a new, unfitted detector, such as TCN(). Received: {detector!r}"
-        )
-    if options:
-        raise ValueError(f"With your own `detector`, pass {sorted(options)} to that detector.")
-    config = detector.get_config()
-    config["seed"] = seed if config["seed"] is None else config["seed"]
-    return type(detector).from_config(config)
-
-
 def _on_one_scale(models: list[Fitted], parts: list[Signals]) -> tuple[Fitted, Signals]:
     """The typical model, and the signals for its threshold."""
     # Faults among its training rows make a model more tolerant.
@@ -154,9 +128,9 @@ def _on_one_scale(models: list[Fitted], parts: list[Signals]) -> tuple[Fitted, S
     return dataclasses.replace(typical, context=context), Signals.joined(parts)
 
 
-def _score_stretches(
+def score(
     run: Run, pattern: Detector, categories: Categories, verbose: bool
-) -> tuple[list[Fitted], list[Signals]]:
+) -> tuple[Fitted, Signals]:
     """In rounds, each without the rows that have stood out so far: faults hide their like."""
     recipe = keras.saving.serialize_keras_object(pattern)
     pool = Pool(_expect_faults)
@@ -176,57 +150,4 @@ def _score_stretches(
         ):
             models[start] = _fit(run, allowed & ~suspects, recipe, pool, categories)
             parts[start] = _signals_of(models[start], run, start, stop)
-    return list(models.values()), list(parts.values())
-
-
-def scan(
-    x: Any,
-    seed: int | None = 0,
-    verbose: int | str = "auto",
-    *,
-    inputs: Sequence[Hashable] | None = None,
-    direction: str | Mapping[Hashable, str] | None = None,
-    holidays: str | Iterable[Any] | None = None,
-    kinds: Mapping[Hashable, str] | None = None,
-    min_change: float | str | Mapping[Hashable, float | str] | None = None,
-    false_alarm_rate: float | str = "auto",
-    detector: Detector | None = None,
-) -> Report:
-    """Find the anomalies of one finished series, in hindsight. Events are ranked, highest first.
-
-    Each quarter is judged by a detector that learned from the rest of the series, less a
-    tenth of it on either side, and less what stood out in earlier rounds.
-
-    Args:
-        x: A DataFrame, a Series, an array, or the path of a file that `read_series` reads.
-        verbose: 0 shows no progress bar. One appears only in a terminal or a notebook.
-        seed, inputs, direction, holidays, kinds, min_change, false_alarm_rate: See `AutoDetector`.
-        detector: An unfitted detector, as the pattern for those that are fitted. It is left as it
-            is. By default, `AutoDetector(network=False)`. If it has no seed, it takes `seed`.
-    """
-    if is_list_of_runs(x):
-        raise ValueError("`scan` takes one series. Scan each by itself, or join them by time.")
-    rate = None if false_alarm_rate == "auto" else false_alarm_rate
-    roles = {"inputs": inputs, "direction": direction, "holidays": holidays, "kinds": kinds}
-    given = {**roles, "min_change": min_change, "false_alarm_rate": rate}
-    options = {name: value for name, value in given.items() if value is not None}
-    classes = classes_in(detector) if isinstance(detector, Detector) else {}
-    with keras.saving.custom_object_scope(classes):
-        pattern = _pattern(detector, seed, options)
-    run = as_run(read_if_path(x, pattern.internals.inputs), "x")
-    run = run.numeric(categories := categories_in([run], pattern.internals.inputs, {}))
-    if len(run) < _FEWEST_ROWS:
-        raise ValueError(f"Too few rows: `scan` needs {_FEWEST_ROWS}, but `x` has {len(run)}.")
-    missing = sum(int(np.isnan(block).sum()) for block in run.blocks())
-    if missing == len(run) * run.sensors:
-        raise all_missing_error("x")
-    with keras.saving.custom_object_scope(classes):
-        models, parts = _score_stretches(run, pattern, categories, bool(verbose))
-    warn_of_filling(missing)
-    typical, signals = _on_one_scale(models, parts)
-    labels: Any = range(len(run)) if run.index is None else run.index
-    _, flags, events = raise_alarms(AlarmState(), signals, labels, typical.policy, hindsight=True)
-    times = times_of(run.index)
-    timing = None if times is None else Timing.of([times.seconds], run.index)
-    found = typical.findings(run, signals, flags, events, hindsight=True)
-    return Report(dataclasses.replace(found, timing=timing).ranked())
+    return _on_one_scale(list(models.values()), list(parts.values()))

@@ -1,0 +1,93 @@
+"""`scan`: its arguments, and the report."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_tsad._alarming.rules import AlarmState, raise_alarms
+from keras_tsad._pool import classes_in
+from keras_tsad._reading.tables import read_if_path
+from keras_tsad._scanning import folds, self_join
+from keras_tsad._series.missing import all_missing_error, warn_of_filling
+from keras_tsad._series.rows import categories_in
+from keras_tsad._series.runs import as_run, is_list_of_runs
+from keras_tsad._time.sampling import Timing
+from keras_tsad._time.stamps import times_of
+from keras_tsad.models import AutoDetector, Detector
+from keras_tsad.report import Report
+
+_FEWEST_ROWS = 80
+
+
+def _pattern(detector: Detector | None, seed: int | None, options: dict[str, Any]) -> Detector:
+    """`options` are those for `AutoDetector` that were given."""
+    if detector is None:
+        # A network would take most of the time, and learn the faults of the other stretches.
+        return AutoDetector(network=False, seed=seed, **options)
+    if not isinstance(detector, Detector) or detector.built:
+        raise ValueError(
+            f"`detector` must be a new, unfitted detector, such as TCN(). Received: {detector!r}"
+        )
+    if options:
+        raise ValueError(f"With your own `detector`, pass {sorted(options)} to that detector.")
+    config = detector.get_config()
+    config["seed"] = seed if config["seed"] is None else config["seed"]
+    return type(detector).from_config(config)
+
+
+def scan(
+    x: Any,
+    seed: int | None = 0,
+    verbose: int | str = "auto",
+    *,
+    inputs: Sequence[Hashable] | None = None,
+    direction: str | Mapping[Hashable, str] | None = None,
+    holidays: str | Iterable[Any] | None = None,
+    kinds: Mapping[Hashable, str] | None = None,
+    min_change: float | str | Mapping[Hashable, float | str] | None = None,
+    false_alarm_rate: float | str = "auto",
+    detector: Detector | None = None,
+) -> Report:
+    """Find the anomalies of one finished series, in hindsight. Events are ranked, highest first.
+
+    Each quarter is judged by a detector that learned from the rest of the series, less a
+    tenth of it on either side, and less what stood out in earlier rounds.
+
+    Args:
+        x: A DataFrame, a Series, an array, or the path of a file that `read_series` reads.
+        verbose: 0 shows no progress bar. One appears only in a terminal or a notebook.
+        seed, inputs, direction, holidays, kinds, min_change, false_alarm_rate: See `AutoDetector`.
+        detector: An unfitted detector, as the pattern for those that are fitted. It is left as it
+            is. By default, `AutoDetector(network=False)`. If it has no seed, it takes `seed`.
+    """
+    if is_list_of_runs(x):
+        raise ValueError("`scan` takes one series. Scan each by itself, or join them by time.")
+    rate = None if false_alarm_rate == "auto" else false_alarm_rate
+    roles = {"inputs": inputs, "direction": direction, "holidays": holidays, "kinds": kinds}
+    given = {**roles, "min_change": min_change, "false_alarm_rate": rate}
+    options = {name: value for name, value in given.items() if value is not None}
+    classes = classes_in(detector) if isinstance(detector, Detector) else {}
+    with keras.saving.custom_object_scope(classes):
+        pattern = _pattern(detector, seed, options)
+    run = as_run(read_if_path(x, pattern.internals.inputs), "x")
+    run = run.numeric(categories := categories_in([run], pattern.internals.inputs, {}))
+    if len(run) < _FEWEST_ROWS:
+        raise ValueError(f"Too few rows: `scan` needs {_FEWEST_ROWS}, but `x` has {len(run)}.")
+    missing = sum(int(np.isnan(block).sum()) for block in run.blocks())
+    if missing == len(run) * run.sensors:
+        raise all_missing_error("x")
+    with keras.saving.custom_object_scope(classes):
+        method = self_join if self_join.suits(pattern) else folds
+        typical, signals = method.score(run, pattern, categories, bool(verbose))
+    warn_of_filling(missing)
+    labels: Any = range(len(run)) if run.index is None else run.index
+    _, flags, events = raise_alarms(AlarmState(), signals, labels, typical.policy, hindsight=True)
+    times = times_of(run.index)
+    timing = None if times is None else Timing.of([times.seconds], run.index)
+    found = typical.findings(run, signals, flags, events, hindsight=True)
+    return Report(dataclasses.replace(found, timing=timing).ranked())
