@@ -91,7 +91,10 @@ class Report:
 
     @cached_property
     def gaps(self) -> pd.DataFrame:
-        """Where rows are absent: between the stamps `start` and `end`, which are both present."""
+        """Where rows are absent: between the stamps `start` and `end`, which are both present.
+
+        Times of the day or the week that never have rows, such as weekends, are no gaps.
+        """
         return self._found.gaps()
 
     @cached_property
@@ -156,15 +159,20 @@ class Report:
 
         return plot_report(self._found, labels, sensors, path)
 
-    def to_html(self, path: PathLike, *, title: str = "Anomaly report") -> None:
+    def to_html(
+        self, path: PathLike, *, title: str = "Anomaly report", dismiss_command: str | None = None
+    ) -> None:
         """Write one page that works offline: ranked events, and linked, zoomable charts.
 
         It needs the `html` extra.
+
+        Args:
+            dismiss_command: Such as "keras-tsad dismiss model.keras rows.csv". Each event then
+                offers it, with its own `--start` and `--end`, in place of a call of `dismiss`.
         """
         from keras_tsad._page.writing import write_page
 
-        summary = self._headline().removeprefix("Report: ")
-        write_page(self._found, self._explained, path, title, summary)
+        write_page(self._found, self._explained, path, title, dismiss_command)
 
     def to_string(self) -> str:
         """The headline and every event. Printing a report shows only the highest."""
@@ -178,6 +186,8 @@ class Report:
             f"{found.flags.mean():.2%} flagged",
             f"threshold {self.threshold:.4g}",
         ]
+        if found.is_blank:
+            return f"Report: nothing to judge in {len(found.scores):,} rows, as no sensor changes"
         if found.hindsight:
             parts.append("in hindsight")
         elif warming := int(found.signals.warming.sum()):

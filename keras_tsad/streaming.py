@@ -135,7 +135,11 @@ class Stream:
             self._tell(model, run, times, taken)
             self._state = taken.state
         last = state.timeline.last
-        where = {"first_row": state.rows_seen, "previous": last and (state.last_label, last)}
+        where: dict[str, Any] = {
+            "first_row": state.rows_seen,
+            "previous": last and (state.last_label, last),
+        }
+        where["earlier_alarms"] = state.alarm
         return Report(model.findings(run, taken.signals, taken.flags, taken.events, **where))
 
     def get_state(self) -> dict[str, Any]:

@@ -57,12 +57,14 @@ class Flagged(NamedTuple):
     Attributes:
         high: Whether the row is flagged, or would be but for a lasting change or an excuse.
         excused: Whether the score is no evidence.
+        limits: The threshold, as far as the rules have raised it.
     """
 
     flags: np.ndarray
     high: np.ndarray
     idle: np.ndarray
     excused: np.ndarray
+    limits: np.ndarray
 
 
 class _Table(NamedTuple):
@@ -182,4 +184,5 @@ def flag_columns(
     excused = _excused(signals, policy, count)
     limit = np.where(table.idle, -1, np.where(excused, np.inf, np.maximum(lasting, passing)))
     state, flags = _flags(state, table.scores, limit, policy)
-    return state, Flagged(flags, flags | (table.scores > passing), table.idle, excused)
+    raised = np.where(np.isinf(passing), lasting, np.maximum(lasting, passing))
+    return state, Flagged(flags, flags | (table.scores > passing), table.idle, excused, raised)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +12,15 @@ import pandas as pd
 
 from keras_tsad._alarming.events import Event
 from keras_tsad._alarming.policy import AlarmPolicy
+from keras_tsad._alarming.rules import AlarmState, limits_in_force
 from keras_tsad._alarming.signals import Signals
+from keras_tsad._series.overview import constant_columns, overview
 from keras_tsad._series.runs import Run
-from keras_tsad._time.sampling import Timing
+from keras_tsad._time.sampling import Timing, scheduled
 from keras_tsad._time.stamps import Times, elapsed, times_of
+
+# Healthy sensors may repeat themselves over the few rows of a stream's update.
+_FEWEST_BLANK_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,8 @@ class Findings:
         unwatched: The inputs and the muted sensors, which are never blamed.
         first_row: The number of the first row, for a run that has no index.
         previous: The label and the time of the row before the first, in a stream.
+        earlier_alarms: What the rules remembered before these rows, in a stream.
+        has_model: False for a scan, which leaves no model that could be steered.
     """
 
     run: Run
@@ -42,6 +49,8 @@ class Findings:
     hindsight: bool = False
     first_row: int = 0
     previous: tuple[Hashable, Times] | None = None
+    earlier_alarms: AlarmState = field(default_factory=AlarmState)
+    has_model: bool = True
 
     def ranked(self) -> Findings:
         """With the highest event first."""
@@ -59,6 +68,25 @@ class Findings:
     def threshold(self) -> float:
         return self.policy.threshold
 
+    @cached_property
+    def limits(self) -> np.ndarray:
+        return limits_in_force(self.earlier_alarms, self.signals, self.policy, self.hindsight)
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether the lack of events says nothing, since no sensor that is watched ever changed."""
+        if self.events or len(self.scores) < _FEWEST_BLANK_ROWS:
+            return False
+        return bool(np.delete(constant_columns(self._frame()), self.unwatched).all())
+
+    def _frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame(self.run.table, copy=False).set_axis(self.names, axis=1)
+        frame.attrs = dict(self.run.attrs)
+        return frame
+
+    def overview(self) -> str:
+        return overview(self._frame())
+
     @property
     def step(self) -> float | None:
         return self.timing.step if self.timing else None
@@ -74,13 +102,14 @@ class Findings:
         return [self.run.name_of(sensor) for sensor in range(self.run.sensors)]
 
     def gaps(self) -> pd.DataFrame:
-        """The stamps before and after each gap."""
+        """The stamps before and after each gap. Those that come by the clock are none."""
         index, timing, after = self.labels, self.timing, np.empty(0, int)
         times = times_of(index, step=timing.step if timing else None)
         if times is not None and (timing := timing or Timing.of([times.seconds], index)):
             first = 0 if self.previous is None else elapsed(self.previous[1], times, timing.step)
             longest = timing.gap * np.maximum(self.signals.step_ratios, 1)
             after = np.flatnonzero(np.append(first, np.diff(times.steady)) > longest)
+            after = after[~scheduled(times.wall, after, timing.step)]
         starts = index[after - 1]
         if self.previous is not None and 0 in after:
             starts = pd.Index([self.previous[0], *starts[1:]])

@@ -84,7 +84,7 @@ def _by_blame(report: Findings) -> np.ndarray:
 def _draw_score(axes: Axes, report: Findings, timeline: _Timeline) -> None:
     positive = report.scores > 0
     timeline.draw(axes, np.where(positive, report.scores, np.nan))
-    axes.axhline(report.threshold, color=_ALARM, linestyle="--", linewidth=1)
+    timeline.draw(axes, report.limits, _ALARM)
     if positive.any() and report.threshold > 0:
         axes.set_yscale("log")
         axes.set_ylim(bottom=max(axes.get_ylim()[0], report.threshold / 1e3))
@@ -156,7 +156,7 @@ def plot_report(
         for axes in (grid[0], grid[-2]):
             timeline.shade(axes, truth, 0.08, color=_TRUTH)
         keys.append(patches.Patch(color=_TRUTH))
-    captions = ["threshold", "alarm", "true anomaly"][: len(keys)]
+    captions = ["limit", "alarm", "true anomaly"][: len(keys)]
     if report.signals.expected is not None:
         keys, captions = [*keys, patches.Patch(color=_EXPECTED)], [*captions, "expected"]
     if lower is not None:

@@ -52,3 +52,11 @@ def raise_alarms(
         flags[event.rows] = True
     rows, on = state.rows + len(flags), bool(flags[-1])
     return AlarmState(rows, on, columns, sharpness, spillover, faults), flags, events
+
+
+def limits_in_force(
+    state: AlarmState, signals: Signals, policy: AlarmPolicy, hindsight: bool
+) -> np.ndarray:
+    """What each row's score had to pass in `raise_alarms`. It is not kept there, to save memory."""
+    renewed = limits.renewed(state.sharpness, signals.sharpness, policy.rules)[1]
+    return flag_columns(state.columns, signals, renewed, policy, hindsight)[1].limits[:, 0]

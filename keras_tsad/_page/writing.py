@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import itertools
 import json
 from importlib import resources
 from string import Template
@@ -11,13 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.explaining import sentences
 from keras_tsad._alarming.findings import Findings
 from keras_tsad._extras import require
 from keras_tsad._files import PathLike, atomic_path
+from keras_tsad._page import wording
 from keras_tsad._page.thinning import chosen_rows
 from keras_tsad._time.stamps import stamps_of
-from keras_tsad._time.words import duration_in_words
 
 # A point takes 32 bytes, and Plotly 5 MB.
 _MOST_POINTS = 240_000
@@ -26,7 +26,7 @@ _MOST_IN_A_CLOSE_UP = 800
 _MOST_EVENTS = 500
 _FORECASTS = ("expected", "lower", "upper")
 _MOST_SENSORS_OF_AN_EVENT = 6
-_LONGEST_NAME = 200
+_FIRST_SENSORS = 4
 _LEAST_SURROUNDING_ROWS = 60
 
 
@@ -36,12 +36,12 @@ def _packed(values: np.ndarray, dtype: str) -> str:
 
 
 def _positions(labels: pd.Index) -> tuple[np.ndarray, str, bool]:
-    """Each row's place on the axis, the axis's name, and whether it holds dates."""
+    """Each row's place on the axis, the axis's unit or time zone, and whether it holds dates."""
     labels = labels if (stamps := stamps_of(labels)) is None else stamps
     if isinstance(labels, pd.DatetimeIndex):
         milliseconds = labels.tz_localize(None).as_unit("us").asi8 / 1000
         # The hour that a clock change repeats is drawn at one instant.
-        return np.maximum.accumulate(milliseconds), f"time {labels.tz or ''}".strip(), True
+        return np.maximum.accumulate(milliseconds), str(labels.tz or ""), True
     if isinstance(labels, pd.TimedeltaIndex):
         return labels.total_seconds().to_numpy(), "seconds", False
     if labels.dtype.kind in "iuf" and labels.is_monotonic_increasing:
@@ -54,7 +54,9 @@ def _close_up(rows: np.ndarray, length: int) -> tuple[int, int]:
     return max(int(rows[0]) - room, 0), min(int(rows[-1]) + room + 1, length)
 
 
-def _events(found: Findings, explained: pd.DataFrame, x: np.ndarray) -> list[dict[str, Any]]:
+def _events(
+    found: Findings, explained: pd.DataFrame, x: np.ndarray, command: str | None
+) -> list[dict[str, Any]]:
     numbers = [at for at, event in enumerate(found.events) if len(event.rows)]
     numbers.sort(key=lambda at: -found.events[at].peak_score)
     causes, events = explained.groupby("event").indices, []
@@ -64,40 +66,51 @@ def _events(found: Findings, explained: pd.DataFrame, x: np.ndarray) -> list[dic
         start, stop = _close_up(rows, len(x))
         events.append(
             {
-                "start": str(event.start),
-                "end": str(event.end),
-                "score": f"{event.peak_score:.1f}",
+                **wording.of_event(found, event, lines, command),
                 "span": [x[rows[0]], x[rows[-1]]],
                 "view": [x[start], x[stop - 1]],
                 "rows": [start, stop],
                 "sensors": list(event.causes)[: len(lines)],
-                "duration": duration_in_words(event.duration(found.step)),
-                "severity": event.severity,
-                "causes": sentences(lines, _LONGEST_NAME),
             }
         )
     return events
 
 
 def _chart(
-    name: str, x: np.ndarray, rows: np.ndarray, values: np.ndarray, forecasts: dict[str, np.ndarray]
+    name: str, x: np.ndarray, rows: np.ndarray, values: np.ndarray, lines: dict[str, np.ndarray]
 ) -> dict[str, Any]:
     # Measured from one of its values, a sensor such as 1e9 ± 1 fits float32.
     known = values[rows][np.isfinite(values[rows])]
     origin = float(np.median(known)) if len(known) else 0.0
     return {
-        "name": name[:_LONGEST_NAME],
+        "name": name[: wording.LONGEST_NAME],
         "origin": origin,
         "x": _packed(x[rows], "<f8"),
         "values": _packed(values[rows] - origin, "<f4"),
-        **dict.fromkeys(_FORECASTS),
-        **{kind: _packed(own[rows] - origin, "<f4") for kind, own in forecasts.items()},
+        "lines": {kind: _packed(own[rows] - origin, "<f4") for kind, own in lines.items()},
     }
 
 
-def _contents(found: Findings, explained: pd.DataFrame) -> dict[str, Any]:
+def _first_sensors(found: Findings, events: list[dict[str, Any]]) -> list[int]:
+    """Those that lead the highest events, and then the others that change, in their order."""
+    watched = [at for at in range(found.run.sensors) if at not in found.unwatched]
+    leaders = [at for event in events for at in event["sensors"][:1]]
+    changing = (
+        at for at in watched if np.fmax.reduce(v := found.run.column(at)) > np.fmin.reduce(v)
+    )
+    chosen = dict.fromkeys([*leaders, *itertools.islice(changing, _FIRST_SENSORS)] or watched)
+    return list(chosen)[:_FIRST_SENSORS]
+
+
+def _score_chart(found: Findings, x: np.ndarray, rows: np.ndarray) -> dict[str, Any]:
+    scores, limits = found.scores, found.limits
+    held = np.where((scores > limits) & ~found.flags, scores, np.nan)
+    return _chart("Anomaly score", x, rows, scores, {"limit": limits, "held": held})
+
+
+def _contents(found: Findings, explained: pd.DataFrame, command: str | None) -> dict[str, Any]:
     x, axis, dated = _positions(found.labels)
-    events = _events(found, explained, x)
+    events = _events(found, explained, x, command)
     forecasts = {k: v for k in _FORECASTS if (v := getattr(found.signals, k)) is not None}
     most = min(_MOST_POINTS // (found.run.sensors + 1), _MOST_IN_A_CHART)
 
@@ -115,26 +128,29 @@ def _contents(found: Findings, explained: pd.DataFrame) -> dict[str, Any]:
         notes.append(f"The {len(events)} highest of {len(found.events):,} events are listed.")
     if len(x) > most:
         notes.append("Away from events, the charts keep only each stretch's highs and lows.")
-    blame = found.contributions.sum(axis=0, where=found.flags[:, None])
     return {
+        "verdict": wording.verdict(found),
+        "overview": f"Read {found.overview()}",
+        "blank": found.is_blank,
         "axis": axis,
         "dated": dated,
+        "step": found.step or 0,
         "notes": " ".join(notes),
-        "threshold": found.threshold,
         "events": events,
-        "score": _chart("Anomaly score", x, rows_of(found.scores, events), found.scores, {}),
+        "score": _score_chart(found, x, rows_of(found.scores, events)),
         "sensors": sensors,
-        "first": np.argsort(-blame, kind="stable")[:4].tolist(),
+        "first": _first_sensors(found, events),
     }
 
 
 def write_page(
-    found: Findings, explained: pd.DataFrame, path: PathLike, title: str, summary: str
+    found: Findings, explained: pd.DataFrame, path: PathLike, title: str, command: str | None
 ) -> None:
+    """`command` is as `Report.to_html`'s `dismiss_command`."""
     require("plotly", "html", "`to_html`")
     own = resources.files(__package__)
     with atomic_path(path) as scratch:
-        contents = {"title": str(title), "summary": summary, **_contents(found, explained)}
+        contents = {"title": str(title), **_contents(found, explained, command)}
         page = Template((own / "page.html").read_text("utf-8")).substitute(
             # Without a "<", no name can end the element that holds it.
             contents=json.dumps(contents, allow_nan=False).replace("<", "\\u003c"),

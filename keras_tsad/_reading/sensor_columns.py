@@ -14,6 +14,7 @@ from keras_tsad._reading.numbers import as_numbers, likely_marker
 from keras_tsad._reading.roles import Columns, LeftOut
 from keras_tsad._reading.second_clocks import clock_reason
 from keras_tsad._series.categories import MOST_CATEGORIES
+from keras_tsad._series.overview import with_reasons
 from keras_tsad._series.runs import listed
 from keras_tsad._warnings import warn
 
@@ -47,7 +48,7 @@ class SortedColumns:
 
     def announce(self) -> None:
         """One warning for all that is not a sensor; an error if that is all."""
-        named = ", ".join(f"{name!r} ({reason})" for name, reason in self.left_out.items())
+        named = with_reasons(self.left_out.items())
         if not self.sensors:
             raise ValueError(
                 f"It has no column of sensor values{f', only {named}' if named else ''}. "

@@ -13,15 +13,21 @@ from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._pool import classes_in
 from keras_tsad._reading.tables import read_if_path
 from keras_tsad._scanning import folds, self_join
+from keras_tsad._scanning.outages import mark_outages
 from keras_tsad._series.missing import all_missing_error, warn_of_filling
 from keras_tsad._series.rows import categories_in
 from keras_tsad._series.runs import as_run, is_list_of_runs
 from keras_tsad._time.sampling import Timing
 from keras_tsad._time.stamps import times_of
+from keras_tsad._warnings import warn
 from keras_tsad.models import AutoDetector, Detector
 from keras_tsad.report import Report
 
 _FEWEST_ROWS = 80
+BLANK = (
+    "Every sensor is constant or empty, so there is nothing to judge. Check that the right columns "
+    "were exported and read."
+)
 
 
 def _pattern(detector: Detector | None, seed: int | None, options: dict[str, Any]) -> Detector:
@@ -85,9 +91,14 @@ def scan(
         method = self_join if self_join.suits(pattern) else folds
         typical, signals = method.score(run, pattern, categories, bool(verbose))
     warn_of_filling(missing)
+    if typical.rules.idle:
+        mark_outages(run, signals, typical.threshold, typical.unwatched)
     labels: Any = range(len(run)) if run.index is None else run.index
     _, flags, events = raise_alarms(AlarmState(), signals, labels, typical.policy, hindsight=True)
     times = times_of(run.index)
     timing = None if times is None else Timing.of([times.seconds], run.index)
     found = typical.findings(run, signals, flags, events, hindsight=True)
-    return Report(dataclasses.replace(found, timing=timing).ranked())
+    found = dataclasses.replace(found, timing=timing, has_model=False).ranked()
+    if found.is_blank:
+        warn(BLANK)
+    return Report(found)

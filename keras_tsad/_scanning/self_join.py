@@ -30,12 +30,16 @@ def suits(pattern: Detector) -> bool:
     return isinstance(pattern.internals, AutoPreset) and not pattern.internals.members
 
 
-def _pass(run: Run, allowed: np.ndarray, pattern: Detector, categories: Categories) -> tuple[Fitted, Signals]:
+def _pass(
+    run: Run, allowed: np.ndarray, pattern: Detector, categories: Categories
+) -> tuple[Fitted, Signals]:
     _expect_faults(model := new_like(pattern))
     whole = _with_every_sensor(run, allowed)
     parts = [whole.part(start, stop).table for start, stop in zip(*stretches(allowed), strict=True)]
     with silenced():
-        rows = dataclasses.replace(model.internals.gathered(parts, None, 0.2), categories=categories)
+        rows = dataclasses.replace(
+            model.internals.gathered(parts, None, 0.2), categories=categories
+        )
         model.fit(rows, verbose=0)
     fitted = model.internals.fitted()
     times = times_for(fitted, run)
@@ -43,10 +47,14 @@ def _pass(run: Run, allowed: np.ndarray, pattern: Detector, categories: Categori
     if times is not None and rows.times is not None and len(rows.times) > allowed.sum():
         numbers = np.searchsorted(rows.times[:, 0], times.seconds[:, 0])
     own = dataclasses.replace(fitted, training_rows=numbers)
-    return fitted, score_run(own, run, Past.empty(run.sensors), times, explain=True, hindsight=True).signals
+    return fitted, score_run(
+        own, run, Past.empty(run.sensors), times, explain=True, hindsight=True
+    ).signals
 
 
-def score(run: Run, pattern: Detector, categories: Categories, verbose: bool) -> tuple[Fitted, Signals]:
+def score(
+    run: Run, pattern: Detector, categories: Categories, verbose: bool
+) -> tuple[Fitted, Signals]:
     suspects = np.zeros(len(run), bool)
     for _ in range(Constants.rounds):
         model, signals = _pass(run, ~suspects, pattern, categories)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,10 @@ def note_reading(
     if left_out or tags:
         reasons = [[str(name), reason] for name, reason in left_out.items()]
         frame.attrs[_KEY] = {"left_out": reasons, "tags": list(map(str, tags))}
+
+
+def with_reasons(left_out: Iterable[Sequence[Hashable]]) -> str:
+    return ", ".join(f"{'one with no name' if n == '' else repr(n)} ({why})" for n, why in left_out)
 
 
 def constant_columns(frame: pd.DataFrame) -> np.ndarray:
@@ -53,7 +57,7 @@ def overview(frame: pd.DataFrame) -> str:
     if (constant := constant_columns(frame)).any():
         parts.append(f"Constant or empty: {listed(list(frame.columns[constant]), _MOST_NAMES)}")
     if left_out := notes.get("left_out"):
-        named = ", ".join(f"{name!r} ({reason})" for name, reason in left_out[:_MOST_NAMES])
+        named = with_reasons(left_out[:_MOST_NAMES])
         more = f" and {len(left_out) - _MOST_NAMES} more" * (len(left_out) > _MOST_NAMES)
         parts.append(f"Left out: {named}{more}")
     return ". ".join(parts) + "."

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numbers
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,12 +27,14 @@ class Run:
 
     Attributes:
         unseen: For some inputs by name, the categories that the model does not know.
+        attrs: Those of the DataFrame that was given. They say how a file was read.
     """
 
     table: pd.DataFrame | np.ndarray
     columns: Names | None
     argument: str
     unseen: tuple[tuple[Hashable, list[str]], ...] = ()
+    attrs: Mapping[Hashable, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -101,11 +103,11 @@ class Run:
                     f"`{self.argument}` has {self.sensors} columns, but the model has {sensors} "
                     f"sensors{known}. Pass the same sensors, shaped (time, sensors)."
                 )
-            return Run(self.table, columns or self.columns, self.argument)
+            return replace(self, columns=columns or self.columns)
         if self.columns == columns:
             return self
         positions = match_names(self.columns, columns, self.argument)
-        return Run(pd.DataFrame(self.table).iloc[:, positions], columns, self.argument)
+        return replace(self, table=pd.DataFrame(self.table).iloc[:, positions], columns=columns)
 
 
 def listed(names: Sequence[Hashable], most: int = 8) -> str:
@@ -202,8 +204,8 @@ def _numeric(run: Run) -> Run:
         index=frame.index,
     )
     if isinstance(table, pd.DataFrame):
-        return Run(converted, run.columns, run.argument)
-    return Run(converted.to_numpy(np.float64, na_value=np.nan), run.columns, run.argument)
+        return replace(run, table=converted)
+    return replace(run, table=converted.to_numpy(np.float64, na_value=np.nan))
 
 
 def _check_stamps(index: pd.Index, argument: str, in_order: bool) -> None:
@@ -254,7 +256,7 @@ def as_run(x: Any, argument: str, *, in_order: bool = True) -> Run:
         table = table[:, None] if table.ndim == 1 else table
     if 0 in table.shape:
         raise ValueError(f"`{argument}` is empty: its shape is {table.shape}.")
-    return Run(table, columns, argument)
+    return Run(table, columns, argument, attrs=getattr(x, "attrs", {}))
 
 
 def is_list_of_runs(x: Any) -> bool:

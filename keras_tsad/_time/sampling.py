@@ -24,6 +24,10 @@ _USEFUL_RUN = 256
 _SAME_STEP = 1.25
 # The intervals that show a new step. With a third of the rows lost, chance shows one in 6,000.
 _STEP_EVIDENCE = 8
+# A gap is by the clock if its time of the day or the week has come this often,
+_FEWEST_REPEATS = 2
+# and has had at most this share of the rows that would fit.
+_STRAY_ROWS = 0.1
 
 
 def _tolerance(intervals: np.ndarray, least: float) -> float:
@@ -147,6 +151,25 @@ def _shown_ratios(timing: Timing, windows: np.ndarray) -> np.ndarray:
         return np.where(other, typical, 1.0)
     other |= (ordered[:, 0] > _SAME_STEP) | (ordered[:, -1] < 1 / _SAME_STEP)
     return np.where(other, typical, np.where(_is_same(typical, 1), 1.0, np.nan))
+
+
+def scheduled(wall: np.ndarray, after: np.ndarray, step: float) -> np.ndarray:
+    """Whether each gap, before the rows `after`, is at a time when there are hardly ever rows.
+
+    So are the nights of a shop, and the weekends of a stock. `wall` has the rows' wall times.
+    """
+    found, starts, ends = np.zeros(len(after), bool), wall[after - 1], wall[after]
+    lengths = ends - starts - step
+    for cycle in (DAY, WEEK):
+        repeats = (wall[-1] - wall[0]) / cycle
+        if repeats < _FEWEST_REPEATS or not len(after):
+            continue
+        turns, first = np.sort(wall % cycle), (starts + step / 2) % cycle
+        twice = np.append(turns, turns + cycle)
+        present = np.searchsorted(twice, first + lengths) - np.searchsorted(twice, first)
+        empty = present <= _STRAY_ROWS * repeats * lengths / step
+        found |= empty & (after > 0) & (lengths < cycle)
+    return found
 
 
 def bridged(advances: np.ndarray, *tables: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -21,6 +21,7 @@ from keras_tsad._reading.tables import read_table
 from keras_tsad._scanning import scan as _scanning
 from keras_tsad._scoreboard import board
 from keras_tsad._scoreboard.trials import Trial, maker_of
+from keras_tsad._series.overview import constant_columns
 from keras_tsad._terminal import printable
 from keras_tsad._warnings import silenced
 from keras_tsad.cli import _output, _watch
@@ -156,6 +157,9 @@ def scan(arguments: Namespace) -> None:
     _check_results([arguments.file], arguments)
     settings = _settings(arguments, "AutoDetector")
     rows = _read_with_roles(arguments.file, arguments)
+    if constant_columns(rows.drop(columns=arguments.inputs or [], errors="ignore")).all():
+        # A script would take the status 0 and no events for an all-clear.
+        raise ValueError(f"Cannot scan {arguments.file}. {_scanning.BLANK}")
     _output.deliver(_scanning.scan(rows, verbose=int(not arguments.quiet), **settings), arguments)
 
 

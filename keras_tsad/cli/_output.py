@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import math
+import os
+import shlex
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -14,6 +16,7 @@ import pandas as pd
 
 from keras_tsad._files import atomic_path
 from keras_tsad._terminal import printable
+from keras_tsad.cli._parser import READ_OPTIONS
 from keras_tsad.report import Report
 
 
@@ -43,6 +46,23 @@ def write_scores(report: Report, path: str) -> None:
         frame.to_csv(scratch, index_label=_as_text(frame.index.name or default))
 
 
+def _dismiss_command(arguments: Namespace) -> str | None:
+    """With the options that the file was read with."""
+    if "saved" not in arguments:
+        return None
+    paths = [
+        os.path.join(".", x) if x.startswith("-") else x for x in (arguments.saved, arguments.file)
+    ]
+    words = ["keras-tsad", "dismiss", *paths]
+    for name in READ_OPTIONS:
+        flag, value = name.replace("_", "-"), getattr(arguments, name)
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        elif value is not None:
+            words += [f"--{flag}={x}" for x in (value if isinstance(value, list) else [value])]
+    return shlex.join(words)
+
+
 def deliver(report: Report, arguments: Namespace) -> None:
     """Write the files that were asked for, and print the events."""
     if arguments.output:
@@ -50,7 +70,8 @@ def deliver(report: Report, arguments: Namespace) -> None:
     if arguments.plot:
         report.plot(path=arguments.plot)
     if arguments.html:
-        report.to_html(arguments.html, title=Path(arguments.file).name)
+        title = Path(arguments.file).name
+        report.to_html(arguments.html, title=title, dismiss_command=_dismiss_command(arguments))
     if arguments.json:
         print_json(report.events.to_dict("records"))
     elif arguments.output:

@@ -1,0 +1,101 @@
+"""Finding the stretches in which a lively sensor stood still, even if there are several.
+
+The rule `idle` learns from the longest rests of the training rows. In a scan, those are the faults.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from keras_tsad._alarming.resting import Constants as Resting
+from keras_tsad._alarming.signals import Signals
+from keras_tsad._constants import tunable
+from keras_tsad._series.runs import Run
+from keras_tsad.metrics._inputs import stretches
+
+
+@tunable
+class Constants:
+    # The ordinary rests reach to the one of this rank, so that one or two odd ones do not count.
+    ordinary_rank: int = 3
+    # Outages are a way of working if there are more than this many,
+    most_outages: int = 20
+    # or on more than this share of the rows,
+    most_share: float = 0.25
+    # or if this share of them start at even intervals, as nights and Sundays do.
+    scheduled_share: float = 0.7
+    # An interval is even within this share of the usual one.
+    schedule_tolerance: float = 0.1
+    # An outage scores up to this many thresholds, so that large faults still rank first.
+    most_thresholds: float = 2.0
+    # It counts as this many band widths off: ahead of a switch as a cause, but short of critical.
+    departure: float = 1.9
+
+
+def _limit(lengths: np.ndarray) -> float:
+    """The least that is well above all the rests below it."""
+    limit = float(Resting.shortest_limit)
+    while True:
+        ordinary = np.sort(lengths[lengths < limit])[-Constants.ordinary_rank :]
+        if not len(ordinary) or Resting.margin * (ordinary[0] + 1) <= limit:
+            return limit
+        limit = Resting.margin * (ordinary[0] + 1)
+
+
+def _is_scheduled(starts: np.ndarray) -> bool:
+    if len(intervals := np.diff(starts)) < Constants.ordinary_rank:
+        return False
+    even = np.abs(intervals / np.median(intervals) - 1) < Constants.schedule_tolerance
+    return bool(even.mean() >= Constants.scheduled_share)
+
+
+def outages(values: np.ndarray) -> list[tuple[int, int, float]]:
+    """The start and the stop of each, and its length over that of a rest which is just too long.
+
+    >>> outages(np.r_[np.arange(50.0), np.full(24, 7), np.arange(50.0)])
+    [(50, 74, 2.0)]
+    """
+    known = ~np.isnan(values)
+    held = values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
+    rests = np.append(False, held[1:] == held[:-1])
+    starts, stops = stretches(rests)
+    # A frozen stretch begins with the reading that is then repeated. A missing one does not.
+    starts = starts - known[starts]
+    lengths = stops - starts
+    long = lengths >= (limit := _limit(stops - starts - 1))
+    moves, others = (
+        np.count_nonzero(~rests),
+        known.sum() - np.sum(lengths[long] * known[stops[long] - 1]),
+    )
+    if (
+        moves < Resting.lively_share * others
+        or long.sum() > Constants.most_outages
+        or lengths[long].sum() > Constants.most_share * len(values)
+        or _is_scheduled(starts[long])
+    ):
+        return []
+    return [
+        (int(a), int(b), float(b - a) / limit)
+        for a, b in zip(starts[long], stops[long], strict=True)
+    ]
+
+
+def mark_outages(run: Run, signals: Signals, threshold: float, unwatched: Collection[int]) -> None:
+    """As rests that are too long, with a score that grows with their length."""
+    for sensor in set(range(run.sensors)) - set(unwatched):
+        for start, stop, excess in outages(run.column(sensor)):
+            rows = slice(start, stop)
+            score = threshold * (
+                Constants.most_thresholds - (Constants.most_thresholds - 1) / excess**0.5
+            )
+            signals.rested[rows, sensor] = np.arange(1, stop - start + 1)
+            signals.beyond_limits[rows, sensor] = True
+            departures = signals.departures[rows, sensor]
+            signals.departures[rows, sensor] = np.maximum(departures, Constants.departure)
+            signals.contributions[rows, sensor] += np.maximum(score - signals.scores[rows], 0)
+            signals.scores[rows] = np.maximum(signals.scores[rows], score)
+            signals.sensor_scores[rows, sensor] = np.maximum(
+                signals.sensor_scores[rows, sensor], score
+            )
