@@ -138,6 +138,10 @@ def _limits(
                     state.present[:, column], sharpness[:, column], policy.context
                 )
             )
+            if policy.joins_lulls:
+                over[:, column] &= ~release.lulls(
+                    scores[:, column], over[:, column], policy.threshold
+                )
         state = replace(state, present=release.remembered(state.present, sharpness, policy.context))
         passing = np.where(over, np.inf, passing)
     return state, lasting, passing

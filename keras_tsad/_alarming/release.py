@@ -6,6 +6,7 @@ import numpy as np
 
 from keras_tsad._alarming.limits import trailing_max
 from keras_tsad._constants import tunable
+from keras_tsad.metrics._inputs import stretches
 
 
 @tunable
@@ -22,6 +23,8 @@ class Constants:
     lasting_divisor: float = 3
     # A lull of up to this many rows does not end a fault.
     lull_rows: int = 9
+    # Nor does a longer one in a scan, while the score keeps this share of its height on each side.
+    held_share: float = 0.6
 
 
 def sharpest() -> float:
@@ -69,3 +72,14 @@ def beside_the_fault(sharpness: np.ndarray, context: int) -> np.ndarray:
     highest = maximum_filter1d(sharpness, 2 * context - 1, mode="constant")
     closed = grey_closing(sharpness, Constants.lull_rows, mode="mirror")
     return _over(closed, highest) | _over(closed[::-1], highest[::-1])[::-1]
+
+
+def lulls(scores: np.ndarray, over: np.ndarray, threshold: float) -> np.ndarray:
+    """The rows that seem `over`, but lie between two parts of one fault with its score as high."""
+    found = np.zeros(len(scores), bool)
+    for start, stop in zip(*stretches(scores > threshold), strict=True):
+        own = scores[start:stop]
+        parts = own * ~over[start:stop]
+        sides = np.minimum(np.maximum.accumulate(parts), np.maximum.accumulate(parts[::-1])[::-1])
+        found[start:stop] = (sides > 0) & (own >= Constants.held_share * sides)
+    return found

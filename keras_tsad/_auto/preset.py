@@ -61,6 +61,8 @@ _FEWEST_WINDOW_ROWS = 8
 class Constants:
     # Each lag of the inputs needs this many training rows to be told from noise.
     rows_per_lag: int = 20
+    # In a scan, a shape must recur at this many other places to count as normal.
+    neighbours_in_a_scan: int = 4
 
 
 class AutoPreset(Preset):
@@ -69,13 +71,12 @@ class AutoPreset(Preset):
     Its members are the user's networks.
 
     Attributes:
-        min_neighbours: See `CalibrationData`.
-        settles: See `Hints`.
+        has_faults: Whether its training rows are those of a scan. A lasting change among them is
+            then a fault, and not the new normal.
         findings: The transforms that planning adapted, with their outputs, until a fit takes them.
     """
 
-    min_neighbours = 1
-    settles = expects = True
+    has_faults, expects = False, True
 
     def __init__(
         self,
@@ -162,7 +163,7 @@ class AutoPreset(Preset):
 
     def _hints(self, rows: Rows) -> Hints:
         kinds = self._choices.roles.kinds_by_column(rows.columns, rows.sensors)
-        return Hints(kinds, self._choices.holidays.listed(rows.timing)[0], self.settles)
+        return Hints(kinds, self._choices.holidays.listed(rows.timing)[0], not self.has_faults)
 
     def take_findings_of(self, planner: Self) -> None:
         self.findings = planner.findings
@@ -261,7 +262,8 @@ class AutoPreset(Preset):
     def _validation(self, pipeline: Pipeline, recipe: Recipe, series: Series) -> Validation:
         rows, combiner = series.rows, pipeline.combiner
         signs = self._choices.roles.signs(rows.columns, rows.sensors)
-        numbers, data = calibration_data(series, signs, self.seed, self.min_neighbours)
+        neighbours = Constants.neighbours_in_a_scan if self.has_faults else 1
+        numbers, data = calibration_data(series, signs, self.seed, neighbours)
         views = CrossValidation(
             weighted_sum_of(pipeline),
             combiner if isinstance(combiner, LearnedCombiner) else None,
@@ -269,6 +271,7 @@ class AutoPreset(Preset):
             floor=recipe.floor,
             numbers=numbers,
             lags=recipe.lags,
+            has_faults=self.has_faults,
         )
         if not isinstance(pipeline, DistributionPipeline):
             return views

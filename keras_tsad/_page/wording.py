@@ -62,7 +62,7 @@ def _dismissal(found: Findings, event: Event, command: str | None) -> str | None
 def of_event(
     found: Findings, event: Event, lines: pd.DataFrame, command: str | None
 ) -> dict[str, object]:
-    """`lines` are its rows of `explain`. Stamps are left to the page, which knows the local time."""
+    """`lines` are its rows of `explain`. `command` is as for `write_page`."""
     duration = event.duration(found.step)
     if isinstance(duration, pd.Timedelta) and (found.step or 0) >= 59:
         duration = duration.round("min")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from keras_tsad._combining.learned import LearnedCombiner
@@ -37,6 +39,9 @@ class Constants:
     spike_margin: float = 3
     # and higher than this many habitual peaks.
     spike_over_habit: float = 1.6
+    # In a scan, what stands this many times higher than the habitual peaks sets no view's scale.
+    # With less, real series' rare but harmless stretches raise many alarms.
+    fault_over_habit: float = 3.5
 
 
 def _gross_incidents(data: CalibrationData, floor: float) -> np.ndarray:
@@ -58,6 +63,7 @@ class CrossValidation(Validation):
         floor: An error of this size counts as noise.
         numbers: Those of the data's rows among the rows of the fit.
         lags: A run's first rows lack the inputs that would explain them, which is no incident.
+        has_faults: Whether the rows are those of a scan.
     """
 
     def __init__(
@@ -69,6 +75,7 @@ class CrossValidation(Validation):
         floor: float,
         numbers: np.ndarray,
         lags: int,
+        has_faults: bool = False,
     ) -> None:
         self._combiner, self._learned, self._terms = combiner, learned, combiner.formula.terms
         self.data = data.without(_gross_incidents(data, floor))
@@ -79,14 +86,32 @@ class CrossValidation(Validation):
         self._adapted: dict[Scorer, np.ndarray] = {}
         self._scores: np.ndarray | None = None
         combiner.directions.assign(data.directions)
-        in_threads(self._adapt_scorer, combiner.formula.scorers)
+        scorers = combiner.formula.scorers
+        errors = in_threads(partial(self._adapt_scorer, kept=has_faults), scorers)
+        if has_faults and not self._adapted and (faults := self._clear_faults()).any():
+            self.data = self.data.without(faults | ((self.data.clean == 0) & (self.data.age >= 0)))
+            for scorer, own in zip(scorers, errors, strict=True):
+                self._adapt_scales(scorer, own)
 
-    def _adapt_scorer(self, scorer: Scorer) -> None:
+    def _adapt_scorer(self, scorer: Scorer, kept: bool) -> np.ndarray:
+        """Its errors, if they are to be `kept`. Those of all scorers take much memory."""
         errors = scorer.adapt(self.data)
         if scorer.learns:
             self._adapted[scorer] = errors
         else:
             self._adapt_scales(scorer, errors)
+        return errors if kept else errors[:0].copy()
+
+    def _clear_faults(self) -> np.ndarray:
+        """Faults on over 1% of the rows have set the scales, so their height on those says nothing.
+
+        Long views spread brief ones over so many rows that only the short views show them.
+        """
+        terms = list(enumerate(self._terms))
+        total = np.sum([term.weight * self._evidence[n] for n, term in terms], axis=0)
+        short = [self._peaks[n] for n, term in terms if term.span <= Scorer.present_rows]
+        found = [incident_rows(x, over_habit=Constants.fault_over_habit) for x in (total, *short)]
+        return np.any(found, axis=0)
 
     def _adapt_scales(self, scorer: Scorer, errors: np.ndarray) -> None:
         data = self.data

@@ -116,7 +116,8 @@ def _settled(column: pd.Series, texts: list[str], dayfirst: bool | None) -> pd.I
     written_dates, written_times = zip(*map(split_stamp, texts), strict=True)
     time_codes, clocks = pd.factorize(np.array(written_times, object))
     seconds, offsets = np.array([time_of_day(clock) for clock in clocks])[time_codes].T
-    zoned = np.isnan(offsets).mean() < 0.5
+    # Most rows decide whether stamps have offsets, and in a tie the first.
+    zoned = np.isnan(np.append(offsets, offsets[0])).mean() < 0.5
     _refuse_gaps(column, np.isnan(seconds) | (seconds > 86_400) | (np.isnan(offsets) == zoned))
     codes, distinct = pd.factorize(np.array(written_dates, object))
     seconds = seconds - np.nan_to_num(offsets)

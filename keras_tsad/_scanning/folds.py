@@ -1,4 +1,4 @@
-"""`scan`: the anomalies of one series that has no clean part to train on."""
+"""Scanning with any detector: each stretch is judged by a copy that learned from the others."""
 
 from __future__ import annotations
 
@@ -8,15 +8,14 @@ from typing import Any
 
 import keras
 import numpy as np
-import pandas as pd
 
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._auto.preset import AutoPreset
 from keras_tsad._constants import tunable
 from keras_tsad._pool import Pool
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.scoring import score_run, times_for
+from keras_tsad._scanning.learning import expect_faults, training_runs
 from keras_tsad._series.categories import Categories
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.runs import Run
@@ -34,8 +33,6 @@ class Constants:
     rounds: int = 3
     # A fault of this share of the rows cannot lie both in a stretch and in what its model learns.
     margin: float = 0.1
-    # A shape must recur at this many other places to count as normal.
-    min_neighbours: int = 4
     # What stands out is this many times higher than the habitual peaks,
     suspect_over_habit: float = 1.5
     # and a round leaves out at most this many more such places,
@@ -44,31 +41,11 @@ class Constants:
     most_left_out: float = 0.5
 
 
-def _with_every_sensor(run: Run, allowed: np.ndarray) -> Run:
-    """A sensor with no value in these rows is taken to rest at its median there."""
-    absent = [at for at in range(run.sensors) if np.isnan(run.column(at)[allowed]).all()]
-    if not absent:
-        return run
-    values = run.rows()
-    for at in absent:
-        if len(known := values[~np.isnan(values[:, at]), at]):
-            values[:, at] = np.median(known)
-    table = values if run.index is None else pd.DataFrame(values, run.index, run.columns)
-    return dataclasses.replace(run, table=table)
-
-
-def _expect_faults(model: Detector) -> None:
-    """Among its training rows. So a lasting change there is one, and not the new normal."""
-    if isinstance(model.internals, AutoPreset):
-        model.internals.min_neighbours, model.internals.settles = Constants.min_neighbours, False
-
-
 def _fit(
     run: Run, allowed: np.ndarray, recipe: dict[str, Any], pool: Pool, categories: Categories
 ) -> Fitted:
     """Only the result's plain values outlast the next call: its model may be used again."""
-    run = _with_every_sensor(run, allowed)
-    parts = [run.part(start, stop).table for start, stop in zip(*stretches(allowed), strict=True)]
+    parts = training_runs(run, allowed)
     with silenced():  # Incidents among the training rows are expected here.
         return pool.fit(recipe, parts, categories=categories, verbose=0).internals.fitted()
 
@@ -80,14 +57,11 @@ def _away_from(start: int, stop: int, rows: int) -> np.ndarray:
 
 
 def _new_suspects(scores: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The rows around the few highest excursions, which no model should take for normal."""
+    """The rows around the few highest excursions of the scores, unless they are `known`."""
     found = np.zeros(len(scores), bool)
-    spans = zip(
-        *stretches(incident_rows(scores, over_habit=Constants.suspect_over_habit)), strict=True
-    )
-    for start, stop in sorted(spans, key=lambda span: -scores[slice(*span)].max())[
-        : Constants.most_suspects
-    ]:
+    high = incident_rows(scores, over_habit=Constants.suspect_over_habit)
+    spans = sorted(zip(*stretches(high), strict=True), key=lambda s: -scores[slice(*s)].max())
+    for start, stop in spans[: Constants.most_suspects]:
         found[start:stop] = not known[start:stop].any()
     return found
 
@@ -133,7 +107,7 @@ def score(
 ) -> tuple[Fitted, Signals]:
     """In rounds, each without the rows that have stood out so far: faults hide their like."""
     recipe = keras.saving.serialize_keras_object(pattern)
-    pool = Pool(_expect_faults)
+    pool = Pool(expect_faults)
     borders = np.linspace(0, len(run), Constants.stretches + 1).astype(int).tolist()
     models: dict[int, Fitted] = {}
     parts: dict[int, Signals] = {}

@@ -64,20 +64,20 @@ def outages(values: np.ndarray) -> list[tuple[int, int, float]]:
     # A frozen stretch begins with the reading that is then repeated. A missing one does not.
     starts = starts - known[starts]
     lengths = stops - starts
-    long = lengths >= (limit := _limit(stops - starts - 1))
-    moves, others = (
-        np.count_nonzero(~rests),
-        known.sum() - np.sum(lengths[long] * known[stops[long] - 1]),
-    )
+    long = lengths >= (limit := _limit(lengths - 1))
+    others = known.sum() - np.sum(lengths[long] * known[stops[long] - 1]) + long.sum()
+    moving = min(np.count_nonzero(~rests) / max(others, 1), 1)
+    # A sensor that is rounded so coarsely that it often repeats can rest long at a turning point.
+    long = lengths >= (limit := limit / moving**2)
     if (
-        moves < Resting.lively_share * others
+        moving < Resting.lively_share
         or long.sum() > Constants.most_outages
         or lengths[long].sum() > Constants.most_share * len(values)
         or _is_scheduled(starts[long])
     ):
         return []
     return [
-        (int(a), int(b), float(b - a) / limit)
+        (int(a), int(b), float((b - a) / limit))
         for a, b in zip(starts[long], stops[long], strict=True)
     ]
 

@@ -33,7 +33,7 @@ BLANK = (
 def _pattern(detector: Detector | None, seed: int | None, options: dict[str, Any]) -> Detector:
     """`options` are those for `AutoDetector` that were given."""
     if detector is None:
-        # A network would take most of the time, and learn the faults of the other stretches.
+        # A network would take most of the time, and learn the faults.
         return AutoDetector(network=False, seed=seed, **options)
     if not isinstance(detector, Detector) or detector.built:
         raise ValueError(
@@ -61,15 +61,16 @@ def scan(
 ) -> Report:
     """Find the anomalies of one finished series, in hindsight. Events are ranked, highest first.
 
-    Each quarter is judged by a detector that learned from the rest of the series, less a
-    tenth of it on either side, and less what stood out in earlier rounds.
+    One `AutoDetector` learns from all the rows, and compares each stretch with the rest of the
+    series.
 
     Args:
         x: A DataFrame, a Series, an array, or the path of a file that `read_series` reads.
         verbose: 0 shows no progress bar. One appears only in a terminal or a notebook.
         seed, inputs, direction, holidays, kinds, min_change, false_alarm_rate: See `AutoDetector`.
         detector: An unfitted detector, as the pattern for those that are fitted. It is left as it
-            is. By default, `AutoDetector(network=False)`. If it has no seed, it takes `seed`.
+            is. If it has no seed, it takes `seed`. With any other than an `AutoDetector`, or with
+            a network of yours, each quarter is judged by a copy that learned from the others.
     """
     if is_list_of_runs(x):
         raise ValueError("`scan` takes one series. Scan each by itself, or join them by time.")
@@ -94,11 +95,12 @@ def scan(
     if typical.rules.idle:
         mark_outages(run, signals, typical.threshold, typical.unwatched)
     labels: Any = range(len(run)) if run.index is None else run.index
-    _, flags, events = raise_alarms(AlarmState(), signals, labels, typical.policy, hindsight=True)
+    policy = dataclasses.replace(typical.policy, joins_lulls=True)
+    _, flags, events = raise_alarms(AlarmState(), signals, labels, policy, hindsight=True)
     times = times_of(run.index)
     timing = None if times is None else Timing.of([times.seconds], run.index)
     found = typical.findings(run, signals, flags, events, hindsight=True)
-    found = dataclasses.replace(found, timing=timing, has_model=False).ranked()
+    found = dataclasses.replace(found, policy=policy, timing=timing, has_model=False).ranked()
     if found.is_blank:
         warn(BLANK)
     return Report(found)

@@ -137,6 +137,8 @@ def fit(arguments: Namespace) -> None:
     with redirect_stdout(sys.stderr):
         rows = runs if len(runs) > 1 else runs[0]
         model.fit(rows, epochs=arguments.epochs, verbose=0 if arguments.quiet else 2)
+    for path, run in zip(arguments.file, runs, strict=True):
+        _output.print_overview(path, run)
     _save(model, arguments.output)
 
 
@@ -149,8 +151,8 @@ def _check_results(inputs: list[str], arguments: Namespace) -> None:
 def detect(arguments: Namespace) -> None:
     _check_results([arguments.saved, arguments.file], arguments)
     model = load(arguments.saved)
-    report = model.detect(sensors_for(model, arguments)[0], hindsight=arguments.hindsight)
-    _output.deliver(report, arguments)
+    rows = sensors_for(model, arguments)[0]
+    _output.deliver(model.detect(rows, hindsight=arguments.hindsight), rows, arguments)
 
 
 def scan(arguments: Namespace) -> None:
@@ -160,7 +162,8 @@ def scan(arguments: Namespace) -> None:
     if constant_columns(rows.drop(columns=arguments.inputs or [], errors="ignore")).all():
         # A script would take the status 0 and no events for an all-clear.
         raise ValueError(f"Cannot scan {arguments.file}. {_scanning.BLANK}")
-    _output.deliver(_scanning.scan(rows, verbose=int(not arguments.quiet), **settings), arguments)
+    report = _scanning.scan(rows, verbose=int(not arguments.quiet), **settings)
+    _output.deliver(report, rows, arguments)
 
 
 def evaluate(arguments: Namespace) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import zipfile
 from argparse import Namespace
 from pathlib import Path
@@ -15,8 +14,6 @@ from keras_tsad._files import check_writable
 from keras_tsad._reading.tables import read_table
 from keras_tsad._runtime.storage import saved_config
 from keras_tsad._series.categories import with_text
-from keras_tsad._series.overview import overview
-from keras_tsad._terminal import printable
 from keras_tsad.cli._parser import READ_OPTIONS
 
 
@@ -34,10 +31,7 @@ def load(path: str, *, whole: bool = False) -> models.Detector:
 def read(path: str, arguments: Namespace, **more: Any) -> Any:
     options = {name: getattr(arguments, name) for name in READ_OPTIONS}
     given = {name: value for name, value in options.items() if value is not None}
-    sensors, labels = read_table(path, **{**given, **more})
-    if not getattr(arguments, "quiet", False):
-        print(printable(f"Read {path}: {overview(sensors)}"), file=sys.stderr, flush=True)
-    return sensors, labels
+    return read_table(path, **{**given, **more})
 
 
 def check_outputs(inputs: list[Any], *outputs: str | None) -> None:

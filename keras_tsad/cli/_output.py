@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._files import atomic_path
+from keras_tsad._series.overview import overview
 from keras_tsad._terminal import printable
 from keras_tsad.cli._parser import READ_OPTIONS
 from keras_tsad.report import Report
@@ -63,8 +64,13 @@ def _dismiss_command(arguments: Namespace) -> str | None:
     return shlex.join(words)
 
 
-def deliver(report: Report, arguments: Namespace) -> None:
-    """Write the files that were asked for, and print the events."""
+def print_overview(path: str, rows: pd.DataFrame) -> None:
+    """Once the work is done, so that a mistake still gives one line."""
+    print(printable(f"Read {path}: {overview(rows)}"), file=sys.stderr, flush=True)
+
+
+def deliver(report: Report, rows: pd.DataFrame, arguments: Namespace) -> None:
+    """Write the files that were asked for, and print what was read and the events."""
     if arguments.output:
         write_scores(report, arguments.output)
     if arguments.plot:
@@ -72,6 +78,7 @@ def deliver(report: Report, arguments: Namespace) -> None:
     if arguments.html:
         title = Path(arguments.file).name
         report.to_html(arguments.html, title=title, dismiss_command=_dismiss_command(arguments))
+    print_overview(arguments.file, rows)
     if arguments.json:
         print_json(report.events.to_dict("records"))
     elif arguments.output:

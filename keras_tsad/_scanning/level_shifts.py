@@ -1,0 +1,53 @@
+"""Finding the stretches at another level before the fit, which would take them for normal."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from keras_tsad._constants import tunable
+from keras_tsad._series.incidents import incident_rows
+from keras_tsad._series.missing import fill_forward
+from keras_tsad._series.runs import Run
+from keras_tsad.metrics._inputs import stretches
+
+
+@tunable
+class Constants:
+    # A sensor's level is its mean over one part in this many of the rows. A fit copes with less.
+    level_parts: int = 40
+    # A shift lasts this many such parts, unlike the trace that a spike leaves in the mean,
+    shortest_shift: float = 1.2
+    # and this share of it comes within one part. A season's does not.
+    abrupt_share: float = 0.6
+    # If the sensors together shift on this share of the rows, shifts are the way of the series.
+    most_left_out: float = 0.5
+
+
+def _shifts(values: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import uniform_filter1d
+
+    size, found = max(len(values) // Constants.level_parts, 2), np.zeros(len(values), bool)
+    if np.mean(np.diff(values) != 0) < 0.5:
+        return found  # A switch or a set point shifts as a matter of course.
+    level, half = uniform_filter1d(values - np.median(values), size, mode="mirror"), size // 2
+    distances = np.abs(level - np.median(level))
+    for start, stop in zip(*stretches(incident_rows(distances)), strict=True):
+        own = distances[start:stop]
+        first, last = start + np.flatnonzero(own > own.max() / 2)[[0, -1]]
+        if last - first < Constants.shortest_shift * size:
+            continue
+        edges = (first + half, first - half - 1), (last - half, last + half + 1)
+        steps = [distances[a] - distances[b] for a, b in edges if 0 <= b < len(values)]
+        if steps and min(steps) > Constants.abrupt_share * np.median(distances[first : last + 1]):
+            found[max(first - half, 0) : last + half + 1] = True
+    return found
+
+
+def shifted_rows(run: Run, inputs: list[int]) -> np.ndarray:
+    """Where a sensor has stepped to another level for a while. Scores show only the steps."""
+    found = np.zeros(len(run), bool)
+    for at in set(range(run.sensors)) - set(inputs):
+        if not np.isnan(column := run.column(at)[:, None].copy()).all():
+            fill_forward(column, np.nanmedian(column, axis=0))
+            found |= _shifts(column[:, 0])
+    return found & (found.mean() < Constants.most_left_out)
