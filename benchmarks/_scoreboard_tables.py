@@ -135,17 +135,16 @@ def scanning() -> str:
     found, known = _runner.load("scanning"), _series("development").set_index(["detector", "file"])
     for name in (HINDSIGHT, "random"):
         found[name] = known["vus_pr"][name][found["series"]].to_numpy()
-    rows = [
-        [
-            name,
-            len(own),
-            *own[["vus_pr", HINDSIGHT, "random", "event_f1"]].mean(),
-            f"{own['normal_rows'].mean():.2%}",
-        ]
+    rankings = [
+        [name, len(own), *own[["vus_pr", HINDSIGHT, "random"]].mean()]
         for name, own in found.groupby("group")
     ]
-    names = ["`scan`", "`AutoDetector` in hindsight", "random", "event F1", "normal rows"]
-    return table(["group", "series", *names], rows)
+    for row, (_, own) in zip(rankings, found.groupby("group"), strict=True):
+        row += [f"{own['event_f1'].mean():.2f}", f"{own['events_caught'].mean():.0%}"]
+        row += [f"{own['normal_rows'].mean():.2%}", f"{own['kept'].sum() / own['top'].sum():.0%}"]
+    names = ["`scan`", "`AutoDetector` in hindsight", "random", "event F1", "events caught"]
+    summary = f"In all, {found['kept'].sum():,} of {found['top'].sum():,} top events are kept."
+    return f"{table(['group', 'series', *names, 'normal rows', 'kept'], rankings)}\n\n{summary}"
 
 
 def situations() -> str:

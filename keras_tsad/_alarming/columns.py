@@ -116,6 +116,10 @@ def _limits(
         following, lasting = follow(state.following, own, outside, policy)
         shared = np.minimum(lasting[:, :1], lasting * Constants.shared_rise**levels.power)
         lasting = np.maximum(lasting, shared)
+        if policy.whole_events:
+            # While the score stays above the threshold, its limit is that of the first such row.
+            rows = _latest(np.roll(scores, 1, axis=0) <= policy.threshold, 0)
+            lasting = np.minimum(lasting, np.take_along_axis(lasting, rows, axis=0))
         state, rise = replace(state, following=following), lasting[:, 0] / policy.threshold
     if kept := limits.remembered_scores(rules):
         recent = np.concatenate([state.scores, scores])
@@ -138,7 +142,7 @@ def _limits(
                     state.present[:, column], sharpness[:, column], policy.context
                 )
             )
-            if policy.joins_lulls:
+            if policy.whole_events:
                 over[:, column] &= ~release.lulls(
                     scores[:, column], over[:, column], policy.threshold
                 )

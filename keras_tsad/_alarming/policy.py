@@ -29,8 +29,8 @@ class AlarmPolicy:
         dismissed: The events whose like raises no alarm.
         spreads: The range of what is scored of each sensor, in its units; 0 if it has none.
         expects, has_band: Whether the signals have expected values, and a band around them.
-        joins_lulls: For a scan, whose model has learned some of each fault: `release` would end an
-            alarm wherever the newest rows resemble that.
+        whole_events: For a scan. A fault then does not raise its own limit, and `release` does not
+            end it wherever its newest rows resemble what the model has learned of it.
     """
 
     threshold: float
@@ -41,7 +41,7 @@ class AlarmPolicy:
     spreads: np.ndarray = field(default_factory=lambda: np.empty(0))
     expects: bool = False
     has_band: bool = False
-    joins_lulls: bool = False
+    whole_events: bool = False
 
     @property
     def power(self) -> float:

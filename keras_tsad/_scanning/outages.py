@@ -28,6 +28,8 @@ class Constants:
     scheduled_share: float = 0.7
     # An interval is even within this share of the usual one.
     schedule_tolerance: float = 0.1
+    # A switch cycles steadily if nine in ten of its phases are under this many median ones.
+    steady_ratio: float = 2
     # An outage scores up to this many thresholds, so that large faults still rank first.
     most_thresholds: float = 2.0
     # It counts as this many band widths off: ahead of a switch as a cause, but short of critical.
@@ -51,6 +53,23 @@ def _is_scheduled(starts: np.ndarray) -> bool:
     return bool(even.mean() >= Constants.scheduled_share)
 
 
+def _stuck(switch: np.ndarray) -> list[tuple[int, int, float]]:
+    """Where one that cycles steadily, as a pump's does, has stayed far longer in one state."""
+    found = []
+    for state in (switch == switch[0], switch != switch[0]):
+        starts, stops = stretches(state)
+        middle, high = np.quantile(lengths := stops - starts, [0.5, 0.9])
+        if len(lengths) >= Resting.fewest_events and high < Constants.steady_ratio * middle:
+            limit = max(Resting.margin * high, Resting.shortest_limit)
+            found += _spans(starts, stops, limit)
+    return found if len(found) <= Constants.ordinary_rank else []
+
+
+def _spans(starts: np.ndarray, stops: np.ndarray, limit: float) -> list[tuple[int, int, float]]:
+    pairs = zip(starts.tolist(), stops.tolist(), strict=True)
+    return [(a, b, float((b - a) / limit)) for a, b in pairs if b - a >= limit]
+
+
 def outages(values: np.ndarray) -> list[tuple[int, int, float]]:
     """The start and the stop of each, and its length over that of a rest which is just too long.
 
@@ -59,6 +78,8 @@ def outages(values: np.ndarray) -> list[tuple[int, int, float]]:
     """
     known = ~np.isnan(values)
     held = values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
+    if len(np.unique(held)) == 2:
+        return _stuck(held)
     rests = np.append(False, held[1:] == held[:-1])
     starts, stops = stretches(rests)
     # A frozen stretch begins with the reading that is then repeated. A missing one does not.
@@ -76,10 +97,7 @@ def outages(values: np.ndarray) -> list[tuple[int, int, float]]:
         or _is_scheduled(starts[long])
     ):
         return []
-    return [
-        (int(a), int(b), float((b - a) / limit))
-        for a, b in zip(starts[long], stops[long], strict=True)
-    ]
+    return _spans(starts, stops, limit)
 
 
 def mark_outages(run: Run, signals: Signals, threshold: float, unwatched: Collection[int]) -> None:

@@ -95,7 +95,7 @@ def scan(
     if typical.rules.idle:
         mark_outages(run, signals, typical.threshold, typical.unwatched)
     labels: Any = range(len(run)) if run.index is None else run.index
-    policy = dataclasses.replace(typical.policy, joins_lulls=True)
+    policy = dataclasses.replace(typical.policy, whole_events=True)
     _, flags, events = raise_alarms(AlarmState(), signals, labels, policy, hindsight=True)
     times = times_of(run.index)
     timing = None if times is None else Timing.of([times.seconds], run.index)

@@ -16,6 +16,7 @@ from keras_tsad._pool import new_like
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.scoring import score_run, times_for
+from keras_tsad._scanning import quiet_sensors
 from keras_tsad._scanning.learning import expect_faults, training_runs
 from keras_tsad._scanning.level_shifts import shifted_rows
 from keras_tsad._series.categories import Categories
@@ -35,20 +36,33 @@ def suits(pattern: Detector) -> bool:
     return plain and pattern.compute_dtype == "float32"
 
 
+def _fit_and_score(
+    run: Run, inputs: list[int], pattern: Detector, categories: Categories
+) -> tuple[Fitted, Signals]:
+    expect_faults(model := new_like(pattern))
+    allowed = ~shifted_rows(run, inputs)
+    with silenced():  # Incidents among the training rows are expected here.
+        rows = model.internals.gathered(training_runs(run, allowed), None, _VALIDATION_SPLIT)
+        model.fit(dataclasses.replace(rows, categories=categories), verbose=0)
+    fitted = model.internals.fitted()
+    times, numbers = times_for(fitted, run), np.cumsum(allowed) - 1
+    if times is not None and rows.times is not None and len(rows.times) > allowed.sum():
+        numbers = np.searchsorted(rows.times[:, 0], times.seconds[:, 0])  # Gaps were bridged.
+    own, past = dataclasses.replace(fitted, training_rows=numbers), Past.empty(run.sensors)
+    return fitted, score_run(own, run, past, times, explain=True, hindsight=True).signals
+
+
 def score(
     run: Run, pattern: Detector, categories: Categories, verbose: bool
 ) -> tuple[Fitted, Signals]:
-    expect_faults(model := new_like(pattern))
     names = set(map(str, pattern.internals.inputs))
-    allowed = ~shifted_rows(run, [at for at in range(run.sensors) if str(run.name_of(at)) in names])
-    with progress_bar(total=2, wanted=verbose, desc="Scanning", leave=False) as progress:
-        with silenced():  # Incidents among the training rows are expected here.
-            rows = model.internals.gathered(training_runs(run, allowed), None, _VALIDATION_SPLIT)
-            model.fit(dataclasses.replace(rows, categories=categories), verbose=0)
-        progress.update()
-        fitted = model.internals.fitted()
-        times, numbers = times_for(fitted, run), np.cumsum(allowed) - 1
-        if times is not None and rows.times is not None and len(rows.times) > allowed.sum():
-            numbers = np.searchsorted(rows.times[:, 0], times.seconds[:, 0])  # Gaps were bridged.
-        own, past = dataclasses.replace(fitted, training_rows=numbers), Past.empty(run.sensors)
-        return fitted, score_run(own, run, past, times, explain=True, hindsight=True).signals
+    inputs = [at for at in range(run.sensors) if str(run.name_of(at)) in names]
+    groups = quiet_sensors.groups_of(run, inputs)
+    found, *others = (
+        _fit_and_score(quiet_sensors.with_only(run, own + inputs), inputs, pattern, categories)
+        for own in progress_bar(groups, wanted=verbose, desc="Scanning", leave=False)
+    )
+    if others:
+        found = quiet_sensors.merged(found, others[0], groups[1])
+    quiet_sensors.expect_as_read(run, found[1], set(range(run.sensors)).difference(inputs, *groups))
+    return found

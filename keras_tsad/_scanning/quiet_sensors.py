@@ -1,0 +1,104 @@
+"""Judging switches and mostly-zero sensors apart from the others.
+
+Each move of such a sensor is huge beside its usual stillness. In one model, it would outrank the
+others' faults, and raise the threshold above them.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from keras_tsad._alarming.signals import Signals
+from keras_tsad._constants import tunable
+from keras_tsad._runtime.fitted import Fitted
+from keras_tsad._series.runs import Run
+
+
+@tunable
+class Constants:
+    # A sensor is quiet if it has one value on this share of the rows. A lamp's light has less.
+    quiet_share: float = 0.8
+    # A switch that turns more often than this is doing its job. Once on and off may be an alarm.
+    rare_turns: int = 2
+    # By themselves, quiet sensors score at most this many thresholds,
+    most_thresholds: float = 2.0
+    # and come near that with this power of their own score.
+    approach: float = 0.25
+
+
+def groups_of(run: Run, inputs: Collection[int]) -> list[list[int]]:
+    """The sensors to judge together: the lively ones, and then any quiet ones.
+
+    Beside others, a switch that turns back and forth is in no group: both its values are normal.
+    """
+    lively, quiet, switches, constant = [], [], [], []
+    for at in sorted(set(range(run.sensors)) - set(inputs)):
+        known = (values := run.column(at))[~np.isnan(values)]
+        counts, turns = np.unique(known, return_counts=True)[1], np.count_nonzero(np.diff(known))
+        if len(counts) < 2:
+            constant.append(at)
+        elif len(counts) == 2 and turns > Constants.rare_turns:
+            switches.append(at)
+        elif len(counts) == 2 or counts.max() > Constants.quiet_share * len(known):
+            quiet.append(at)
+        else:
+            lively.append(at)
+    first, *others = [own for own in (lively, quiet) if own] or [switches]
+    return [first + constant, *others]
+
+
+def with_only(run: Run, sensors: Collection[int]) -> Run:
+    """The others are held at one value, so that they keep their places and say nothing."""
+    if len(sensors) == run.sensors:
+        return run
+    values = run.rows()
+    for at in set(range(run.sensors)) - set(sensors):
+        values[:, at] = np.nan_to_num(np.fmin.reduce(values[:, at]))
+    table = values if run.index is None else pd.DataFrame(values, run.index, run.columns)
+    return dataclasses.replace(run, table=table)
+
+
+def _compressed(scores: np.ndarray) -> np.ndarray:
+    """In thresholds."""
+    room = Constants.most_thresholds - 1
+    return np.minimum(scores, 1 + room - room / np.maximum(scores, 1) ** Constants.approach)
+
+
+def merged(
+    main: tuple[Fitted, Signals], other: tuple[Fitted, Signals], quiet: list[int]
+) -> tuple[Fitted, Signals]:
+    """The `main` result, with the `other` for the `quiet` sensors.
+
+    Either score can raise an alarm. They then add up, so that a fault which shows in both leads.
+    """
+    (model, signals), (own_model, own) = main, other
+    scores = model.threshold * _compressed(own.scores / own_model.threshold)
+    parts = signals.contributions + own.contributions * (scores / (own.scores + 1e-20))[:, None]
+    for name, values in vars(signals).items():
+        if values is not None and values.ndim == 2:
+            values[:, quiet] = getattr(own, name)[:, quiet]
+    alone = _compressed(own.sensor_scores[:, quiet] / own_model.threshold)
+    signals.sensor_scores[:, quiet] = model.threshold * alone
+    higher = np.maximum(signals.scores, scores)
+    signals.scores[:] = np.where(higher > model.threshold, signals.scores + scores, higher)
+    signals.contributions[:] = parts * (signals.scores / (parts.sum(axis=1) + 1e-20))[:, None]
+    present = own.present * (model.norms.levels.sharp / own_model.norms.levels.sharp)
+    signals.present[:] = np.maximum(signals.present, present * (scores > model.threshold))
+    is_quiet = np.isin(np.arange(model.sensors), quiet)
+    ranges = np.where(is_quiet, own_model.norms.ranges, model.norms.ranges)
+    spreads = np.where(is_quiet, own_model.spreads, model.spreads)
+    norms = dataclasses.replace(model.norms, ranges=ranges)
+    return dataclasses.replace(model, norms=norms, spreads=spreads), signals
+
+
+def expect_as_read(run: Run, signals: Signals, sensors: Collection[int]) -> None:
+    """For those in no group, either of whose values is normal."""
+    for at in sensors if signals.expected is not None else ():
+        values = run.column(at)
+        normal = {"lower": np.nanmin(values), "upper": np.nanmax(values)}
+        for name, value in {"expected": values, "reference": values, **normal}.items():
+            getattr(signals, name)[:, at] = value
