@@ -156,8 +156,9 @@ def tuning_with_labels() -> str:
     lines = [[name, len(own), *own[names].mean()] for name, own in groups]
     gains = found[["best", "ensemble"]].sub(found["default"], axis=0)
     summary = " ".join(
-        f"{label} differs from the default by {own.mean():+.3f} ± {own.sem():.3f} (standard error), "
-        f"and is better on {(own > 0).sum()} series and worse on {(own < 0).sum()}."
+        f"{label} differs from the default by {own.mean():+.3f} ± {own.sem():.3f} "
+        f"(standard error), and is better on {(own > 0).sum()} series and worse on "
+        f"{(own < 0).sum()}."
         for label, own in (("The best trial", gains["best"]), ("The ensemble", gains["ensemble"]))
     )
     header = ["group", "series", "default", "best trial", "`Ensemble` of three", "random"]
