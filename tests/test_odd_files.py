@@ -54,6 +54,12 @@ def test_a_tag_with_no_telling_name_is_announced_and_can_be_overruled(tmp_path):
     assert read(tmp_path, text, tags=False)[0].shape == (2 * ROWS, 2)
 
 
+def test_a_number_may_complete_a_named_tag(tmp_path):
+    table = pd.concat([long_table("site").assign(POC=1), (TABLE + 7).assign(site="south", POC=3)])
+    found, said = read(tmp_path, table.to_csv())
+    assert list(found)[:3] == ["north 1 a", "south 1 a", "south 3 a"] and "'site' and 'POC'" in said
+
+
 def test_whole_numbers_are_only_offered_as_tags(tmp_path):
     text = long_table("Store", (1, 2, 3)).to_csv()
     found, said = read(tmp_path, text)
@@ -117,6 +123,9 @@ CLOCKS = {
     "date and time as digits": stamped(date=written("%Y%m%d"), time=TIMES.hour * 100),
     "named epoch": stamped(created_at=EPOCH),
     "the second is whole": stamped(gps=written(ISO, 8).where(TIMES.hour > 3), device=written(ISO)),
+    "words in the first": stamped(
+        gps=written(ISO, 8).where(TIMES.hour > 3, "no fix"), device=written(ISO)
+    ),
     "the second is finer": stamped(day=DAY, stamp=written(ISO)),
     "the epoch is whole": stamped(gps=written(ISO).where(TIMES.hour > 3), ts=EPOCH),
     "epoch beside": stamped(time=written(ISO), other=EPOCH * 1000 + 7),
@@ -214,6 +223,8 @@ STATIONS = [{"id": 1, "height": 3.5}, {"id": 2, "height": 4.5}]
 DOCUMENTS = {
     "any key": {"count": ROWS, "items": RECORDS},
     "nested": {"response": {"stations": STATIONS, "results": [{"rows": RECORDS}]}},
+    "after a note": [{"page": 1}, RECORDS],
+    "in a lone record": [{"name": "pump", "points": RECORDS}],
     "columns": {"hourly": {key: [one[key] for one in RECORDS] for key in RECORDS[0]}},
     "rows under names": {"columns": list(RECORDS[0]), "data": [[*r.values()] for r in RECORDS]},
 }
@@ -222,6 +233,19 @@ DOCUMENTS = {
 @pytest.mark.parametrize("document", DOCUMENTS.values(), ids=DOCUMENTS)
 def test_json_with_one_table_inside(tmp_path, document):
     assert_clean(read(tmp_path, json.dumps(document))[0], TABLE)
+
+
+def test_json_with_pairs_of_a_time_and_a_value(tmp_path):
+    pairs = list(zip(EPOCH.tolist(), TABLE["a"], strict=True))
+    assert_clean(read(tmp_path, json.dumps({"a": pairs}))[0], TABLE[["a"]])
+
+
+def test_an_unset_clock_and_an_infinite_cell(tmp_path):
+    table = stamped(time=np.where(np.arange(ROWS) == 9, 0, EPOCH))
+    table.loc[20, "a"] = np.inf
+    found, said = read(tmp_path, table.to_csv(index=False))
+    assert found.index.tolist() == TIMES.delete(9).tolist() and found["a"].count() == ROWS - 2
+    assert "data row 10" in said and "infinite" in said
 
 
 def test_text_with_few_values_is_offered_as_an_input(tmp_path):

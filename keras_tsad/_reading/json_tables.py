@@ -30,6 +30,10 @@ _OTHER_LAYOUT = (
 _CELLS_PER_READING = 50
 _LONGEST_NAME = 1000
 _LIST = "a list"
+_Cell = str | int | float | None
+_EARLIEST_EPOCH = 1e8
+# A list that wraps a table holds little else, such as a note on the page.
+_MOST_WRAPPED = 3
 
 
 def is_json(data: bytes) -> bool:
@@ -110,27 +114,32 @@ def _records(records: list[Any]) -> pd.DataFrame:
     return frame
 
 
-def _tables_in(document: dict[str, Any], path: str = "") -> Iterator[tuple[str, Any]]:
-    """Its lists of records and its groups of equally long columns, each with its keys."""
-    lists = {key: own for key, own in document.items() if isinstance(own, list) and len(own) > 1}
-    columns = {key: own for key, own in lists.items() if not isinstance(own[0], dict | list)}
-    if len(columns) > 1 and len(set(map(len, columns.values()))) == 1:
-        yield (
-            path.rstrip("."),
-            [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
-        )
-    for key, own in document.items():
-        if key in lists and isinstance(own[0], dict):
-            yield path + key, own
-        elif key in lists and isinstance(own[0], list) and "columns" in columns:
-            yield (
-                path + key,
-                [dict(zip(map(str, columns["columns"]), row, strict=False)) for row in own],
-            )
-        elif isinstance(own, list) and len(own) == 1 and isinstance(own[0], dict):
-            yield from _tables_in(own[0], f"{path}{key}.")
-        elif isinstance(own, dict):
-            yield from _tables_in(own, f"{path}{key}.")
+def _is_table(rows: Any, kind: Any) -> bool:
+    return isinstance(rows, list) and len(rows) > 1 and all(isinstance(x, kind) for x in rows)
+
+
+def _is_epoch_pair(row: list[Any]) -> bool:
+    return len(row) == 2 and isinstance(row[0], int | float) and row[0] > _EARLIEST_EPOCH
+
+
+def _tables_in(document: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Its tables as lists of records, each after the keys that lead to it."""
+    if _is_table(document, dict):
+        yield path, document
+    elif _is_table(document, list) and all(map(_is_epoch_pair, document)):
+        yield path, [{"time": time, path.rpartition(".")[2] or "value": x} for time, x in document]
+    elif isinstance(document, list):
+        for at, own in enumerate(document[:_MOST_WRAPPED]):
+            yield from _tables_in(own, f"{path}.{at}".lstrip(".") if len(document) > 1 else path)
+    elif isinstance(document, dict):
+        columns = {k: own for k, own in document.items() if _is_table(own, _Cell)}
+        if len(columns) > 1 and len(set(map(len, columns.values()))) == 1:
+            rows = zip(*columns.values(), strict=True)
+            yield path, [dict(zip(columns, row, strict=True)) for row in rows]
+        for key, own in document.items():
+            if "columns" in columns and _is_table(own, list):
+                own = [dict(zip(map(str, columns["columns"]), row, strict=False)) for row in own]
+            yield from _tables_in(own, f"{path}.{key}".lstrip("."))
 
 
 def _is_dated(frame: pd.DataFrame) -> bool:
@@ -140,7 +149,7 @@ def _is_dated(frame: pd.DataFrame) -> bool:
     )
 
 
-def _inner_table(document: dict[str, Any], chosen: str | int | None) -> pd.DataFrame:
+def _inner_table(document: Any, chosen: str | int | None) -> pd.DataFrame:
     """The one that holds readings. Others may describe the stations, the units or the query."""
     tables = {path: _records(records) for path, records in _tables_in(document)}
     if chosen is not None and tables:
@@ -164,10 +173,14 @@ def _inner_table(document: dict[str, Any], chosen: str | int | None) -> pd.DataF
 
 
 def _table(documents: list[Any], chosen: str | int | None) -> pd.DataFrame:
-    if len(documents) > 1 or isinstance(document := documents[0], list):
-        return _records(documents if len(documents) > 1 else documents[0])
-    answer = document.get("data")
-    if document.get("status") == "error" or (isinstance(answer, dict) and "resultType" in answer):
+    document = documents if len(documents) > 1 else documents[0]
+    if isinstance(document, list):
+        wraps = len(document) == 1 and any(_tables_in(document))
+        if not wraps and all(isinstance(one, dict) for one in document):
+            return _records(document)
+    elif document.get("status") == "error" or (
+        isinstance(answer := document.get("data"), dict) and "resultType" in answer
+    ):
         return _prometheus(document)
     return _inner_table(document, chosen)
 

@@ -109,7 +109,8 @@ def is_label(name: Hashable, values: pd.Series) -> bool:
     if not (_LABEL_WORDS.search(words) or words in _LABEL_NAMES):
         return False
     known = values.dropna()
-    return bool((known % 1 == 0).all()) and known.nunique() <= (2 if words == "y" else 32)
+    classes = range(1, 3) if words == "y" else range(33)
+    return bool((known % 1 == 0).all()) and known.nunique() in classes
 
 
 def may_be_label(name: Hashable, values: pd.Series) -> bool:

@@ -62,6 +62,13 @@ class SortedColumns:
             warn(f"Left out the column(s) {named}. The option `keep` makes one a sensor.{offer}")
 
 
+def _finite(name: Hashable, values: pd.Series) -> pd.Series:
+    if not (infinite := np.isinf(values.to_numpy())).any():
+        return values
+    warn(f"Took {infinite.sum()} infinite cell(s) of column {name!r} for missing values.")
+    return values.mask(infinite)
+
+
 def _why_no_sensor(at: int, name: Hashable, values: pd.Series, index: pd.Index | None) -> str:
     if (at == 0 or not isinstance(name, int)) and roles.is_counter(name, values):
         return "a row counter"
@@ -84,7 +91,7 @@ def sort_out(
         name, worded = column.name, roles.worded_labels(column)
         values = as_numbers(column, decimal) if worded is None else worded
         if at in kept and column.dtype.kind not in "mM":
-            found.sensors[at] = _as_categories(column) if values is None else values
+            found.sensors[at] = _as_categories(column) if values is None else _finite(name, values)
         elif values is None and roles.usual_kind(column) == "time":
             found.left_out[name] = "a second clock" if index is not None else "times"
         elif values is None:
@@ -97,7 +104,7 @@ def sort_out(
             if (name, reason) != ("", "empty"):
                 found.left_out[name] = reason
         else:
-            found.sensors[at] = values
+            found.sensors[at] = _finite(name, values)
             if roles.may_be_label(name, values):
                 warn(f"Kept {name!r} as a sensor. If it holds labels, use the option `drop`.")
     return found

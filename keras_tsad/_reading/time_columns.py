@@ -89,6 +89,7 @@ def _best_clock(columns: Columns, places: list[int]) -> int:
     if len(places) == 1:
         return places[0]
     texts = {at: as_text(columns[at]) for at in places}
+    texts = {at: text[text.str.contains(r"\d", na=False)] for at, text in texts.items()}
     most = max(text.count() for text in texts.values())
     distinct = {at: text.nunique() for at, text in texts.items() if text.count() == most}
     return next(at for at in distinct if distinct[at] * _CLEARLY_FINER > max(distinct.values()))

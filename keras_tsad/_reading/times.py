@@ -257,6 +257,12 @@ def from_numbers(column: pd.Series, options: TimeOptions) -> pd.Index:
     Epoch times are instants, in UTC. They say so only if there is a `timezone` to go to.
     """
     _refuse_gaps(column, column.isna())
+    if (usual := column.median()) > _EPOCH_RANGE[0]:
+        # A clock that was not yet set writes 0.
+        stray = ((column < usual / 10) | (column > usual * 10)).to_numpy()
+        _refuse_gaps(
+            column, stray & are_few(stray.sum(), len(column)) & (column[~stray].min() > usual / 2)
+        )
     low, high, whole = column.min(), column.max(), bool((column % 1 == 0).all())
     if (
         whole
