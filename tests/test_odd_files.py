@@ -200,6 +200,12 @@ def test_a_marker_counts_however_it_is_written():
     assert found.iloc[12].isna().all() and found.min().min() > 0
 
 
+def test_a_header_of_mostly_numbers_is_no_row_with_an_odd_cell(tmp_path):
+    table = pd.DataFrame(np.random.default_rng(0).random((ROWS, 4))).assign(Label=0)
+    found, said = read(tmp_path, table.to_csv(index=False))
+    assert (len(found), list(found)) == (ROWS, list("0123")) and "'Label' (labels)" in said
+
+
 def test_a_line_break_in_the_header(tmp_path):
     found, _ = read(tmp_path, TEXT.replace("time,a", 'time,"a\n(°C)"'))
     assert_clean(found, TABLE.rename(columns={"a": "a (°C)"}))

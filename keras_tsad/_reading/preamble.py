@@ -159,6 +159,9 @@ def find_header(sample: Sequence[Sequence[Any]]) -> tuple[list[Hashable] | None,
     if start + 1 < len(rows) and _is_numbering(rows[start], rows[start + 1]):
         return [int(name) if name else "" for name in rows[start]], numbers[start + 1], width
     header = _header_row(rows[:start], [at for at in expected if at or len(expected) == 1])
+    worded = any(kinds[start][at] == "text" for at in expected) and "time" not in kinds[start]
+    if header is None and worded and start + 1 < len(rows):
+        header, start = rows[start], start + 1  # Names may be numbers, as in "0,1,2,Label".
     if header is None or (
         len(sample[numbers[rows.index(header)]]) < width - 1
         and "number" in kinds[rows.index(header)]
