@@ -96,6 +96,20 @@ def test_whole_days_at_zero_are_found_however_often(days):
     assert (report.explain().query("kind == 'stuck'")["observed"] == 0).any()
 
 
+def test_days_near_zero_are_found_although_each_day_swings_as_far():
+    at, random = np.arange(24 * 144), np.random.default_rng(0)
+    rows = pd.Series(6 + 3 * np.sin(2 * np.pi * at / 144) + random.normal(0, 0.3, len(at)))
+    rows[2100:2500] = random.gamma(2, 0.05, 400)
+    flags = tsad.scan(rows, verbose=0).flags
+    assert flags[2100:2500].mean() > 0.9 and flags.sum() < 480
+
+
+def test_a_long_wait_before_the_first_reading_is_no_event():
+    rows = waves()["a"] + 5
+    rows.iloc[:1900] = 0
+    assert tsad.scan(rows, verbose=0).flags[:1800].mean() < 0.05
+
+
 @given(st.integers(0, 99), st.integers(0, 2900), st.integers(40, 100), st.booleans())
 def test_an_outage_is_found_exactly(seed, start, length, missing):
     values = np.random.default_rng(seed).poisson(50, 3000).astype(float)

@@ -26,17 +26,25 @@ class Reweighting:
     So each weight is divided by the square of its view's usual level, and the root mean square of
     the evidence takes the place of its mean.
 
+    Args:
+        training_rows: As in `Fitted`. Rows that the fit left out are then not usual ones.
+
     Attributes:
         least_gains: For each row, the share of its score that it keeps in any case.
     """
 
-    def __init__(self, weights: np.ndarray, rows: int) -> None:
+    def __init__(
+        self, weights: np.ndarray, rows: int, training_rows: np.ndarray | None = None
+    ) -> None:
         self._weights = weights
+        self._usual = (
+            slice(None) if training_rows is None else np.diff(training_rows, prepend=-1) > 0
+        )
         self.evidence = np.zeros((rows, len(weights)), np.float32)
         self.least_gains = np.ones(rows, np.float32)
 
     def gains(self) -> np.ndarray:
-        usual = np.quantile(self.evidence, Constants.usual_quantile, axis=0)
+        usual = np.quantile(self.evidence[self._usual], Constants.usual_quantile, axis=0)
         weights = self._weights / (usual + Constants.least_level) ** 2
         anew = np.sqrt(np.square(self.evidence, dtype=float) @ weights / weights.sum())
         gains = (anew + _QUIET) / (self.evidence @ self._weights + _QUIET)

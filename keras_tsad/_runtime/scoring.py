@@ -185,7 +185,8 @@ def _score_block(
         pieces = list(cut_into_pieces(timing, values, seconds, signals.step_ratios, model.context))
     reweighting = None
     if options["hindsight"] and model.view_weights:
-        reweighting = Reweighting(model.view_weights[-1 if seconds is None else 0], rows)
+        weights = model.view_weights[-1 if seconds is None else 0]
+        reweighting = Reweighting(weights, rows, model.training_rows)
     for piece in pieces:
         signals.warming[first : first + len(piece.new)] = piece.new < model.context - 1
         for own, way in _ways_to_score(model, piece) if measure else ():

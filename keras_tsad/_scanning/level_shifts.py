@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from keras_tsad._alarming.resting import Constants as Resting
 from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.missing import fill_forward
 from keras_tsad._series.runs import Run
+from keras_tsad._series.traits import periods
 from keras_tsad.metrics._inputs import stretches
 
 
@@ -15,6 +19,8 @@ from keras_tsad.metrics._inputs import stretches
 class Constants:
     # A sensor's level is its mean over one part in this many of the rows. A fit copes with less.
     level_parts: int = 40
+    # To hold whole periods, it may be over this many times as many rows.
+    most_widening: float = 4
     # A shift lasts this many such parts, unlike the trace that a spike leaves in the mean,
     shortest_shift: float = 1.2
     # and this share of it comes within one part. A season's does not.
@@ -23,12 +29,11 @@ class Constants:
     most_left_out: float = 0.5
 
 
-def _shifts(values: np.ndarray) -> np.ndarray:
+def _shifts(values: np.ndarray, size: int) -> np.ndarray:
+    """Of the mean over `size` rows."""
     from scipy.ndimage import uniform_filter1d
 
-    size, found = max(len(values) // Constants.level_parts, 2), np.zeros(len(values), bool)
-    if np.mean(np.diff(values) != 0) < 0.5:
-        return found  # A switch or a set point shifts as a matter of course.
+    found = np.zeros(len(values), bool)
     level, half = uniform_filter1d(values - np.median(values), size, mode="mirror"), size // 2
     distances = np.abs(level - np.median(level))
     for start, stop in zip(*stretches(incident_rows(distances)), strict=True):
@@ -47,7 +52,14 @@ def shifted_rows(run: Run, inputs: list[int]) -> np.ndarray:
     """Where a sensor has stepped to another level for a while. Scores show only the steps."""
     found = np.zeros(len(run), bool)
     for at in set(range(run.sensors)) - set(inputs):
-        if not np.isnan(column := run.column(at)[:, None].copy()).all():
-            fill_forward(column, np.nanmedian(column, axis=0))
-            found |= _shifts(column[:, 0])
+        if np.isnan(column := run.column(at)[:, None].copy()).all():
+            continue
+        fill_forward(column, np.nanmedian(column, axis=0))
+        if np.mean(np.diff(column[:, 0]) != 0) < Resting.lively_share:
+            continue  # A switch or a set point shifts as a matter of course.
+        size = max(len(run) // Constants.level_parts, 2)
+        # A mean over less than whole periods swings with them, which would hide a shift.
+        whole = [period * math.ceil(size / period) for period in periods(column)[:1]]
+        for own in {size, *(own for own in whole if own <= Constants.most_widening * size)}:
+            found |= _shifts(column[:, 0], own)
     return found & (found.mean() < Constants.most_left_out)

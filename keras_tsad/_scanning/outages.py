@@ -103,6 +103,8 @@ def outages(values: np.ndarray) -> list[tuple[int, int, float]]:
 def mark_outages(run: Run, signals: Signals, threshold: float, unwatched: Collection[int]) -> None:
     """As rests that are too long, with a score that grows with their length."""
     for sensor in set(range(run.sensors)) - set(unwatched):
+        if signals.rested[:, sensor].max() > len(run) / 2:
+            signals.rested[:, sensor] = 0  # What fills most of the series is its normal state.
         for start, stop, excess in outages(run.column(sensor)):
             rows = slice(start, stop)
             score = threshold * (
