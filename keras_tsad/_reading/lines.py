@@ -17,7 +17,7 @@ import pandas as pd
 from keras_tsad._reading import roles, times
 from keras_tsad._reading.cells import decimal_mark, kind_of, read_cell
 from keras_tsad._reading.encodings import marked_encoding
-from keras_tsad._reading.text import split_lines
+from keras_tsad._reading.text_rows import split_lines
 from keras_tsad._reading.units import in_base
 from keras_tsad._series.categories import Categories
 from keras_tsad._series.runs import Names, match_names

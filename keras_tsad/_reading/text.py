@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import csv
 import io
-import itertools
 import re
 from collections.abc import Hashable
 
@@ -14,8 +12,12 @@ import pandas as pd
 from keras_tsad._reading.cells import DATE, MISSING, decimal_mark, kind_of, written_cells
 from keras_tsad._reading.preamble import SAMPLE_ROWS, find_header, first_steady_line, is_annotation
 from keras_tsad._reading.raw import FormatOptions, RawTable, check_width
-from keras_tsad._reading.refusals import are_few
-from keras_tsad._warnings import warn
+from keras_tsad._reading.text_rows import (
+    BrokenRows,
+    on_single_lines,
+    split_lines,
+    without_broken_rows,
+)
 
 _SAMPLE_BYTES = 4 << 20
 _MOST_PREAMBLE_LINES = 20_000
@@ -23,23 +25,10 @@ _CHUNK_CELLS = 1 << 20
 _BLANK_OR_COMMENT = re.compile(rb'\n(?=[ \t,;|"#])(?:[ \t,;|"]+|#(?!N/A|[A-Z/0]+!)[^\n]*)(?=\n|\Z)')
 # A line in which no cell starts like a number.
 _WORDS_ONLY = rb'\n(?!\d)(?![^\n]*?(?:%s) *"?[-+.]?\d)(?! *"?[-+.]?\d)([^\n]+)'
-_QUOTED_CELL = re.compile(rb'(?<![^,;|\t \n])"(?:[^"]|""){0,10000}+"(?=[,;|\t \n]|\Z)')
 _SPELLINGS = sorted({form(w) for w in MISSING for form in (str.lower, str.upper, str.title)})
 # From 3.1 on, pandas always reads floats exactly, and deprecates the option.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
-
-
-class _BrokenRows(ValueError):
-    """Some rows do not fit the table."""
-
-
-def split_lines(lines: list[str], separator: str) -> list[list[str]]:
-    if separator == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    return [
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines
-    ]
 
 
 def find_separator(lines: list[str]) -> str:
@@ -151,52 +140,14 @@ def _parse(data: bytes, start: int, width: int, separator: str, mark: str) -> pd
         cause = (
             "A quote is never closed" if "EOF inside" in str(error) else "Its rows differ in length"
         )
-        raise _BrokenRows(f"{cause} ({str(error).strip()}). Correct those rows.") from None
+        raise BrokenRows(f"{cause} ({str(error).strip()}). Correct those rows.") from None
     # The spare column catches rows that are one cell too long, and forgives a final separator.
     if (extra := frame.pop(width).notna()).any() or not isinstance(frame.index, pd.RangeIndex):
         row = int(np.argmax(extra)) + 1
-        raise _BrokenRows(
+        raise BrokenRows(
             f"Data row {row} has more than {width} cells. Correct it, and any others like it."
         )
     return frame
-
-
-def _without_broken_rows(data: bytes, width: int, separator: str, error: _BrokenRows) -> bytes:
-    """Those with too many cells or an open quote, if they are few or are closing notes."""
-    lines = _on_single_lines(data).decode(errors="replace").rstrip().split("\n")
-    rows = split_lines(lines, separator)
-    broken = np.array(
-        [
-            any(cell.strip() for cell in row[width:]) or len(row) > width + 1 or _is_open(line)
-            for line, row in zip(lines, rows, strict=True)
-        ]
-    )
-    end = len(rows)
-    while (
-        end
-        and not any(kind_of(cell) == "time" for cell in rows[end - 1][:width])
-        and (sum(kind_of(cell) == "number" for cell in rows[end - 1]) < len(rows[end - 1]) / 4)
-    ):
-        end -= 1
-    if not broken.any() or (broken[:end].any() and not are_few(broken[:end].sum(), end)):
-        raise error
-    first = int(np.argmax(broken))
-    warn(
-        f"Left out {broken.sum()} row(s) with too many cells or an open quote, first data row "
-        f"{first + 1}: {lines[first][:80]!r}."
-    )
-    return "\n".join(itertools.compress(lines, ~broken)).encode()
-
-
-def _is_open(line: str) -> bool:
-    return line.count('"') % 2 == 1 and bool(re.search(r'(?:^|[,;|\t ])"', line))
-
-
-def _on_single_lines(data: bytes) -> bytes:
-    """With spaces for the line breaks inside quoted cells."""
-    if not re.search(rb'(?m)^[^"\n]*+(?:"[^"\n]*+"[^"\n]*+)*+"[^"\n]*+$', data):
-        return data
-    return _QUOTED_CELL.sub(lambda found: found[0].replace(b"\n", b" "), data)
 
 
 def _sample(data: bytes) -> list[str]:
@@ -221,8 +172,8 @@ def _read_table(data: bytes, separator: str, decimal: str | None) -> RawTable:
     mark = "." if separator == "," else decimal or "."
     try:
         frame = _parse(data, start, width, separator, mark)
-    except _BrokenRows as error:
-        data, start = _without_broken_rows(data[start:], width, separator, error), 0
+    except BrokenRows as error:
+        data, start = without_broken_rows(data[start:], width, separator, error), 0
         frame = _parse(data, start, width, separator, mark)
     if decimal is None:
         decimal = decimal_mark(written_cells(frame), separator == ";")
@@ -241,7 +192,7 @@ def read(data: bytes, options: FormatOptions) -> RawTable:
     whole = data.rstrip(b"\x1a\0")
     # The header is sought line by line. Further on, the parser minds the quotes itself.
     head = whole[: whole.rfind(b"\n", 0, _SAMPLE_BYTES) if len(whole) > _SAMPLE_BYTES else None]
-    if b'"' in head and (joined := _on_single_lines(head)) is not head:
+    if b'"' in head and (joined := on_single_lines(head)) is not head:
         whole = joined + whole[len(head) :]
     data = _without_preamble(whole)
     if not "".join(lines := _sample(data)).strip():
