@@ -148,6 +148,21 @@ def test_a_switch_that_stops_cycling_is_found():
     assert np.flatnonzero(report.flags).tolist() == list(range(1220, 1400))
 
 
+def test_a_lone_switch_that_turns_at_will_raises_nothing():
+    turns = np.isin(np.arange(3000), [100, 320, 330, 400, 1100, 1150, 1160, 1390, 2500, 2700])
+    assert tsad.scan(np.cumsum(turns) % 2, verbose=0).events.empty
+
+
+def test_a_series_whose_step_grows_is_scanned():
+    minutes = np.r_[np.arange(1000), 1000 + 10 * np.arange(500)]
+    noise = np.random.default_rng(0).normal(0, 0.1, 1500)
+    stamps = pd.Timestamp("2025-01-01") + pd.to_timedelta(minutes, "min")
+    rows = pd.Series(np.sin(minutes / 30) + noise, stamps)
+    rows.iloc[[500, 501, 1200, 1201]] += 5
+    flags = tsad.scan(rows, verbose=0).flags
+    assert flags.iloc[[500, 1200]].all() and flags.mean() < 0.03
+
+
 def test_a_quiet_sensor_still_has_faults_of_its_own():
     rows = waves().assign(errors=0.0)
     rows.iloc[2000:2020, 2] = np.arange(30, 50)

@@ -53,15 +53,22 @@ def _is_scheduled(starts: np.ndarray) -> bool:
     return bool(even.mean() >= Constants.scheduled_share)
 
 
+def steady_states(switch: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The starts and stops of its phases, for each of its two states that has a usual length."""
+    found = []
+    for starts, stops in map(stretches, (switch == switch[0], switch != switch[0])):
+        middle, high = np.quantile(stops - starts, [0.5, 0.9])
+        if len(starts) >= Resting.fewest_events and high < Constants.steady_ratio * middle:
+            found.append((starts, stops))
+    return found
+
+
 def _stuck(switch: np.ndarray) -> list[tuple[int, int, float]]:
     """Where one that cycles steadily, as a pump's does, has stayed far longer in one state."""
     found = []
-    for state in (switch == switch[0], switch != switch[0]):
-        starts, stops = stretches(state)
-        middle, high = np.quantile(lengths := stops - starts, [0.5, 0.9])
-        if len(lengths) >= Resting.fewest_events and high < Constants.steady_ratio * middle:
-            limit = max(Resting.margin * high, Resting.shortest_limit)
-            found += _spans(starts, stops, limit)
+    for starts, stops in steady_states(switch):
+        limit = max(Resting.margin * np.quantile(stops - starts, 0.9), Resting.shortest_limit)
+        found += _spans(starts, stops, limit)
     return found if len(found) <= Constants.ordinary_rank else []
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import Fitted
+from keras_tsad._scanning.outages import steady_states
 from keras_tsad._series.runs import Run
 
 
@@ -33,21 +34,22 @@ class Constants:
 def groups_of(run: Run, inputs: Collection[int]) -> list[list[int]]:
     """The sensors to judge together: the lively ones, and then any quiet ones.
 
-    Beside others, a switch that turns back and forth is in no group: both its values are normal.
+    A switch that turns back and forth is in no group, since both its values are normal. Only if
+    there is nothing else to judge, one that cycles steadily is judged by its rhythm.
     """
-    lively, quiet, switches, constant = [], [], [], []
+    lively, quiet, cycling, constant = [], [], [], []
     for at in sorted(set(range(run.sensors)) - set(inputs)):
         known = (values := run.column(at))[~np.isnan(values)]
         counts, turns = np.unique(known, return_counts=True)[1], np.count_nonzero(np.diff(known))
         if len(counts) < 2:
             constant.append(at)
         elif len(counts) == 2 and turns > Constants.rare_turns:
-            switches.append(at)
+            cycling += [at] * bool(steady_states(known))
         elif len(counts) == 2 or counts.max() > Constants.quiet_share * len(known):
             quiet.append(at)
         else:
             lively.append(at)
-    first, *others = [own for own in (lively, quiet) if own] or [switches]
+    first, *others = [own for own in (lively, quiet) if own] or [cycling]
     return [first + constant, *others]
 
 

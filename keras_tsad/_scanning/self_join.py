@@ -12,6 +12,7 @@ import numpy as np
 
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._auto.preset import AutoPreset
+from keras_tsad._pipeline.planning import FEWEST_TRAINING_ROWS
 from keras_tsad._pool import new_like
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
@@ -42,7 +43,11 @@ def _fit_and_score(
     expect_faults(model := new_like(pattern))
     allowed = ~shifted_rows(run, inputs)
     with silenced():  # Incidents among the training rows are expected here.
-        rows = model.internals.gathered(training_runs(run, allowed), None, _VALIDATION_SPLIT)
+        runs = training_runs(run, allowed)
+        rows = model.internals.gathered(runs, None, _VALIDATION_SPLIT)
+        if rows.room < FEWEST_TRAINING_ROWS:
+            # The last rows may be scattered, as after a change to a much longer step.
+            rows = model.internals.gathered(runs, None, 0.0)
         model.fit(dataclasses.replace(rows, categories=categories), verbose=0)
     fitted = model.internals.fitted()
     times, numbers = times_for(fitted, run), np.cumsum(allowed) - 1
