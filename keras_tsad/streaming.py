@@ -138,8 +138,8 @@ class Stream:
         where: dict[str, Any] = {
             "first_row": state.rows_seen,
             "previous": last and (state.last_label, last),
+            "earlier_alarms": state.alarm,
         }
-        where["earlier_alarms"] = state.alarm
         return Report(model.findings(run, taken.signals, taken.flags, taken.events, **where))
 
     def get_state(self) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import shlex
-from collections import Counter
 from collections.abc import Hashable
 
 import numpy as np
@@ -31,7 +30,7 @@ def verdict(found: Findings) -> str:
         return "Nothing could be judged, since every sensor is constant or empty."
     parts = ["No events."]
     if found.events:
-        critical = Counter(event.severity for event in found.events)["critical"]
+        critical = sum(event.critical for event in found.events)
         share = f"{100 * found.flags.mean():.2g}%" if found.flags.mean() < 0.995 else "all"
         parts = [
             f"{_counted(len(found.events), 'event')}, {critical or 'none'} critical, "

@@ -15,6 +15,7 @@ from keras_tsad._reading.cells import decimal_mark, written_cells
 from keras_tsad._reading.raw import FormatOptions, RawTable, check_table
 from keras_tsad._reading.refusals import Unsettled
 from keras_tsad._reading.roles import mentions_time, usual_kind
+from keras_tsad._reading.times import EPOCH_RANGE
 from keras_tsad._series.runs import listed
 
 # Lines of comments, and the fence that a paste from a chat or a wiki brings along.
@@ -31,7 +32,6 @@ _CELLS_PER_READING = 50
 _LONGEST_NAME = 1000
 _LIST = "a list"
 _Cell = str | int | float | None
-_EARLIEST_EPOCH = 1e8
 # A list that wraps a table holds little else, such as a note on the page.
 _MOST_WRAPPED = 3
 
@@ -119,7 +119,7 @@ def _is_table(rows: Any, kind: Any) -> bool:
 
 
 def _is_epoch_pair(row: list[Any]) -> bool:
-    return len(row) == 2 and isinstance(row[0], int | float) and row[0] > _EARLIEST_EPOCH
+    return len(row) == 2 and isinstance(row[0], int | float) and row[0] > EPOCH_RANGE[0]
 
 
 def _tables_in(document: Any, path: str = "") -> Iterator[tuple[str, Any]]:

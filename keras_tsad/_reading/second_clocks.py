@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._reading import roles
+from keras_tsad._reading.times import EPOCH_UNITS_PER_SECOND
+from keras_tsad._time.zones import DAY
 
 # The names of each field of a stamp, or of its number in another convention.
 _FIELDS = {
@@ -23,8 +25,6 @@ _FIELDS = {
     "second": r"second|sec|ss",
 }
 _FEWEST_ROWS = 4
-_UNITS_PER_SECOND = (1, 1e3, 1e6, 1e9)
-_DAY = 86_400
 
 
 def _is_field(name: Hashable, values: pd.Series, index: pd.DatetimeIndex) -> bool:
@@ -64,7 +64,7 @@ def clock_reason(name: Hashable, values: pd.Series, index: pd.Index | None) -> s
     if isinstance(index, pd.DatetimeIndex):
         if _is_field(name, values, index):
             return "a part of the time"
-        scales = [own for own in _UNITS_PER_SECOND if abs(numbers[0] / own - seconds[0]) < _DAY]
-        if scales and np.all(np.abs(numbers / scales[0] - seconds) < _DAY):
+        scales = [own for own in EPOCH_UNITS_PER_SECOND if abs(numbers[0] / own - seconds[0]) < DAY]
+        if scales and np.all(np.abs(numbers / scales[0] - seconds) < DAY):
             return "a second clock"
     return "a second clock" if roles.mentions_time(name) and _runs_with(numbers, seconds) else ""

@@ -176,7 +176,8 @@ def _read(
     tag_names = [columns[at].name for at in places]
     if index is not None and places:
         codes, series = long_tables.sensors_of([columns.pop(at) for at in places])
-        columns = {at: c for at, c in columns.items() if at not in _places(drop, columns)}
+        for at in _places(drop, columns):
+            del columns[at]
         values, left_out = long_tables.value_columns(columns, codes, _places(keep, columns))
         wide = long_tables.pivot(_in_zone(index, timezone, codes), codes, series, values)
         columns = {at: wide[name] for at, name in enumerate(wide)}

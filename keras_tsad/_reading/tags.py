@@ -33,6 +33,7 @@ _LEAST_STEADY = 0.6
 _LEAST_SHARED = 0.5
 # Readings are of separate series if they change this much less within each than from row to row.
 _SMOOTHER = 0.5
+# Hours, half hours and so on, also of the long day at a clock change.
 _PARTS_OF_A_DAY = (24, 25, 48, 50, 96, 100, 144, 288)
 Codes = dict[int, np.ndarray]
 
@@ -140,8 +141,7 @@ def _smoother_apart(measured: pd.DataFrame, groups: np.ndarray, order: np.ndarra
     return bool((apart < _SMOOTHER * together).mean() >= 0.5)
 
 
-def _count_rows(candidates: Codes, tags: list[int]) -> bool:
-    """Whether one of them has so many values that it may number the hours of a day."""
+def _may_number_parts_of_a_day(candidates: Codes, tags: list[int]) -> bool:
     return any(candidates[at].max() in _PARTS_OF_A_DAY for at in tags)
 
 
@@ -196,7 +196,7 @@ def find_tags(columns: Columns, index: pd.Index) -> list[int]:
         # Stamps may be coarser than the reports. The pivot says how many rows that costs.
         return _needed(candidates, named_words)
     if tags := _unnamed_tags(candidates, list(candidates), stamps):
-        if set(tags) & {*named, *words} and not _count_rows(candidates, tags):
+        if set(tags) & {*named, *words} and not _may_number_parts_of_a_day(candidates, tags):
             return _announced(columns, tags, "Several rows share each time stamp")
         # By itself, a whole number may count the parts of a day as well as name a series.
         warn(

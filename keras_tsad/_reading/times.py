@@ -42,7 +42,8 @@ _ZONE_HOURS = {
     **{"CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
 }
 # Seconds since 1970 lie in this range from 1973 to 2128.
-_EPOCH_RANGE = (1e8, 5e9)
+EPOCH_RANGE = (1e8, 5e9)
+EPOCH_UNITS_PER_SECOND = (1, 1e3, 1e6, 1e9)
 _DIGIT_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _STAND_IN_YEAR = 2000
 
@@ -257,7 +258,7 @@ def from_numbers(column: pd.Series, options: TimeOptions) -> pd.Index:
     Epoch times are instants, in UTC. They say so only if there is a `timezone` to go to.
     """
     _refuse_gaps(column, column.isna())
-    if (usual := column.median()) > _EPOCH_RANGE[0]:
+    if (usual := column.median()) > EPOCH_RANGE[0]:
         # A clock that was not yet set writes 0.
         stray = ((column < usual / 10) | (column > usual * 10)).to_numpy()
         _refuse_gaps(
@@ -271,8 +272,8 @@ def from_numbers(column: pd.Series, options: TimeOptions) -> pd.Index:
         and (stamps := _from_digits(column, options)) is not None
     ):
         return stamps
-    for per_second in (1, 1e3, 1e6, 1e9):
-        if _EPOCH_RANGE[0] <= low / per_second and high / per_second <= _EPOCH_RANGE[1]:
+    for per_second in EPOCH_UNITS_PER_SECOND:
+        if EPOCH_RANGE[0] <= low / per_second and high / per_second <= EPOCH_RANGE[1]:
             micros = (column * (1e6 / per_second)).round().astype(np.int64)
             return pd.Index(pd.to_datetime(micros, unit="us", utc=bool(options.timezone)))
     # A spreadsheet's day numbers, which lie in this range from 1982 to 2064.
