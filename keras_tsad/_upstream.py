@@ -49,6 +49,11 @@ def take_resumed_epoch(model: keras.Model) -> int | None:
     return epoch
 
 
+def comes_from_fit(arguments: dict[str, Any]) -> bool:
+    """Whether a call of `evaluate` with these further arguments is Keras's own, after an epoch."""
+    return "_use_cached_eval_dataset" in arguments
+
+
 def fetch_weights(model: keras.Model) -> None:
     """Attach the state that JAX's trainer holds in mid-epoch. The method was renamed in 3.16."""
     for name in ("state_sync", "jax_state_sync"):

@@ -27,6 +27,19 @@ def test_layers_and_variables(model):
     assert _upstream.loss_tracker(model).name == "loss"
 
 
+def test_fit_marks_its_calls_of_evaluate(model, monkeypatch):
+    marked, evaluate, rows = [], model.evaluate, np.ones((4, 2))
+
+    def noting(*arguments, **named):
+        marked.append(_upstream.comes_from_fit(named))
+        return evaluate(*arguments, **named)
+
+    monkeypatch.setattr(model, "evaluate", noting)
+    model.fit(rows, rows[:, 0], validation_split=0.5, verbose=0)
+    model.evaluate(rows, rows[:, 0], verbose=0)
+    assert marked == [True, False]
+
+
 def test_backup_and_restore_leaves_the_epoch_on_the_model(model, tmp_path):
     model.optimizer.build(model.trainable_weights)
     for event, arguments in (("on_epoch_end", [2]), ("on_train_begin", [])):

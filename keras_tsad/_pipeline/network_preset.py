@@ -211,4 +211,5 @@ class NetworkPreset(Preset):
         cutter = self._cutter(
             dataclasses.replace(rows, held_out=np.ones_like(rows.held_out)), scaled
         )
-        return keras.Model.evaluate(self.model, cutter.for_validation(batch_size, None), **options)
+        crops = cutter.for_validation(batch_size, None)
+        return keras.Model.evaluate(self.model, crops.for_keras(), **options)

@@ -5,17 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from functools import cached_property
+from typing import Any
 
 import keras
 import numpy as np
 
+from keras_tsad._runtime import backends
 from keras_tsad._series.rows import Rows
-
-
-def cut(values: np.ndarray, ends: np.ndarray, length: int, spacing: int = 1) -> np.ndarray:
-    """The (len(ends), length, sensors) windows whose last rows are `ends`."""
-    return values[ends[:, None] + spacing * np.arange(1 - length, 1)]
 
 
 def evenly(items: np.ndarray, most: int) -> np.ndarray:
@@ -24,14 +21,26 @@ def evenly(items: np.ndarray, most: int) -> np.ndarray:
 
 
 class Crops(keras.utils.PyDataset):
-    """`steps` batches of one shape, so that nothing is traced twice."""
+    """`steps` batches of one shape, so that nothing is traced twice.
+
+    A crop is the rows of `values` at these `offsets` from one of the `ends`.
+    """
 
     def __init__(
-        self, cut: Callable[[np.ndarray], np.ndarray], ends: np.ndarray, batch_size: int, steps: int
+        self, values: np.ndarray, offsets: np.ndarray, ends: np.ndarray, batch_size: int, steps: int
     ) -> None:
         super().__init__()
-        self._cut, self.ends = cut, ends
+        self._values, self._offsets, self.ends = values, offsets, ends
         self._order = np.resize(ends, (steps, batch_size))
+
+    @cached_property
+    def _feed(self) -> backends.Feed | None:
+        first, last = self.ends.min() + self._offsets[0], self.ends.max()
+        return backends.active().feed(self._values[first : last + 1], self._offsets - first)
+
+    def for_keras(self) -> Any:
+        """These batches in the form that the back end reads fastest."""
+        return self if self._feed is None else self._feed(self._order)
 
     def shuffle(self, *seed: int) -> None:
         """Draw the next epoch's windows; the same seed gives the same ones."""
@@ -42,7 +51,7 @@ class Crops(keras.utils.PyDataset):
         return len(self._order)
 
     def __getitem__(self, step: int) -> tuple[dict[str, np.ndarray]]:
-        return ({"crops": self._cut(self._order[step])},)
+        return ({"crops": self._values[self._order[step][:, None] + self._offsets]},)
 
 
 @dataclass(frozen=True)
@@ -71,10 +80,8 @@ class Cutter:
     spacing: int = 1
 
     def _crops(self, ends: np.ndarray, targets: int, size: int, steps: int) -> Crops:
-        length = self.length + targets - 1
-        return Crops(
-            partial(cut, self.scaled, length=length, spacing=self.spacing), ends, size, steps
-        )
+        offsets = self.spacing * np.arange(2 - self.length - targets, 1)
+        return Crops(self.scaled, offsets, ends, size, steps)
 
     def _ends(self, *, held_out: bool) -> tuple[np.ndarray, int]:
         """The last rows of crops whose targets are all of one part, and those targets' number."""

@@ -92,6 +92,7 @@ class GradientTraining(Training):
                 options.validation_batch_size or options.batch_size,
                 options.validation_steps or _MOST_VALIDATION_STEPS,
             )
+        self._held_out = None if self.validation is None else self.validation.for_keras()
         self.steps, self.budget = len(self.crops), budget.settings.max_epochs
 
     def early_stopping(self) -> list[keras.callbacks.Callback]:
@@ -113,12 +114,12 @@ class GradientTraining(Training):
         with average_held_back(first):
             keras.Model.fit(
                 model,
-                self.crops,
+                self.crops.for_keras(),
                 epochs=epoch + 1,
                 initial_epoch=epoch,
                 callbacks=relay,
                 verbose=0,
-                validation_data=self.validation,
+                validation_data=self._held_out,
                 validation_freq=self._options.validation_freq,
                 shuffle=False,
             )

@@ -11,7 +11,7 @@ import pandas as pd
 from keras import ops
 from numpy.typing import ArrayLike
 
-from keras_tsad import _arguments
+from keras_tsad import _arguments, _upstream
 from keras_tsad._base.steerable_model import SteerableModel
 from keras_tsad._config import settings
 from keras_tsad._config.settings import Settings
@@ -22,7 +22,6 @@ from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
 from keras_tsad._runtime.snapshot import undone_on_failure
 from keras_tsad._series.runs import Series, is_list_of_runs, is_windows
 from keras_tsad._terminal import keras_verbosity
-from keras_tsad._training.crops import Crops
 from keras_tsad._training.epochs import FitOptions
 from keras_tsad._warnings import warn
 from keras_tsad.errors import _UnsupportedError
@@ -299,7 +298,7 @@ class Detector(SteerableModel):
             "callbacks": callbacks,
             "return_dict": return_dict,
         }
-        if isinstance(x, Crops):
+        if _upstream.comes_from_fit(kwargs):
             return super().evaluate(x, **options, **kwargs)
         if kwargs:
             raise TypeError(f"`evaluate` got the unexpected argument(s) {sorted(kwargs)}.")

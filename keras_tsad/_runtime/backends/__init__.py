@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import keras
+import numpy as np
 
 from keras_tsad import _upstream
 from keras_tsad.layers._common import Tensor
@@ -20,6 +21,8 @@ _SUPPORTED = ("tensorflow", "jax", "torch")
 Graph: TypeAlias = Callable[..., dict[str, Tensor]]
 # Its first item is the dict of training crops.
 Batch: TypeAlias = Sequence[dict[str, Tensor]]
+# From the `(steps, batch)` last rows of crops, to what Keras's `fit` takes.
+Feed: TypeAlias = Callable[[np.ndarray], Any]
 Logs: TypeAlias = dict[str, Tensor]
 # A weight, and Adam's two running means for it.
 Moments: TypeAlias = tuple[keras.Variable, keras.Variable, keras.Variable]

@@ -7,8 +7,9 @@ from typing import TypeAlias
 
 import jax
 import keras
+import numpy as np
 
-from keras_tsad._runtime.backends import Batch, Game, Graph, Logs, Moments
+from keras_tsad._runtime.backends import Batch, Feed, Game, Graph, Logs, Moments
 from keras_tsad.layers._common import Tensor
 
 FIXED_SHAPES = True
@@ -22,6 +23,10 @@ def scope(model: keras.Model) -> AbstractContextManager[object]:
 
 def loops_in_graph(model: keras.Model) -> bool:
     return False
+
+
+def feed(values: np.ndarray, offsets: np.ndarray) -> Feed | None:
+    return None
 
 
 def compile_inference(model: keras.Model, function: Graph, sensors: int) -> Graph:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from contextlib import AbstractContextManager, nullcontext
 
 import keras
+import numpy as np
 import tensorflow as tf
 
-from keras_tsad._runtime.backends import Batch, Game, Graph, Logs, Moments
+from keras_tsad._runtime.backends import Batch, Feed, Game, Graph, Logs, Moments
 from keras_tsad._time.clock import CLOCK_WIDTH
 from keras_tsad.layers._common import Tensor
 
@@ -24,6 +25,26 @@ def loops_in_graph(model: keras.Model) -> bool:
     """Whether `steps_per_execution` helps. Under a strategy, Keras's loop fails on USAD's step."""
     with scope(model):
         return not tf.distribute.has_strategy()
+
+
+def feed(values: np.ndarray, offsets: np.ndarray) -> Feed | None:
+    """Crops are cut without Python.
+
+    On Python 3.11, reading from a generator makes TensorFlow change how the whole process allocates
+    memory. Work in NumPy then takes up to three times as long.
+    """
+    with tf.device("CPU"):
+        table = tf.constant(values)
+    options = tf.data.Options()
+    # Rewriting so small a pipeline takes longer than running it.
+    options.experimental_optimization.apply_default_optimizations = False
+    options.autotune.enabled = False
+
+    @tf.autograph.experimental.do_not_convert
+    def cut(ends: Tensor) -> Batch:
+        return ({"crops": tf.gather(table, ends[:, None] + offsets)},)
+
+    return lambda order: tf.data.Dataset.from_tensor_slices(order).map(cut).with_options(options)
 
 
 def compile_inference(model: keras.Model, function: Graph, sensors: int) -> Graph:

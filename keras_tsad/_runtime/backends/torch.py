@@ -5,10 +5,11 @@ from __future__ import annotations
 from contextlib import AbstractContextManager, nullcontext
 
 import keras
+import numpy as np
 import torch
 
 from keras_tsad import _upstream
-from keras_tsad._runtime.backends import Batch, Game, Graph, Logs, Moments
+from keras_tsad._runtime.backends import Batch, Feed, Game, Graph, Logs, Moments
 from keras_tsad.layers._common import Tensor
 
 FIXED_SHAPES = False
@@ -20,6 +21,10 @@ def scope(model: keras.Model) -> AbstractContextManager[object]:
 
 def loops_in_graph(model: keras.Model) -> bool:
     return False
+
+
+def feed(values: np.ndarray, offsets: np.ndarray) -> Feed | None:
+    return None
 
 
 def compile_inference(model: keras.Model, function: Graph, sensors: int) -> Graph:
