@@ -87,7 +87,7 @@ def test_the_inverse_of_the_residuals_is_the_rows_and_for_a_meter_its_rise(seed,
 def test_a_gaussian_error_model_sums_each_sensors_errors():
     errors = np.random.default_rng(0).normal(size=(20_000, 4)) * [1, 10, 2, 20]
     part = GaussianErrors(2, 4, Settings())
-    part.adapt(SimpleNamespace(training_errors=lambda output: iter([errors])))
+    part.adapt(SimpleNamespace(training_errors=lambda outputs: iter([[errors]])))
     shares = part({"errors": np.array([[[3, 0, 8, 20]]], np.float32)})
     np.testing.assert_allclose(numpy(shares)[0, 0], [9 + 16, 1], rtol=0.15)
 

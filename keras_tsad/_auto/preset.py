@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -31,7 +31,7 @@ from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._pipeline.planning import FEWEST_TRAINING_ROWS, check_room
 from keras_tsad._pipeline.preset import Adapted, Preset
 from keras_tsad._runtime.adjusting import min_change_table
-from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
+from keras_tsad._runtime.engine import Mode
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._scorers.base import Scorer
 from keras_tsad._scorers.residual_network import ResidualNetworkScorer
@@ -48,7 +48,6 @@ from keras_tsad._transforms.input_effect import MOST_LAGS
 from keras_tsad._transforms.special_days import possible_day_slots
 from keras_tsad.layers import Scaler
 from keras_tsad.layers._common import add_state
-from keras_tsad.layers._host import in_numpy, twin_of
 
 # Those of the shared arguments that it takes: its own, and those of its network.
 TRAINING_ARGUMENTS = ("learning_rate", "batch_size", "max_epochs", "patience", "steps_per_epoch")
@@ -200,14 +199,8 @@ class AutoPreset(Preset):
 
     # Using.
 
-    def numpy_measure(self) -> Callable[[GraphInputs, Mode], Outputs] | None:
-        twin = twin_of(self.model)
-
-        def measure(inputs: GraphInputs, mode: Mode) -> Outputs:
-            with in_numpy():
-                return self.measure(inputs, mode, twin)
-
-        return measure if self.model.compute_dtype == "float32" else None
+    def runs_in_numpy(self) -> bool:
+        return True
 
     def as_trained(self) -> Fitted:
         fitted, sizes = super().as_trained(), self.sizes()

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import keras
 import numpy as np
-from keras import ops
 
 from keras_tsad._config.layout import CENTERING, Layout
 from keras_tsad._config.settings import Defaults, Settings
@@ -16,12 +15,15 @@ from keras_tsad._scorers.error_models import ErrorModel, GaussianErrors
 from keras_tsad._scorers.network import Network
 from keras_tsad._series.rows import Rows
 from keras_tsad.layers._common import Tensor
+from keras_tsad.layers._host import ops
 
 
 class NetworkModel(keras.Model):
     """The methods that `NetworkPreset` and `NetworkScorer` call."""
 
     _DEFAULTS: ClassVar[Defaults] = Defaults()
+    # Whether its `ops` all come from `layers/_host`. A subclass's may not, so it is not inherited.
+    _RUNS_IN_NUMPY: ClassVar[bool] = False
     _settings: Settings
     internals: Preset
 
@@ -101,4 +103,5 @@ class NetworkModel(keras.Model):
             adapt=self._adapt_network,
             outputs=self._network_outputs,
             pools_rows=self._DEFAULTS.pools_rows,
+            runs_in_numpy=vars(type(self)).get("_RUNS_IN_NUMPY", False),
         )

@@ -82,6 +82,9 @@ class NetworkPreset(Preset):
     def floats_per_row(self) -> int:
         return self._network.floats_per_row(self.sensors)
 
+    def runs_in_numpy(self) -> bool:
+        return self._network.runs_in_numpy
+
     def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
         model, settings, shape = self.model, self.settings, (None, None, layout.sensors)
         model.scaler = Scaler(settings.scaling, settings.pulse_weight, name="scaler")

@@ -116,8 +116,11 @@ class Pipeline(keras.layers.Layer):
         errors = [
             scorer.errors(frame.without_first(combiner.reach - int(rows)), mode)
             for scorer, rows in zip(self.scorers, combiner.rows_needed, strict=True)
+            if scorer.learns or not mode.network_only
         ]
         of_scorers = {k: x for own in errors for k, x in own.outputs.items() if not mode.hindsight}
+        if mode.network_only:
+            return of_scorers
         return {**of_scorers, **combiner.combine(errors, frame.values, age, mode)}
 
     def _lead_of(self, transforms: slice) -> int:

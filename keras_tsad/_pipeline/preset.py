@@ -21,7 +21,7 @@ from keras_tsad._pipeline.planning import check_room
 from keras_tsad._runtime import backends
 from keras_tsad._runtime.adjusting import adjusted
 from keras_tsad._runtime.building import building
-from keras_tsad._runtime.engine import Engine, GraphInputs, Mode, Outputs
+from keras_tsad._runtime.engine import OF_THE_COMBINER, Engine, GraphInputs, Mode, Outputs
 from keras_tsad._runtime.fitted import Fitted, SensorSizes
 from keras_tsad._runtime.snapshot import Snapshot
 from keras_tsad._series.rows import Rows, gather_rows
@@ -39,10 +39,10 @@ from keras_tsad.errors import DivergedError, NotFittedError
 from keras_tsad.layers import Scaler
 from keras_tsad.layers._adaptable import adapted_by
 from keras_tsad.layers._common import add_state, to_numpy
+from keras_tsad.layers._host import in_numpy, twin_of
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
 
 _UNFITTED = -1.0
-_OF_THE_COMBINER = ("contributions", "present", "energies", "newest", "sensor_scores")
 
 
 class Adapted(NamedTuple):
@@ -124,9 +124,9 @@ class Preset(ABC):
     def floats_per_row(self) -> int:
         """About how much memory the graph needs, which sets the size of chunks."""
 
-    def numpy_measure(self) -> Callable[[GraphInputs, Mode], Outputs] | None:
-        """`measure` for arrays, with the present weights; None if it needs the back end."""
-        return None
+    def runs_in_numpy(self) -> bool:
+        """Whether all its parts take their `ops` from `layers/_host`."""
+        return False
 
     def as_member(self, rows: Rows) -> Rows:
         """Those that it may learn from, inside a detector that judges it on the held-out ones."""
@@ -177,7 +177,7 @@ class Preset(ABC):
 
     def reach(self, output: str) -> int:
         """The rows that one value of an output of `measure` depends on."""
-        return self.context - (0 if output in _OF_THE_COMBINER else self.layout.smoothing - 1)
+        return self.context - (0 if output in OF_THE_COMBINER else self.layout.smoothing - 1)
 
     def measure(self, inputs: GraphInputs, mode: Mode, model: keras.Model | None = None) -> Outputs:
         """See `Pipeline.measure`. `model` is a stand-in for its own, to run in NumPy."""
@@ -191,6 +191,16 @@ class Preset(ABC):
             if number and name in outputs:
                 outputs[name] = outputs[name] * model.gains[number][place]
         return outputs
+
+    def numpy_measure(self) -> Callable[[GraphInputs, Mode], Outputs] | None:
+        """`measure` for arrays, with the present weights; None if it needs the back end."""
+        twin = twin_of(self.model)
+
+        def measure(inputs: GraphInputs, mode: Mode) -> Outputs:
+            with in_numpy():
+                return self.measure(inputs, mode, twin)
+
+        return measure if self.runs_in_numpy() and self.model.compute_dtype == "float32" else None
 
     def sizes(self) -> SensorSizes:
         """What decides whether float32 can hold the rows."""

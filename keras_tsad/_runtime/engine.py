@@ -36,6 +36,7 @@ class Mode:
         muted: The columns that get no part of the score, and have no say in that of others.
         self_join: The rows are those of training, and the clock has `TRAINING_ROW`. What was
             remembered near a row is then no match for it. Only NumPy runs this.
+        network_only: No output is wanted but the network's own, so all after it is left out.
     """
 
     timed: bool = False
@@ -45,6 +46,7 @@ class Mode:
     by_sensor: bool = False
     muted: tuple[int, ...] = ()
     self_join: bool = False
+    network_only: bool = False
 
     def unmuted(self, columns: int) -> np.ndarray:
         """For each column, 0 if it is muted, else 1."""
@@ -54,6 +56,8 @@ class Mode:
 Outputs: TypeAlias = dict[str, Tensor]
 # The outputs that say what each sensor should have read.
 FORECASTS = ("expected", "lower", "upper", "reference")
+# Those that do not come straight from a network.
+OF_THE_COMBINER = ("contributions", "present", "energies", "newest", "sensor_scores")
 PLAIN = Mode()
 INSPECTING = Mode(inspecting=True)
 
@@ -123,7 +127,8 @@ class Engine:
         return backends.active().count_gpus() == 0
 
     def compiled(self, mode: Mode = PLAIN) -> backends.Graph:
-        mode = replace(mode, by_sensor=True)  # That is cheaper than compiling twice.
+        # Computing more than is wanted is cheaper than compiling twice.
+        mode = replace(mode, by_sensor=True, network_only=False)
         with self._lock:
             if mode not in self._functions:
                 graph, here = self._graph, replace(mode, on_cpu=self._on_cpu)

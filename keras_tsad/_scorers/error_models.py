@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import keras
 import numpy as np
-from keras import ops
 
 from keras_tsad._config.settings import Settings
 from keras_tsad._runtime.engine import Outputs
@@ -17,9 +16,11 @@ from keras_tsad._training.calibration import ThresholdRule
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import GaussianScorer
 from keras_tsad.layers._common import Tensor
+from keras_tsad.layers._gaussian_scorer import Moments, fit_gaussian
+from keras_tsad.layers._host import HoldsWeights, ops
 
 
-class ErrorModel(ABC):
+class ErrorModel(HoldsWeights, ABC):
     """Judges the outputs of a network against those that normal rows gave.
 
     Attributes:
@@ -57,7 +58,7 @@ class ErrorModel(ABC):
         """For hindsight: the parts, credited to the rows that they cover. None: the usual way."""
         return None
 
-    def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:  # noqa: B027
+    def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
         """Told of each new threshold, for a model with a setting that can change afterwards."""
 
 
@@ -65,7 +66,7 @@ class GaussianErrors(ErrorModel):
     """The squared Mahalanobis distance of the output `prefix + "errors"`, `width` wide."""
 
     def __init__(self, sensors: int, width: int, settings: Settings, prefix: str = "") -> None:
-        self._sensors, self._output = sensors, f"{prefix}errors"
+        self._sensors, self.output = sensors, f"{prefix}errors"
         self.scorer = GaussianScorer(
             settings.error_floor, settings.shrinkage, name=f"{prefix}scorer"
         )
@@ -76,16 +77,16 @@ class GaussianErrors(ErrorModel):
         return {self.scorer.name: self.scorer}
 
     def adapt(self, sampler: Sampler) -> None:
-        self.scorer.adapt(sampler.training_errors(self._output))
+        adapt_together([self], sampler)
 
     def __call__(self, outputs: Outputs) -> Tensor:
-        shares = self.scorer(outputs[self._output])
+        shares = self.scorer(outputs[self.output])
         groups = math.prod(shares.shape[2:]) // self._sensors
         by_group = ops.reshape(shares, (ops.shape(shares)[0], -1, groups, self._sensors))
         return ops.sum(by_group, axis=2)
 
     def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
-        errors = outputs[self._output]
+        errors = outputs[self.output]
         if self.span > 1:
             errors = ops.take(errors, self.newest, axis=2)
             return ops.sum(self.scorer(errors), axis=-1)
@@ -95,6 +96,16 @@ class GaussianErrors(ErrorModel):
         """For `(batch, time, span, sensors)` errors, of which `newest` is the last row's."""
         self.span, self.newest = span, newest
         return self
+
+
+def adapt_together(models: Sequence[GaussianErrors], sampler: Sampler) -> None:
+    """From one pass of the network."""
+    moments = [Moments() for _ in models]
+    for chunks in sampler.training_errors([model.output for model in models]):
+        for own, chunk in zip(moments, chunks, strict=True):
+            own.add(chunk)
+    for model, own in zip(models, moments, strict=True):
+        fit_gaussian(model.scorer, own)
 
 
 class AdjustedErrors(GaussianErrors):

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from keras import ops
 
 from keras_tsad._config.layout import Layout
 from keras_tsad._runtime.engine import Mode, Outputs
@@ -17,10 +16,11 @@ from keras_tsad._series.rows import Rows
 from keras_tsad._training.calibration import ThresholdRule
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers._common import Tensor, interleaved, rejoined, trailing_mean
+from keras_tsad.layers._host import HoldsWeights, ops
 
 
 @dataclass(frozen=True)
-class Network:
+class Network(HoldsWeights):
     """What a detector decides for itself. `NetworkModel` documents each as a method."""
 
     choose_window: Callable[[int | None, int], int]
@@ -32,6 +32,7 @@ class Network:
     adapt: Callable[[np.ndarray, Rows], None]
     outputs: Callable[[Tensor, Mode], Outputs]
     pools_rows: bool
+    runs_in_numpy: bool
 
     def reach(self, layout: Layout) -> int:
         """In rows, where the network counts points."""
@@ -74,6 +75,8 @@ class NetworkScorer(Scorer):
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:
         model, outputs = self._error_model, self._outputs(frame.values, mode)
+        if mode.network_only:
+            return Errors([], outputs=outputs)
         sources = model.sources(outputs) if self._separate else [model(outputs)]
         credited = partial(model.credited, outputs)
         present = model.present(outputs, sources[0])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_tsad._runtime.engine import Engine, Mode
+from keras_tsad._runtime.engine import OF_THE_COMBINER, Engine, Mode
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.crops import evenly
@@ -52,7 +52,7 @@ class Sampler:
         for group in np.split(ends, np.flatnonzero(np.diff(ends) > _BLOCK) + 1):
             first, span = group[0], slice(group[0] - reach + 1, group[-1] + 1)
             clock = None if self.clock is None else self.clock[span]
-            mode = Mode(timed=clock is not None)
+            mode = Mode(timed=clock is not None, network_only=outputs[0] not in OF_THE_COMBINER)
             for chunks in self.engine.chunks(self.centered[span], outputs, clock, mode):
                 if not all(np.isfinite(chunk).all() for chunk in chunks):
                     raise diverged(self.name, "its outputs are no longer finite")
@@ -79,12 +79,12 @@ class Sampler:
         ]
         return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
-    def training_errors(self, output: str) -> Iterator[np.ndarray]:
-        """Errors to fit a Gaussian to. Overlapping windows repeat rows, so some may be skipped."""
+    def training_errors(self, outputs: Sequence[str]) -> Iterator[list[np.ndarray]]:
+        """Errors to fit Gaussians to. Overlapping windows repeat rows, so some may be skipped."""
         rows = min(int(np.sum(~self.rows.held_out)), _MOST_SCORER_ROWS)
-        for chunk in self.outputs(output, held_out=False, most=_MOST_SCORER_ROWS):
-            per_row = math.prod(chunk.shape[1:-1])
-            yield chunk[:: max(rows * per_row // _ENOUGH_SCORER_VECTORS, 1)]
+        for _, chunks in self._sample(outputs, False, _MOST_SCORER_ROWS):
+            step = max(rows * math.prod(chunks[0].shape[1:-1]) // _ENOUGH_SCORER_VECTORS, 1)
+            yield [chunk[::step] for chunk in chunks]
 
     def usual_contributions(self, robust: bool) -> np.ndarray:
         """Each sensor's mean part of the score of held-out rows; if `robust`, without incidents."""

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import keras
-from keras import ops
 
 from keras_tsad.layers._common import Tensor
+from keras_tsad.layers._host import ops
 
 
 class DenseStack(keras.layers.Layer):

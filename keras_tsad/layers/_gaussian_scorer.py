@@ -22,6 +22,24 @@ class Constants:
     shrinkage: float = 0.05
 
 
+class Moments:
+    """The sums of vectors and of their products, about an origin among them so as not to cancel."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.origin = self.first = self.second = np.zeros(())
+
+    def add(self, block: np.ndarray) -> None:
+        if not block.size:
+            return
+        vectors = block.astype(np.float64, copy=False).reshape(-1, block.shape[-1])
+        self.origin = self.origin if self.count else vectors.mean(axis=0)
+        vectors = vectors - self.origin
+        self.count += len(vectors)
+        self.first = self.first + vectors.sum(axis=0)
+        self.second = self.second + vectors.T @ vectors
+
+
 @register
 class GaussianScorer(Adaptable):
     """Splits the squared Mahalanobis distance of each vector among its features.
@@ -61,33 +79,11 @@ class GaussianScorer(Adaptable):
 
         The features marked `apart` are taken to be independent of all others.
         """
-        count, origin = 0, None
-        first_moment = second_moment = np.zeros(())
+        moments = Moments()
         for block in data if isinstance(data, Iterator) else [data]:
-            if not np.size(block):
-                continue
-            runs = self._runs(block, np.float64)
-            vectors = runs.reshape(-1, runs.shape[-1])
-            origin = vectors.mean(axis=0) if origin is None else origin
-            vectors = vectors - origin
-            count += len(vectors)
-            first_moment = first_moment + vectors.sum(axis=0)
-            second_moment = second_moment + vectors.T @ vectors
-        if origin is None or not np.isfinite(second_moment).all():
-            raise ValueError("`data` must hold at least one vector, and only finite values.")
-        mean = first_moment / count
-        covariance = second_moment / count - np.outer(mean, mean)
-        variance = np.maximum(np.diag(covariance), 0)
-        if apart is not None:
-            covariance *= np.outer(~apart, ~apart) | np.eye(len(apart), dtype=bool)
-        covariance *= 1 - self.shrinkage
-        covariance += np.diag(self.shrinkage * variance + self.floor**2)
-        # Whitening the correlations keeps the split fair between large and small features.
-        deviation = np.sqrt(variance + self.floor**2)
-        strengths, axes = np.linalg.eigh(covariance / np.outer(deviation, deviation))
-        whitening = (axes / np.sqrt(np.maximum(strengths, 1e-8))) @ axes.T
-        self.mean.assign(origin + mean)
-        self.whitening.assign(whitening / deviation[:, None])
+            if np.size(block):
+                moments.add(self._runs(block, np.float64))
+        fit_gaussian(self, moments, apart)
 
     def call(self, inputs: Tensor) -> Tensor:
         self._warn_if_unadapted()
@@ -98,6 +94,27 @@ class GaussianScorer(Adaptable):
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "floor": self.floor, "shrinkage": self.shrinkage}
+
+
+def fit_gaussian(
+    gaussian: GaussianScorer, moments: Moments, apart: np.ndarray | None = None
+) -> None:
+    """The second half of its `adapt`."""
+    if not moments.count or not np.isfinite(moments.second).all():
+        raise ValueError("`data` must hold at least one vector, and only finite values.")
+    mean = moments.first / moments.count
+    covariance = moments.second / moments.count - np.outer(mean, mean)
+    variance = np.maximum(np.diag(covariance), 0)
+    if apart is not None:
+        covariance *= np.outer(~apart, ~apart) | np.eye(len(apart), dtype=bool)
+    covariance *= 1 - gaussian.shrinkage
+    covariance += np.diag(gaussian.shrinkage * variance + gaussian.floor**2)
+    # Whitening the correlations keeps the split fair between large and small features.
+    deviation = np.sqrt(variance + gaussian.floor**2)
+    strengths, axes = np.linalg.eigh(covariance / np.outer(deviation, deviation))
+    whitening = (axes / np.sqrt(np.maximum(strengths, 1e-8))) @ axes.T
+    gaussian.mean.assign(moments.origin + mean)
+    gaussian.whitening.assign(whitening / deviation[:, None])
 
 
 def marginal_errors(gaussian: GaussianScorer, inputs: Tensor, ignored: Sequence[int]) -> Tensor:

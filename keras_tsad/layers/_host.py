@@ -26,20 +26,39 @@ _T = TypeVar("_T")
 _MOST_THREADS = 8
 _LIMITING = threading.Lock()
 _ON_HOST = ContextVar("on_host", default=False)
-# Those operations of Keras that NumPy lacks, or spells otherwise.
+
+
+def _expand_dims(x: np.ndarray, axis: int) -> np.ndarray:
+    return x[..., None] if axis == -1 else np.expand_dims(x, axis)
+
+
+def _sigmoid(x: np.ndarray) -> np.ndarray:
+    result = np.exp(-x)
+    result += 1
+    return np.reciprocal(result, out=result)
+
+
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
+    # Those operations of Keras that NumPy lacks, or spells otherwise,
     "cast": lambda x, dtype: x.astype(dtype, copy=False),
     "convert_to_tensor": np.asarray,
+    "linear": lambda x: x,
     "relu": lambda x: np.maximum(x, 0),
     "rsqrt": lambda x: 1 / np.sqrt(x),
+    "sigmoid": _sigmoid,
     "unstack": list,
+    # and those whose checks would take longer than their work on one row.
+    "expand_dims": _expand_dims,
+    "max": lambda x, axis=None, keepdims=False: np.maximum.reduce(x, axis, keepdims=keepdims),
+    "sum": lambda x, axis=None, keepdims=False: np.add.reduce(x, axis, keepdims=keepdims),
+    "take": lambda x, places, axis: x.take(places, axis),
 }
 
 
 class _Operations:
     """`keras.ops`, or NumPy inside `in_numpy`."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> Any:
         if not _ON_HOST.get():
             return getattr(keras.ops, name)
         return _IN_NUMPY.get(name) or getattr(np, name)
@@ -69,10 +88,14 @@ def to_numpy(x: Any) -> Any:
     return np.array(x.numpy() if hasattr(x, "numpy") else x)
 
 
+class HoldsWeights:
+    """No layer, but it holds some, or their methods. So `twin_of` gives it a twin too."""
+
+
 class _Twin:
     """Has a layer's methods, and its attributes as `twin_of` gives them when first used."""
 
-    def __init__(self, layer: keras.layers.Layer) -> None:
+    def __init__(self, layer: keras.layers.Layer | HoldsWeights) -> None:
         self._layer = layer
 
     @property  # type: ignore[misc]
@@ -84,25 +107,53 @@ class _Twin:
         member = getattr(type(self._layer), name, None)
         if inspect.isfunction(member):
             found = member.__get__(self)
+        elif isinstance(member, for_twin):
+            found = member.function(self)
         else:
             found = twin_of(getattr(self._layer, name))
         setattr(self, name, found)
         return found
 
-    def __call__(self, *inputs: Any) -> Any:
-        return self.call(*inputs)
+    def __call__(self, *inputs: Any, **options: Any) -> Any:
+        if isinstance(self._layer, HoldsWeights):
+            return self.__getattr__("__call__")(*inputs, **options)
+        return self.call(*inputs, **options)
+
+
+class for_twin:
+    """A property that follows from the weights alone, so that a twin computes it only once."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function = function
+
+    def __get__(self, layer: Any, kind: type | None = None) -> Any:
+        return self if layer is None else self.function(layer)
+
+
+def _dense_twin(layer: keras.layers.Dense) -> Callable[[np.ndarray], np.ndarray]:
+    kernel, bias = to_numpy(layer.kernel), to_numpy(layer.bias)
+    activation = _IN_NUMPY[layer.activation.__name__]
+
+    def call(inputs: np.ndarray) -> np.ndarray:
+        outputs = inputs @ kernel
+        outputs += bias
+        return activation(outputs)
+
+    return call
 
 
 def twin_of(x: Any) -> Any:
-    """A stand-in for a weight, a layer or a list of them, to use `in_numpy`."""
+    """A stand-in to use `in_numpy`: for a weight, a layer, its method, or a sequence of those."""
     if isinstance(x, keras.Variable):
         return to_numpy(x)
     if isinstance(x, keras.layers.Dense):
-        assert x.activation is keras.activations.linear
-        kernel, bias = to_numpy(x.kernel), to_numpy(x.bias)
-        return lambda inputs: inputs @ kernel + bias
-    if isinstance(x, keras.layers.Layer):
+        return _dense_twin(x)
+    if isinstance(x, keras.layers.Layer | HoldsWeights):
         return _Twin(x)
+    if inspect.ismethod(x) and isinstance(x.__self__, keras.layers.Layer):
+        return x.__func__.__get__(_Twin(x.__self__))
+    if type(x) is tuple:
+        return tuple(map(twin_of, x))
     return list(map(twin_of, x)) if isinstance(x, list) else x
 
 

@@ -37,7 +37,10 @@ def _halves(x: Tensor) -> tuple[Tensor, Tensor]:
 
 def product(a: Tensor, b: Tensor, guarded: bool) -> Tensor:
     """`a @ b`; if `guarded`, at three times the cost and to about 20 bits on any device."""
-    if not guarded or on_host():
+    if on_host():
+        # One large product: NumPy would make a small one for each of the leading axes.
+        return (a.reshape(-1, len(b)) @ b).reshape(*a.shape[:-1], -1)
+    if not guarded:
         return ops.matmul(a, b)
     (a_high, a_low), (b_high, b_low) = _halves(a), _halves(ops.convert_to_tensor(b))
     return ops.matmul(a_high, b_high) + (ops.matmul(a_high, b_low) + ops.matmul(a_low, b_high))

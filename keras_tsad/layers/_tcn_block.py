@@ -16,7 +16,7 @@ from keras_tsad.layers._common import (
     shortened,
     trimmed,
 )
-from keras_tsad.layers._host import ops
+from keras_tsad.layers._host import on_host, ops
 
 
 @register
@@ -94,7 +94,7 @@ class TCNBlock(keras.layers.Layer):
         x = inputs
         for number in range(2):
             x = self._convolve(x, number)
-            if self.drop is not None:
+            if self.drop is not None and not on_host():
                 x = self.drop(x, training=training)
         if self.padding == "valid":
             inputs = trimmed(inputs, self.receptive_field - 1)

@@ -28,6 +28,7 @@ class Mahalanobis(Detector):
     """
 
     _DEFAULTS = Defaults({"window": 1}, echoes=False, learns=False)
+    _RUNS_IN_NUMPY = True
 
     def __init__(
         self, *, squared: bool = True, seed: int | None = None, **kwargs: Unpack[SharedArguments]

@@ -8,7 +8,6 @@ from typing import Any, Self, Unpack
 import keras
 import numpy as np
 import pandas as pd
-from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
@@ -17,6 +16,7 @@ from keras_tsad._scorers.error_models import ErrorModel, GaussianErrors
 from keras_tsad._series.runs import Series
 from keras_tsad.layers import TCNBlock
 from keras_tsad.layers._common import Tensor, register, to_numpy, trailing_mean, trimmed
+from keras_tsad.layers._host import ops
 from keras_tsad.models._detector import Detector
 
 _PAPER_WINDOWS = {"ecg": 300, "space_shuttle": 500, "gesture": 150}
@@ -52,6 +52,7 @@ class TCN(Detector):
     """
 
     _DEFAULTS = Defaults({"views": True}, windows=(28, 64), largest_batch=8, targets_per_crop=64)
+    _RUNS_IN_NUMPY = True
 
     def __init__(
         self,

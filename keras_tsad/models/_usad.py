@@ -9,14 +9,13 @@ from typing import Any, Self, Unpack
 
 import keras
 import numpy as np
-from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad._config.layout import Layout
 from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._runtime import backends
 from keras_tsad._runtime.engine import PLAIN, Mode, Outputs
-from keras_tsad._scorers.error_models import ErrorModel, GaussianErrors
+from keras_tsad._scorers.error_models import ErrorModel, GaussianErrors, adapt_together
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.calibration import ThresholdRule
 from keras_tsad._training.compiling import OwnOptimizers
@@ -33,6 +32,7 @@ from keras_tsad.layers._common import (
     unfold,
 )
 from keras_tsad.layers._dense_stack import DenseStack
+from keras_tsad.layers._host import ops
 from keras_tsad.models._detector import Detector
 
 # Window, epochs and latent size, from the paper's Table 7.
@@ -74,8 +74,8 @@ class _MixedErrors(ErrorModel):
         return {**self.gaussians[1].layers, **self.gaussians[0].layers} if self.gaussians else {}
 
     def adapt(self, sampler: Sampler) -> None:
-        for gaussian in self.gaussians or ():
-            gaussian.adapt(sampler)
+        if self.gaussians:
+            adapt_together(self.gaussians, sampler)
 
     def sources(self, outputs: Outputs) -> list[Tensor]:
         errors = outputs["errors"], outputs["adversary_errors"]
@@ -148,6 +148,7 @@ class USAD(Detector):
         fewest_steps=150,
         logged=("ae1_loss", "ae2_loss"),
     )
+    _RUNS_IN_NUMPY = True
 
     def __init__(
         self,
