@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from keras_tsad._time.sampling import Timing
 from keras_tsad._training.crops import evenly
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers._common import Tensor, add_state, clamped
-from keras_tsad.layers._host import in_numpy, ops, twin_of
+from keras_tsad.layers._host import in_numpy, in_threads, ops, twin_of
 
 # The band holds 99% of normal rows.
 BAND_QUANTILES = (0.005, 0.995)
@@ -87,7 +88,7 @@ class Readings:
         # A reading that is exactly as expected would drive any scale to 0.
         counts = self.usual[rows] & (np.abs(self.errors[rows]) > EXACT)
         own = [x[rows] for x in (*self.features.own, self.errors)]
-        shared = [np.eye(MEMBERS)[members], self.features.conditions[rows]]
+        shared = [np.eye(MEMBERS, dtype=np.float32)[members], self.features.conditions[rows]]
         return np.hstack([*shared, *own, counts], dtype=np.float32)
 
     def sample(self, rows: np.ndarray) -> np.ndarray:
@@ -106,8 +107,8 @@ class OutOfFold(NamedTuple):
 def band_edges(errors: np.ndarray, used: np.ndarray) -> np.ndarray:
     """`(2, sensors)`: the quantiles of the `used` errors, widened if need be to hold 0."""
     # By Weibull's method, a new error is beyond each quantile as often as is claimed.
-    pairs = zip(errors.T, used.T, strict=True)
-    found = [np.quantile(x[own], BAND_QUANTILES, method="weibull") for x, own in pairs]
+    pairs = zip(np.ascontiguousarray(errors.T), np.ascontiguousarray(used.T), strict=True)
+    found = [np.quantile(np.sort(x[own]), BAND_QUANTILES, method="weibull") for x, own in pairs]
     low, high = np.transpose(found)
     return np.array([np.minimum(low, 0), np.maximum(high, 0)], np.float32)
 
@@ -277,17 +278,33 @@ class Distribution(keras.layers.Layer):
             self.network.rows.assign(len(readings.sample(sound)))
         return readings
 
+    def _out_of_fold(self, readings: Readings, *, with_network: bool) -> JohnsonSU:
+        """Each stretch of a fold by the member that is blind to it."""
+        twin, folds, (conditions, own) = twin_of(self), readings.folds, readings.features
+
+        def of_stretch(borders: tuple[int, int]) -> JohnsonSU:
+            rows, member = slice(*borders), np.eye(MEMBERS, dtype=np.float32)[folds[borders[:1],]]
+            features = Features(conditions[rows], [x[rows] for x in own])
+            with in_numpy():
+                return twin.of_errors(features, member if with_network else None, 1.0)
+
+        borders = np.flatnonzero(np.diff(folds, prepend=-1, append=-1))
+        parts = in_threads(of_stretch, itertools.pairwise(borders))
+        return JohnsonSU(*map(np.concatenate, zip(*parts, strict=True)))
+
     def calibrate(self, readings: Readings) -> OutOfFold:
         """Choose who uses the network and where bands end, by members blind to each row."""
-        blind, tried = np.eye(MEMBERS, dtype=np.float32)[readings.folds], []
-        for shares in [None, blind][: 1 + (self.network is not None)]:
+
+        def judged(found: JohnsonSU) -> tuple[np.ndarray, ...]:
             with in_numpy():
-                found = twin_of(self).of_errors(readings.features, shares, 1.0)
                 scores = departures(found, readings.errors, readings.at_rest)
                 edges = band_edges(found.normal_scores(readings.errors), readings.usual)
                 band = list(map(found.value_at, edges))
             loss = pinball_loss(readings.errors, band, readings.usual)
-            tried.append((scores, edges, loss, found.below + found.above))
+            return scores, edges, loss, found.below + found.above
+
+        ways = [False, True][: 1 + (self.network is not None)]
+        tried = in_threads(judged, [self._out_of_fold(readings, with_network=way) for way in ways])
         if not np.isfinite(tried[-1][0]).all():
             raise FloatingPointError
         helps = tried[-1][2] < Constants.needed_share * tried[0][2]

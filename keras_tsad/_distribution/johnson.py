@@ -43,5 +43,6 @@ class JohnsonSU(NamedTuple):
         """Less the constant `log(2 pi) / 2`."""
         errors = x - self.median
         scale = self._scale(errors)
-        stretch = ops.log(1 + ops.square(self.tail * errors / scale))
-        return (ops.square(self.normal_scores(x)) + stretch) / 2 + ops.log(scale)
+        stretched = self.tail * errors / scale
+        squares = ops.square(ops.arcsinh(stretched) / self.tail)
+        return (squares + ops.log(1 + ops.square(stretched))) / 2 + ops.log(scale)

@@ -17,6 +17,8 @@ _UNITS = 16
 OUTPUTS = 4
 # No output moves a spread by more than e to this power, which keeps the loss finite.
 _LARGEST_OUTPUT = 6.0
+# 1 where a hidden unit is that member's.
+_MEMBER_UNITS = np.eye(MEMBERS, dtype=np.float32).repeat(_UNITS, axis=1)
 
 
 @tunable
@@ -53,15 +55,19 @@ class DistributionNetwork(keras.layers.Layer):
 
     def outputs(self, conditions: Tensor, own: list[Tensor], shares: Tensor) -> list[Tensor]:
         """`OUTPUTS` tensors like each of `own`. `shares` weighs the members, on its last axis."""
-        units = ops.convert_to_tensor(np.eye(MEMBERS, dtype=np.float32).repeat(_UNITS, axis=1))
+        units = ops.convert_to_tensor(_MEMBER_UNITS)
         hidden = ops.tanh(ops.matmul(conditions, self.hidden_kernel) + self.hidden_bias)
         shared = ops.matmul(hidden * ops.matmul(shares, units), self.kernel)
-        outputs = list(ops.split(shared + ops.matmul(shares, self.bias), OUTPUTS, axis=-1))
-        slopes = ops.split(ops.matmul(shares, self.own_kernel), len(own) * (OUTPUTS - 1), axis=-1)
-        for number, slope in enumerate(slopes):
-            feature, output = divmod(number, OUTPUTS - 1)
-            outputs[1 + output] = outputs[1 + output] + slope * own[feature]
-        return [ops.clip(output, -_LARGEST_OUTPUT, _LARGEST_OUTPUT) for output in outputs]
+        shared = shared + ops.matmul(shares, self.bias)
+        slopes = ops.split(ops.matmul(shares, self.own_kernel), len(own), axis=-1)
+        others = shared[..., self._sensors :]
+        for slope, feature in zip(slopes, own, strict=True):
+            others = others + slope * ops.concatenate([feature] * (OUTPUTS - 1), axis=-1)
+        location, others = (
+            ops.clip(x, -_LARGEST_OUTPUT, _LARGEST_OUTPUT)
+            for x in (shared[..., : self._sensors], others)
+        )
+        return [location, *ops.split(others, OUTPUTS - 1, axis=-1)]
 
     def penalty(self) -> Tensor:
         """The prior's part of the mean loss of one reading."""

@@ -10,6 +10,7 @@ from keras_tsad._config.layout import Recipe, View
 from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._series.incidents import quantiles
 from keras_tsad._tensor import T
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import GaussianScorer
@@ -67,9 +68,9 @@ class MahalanobisScorer(Scorer):
         """Fit the Gaussian to the `normal` ones of some vectors, and return the errors of all."""
         gaussian, sample = self.gaussian, vectors[normal]
         if data.winsorize:
-            middle = np.median(sample, axis=0)
-            usual = np.quantile(np.abs(sample - middle), Constants.winsorized_quantile, axis=0)
-            limit = 2 * usual + gaussian.floor
+            middle = quantiles(sample, 0.5)[0].astype(sample.dtype)
+            usual = quantiles(np.abs(sample - middle), Constants.winsorized_quantile)[0]
+            limit = (2 * usual + gaussian.floor).astype(sample.dtype)
             sample = np.clip(sample, middle - limit, middle + limit)
         # A sensor with a direction must not spill into others.
         gaussian.adapt(sample, apart=data.directions != 0)

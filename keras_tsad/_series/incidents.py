@@ -28,10 +28,11 @@ class Constants:
 
 
 def quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
-    """`np.quantile` of a vector, in a fraction of its time: NumPy sorts faster than it selects."""
-    ordered, places = np.sort(values), np.multiply(shares, len(values) - 1)
-    low, high = ordered[places.astype(int)], ordered[np.ceil(places).astype(int)]
-    return low + (high - low) * (places % 1)
+    """`np.quantile` over the rows, but quicker: NumPy sorts faster than it selects."""
+    ordered, places = np.array(values.T, order="C"), np.multiply(shares, len(values) - 1)
+    ordered.sort()
+    low, high = ordered[..., places.astype(int)], ordered[..., np.ceil(places).astype(int)]
+    return (low + (high - low) * (places % 1)).T
 
 
 def _excursions(values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -39,7 +40,7 @@ def _excursions(values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarra
     above = np.flatnonzero(values > level)
     if not len(above):
         return above, above, np.empty(0)
-    firsts = np.flatnonzero(np.diff(above, prepend=-np.inf) > Constants.joined_rows)
+    firsts = np.append(0, 1 + np.flatnonzero(above[1:] - above[:-1] > Constants.joined_rows))
     stops = above[np.append(firsts[1:], len(above)) - 1] + 1
     return above[firsts], stops, np.maximum.reduceat(values[above], firsts)
 
@@ -95,6 +96,6 @@ def without_gross_incidents(values: np.ndarray) -> np.ndarray:
     result = values.copy()
     for column in result.T:
         usual = column[~rare_excursions(column)]
-        middle = np.median(usual)
+        (middle,) = quantiles(usual, 0.5)
         column[np.abs(column - middle) > Constants.gross_ranges * np.ptp(usual)] = middle
     return result

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from keras_tsad._constants import tunable
+from keras_tsad._series.incidents import quantiles
 
 _PERIOD_ROWS = 50_000
 
@@ -72,7 +73,7 @@ def without_spikes(values: np.ndarray) -> np.ndarray:
     local = np.column_stack(
         [median_filter(column, Constants.median_rows, mode="mirror") for column in values.T]
     )
-    low, high = np.quantile(values, [Constants.spike_tail, 1 - Constants.spike_tail], axis=0)
+    low, high = quantiles(values, Constants.spike_tail, 1 - Constants.spike_tail)
     low, high = np.minimum(low, local.min(axis=0)), np.maximum(high, local.max(axis=0))
     overshoots, varies = values - np.clip(values, low, high), high > low
     spikes = (np.abs(overshoots) > high - low) & varies
@@ -101,7 +102,8 @@ def _autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
     residual = residual - np.outer(time, time @ residual / (time @ time))
     residual = residual / (residual.std(axis=0) + 1e-30)
     size = next_fast_len(rows + lags, real=True)
-    return irfft(np.abs(rfft(residual, size, axis=0)) ** 2, size, axis=0)[:lags] / rows
+    spectrum = rfft(residual.T, size)
+    return irfft(spectrum.real**2 + spectrum.imag**2, size)[:, :lags].T / rows
 
 
 def _cyclic(correlation: np.ndarray) -> np.ndarray:

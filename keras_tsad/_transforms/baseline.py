@@ -117,13 +117,16 @@ class Baseline(Transform):
         if not (block := self.block):
             return
         series.values, starts = series.values.copy(), np.flatnonzero(series.rows.age == 0)[1:]
-        limits = shift + np.outer(np.abs(series.clock[:, ELAPSED]), growth)
+        # The level of the other sensors is 0.
+        moving = np.flatnonzero((shift != 0) | (growth != 0))
+        limits = shift[moving] + np.outer(np.abs(series.clock[:, ELAPSED]), growth[moving])
         for run, limit in zip(
             np.split(series.values, starts), np.split(limits, starts), strict=True
         ):
-            means, at = running_mean(run, block), np.arange(len(run))
+            means, at = running_mean(run[:, moving], block), np.arange(len(run))
+            lags = [means[np.maximum(at - block * n, 0)] for n in range(_BLOCKS)]
             with in_numpy():
-                run -= _level([means[np.maximum(at - block * n, 0)] for n in range(_BLOCKS)], limit)
+                run[:, moving] -= _level(lags, limit)
 
     def apply(self, frame: Frame) -> tuple[Frame, Inverse]:
         if not self.block:

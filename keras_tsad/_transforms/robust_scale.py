@@ -6,7 +6,7 @@ import numpy as np
 
 from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import SensorSizes
-from keras_tsad._series.incidents import rare_excursions
+from keras_tsad._series.incidents import quantiles, rare_excursions
 from keras_tsad._time.sampling import Timing
 from keras_tsad._transforms.base import Frame, Inverse, Series, Transform
 from keras_tsad.layers._common import add_state, to_numpy
@@ -33,7 +33,7 @@ class Constants:
 def usual_range(column: np.ndarray) -> float:
     """Without its incidents and its tails; 0 if it is constant."""
     column = column[~rare_excursions(column)]
-    (low, high), whole = np.quantile(column, [Constants.tail, 1 - Constants.tail]), np.ptp(column)
+    (low, high), whole = quantiles(column, Constants.tail, 1 - Constants.tail), np.ptp(column)
     if is_constant(whole, np.abs(column).max()):
         return 0.0
     return float(max(high - low, whole / Constants.most_narrowing) if high > low else whole)

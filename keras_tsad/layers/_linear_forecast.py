@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
 from keras_tsad._constants import tunable
+from keras_tsad._series.incidents import quantiles
 from keras_tsad.layers._adaptable import Adaptable, ages_of
 from keras_tsad.layers._common import Shape, Tensor, add_state, register, shortened, trimmed, unfold
-from keras_tsad.layers._host import in_threads, ops
+from keras_tsad.layers._host import in_threads, on_host, ops
 
 # Of every cross-validation.
 FOLDS = 5
@@ -29,49 +31,49 @@ class Constants:
     usual_quantile: float = 0.98
 
 
-def _ridge(gram: np.ndarray, moment: np.ndarray, penalty: float) -> np.ndarray:
-    """The first coefficient, the bias, is all but free."""
-    penalties = np.append(0, np.full(len(gram) - 1, penalty)) + 1e-9 * (1 + np.diag(gram))
-    return np.linalg.solve(gram + np.diag(penalties), moment)
+def _ridge(products: np.ndarray, size: int, penalty: float) -> np.ndarray:
+    """The first `size` coefficients, padded with zeros. The first, the bias, is all but free.
+
+    `products` are those of the regressors and, last, the target.
+    """
+    gram, coefficients = products[:size, :size], np.zeros(len(products) - 1)
+    penalties = np.append(0, np.full(size - 1, penalty)) + 1e-9 * (1 + np.diag(gram))
+    coefficients[:size] = np.linalg.solve(gram + np.diag(penalties), products[:size, -1])
+    return coefficients
+
+
+def _products(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    weighted = table * np.sqrt(weights)
+    return weighted @ weighted.T
 
 
 def _fit(series: np.ndarray, usable: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     """The bias and the taps, newest first, and each row's error by a fit to other rows."""
-    lags = sliding_window_view(np.pad(series, (order, 0), "edge")[:-1], order)[:, ::-1]
-    design = np.column_stack([np.ones(len(series)), lags])
+    lags = sliding_window_view(np.pad(series, (order, 0), "edge")[:-1], len(series))[::-1]
+    everything = np.vstack([np.ones(len(series)), lags, series])
     rows = np.flatnonzero(usable)[:: int(usable.sum()) // MOST_ROWS + 1]
-    x, y, weights = design[rows], series[rows], np.ones(len(rows))
-    errors = y - x[:, 1]
+    table, weights = everything.take(rows, axis=1), np.ones(len(rows))
+    x, y = table[:-1], table[-1]
+    errors = y - x[1]
     for _ in range(Constants.rounds):
         penalty = Constants.ridge_rows * np.average(errors**2, weights=weights)
-        errors = y - x @ _ridge((x.T * weights) @ x, (x.T * weights) @ y, penalty)
-        weights = (
-            np.maximum(
-                np.abs(errors) / (2 * np.quantile(np.abs(errors), Constants.usual_quantile) + 1e-9),
-                1,
-            )
-            ** -2
-        )
-    fold_of = np.arange(len(series)) * FOLDS // len(series)
-    folds = [fold_of[rows] == fold for fold in range(FOLDS)]
-    grams = np.array([(x[own].T * weights[own]) @ x[own] for own in folds])
-    moments = np.array([(x[own].T * weights[own]) @ y[own] for own in folds])
-    gram, moment = grams.sum(axis=0), moments.sum(axis=0)
-
-    def criterion(size: int) -> float:
-        """Schwarz's. Taps that only fit noise would echo a fault long after its end."""
-        misses = y - x[:, :size] @ _ridge(gram[:size, :size], moment[:size], penalty)
-        return len(y) * np.log(weights @ misses**2 + 1e-12) + size * np.log(len(y))
-
-    size = min(
-        (1 + taps for taps in sorted({0, order, *(order >> n for n in range(6))})), key=criterion
-    )
-    errors = np.empty(len(series))
-    for fold in range(FOLDS):
-        rest = (gram - grams[fold])[:size, :size], (moment - moments[fold])[:size]
-        own = fold_of == fold
-        errors[own] = series[own] - design[own, :size] @ _ridge(*rest, penalty)
-    return np.pad(_ridge(gram[:size, :size], moment[:size], penalty), (0, order + 1 - size)), errors
+        errors = y - _ridge(_products(table, weights), order + 1, penalty) @ x
+        usual = 2 * quantiles(np.abs(errors), Constants.usual_quantile) + 1e-9
+        weights = 1 / np.maximum(np.abs(errors) / usual, 1) ** 2
+    borders = -(-np.arange(FOLDS + 1) * len(series) // FOLDS)
+    folds = [slice(*pair) for pair in itertools.pairwise(np.searchsorted(rows, borders))]
+    by_fold = np.array([_products(table[:, own], weights[own]) for own in folds])
+    products = by_fold.sum(axis=0)
+    sizes = 1 + np.unique([0, *(order >> n for n in range(6))])
+    fits = np.array([_ridge(products, size, penalty) for size in sizes])
+    # Schwarz's criterion. Taps that only fit noise would echo a fault long after its end.
+    misfits = len(y) * np.log(np.square(y - fits @ x) @ weights + 1e-12)
+    best = np.argmin(misfits + sizes * np.log(len(y)))
+    forecasts = [
+        _ridge(products - own, sizes[best], penalty) @ everything[:-1, start:stop]
+        for own, (start, stop) in zip(by_fold, itertools.pairwise(borders), strict=True)
+    ]
+    return fits[best], series - np.concatenate(forecasts)
 
 
 @register
@@ -119,7 +121,11 @@ class LinearForecast(Adaptable):
 
     def call(self, inputs: Tensor) -> Tensor:
         self._warn_if_unadapted()
-        forecast = ops.sum(unfold(trimmed(inputs, 0, 1), self.order) * self.taps, axis=2)
+        windows = unfold(trimmed(inputs, 0, 1), self.order)
+        if on_host():
+            forecast = np.einsum("btks,ks->bts", windows, self.taps)  # With no copy of them.
+        else:
+            forecast = ops.sum(windows * self.taps, axis=2)
         return trimmed(inputs, self.order) - forecast - self.bias
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -37,9 +37,11 @@ def running_mean(rows: np.ndarray, length: int) -> np.ndarray:
     """The mean of each row and those before it, the first row standing in for absent ones."""
     if length == 1:
         return rows
-    padded = np.concatenate([np.zeros_like(rows[:1]), np.repeat(rows[:1], length - 1, 0), rows])
-    sums = np.cumsum(padded, axis=0, dtype=np.float64)
-    return ((sums[length:] - sums[:-length]) / length).astype(rows.dtype)
+    sums = np.empty((len(rows) + length, *rows.shape[1:]))
+    sums[0], sums[1:length], sums[length:] = 0, rows[0], rows
+    np.cumsum(sums, axis=0, out=sums)
+    totals = sums[length:] - sums[:-length]
+    return np.divide(totals, length, out=np.empty(rows.shape, rows.dtype), casting="unsafe")
 
 
 def blended(gaps: T, searched: Tensor, math: Math) -> T:
@@ -65,15 +67,18 @@ def _ranked(closeness: np.ndarray, count: int) -> np.ndarray:
     return np.transpose(ranked)
 
 
-def _closeness(queries: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """The last row of `keys` holds offsets, which a column of ones adds without another pass."""
-    return np.hstack([queries, np.ones((len(queries), 1), np.float32)]) @ keys
+def _closeness(queries: np.ndarray, keys: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """In blocks of queries whose products stay in the cache. Each overwrites the one before.
 
-
-def _blocks(rows: int, keys: np.ndarray) -> list[slice]:
-    """Small enough for their products to stay in the cache."""
-    size = max(_BLOCK_CELLS // keys.shape[1], 1)
-    return [slice(start, start + size) for start in range(0, rows, size)]
+    The last row of `keys` holds offsets, which a column of ones adds without another pass.
+    """
+    size = min(max(_BLOCK_CELLS // keys.shape[1], 1), len(queries))
+    padded = np.ones((size, len(keys)), np.float32)
+    products = np.empty((size, keys.shape[1]), np.float32)
+    for start in range(0, len(queries), size):
+        count = len(block := queries[start : start + size])
+        padded[:count, :-1] = block
+        yield slice(start, start + size), np.matmul(padded[:count], keys, out=products[:count])
 
 
 def exclusion_zone(length: int, rows: int, ends: np.ndarray) -> int:
@@ -104,8 +109,7 @@ def closest(
 ) -> np.ndarray:
     """`(queries, count)`: the places of the nearest keys."""
     found = []
-    for own in _blocks(len(queries), keys):
-        closeness = _closeness(queries[own], keys)
+    for own, closeness in _closeness(queries, keys):
         if exclude is not None:
             exclude(closeness, own)
         found.append(_ranked(closeness, count))
@@ -146,8 +150,7 @@ class Search:
         count = NEIGHBOURS if len(self.searched) > 1 else 1
         reach, slots = memory.shape[1] + self.exclusion // 4, np.arange(len(kept), dtype=np.int32)
 
-        def ranked(at: np.ndarray, queries: np.ndarray) -> np.ndarray:
-            closeness = _closeness(queries, keys)
+        def ranked(at: np.ndarray, closeness: np.ndarray) -> np.ndarray:
             near = slice(*np.searchsorted(kept, [at[0] - self.exclusion, at[-1] + self.exclusion]))
             closeness[:, near][np.abs(at[:, None] - kept[near]) < self.exclusion] = -np.inf
             for _ in range(rank - 1):
@@ -160,10 +163,8 @@ class Search:
         gaps, found = [], []
         for at in np.split(ends, range(_WINDOWS_AT_ONCE, len(ends), _WINDOWS_AT_ONCE)):
             windows = self.features(at)
-            queries = windows.reshape(len(at), -1)
-            places = np.concatenate(
-                [ranked(at[own], queries[own]) for own in _blocks(len(at), keys)]
-            )
+            blocks = _closeness(windows.reshape(len(at), -1), keys)
+            places = np.concatenate([ranked(at[own], closeness) for own, closeness in blocks])
             each = gaps_to(windows, memory, places)
             gaps.append(blended(each, self.searched, np) if count > 1 else each[:, 0])
             found.append(places[:, 0])
