@@ -67,8 +67,9 @@ def test_scores_survive_products_rounded_to_tf32(make, tmp_path, monkeypatch):
     monkeypatch.setattr(keras.ops, "matmul", lambda a, b: exact(as_tf32(a), as_tf32(b)))
 
     def largest_error():
-        scores = keras.saving.load_model(tmp_path / "model.keras").score(rows[3000:])
-        return np.abs(scores - expected).max() / model.threshold
+        loaded = keras.saving.load_model(tmp_path / "model.keras")
+        loaded.internals.engine._on_cpu = False  # Else NumPy would do the work.
+        return np.abs(loaded.score(rows[3000:]) - expected).max() / model.threshold
 
     assert largest_error() < 0.02
     monkeypatch.setattr("keras_tsad.layers._precision._probe", lambda: False)

@@ -75,7 +75,7 @@ class AutoPreset(Preset):
         findings: The transforms that planning adapted, with their outputs, until a fit takes them.
     """
 
-    has_faults, expects = False, True
+    has_faults, expects, runs_in_numpy = False, True, True
 
     def __init__(
         self,
@@ -198,9 +198,6 @@ class AutoPreset(Preset):
         return older[0] if older else self.model.pipelines[0].distribution
 
     # Using.
-
-    def runs_in_numpy(self) -> bool:
-        return True
 
     def as_trained(self) -> Fitted:
         fitted, sizes = super().as_trained(), self.sizes()

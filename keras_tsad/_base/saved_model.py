@@ -45,6 +45,15 @@ class SavedModel(NetworkModel):
                 self.build_from_config(notes["layout"])
             self.internals.optimizers.build()
             super().load_weights(path, skip_mismatch, **kwargs)
+        self.internals.weights_changed()
+
+    def set_weights(self, weights: Any) -> None:
+        super().set_weights(weights)
+        self.internals.weights_changed()
+
+    def set_state_tree(self, state_tree: Any) -> None:
+        super().set_state_tree(state_tree)
+        self.internals.weights_changed()
 
     def export(
         self,

@@ -58,8 +58,8 @@ class LearnedCombiner(Combiner):
         super().__init__()
         self.weighted_sum, self._recipe = weighted_sum, recipe
         self.network = GainNetwork(pretrained()) if recipe.has_gain else None
-        self._lead = LEAD * recipe.has_gain
-        self.rows_needed = weighted_sum.rows_needed + self._lead
+        self.lead = LEAD * recipe.has_gain
+        self.rows_needed = weighted_sum.rows_needed
         self.lookahead = weighted_sum.lookahead
         self.view_weights = np.array([view.weight for view in recipe.views], np.float32)
         self.unit = add_state(self, "unit", (), 1.0)
@@ -107,11 +107,14 @@ class LearnedCombiner(Combiner):
         for name in found.keys() & {"contributions", "sensor_scores"}:
             found[name] = found[name] / self.unit
         found["weighted_sum"] = ops.sum(found["contributions"], axis=-1)
-        outputs = {name: trimmed(x, self._lead) for name, x in found.items()}
+        return found
+
+    def corrected(self, combined: Outputs, mode: Mode) -> Outputs:
+        outputs = {name: trimmed(x, self.lead) for name, x in combined.items()}
         if mode.hindsight:
             outputs["least_gain"] = ops.ones_like(outputs["weighted_sum"]) * self.least_gain
         elif self.network is not None:
-            gain = self.network_gain(found["evidence"], found["weighted_sum"])
+            gain = self.network_gain(combined["evidence"], combined["weighted_sum"])
             gain = ops.expand_dims(self.limited(gain), -1)
             outputs["contributions"] = outputs["contributions"] * gain
             if "sensor_scores" in outputs:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from operator import add, mul
 from typing import Any
 
@@ -107,6 +107,7 @@ class WeightedSum(Combiner):
         for term in terms:
             needed[term.scorer] = max(needed[term.scorer], term.reach)
         self.rows_needed = np.array(list(needed.values()))
+        self._absent = tuple(term.scorer.absent(sensors) for term in terms)
         self.lookahead = max(term.span for term in terms) - 1
         self.scales, self.power = [], 2 if formula.breadth is None else 1
         for term in terms if formula.breadth is not None else ():
@@ -162,21 +163,28 @@ class WeightedSum(Combiner):
             matters = matters * ops.cast(largest >= of_harmless, "float32")
         return term.scorer.own(matters)
 
-    def _credited(
-        self, term: Term, x: Tensor, age: Tensor | None, mode: Mode, covering: Any = covering_mean
-    ) -> Tensor:
-        """A plain mean counts once its rows are all there; in hindsight, for each of them."""
+    def _counted(self, term: Term, errors: Errors, age: Tensor | None) -> Tensor | None:
+        """The weight of each of a view's plain means: 0 unless its rows are all there."""
         if age is None or self.formula.smoothing is not None:
-            return x
+            return None
         valid = self._has(term.reach, age)
+        if errors.queried is not None:
+            return valid * errors.queried
+        return valid
+
+    def _credited(
+        self, term: Term, x: Tensor, valid: Tensor | None, mode: Mode, covering: Any = covering_mean
+    ) -> Tensor:
+        """A plain mean counts for its last row; in hindsight, for each of its rows."""
+        if valid is None:
+            return x
         if not mode.hindsight:
             return where_valid(x, valid)
         return trimmed(covering(x, valid, term.span), 0, self.lookahead - term.span + 1)
 
-    def _sum(self, parts: list[Tensor], errors: dict[Scorer, Errors], sensors: int) -> Tensor:
+    def _sum(self, parts: list[Tensor], errors: dict[Scorer, Errors]) -> Tensor:
         sums: dict[tuple[int, ...], Tensor] = {}
-        for term, shares in zip(self.formula.terms, parts, strict=True):
-            absent = term.scorer.absent(sensors)
+        for term, absent, shares in zip(self.formula.terms, self._absent, parts, strict=True):
             weight = term.weight * errors[term.scorer].mix[term.source]
             sums[absent] = sums.get(absent, 0.0) + weight * shares
         return reduce(add, (widened(part, absent) for absent, part in sums.items()))
@@ -211,14 +219,18 @@ class WeightedSum(Combiner):
             if own.present is not None:
                 outputs["newest"] = self._newest(scorer, own.present, if_ahead)
         if not self.scales:
-            total = self._sum(energies, of, sensors)
+            total = self._sum(energies, of)
             return {
                 "contributions": total,
                 "present": ops.sqrt(ops.sum(outputs["newest"], axis=-1)),
             }
         by_sensor = mode.by_sensor and sensors > 1
         scaled = list(zip(terms, through_scales(self.scales, energies, by_sensor), strict=True))
-        credited = partial(self._credited, age=age, mode=mode)
+        counted = {term: self._counted(term, of[term.scorer], age) for term in terms}
+
+        def credited(term: Term, x: Tensor, covering: Any = covering_mean) -> Tensor:
+            return self._credited(term, x, counted[term], mode, covering)
+
         peaks = [credited(t, own.worst, covering=covering_min) for t, own in scaled if t.present]
         shares = [credited(term, own.shares) for term, own in scaled]
         if self.present_scale is not None:
@@ -228,10 +240,10 @@ class WeightedSum(Combiner):
             worst = ops.stack([credited(term, own.worst) for term, own in scaled], -1)
             of_all = ops.stack([ops.sum(own, axis=-1) for own in shares], -1)
             outputs["evidence"] = ops.stack([worst, of_all], 2)
-        total = self._sum(shares, of, sensors)
+        total = self._sum(shares, of)
         if by_sensor:
             alone = [credited(term, own.alone) for term, own in scaled if own.alone is not None]
-            outputs["sensor_scores"] = self._sum(alone, of, sensors)
+            outputs["sensor_scores"] = self._sum(alone, of)
         present = ops.max(ops.stack(peaks, -1), axis=-1)
         if (number := formula.spike_term) is not None and age is not None:
             unforeseen = scaled[number][1].worst * self._has(terms[number].reach, age)

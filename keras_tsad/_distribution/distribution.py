@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -295,7 +295,7 @@ class Distribution(keras.layers.Layer):
     def calibrate(self, readings: Readings) -> OutOfFold:
         """Choose who uses the network and where bands end, by members blind to each row."""
 
-        def judged(found: JohnsonSU) -> tuple[np.ndarray, ...]:
+        def judged(found: Any) -> tuple[Any, ...]:
             with in_numpy():
                 scores = departures(found, readings.errors, readings.at_rest)
                 edges = band_edges(found.normal_scores(readings.errors), readings.usual)

@@ -8,6 +8,7 @@ import numpy as np
 from keras_tsad._constants import tunable
 from keras_tsad.layers._common import Tensor, add_state
 from keras_tsad.layers._host import ops
+from keras_tsad.layers._initializers import RandomNormal
 
 # These set the shapes of saved weights: the members, each of which is blind to one fold,
 MEMBERS = 4
@@ -42,7 +43,7 @@ class DistributionNetwork(keras.layers.Layer):
         self._sensors, hidden, outputs = sensors, MEMBERS * _UNITS, OUTPUTS * sensors
 
         def weight(name: str, *shape: int, spread: float = 0.0) -> keras.Variable:
-            initializer = keras.initializers.RandomNormal(0, spread) if spread else "zeros"
+            initializer = RandomNormal(0, spread) if spread else "zeros"
             return self.add_weight(name=name, shape=shape, initializer=initializer, autocast=False)
 
         self.hidden_kernel = weight("hidden_kernel", conditions, hidden, spread=conditions**-0.5)

@@ -15,6 +15,7 @@ from keras_tsad._distribution.meter_range import MeterRange
 from keras_tsad._distribution.phases import PhaseDurations
 from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
+from keras_tsad._runtime.stream_cache import cached
 from keras_tsad._scorers.base import Scorer
 from keras_tsad._time.clock import AGE
 from keras_tsad._transforms.base import Frame, Inverse, Transform
@@ -115,10 +116,16 @@ class DistributionPipeline(Pipeline):
         outputs = self._of_views(frames[-1], mode)
         seen, chart = frames[self._seen_after], self.chart
         seen = seen.without_first(self.context - self._lead - self._reach)
-        found, later = self.distribution.call(seen), seen.without_first(self.distribution.lead)
+        later = seen.without_first(self.distribution.lead)
         assert later.clock is not None
+
+        def distribution(skipped: int) -> Outputs:
+            own = self.distribution.call(seen.without_first(skipped))
+            return {"scores": departures(own, trimmed(later.values, skipped), 0.0), **own._asdict()}
+
+        scores, *found = cached(mode.cache, "distribution", chart.reach - 1, distribution).values()
         valid = ops.cast(later.clock[..., AGE : AGE + 1] >= self.distribution.lead, "float32")
-        evidence = chart.evidence(departures(found, later.values, 0.0), valid, mode.hindsight)
+        evidence = chart.evidence(scores, valid, mode.hindsight)
         ahead = self.combiner.lookahead * mode.hindsight
         readings = ops.take(trimmed(given.centered, self.context - 1, ahead), self._scored, axis=2)
         evidence = trimmed(evidence, 0, ahead - (chart.reach - 1) * mode.hindsight)

@@ -64,7 +64,7 @@ class NetworkPreset(Preset):
         self, model: keras.Model, settings: Settings, defaults: Defaults, network: Network
     ) -> None:
         super().__init__(model, settings, defaults)
-        self._network = network
+        self._network, self.runs_in_numpy = network, network.runs_in_numpy
 
     def arguments(self) -> dict[str, Any]:
         return {**vars(self.settings), "seed": self.seed}
@@ -81,9 +81,6 @@ class NetworkPreset(Preset):
 
     def floats_per_row(self) -> int:
         return self._network.floats_per_row(self.sensors)
-
-    def runs_in_numpy(self) -> bool:
-        return self._network.runs_in_numpy
 
     def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
         model, settings, shape = self.model, self.settings, (None, None, layout.sensors)

@@ -11,6 +11,7 @@ import numpy as np
 from keras_tsad._combining.base import Combiner
 from keras_tsad._runtime.engine import FORECASTS, GraphInputs, Mode, Outputs
 from keras_tsad._runtime.fitted import SensorSizes
+from keras_tsad._runtime.stream_cache import cached
 from keras_tsad._scorers.base import Scorer
 from keras_tsad._time.clock import AGE, CLOCK_WIDTH, INTERVAL
 from keras_tsad._time.sampling import Timing
@@ -109,12 +110,20 @@ class Pipeline(keras.layers.Layer):
         return outputs
 
     def _of_views(self, frame: Frame, mode: Mode) -> Outputs:
-        combiner, age = self.combiner, None
-        frame = frame.without_first(self.context - self._lead_of(slice(None)) - combiner.reach)
+        combiner = self.combiner
+        spare = self.context - self._lead_of(slice(None)) - combiner.reach
+
+        def combined(skipped: int) -> Outputs:
+            return self._combined(frame.without_first(spare + skipped), mode)
+
+        return combiner.corrected(cached(mode.cache, "views", combiner.lead, combined), mode)
+
+    def _combined(self, frame: Frame, mode: Mode) -> Outputs:
+        combiner, age, most = self.combiner, None, int(self.combiner.rows_needed.max())
         if frame.clock is not None and (self.starts_at_once or mode.hindsight):
             age = frame.clock[..., AGE] - self._warm_up
         errors = [
-            scorer.errors(frame.without_first(combiner.reach - int(rows)), mode)
+            scorer.errors(frame.without_first(most - int(rows)), mode)
             for scorer, rows in zip(self.scorers, combiner.rows_needed, strict=True)
             if scorer.learns or not mode.network_only
         ]

@@ -21,7 +21,7 @@ from keras_tsad._pipeline.planning import check_room
 from keras_tsad._runtime import backends
 from keras_tsad._runtime.adjusting import adjusted
 from keras_tsad._runtime.building import building
-from keras_tsad._runtime.engine import OF_THE_COMBINER, Engine, GraphInputs, Mode, Outputs
+from keras_tsad._runtime.engine import OF_THE_COMBINER, Engine, GraphInputs, Measure, Mode, Outputs
 from keras_tsad._runtime.fitted import Fitted, SensorSizes
 from keras_tsad._runtime.snapshot import Snapshot
 from keras_tsad._series.rows import Rows, gather_rows
@@ -59,6 +59,11 @@ class Adapted(NamedTuple):
     members: Sequence[Training] = ()
 
 
+def _not_fitted(model: keras.Model) -> NotFittedError:
+    name = type(model).__name__
+    return NotFittedError(f"This {name} is not fitted. Call `fit` on normal rows first.")
+
+
 class Preset(ABC):
     """A detector's `internals`. A subclass says which parts its pipelines have; this does the rest.
 
@@ -69,10 +74,12 @@ class Preset(ABC):
         training: The fit in progress, or one that was interrupted; else None.
         inputs: The names of the columns that may hold text.
         expects: Whether it says what each sensor should have read.
+        runs_in_numpy: Whether all its parts take their `ops` from `layers/_host`.
+        revision: A new object whenever its weights have changed, which streams go by.
     """
 
     inputs: Names = ()
-    expects = False
+    expects = runs_in_numpy = False
 
     def __init__(
         self,
@@ -88,7 +95,7 @@ class Preset(ABC):
             if members
             else OwnOptimizers(model, settings.learning_rate)
         )
-        self.adjustments = Adjustments()
+        self.adjustments, self.revision = Adjustments(), object()
         self.planned: Layout | None = None
         self.training: Training | None = None
         self.incidents, self._told_of_missing_time = Incidents(), False
@@ -124,10 +131,6 @@ class Preset(ABC):
     def floats_per_row(self) -> int:
         """About how much memory the graph needs, which sets the size of chunks."""
 
-    def runs_in_numpy(self) -> bool:
-        """Whether all its parts take their `ops` from `layers/_host`."""
-        return False
-
     def as_member(self, rows: Rows) -> Rows:
         """Those that it may learn from, inside a detector that judges it on the held-out ones."""
         return rows
@@ -152,7 +155,7 @@ class Preset(ABC):
     @property
     def layout(self) -> Layout:
         if self.planned is None:
-            raise self._not_fitted()
+            raise _not_fitted(self.model)
         return self.planned
 
     @property
@@ -192,7 +195,7 @@ class Preset(ABC):
                 outputs[name] = outputs[name] * model.gains[number][place]
         return outputs
 
-    def numpy_measure(self) -> Callable[[GraphInputs, Mode], Outputs] | None:
+    def numpy_measure(self) -> Measure | None:
         """`measure` for arrays, with the present weights; None if it needs the back end."""
         twin = twin_of(self.model)
 
@@ -200,18 +203,13 @@ class Preset(ABC):
             with in_numpy():
                 return self.measure(inputs, mode, twin)
 
-        return measure if self.runs_in_numpy() and self.model.compute_dtype == "float32" else None
+        return measure if self.runs_in_numpy and self.model.compute_dtype == "float32" else None
 
     def sizes(self) -> SensorSizes:
         """What decides whether float32 can hold the rows."""
         return self.model.pipelines[0].sizes(self.sensors, self.layout.timing)
 
     # State.
-
-    def _not_fitted(self) -> NotFittedError:
-        return NotFittedError(
-            f"This {type(self.model).__name__} is not fitted. Call `fit` on normal rows first."
-        )
 
     def current_threshold(self) -> float | None:
         self.calibrate_if_due()
@@ -232,13 +230,16 @@ class Preset(ABC):
             self.model.predict_function = None  # It has the old ones built in.
         self.adjustments = adjustments
 
+    def weights_changed(self) -> None:
+        self.revision = object()
+
     def fitted(self) -> Fitted:
         return adjusted(self.as_trained(), self.adjustments)
 
     def as_trained(self) -> Fitted:
         """Without its `adjustments`."""
         if (threshold := self.current_threshold()) is None:
-            raise self._not_fitted()
+            raise _not_fitted(self.model)
         layout, mean, pipeline = self.layout, self.scaler.mean(), self.model.pipelines[0]
         return Fitted(
             engine=self.engine,
@@ -393,6 +394,8 @@ class Preset(ABC):
             if was_fitted or isinstance(error, DivergedError) or not whole:
                 before.restore()
             raise
+        finally:
+            self.weights_changed()
         self.training = None
         self.incidents.warn(rows)
         return history
@@ -446,6 +449,7 @@ class Preset(ABC):
     def choose_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
         self._prepare_threshold(score, rule)
         self.threshold.assign(max(rule(score()), 0.0))
+        self.weights_changed()
 
     def fix_threshold(self) -> None:
         """A threshold that was chosen by hand, or with labels, is taken at its word."""

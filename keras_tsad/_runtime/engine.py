@@ -12,6 +12,7 @@ import keras
 import numpy as np
 
 from keras_tsad._runtime import backends
+from keras_tsad._runtime.stream_cache import StreamCache
 from keras_tsad._time.clock import AGE, clock_of
 from keras_tsad.layers._common import Tensor, to_numpy, trimmed
 from keras_tsad.layers._host import cores, in_threads
@@ -19,6 +20,8 @@ from keras_tsad.layers._host import cores, in_threads
 _CHUNK_FLOATS = 1 << 22
 _PADDED_SIZES = (1, 32)
 _CHUNKS_PER_CORE = 8
+# In NumPy, a long context makes a chunk at most this many times larger.
+_MOST_GROWTH = 8
 # Leaves room below float32's largest number for the sums that follow.
 _LARGEST_INPUT = 1e35
 
@@ -37,6 +40,7 @@ class Mode:
         self_join: The rows are those of training, and the clock has `TRAINING_ROW`. What was
             remembered near a row is then no match for it. Only NumPy runs this.
         network_only: No output is wanted but the network's own, so all after it is left out.
+        cache: That of a stream. Only NumPy gets one.
     """
 
     timed: bool = False
@@ -47,10 +51,13 @@ class Mode:
     muted: tuple[int, ...] = ()
     self_join: bool = False
     network_only: bool = False
+    cache: StreamCache | None = None
 
     def unmuted(self, columns: int) -> np.ndarray:
         """For each column, 0 if it is muted, else 1."""
-        return np.isin(np.arange(columns), self.muted, invert=True).astype(np.float32)
+        unmuted = np.ones(columns, np.float32)
+        unmuted[list(self.muted)] = 0
+        return unmuted
 
 
 Outputs: TypeAlias = dict[str, Tensor]
@@ -94,6 +101,9 @@ def graph_inputs(centered: np.ndarray, clock: np.ndarray | None = None) -> Graph
     return GraphInputs(centered.astype(np.float32), differences.astype(np.float32), clock)
 
 
+Measure: TypeAlias = Callable[[GraphInputs, Mode], Outputs]
+
+
 class Graph(Protocol):
     """A function of `GraphInputs`, with several outputs."""
 
@@ -108,7 +118,7 @@ class Graph(Protocol):
     def floats_per_row(self) -> int: ...
     def reach(self, output: str) -> int: ...
     def measure(self, inputs: GraphInputs, mode: Mode) -> Outputs: ...
-    def numpy_measure(self) -> Callable[[GraphInputs, Mode], Outputs] | None: ...
+    def numpy_measure(self) -> Measure | None: ...
 
 
 class Engine:
@@ -137,6 +147,9 @@ class Engine:
                 )
             return self._functions[mode]
 
+    def _in_numpy(self, mode: Mode) -> Measure | None:
+        return self._graph.numpy_measure() if self._on_cpu or mode.self_join else None
+
     def reach(self, output: str) -> int:
         """The rows that one causal value of an output depends on."""
         return self._graph.reach(output)
@@ -151,7 +164,7 @@ class Engine:
     ) -> Iterator[list[np.ndarray]]:
         """Outputs of one reach, for every row that has enough rows around it."""
         graph = self._graph
-        measure = graph.numpy_measure() if self._on_cpu or mode.self_join else None
+        measure = self._in_numpy(mode)
         function = (
             self.compiled(mode) if measure is None else lambda *x: measure(GraphInputs(*x), mode)
         )
@@ -159,7 +172,9 @@ class Engine:
         context, reach = graph.context + ahead, self.reach(outputs[0]) + ahead
         usual = int(np.clip(_CHUNK_FLOATS // graph.floats_per_row(), 32, 4096))
         # Every chunk computes the rows of its context anew.
-        size = batch_size or max(usual, 2 * (ahead if measure is None else context))
+        size = batch_size or max(usual, 2 * ahead)
+        if measure is not None and not batch_size:
+            size = max(size, min(2 * context, _MOST_GROWTH * usual))
         fixed_shapes = measure is None and backends.active().FIXED_SHAPES
 
         def run(start: int) -> list[np.ndarray]:
@@ -178,7 +193,8 @@ class Engine:
 
         starts, together = range(0, len(centered) - reach + 1, size), 1
         if measure is not None:
-            together = _CHUNKS_PER_CORE * cores()
+            # A network's own outputs may hold a whole window for each row.
+            together = cores() * (1 if mode.network_only else _CHUNKS_PER_CORE)
         for first in range(0, len(starts), together):
             yield from in_threads(run, starts[first : first + together])
 
@@ -196,3 +212,30 @@ class Engine:
             parts.append(part)
             on_rows(len(part[0]))
         return [np.concatenate(output) for output in zip(*parts, strict=True)]
+
+
+class StreamEngine(Engine):
+    """For one stream, while the weights stay as they are. In NumPy it keeps its copy of them."""
+
+    def __init__(self, shared: Engine, graph: Graph) -> None:
+        super().__init__(graph)
+        self._shared, self._cache = shared, StreamCache()
+        self._measure = graph.numpy_measure() if self._on_cpu else None
+
+    def compiled(self, mode: Mode = PLAIN) -> backends.Graph:
+        return self._shared.compiled(mode)
+
+    def _in_numpy(self, mode: Mode) -> Measure | None:
+        if (measure := self._measure) is None:
+            return None
+        own_thread, overlap = threading.get_ident(), self._graph.context - 1
+
+        def with_cache(inputs: GraphInputs, mode: Mode) -> Outputs:
+            # The chunks of a long update run side by side, in other threads.
+            if threading.get_ident() != own_thread:
+                return measure(inputs, mode)
+            assert inputs.clock is not None
+            self._cache.begin(mode, inputs.centered, inputs.clock, overlap)
+            return measure(inputs, replace(mode, cache=self._cache))
+
+        return with_cache

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,7 +125,7 @@ class Fitted:
     def unwatched(self) -> tuple[int, ...]:
         return *self.inputs, *self.muted
 
-    @property
+    @cached_property
     def finite_spreads(self) -> np.ndarray:
         """0 for a sensor on a logarithmic scale, which has none."""
         return np.where(np.isfinite(self.spreads), self.spreads, 0)
@@ -140,7 +141,7 @@ class Fitted:
             run = ordered_with_muted(run, self.columns, self.sensors, self.muted)
         return run.matched(self.columns, self.sensors, self.categories)
 
-    @property
+    @cached_property
     def policy(self) -> AlarmPolicy:
         return AlarmPolicy(
             self.threshold,

@@ -36,6 +36,7 @@ class Errors(NamedTuple):
         expected: The values that it expected, without the first row's.
         credited: For hindsight: from which errors are valid, to the sources credited to the rows
             that they cover; or to None, for the mean over its span.
+        queried: For hindsight, `(batch, time)`: the weight of each error, if not all count alike.
         outputs: Anything else, by name.
     """
 
@@ -44,6 +45,7 @@ class Errors(NamedTuple):
     present: Tensor | None = None
     expected: Tensor | None = None
     credited: Callable[[Tensor], Sequence[Tensor] | None] = lambda valid: None
+    queried: Tensor | None = None
     outputs: Mapping[str, Tensor] = {}
 
 

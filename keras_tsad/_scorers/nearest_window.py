@@ -8,14 +8,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from keras_tsad._config.layout import Recipe, View
+from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
 from keras_tsad._series.traits import has_few
-from keras_tsad._time.clock import TRAINING_ROW
+from keras_tsad._time.clock import AGE, TRAINING_ROW
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import NearestNormal
 from keras_tsad.layers._common import Tensor, add_state, trimmed
-from keras_tsad.layers._host import ops
+from keras_tsad.layers._host import on_host, ops
 from keras_tsad.layers._nearest_normal import pooling
 from keras_tsad.layers._neighbours import Origins, exclusion_zone
 
@@ -23,6 +24,13 @@ from keras_tsad.layers._neighbours import Origins, exclusion_zone
 _MOST_POINTS = {True: 32, False: 8}
 # and the windows that are remembered by their three statistics.
 _STATISTICS_MEMORY = 512
+_SLIGHT_WEIGHT = 1e-4
+
+
+@tunable
+class Constants:
+    # In hindsight a row gets the mean of the windows that hold it. This many of them are enough.
+    queries_in_a_window: int = 16
 
 
 class NearestWindowScorer(Scorer):
@@ -45,6 +53,9 @@ class NearestWindowScorer(Scorer):
         self.noise, self.memory = recipe.floor**2, self._new_memory(recipe)
         self.memory.build((None, None, len(recipe.shaped)))
         self._origins: Origins | None = None
+        # A power of two, as is the age at which a clock stops counting. Older files keep 1.
+        longest = max(length // Constants.queries_in_a_window, 1) if recipe.has_distribution else 1
+        self._stride = 2 ** (longest.bit_length() - 1)
 
     @classmethod
     def usable_length(cls, wanted: int, sensors: int) -> int:
@@ -77,16 +88,37 @@ class NearestWindowScorer(Scorer):
     def adapt(self, data: CalibrationData) -> np.ndarray:
         return self._remember(data)[0]
 
-    def _search(self, frame: Frame, mode: Mode) -> tuple[Tensor, Tensor]:
-        allowed = self.unmuted(frame.values.shape[-1], mode)
-        if not mode.self_join:
-            return self.memory.search(self.own(frame.values), allowed)
-        assert frame.clock is not None and self._origins is not None
-        rows = np.ravel(trimmed(frame.clock, self.span - 1)[..., TRAINING_ROW])
-        return self.memory.search(self.own(frame.values), allowed, self._origins.near(rows))
+    def _search(
+        self, frame: Frame, mode: Mode, only: np.ndarray | None = None
+    ) -> tuple[Tensor, Tensor]:
+        allowed, excluded = self.unmuted(frame.values.shape[-1], mode), None
+        if mode.self_join:
+            assert frame.clock is not None and self._origins is not None
+            rows = np.ravel(trimmed(frame.clock, self.span - 1)[..., TRAINING_ROW])
+            excluded = self._origins.near(rows if only is None else rows[only])
+        return self.memory.search(self.own(frame.values), allowed, excluded, only)
+
+    def _queried(self, clock: Tensor) -> Tensor:
+        """Every `stride`-th window of a run, by its age, so that all chunks take the same ones.
+
+        Those at a run's ends get a slight weight, for the rows that no other window covers.
+        """
+        age = trimmed(clock, self.span - 1)[..., AGE]
+        is_last = ops.pad(trimmed(age, 1), [[0, 0], [0, 1]]) < 0
+        at_an_end = ops.cast(ops.logical_or(age < 2 * self.span, is_last), "float32")
+        return ops.where(ops.mod(age, self._stride) > 0, _SLIGHT_WEIGHT * at_an_end, 1.0)
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:
-        return Errors([self._search(frame, mode)[0]])
+        if not mode.hindsight or self._stride == 1:
+            return Errors([self._search(frame, mode)[0]])
+        assert frame.clock is not None
+        queried = self._queried(frame.clock)
+        if not on_host():
+            return Errors([self._search(frame, mode)[0]], queried=queried)
+        gaps = np.zeros((*queried.shape, len(self.columns)), np.float32)
+        if len(wanted := np.flatnonzero(np.any(queried, axis=0))):
+            gaps[:, wanted] = self._search(frame, mode, wanted)[0]
+        return Errors([gaps], queried=queried)
 
 
 class NormalizedWindowScorer(NearestWindowScorer):

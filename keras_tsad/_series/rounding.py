@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,12 +35,18 @@ def _coarser(unit: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
     return 10.0 ** (rank // 2) * np.where(rank % 2, 5, 1)
 
 
-def _coarseness(readings: np.ndarray, sensors: np.ndarray, units: np.ndarray) -> np.ndarray:
+def _ladder(units: np.ndarray) -> np.ndarray:
+    """For each coarseness from 0, the unit of each sensor; NaN where that is unknown."""
+    ladder = _coarser(units, np.arange(MOST_COARSENESS + 1)[:, None])
+    return np.where(units < UNKNOWN / 2, ladder, np.nan)
+
+
+def _coarseness(readings: np.ndarray, sensors: np.ndarray, ladder: np.ndarray) -> np.ndarray:
     """Of readings other than 0, which every unit divides. `sensors` says whose each one is."""
-    found, reaching = np.zeros(len(readings), np.int8), np.flatnonzero(units[sensors] < UNKNOWN / 2)
+    found, reaching = np.zeros(len(readings), np.int8), np.arange(len(readings))
     for steps in range(1, MOST_COARSENESS + 1):
-        count = np.abs(readings[reaching]) / _coarser(units, steps)[sensors[reaching]]
-        whole = np.abs(count - np.round(count)) <= np.minimum(count * _FLOAT32_ERROR, 0.01)
+        count = np.abs(readings[reaching]) / ladder[steps][sensors[reaching]]
+        whole = np.abs(count - np.rint(count)) <= np.minimum(count * _FLOAT32_ERROR, 0.01)
         if not len(reaching := reaching[whole]):
             break
         found[reaching] = steps
@@ -55,7 +62,8 @@ def _stretches(
     for steps in range(1, MOST_COARSENESS + 1):
         if not len(reaching := reaching[coarseness[reaching] >= steps]):
             return
-        begins = (np.diff(reaching, prepend=-2) > 1) | (np.diff(sensors[reaching], prepend=-1) > 0)
+        begins, own = np.ones(len(reaching), bool), sensors[reaching]
+        begins[1:] = (reaching[1:] > reaching[:-1] + 1) | (own[1:] > own[:-1])
         yield steps, reaching, np.maximum.accumulate(np.arange(len(reaching)) * begins)
 
 
@@ -90,17 +98,21 @@ class Resolution:
             size = np.median(changes[changes > 0]) if changes.any() else size
             finest = np.array([max(_FINEST_SHARE * size, 1 / UNKNOWN)])
             distinct = np.unique(column[column != 0])
-            steps = _coarseness(distinct, np.zeros(len(distinct), int), finest).min()
+            steps = _coarseness(distinct, np.zeros(len(distinct), int), _ladder(finest)).min()
             units[sensor] = _coarser(finest, int(steps))[0]
             usual[sensor] = max(np.median(changes), units[sensor] / 2)
         longest, (sensors, rows) = np.zeros((MOST_COARSENESS, len(units))), np.nonzero(values.T)
-        coarseness = _coarseness(values[rows, sensors], sensors, units)
+        coarseness = _coarseness(values[rows, sensors], sensors, _ladder(units))
         for steps, reaching, began in _stretches(coarseness, sensors):
             np.maximum.at(
                 longest[steps - 1], sensors[reaching], np.arange(len(began)) - began + 1.0
             )
         low = np.where(bounded, values.min(axis=0), -UNKNOWN)
         return cls(units, usual, low, np.where(bounded, values.max(axis=0), UNKNOWN), longest)
+
+    @cached_property
+    def _ladder(self) -> np.ndarray:
+        return _ladder(self.unit)
 
     def _shown(
         self,
@@ -117,7 +129,7 @@ class Resolution:
         borders = np.diff(sensors, prepend=-1, append=len(self.unit)) > 0
         first, last = borders[:-1], borders[1:]
         for steps, at, began in _stretches(coarseness, sensors):
-            own, units = sensors[at], _coarser(self.unit, steps)
+            own, units = sensors[at], self._ladder[steps]
             moved = (changes[at] != 0) & ~(
                 changes[at] > (1.5 * units + _NOISE_CHANGES * self.change)[own]
             )
@@ -126,6 +138,8 @@ class Resolution:
             counts += (stretches[steps - 1][:, own] - [[1], [0]]) * first[at[began]]
             after[steps - 1][:, own[last[at]]] = counts[:, last[at]]
             rare = counts[0] > _ABOVE_HABIT * self.longest[steps - 1, own]
+            if not rare.any():
+                continue
             at, own, moves = at[rare], own[rare], counts[1, rare]
             # A finer unit that is shown already explains some of these moves.
             finer = np.where(moves < moves_shown[at] / 2, shown[at], self.unit[own])
@@ -151,7 +165,7 @@ class Resolution:
         changes = np.abs(np.diff(table, axis=0, prepend=1))
         changes[1] = np.nan if previous is None else np.abs(values[0] - previous)
         sensors, rows = np.nonzero(table.T)
-        coarseness = _coarseness(table[rows, sensors], sensors, self.unit)
+        coarseness = _coarseness(table[rows, sensors], sensors, self._ladder)
         units = np.zeros(table.shape)
         coarseness[rows == 0] = np.count_nonzero(stretches[:, 0], axis=0)
         after, units[rows, sensors] = self._shown(

@@ -100,10 +100,15 @@ class Cutter:
         ends = ends[starts % self.stride == 0]
         return self._crops(ends, targets, size, steps(len(ends), size))
 
-    def for_validation(self, batch_size: int | None, most_steps: int | None) -> Crops:
-        """Crops whose targets cover the held-out rows, or are spread over them."""
+    def for_validation(
+        self, batch_size: int | None, most_steps: int | None, *, at_once: bool = False
+    ) -> Crops:
+        """Crops whose targets cover the held-out rows, or are spread over them.
+
+        `at_once` joins the batches, since a step of a small network is mostly overhead.
+        """
         (ends, targets), size = self._ends(held_out=True), batch_size or self.batch_size
         ends = ends[::targets]
         ends = evenly(ends, most_steps * size) if most_steps else ends
         steps = math.ceil(len(ends) / size)
-        return self._crops(ends, targets, size, steps)
+        return self._crops(ends, targets, *((size * steps, 1) if at_once else (size, steps)))

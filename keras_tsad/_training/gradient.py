@@ -88,9 +88,12 @@ class GradientTraining(Training):
         )
         self.validation = None
         if cutter.rows.held_out.any():
-            self.validation = cutter.for_validation(
+            size, steps = (
                 options.validation_batch_size or options.batch_size,
-                options.validation_steps or _MOST_VALIDATION_STEPS,
+                options.validation_steps,
+            )
+            self.validation = cutter.for_validation(
+                size, steps or _MOST_VALIDATION_STEPS, at_once=not (size or steps)
             )
         self._held_out = None if self.validation is None else self.validation.for_keras()
         self.steps, self.budget = len(self.crops), budget.settings.max_epochs

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Constants:
     fade_divisor: float = 4
 
 
-def _level(means: list[Tensor], most_shift: Tensor) -> Tensor:
+def _level(means: Sequence[Tensor], most_shift: Tensor) -> Tensor:
     """A mean beyond the allowed shift is a fault, and counts as no change."""
     fade, most_shift = Constants.fade_divisor, most_shift + 1e-12
     return median_of(

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import random
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import keras
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 
 from keras_tsad._constants import tunable
 from keras_tsad._tensor import T
@@ -67,7 +68,9 @@ def unfold(x: Tensor, length: int, spacing: int = 1) -> Tensor:
     if spacing == 1 and x.shape[1] == length:
         return ops.expand_dims(x, 1)
     if on_host():
-        return sliding_window_view(x, reach + 1, axis=1)[..., ::spacing].swapaxes(2, 3)
+        (batch, rows, features), (run, row, feature) = x.shape, np.asarray(x).strides
+        shape = batch, rows - reach, length, features
+        return as_strided(x, shape, (run, row, spacing * row, feature), writeable=False)
     starts = ops.arange(ops.shape(x)[1] - reach, dtype="int32")
     return ops.take(x, starts[:, None] + ops.arange(0, reach + 1, spacing, dtype="int32"), axis=1)
 
@@ -89,6 +92,8 @@ def rejoined(x: Tensor, count: int, rows: Tensor | int) -> Tensor:
     steps, rest = ops.shape(x)[1], tuple(x.shape[2:])
     x = ops.transpose(ops.reshape(x, (-1, count, steps, int(np.prod(rest)))), (0, 2, 1, 3))
     x = ops.reshape(x, (-1, steps * count, *rest))
+    if on_host():
+        return x[:, :rows]
     x = ops.slice(x, [0] * len(x.shape), [ops.shape(x)[0], rows, *rest])
     return ops.reshape(x, (-1, rows, *rest))
 
@@ -108,6 +113,8 @@ def trailing_mean(x: Tensor, length: int, decay: float = 1.0) -> Tensor:
     Built by doubling: it takes log(length) additions, and unlike a cumulative sum it loses no
     precision after a huge value, nor depends on where the series was cut.
     """
+    if length == 1:
+        return x
     total, covered = x, 1
     for bit in bin(length)[3:]:
         older = trimmed(total, 0, covered)
@@ -116,17 +123,23 @@ def trailing_mean(x: Tensor, length: int, decay: float = 1.0) -> Tensor:
         if bit == "1":
             total = trimmed(x, covered) + decay * trimmed(total, 0, 1)
             covered += 1
-    return total / sum(decay**lag for lag in range(length))
+    return total / (length if decay == 1 else sum(decay**lag for lag in range(length)))
+
+
+@lru_cache
+def _places(present: int, absent: tuple[int, ...]) -> np.ndarray:
+    """Where each column is, if the absent ones come last."""
+    order = [*np.delete(np.arange(present + len(absent)), absent), *absent]
+    return np.argsort(order).astype(np.int32)
 
 
 def widened(x: Tensor, absent: Sequence[int], filling: Tensor | None = None) -> Tensor:
     """(batch, time, columns) with more columns at the positions `absent`: `filling`, or zeros."""
     if not absent:
         return x
-    present = [n for n in range(x.shape[-1] + len(absent)) if n not in absent]
     zeros = [[0, 0], [0, 0], [0, len(absent)]]
     joined = ops.pad(x, zeros) if filling is None else ops.concatenate([x, filling], axis=-1)
-    return ops.take(joined, np.argsort([*present, *absent]).astype(np.int32), axis=2)
+    return ops.take(joined, _places(x.shape[-1], tuple(absent)), axis=2)
 
 
 def median_of(values: list[T]) -> T:

@@ -9,6 +9,7 @@ import keras
 
 from keras_tsad.layers._common import Tensor
 from keras_tsad.layers._host import ops
+from keras_tsad.layers._initializers import GlorotUniform
 
 
 class DenseStack(keras.layers.Layer):
@@ -20,9 +21,10 @@ class DenseStack(keras.layers.Layer):
     def __init__(self, widths: Sequence[int], activation: str, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         # With these names, the paths in a saved file are those of a list.
-        self.dense = keras.layers.Dense(widths[1], "relu")
-        self.dense_1 = keras.layers.Dense(widths[2], "relu")
-        self.dense_2 = keras.layers.Dense(widths[3], activation)
+        self.dense, self.dense_1, self.dense_2 = (
+            keras.layers.Dense(width, own, kernel_initializer=GlorotUniform())
+            for width, own in zip(widths[1:], ("relu", "relu", activation), strict=True)
+        )
         for layer, width in zip(self, widths, strict=False):
             layer.build((None, width))
         self.built = True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from keras_tsad.layers._common import Shape, Tensor, add_state, register, to_num
 from keras_tsad.layers._host import Math, on_host, ops
 
 _MOST_ENERGY = 1e12
+_MOST_STACKED_CELLS = 2048
 
 
 @tunable
@@ -100,19 +101,34 @@ def _shares(
     return Evidence(_split(relative, evidence), worst, alone)
 
 
+def _through_alike(
+    scales: Sequence[EvidenceScale], energies: Sequence[Tensor], by_sensor: bool
+) -> list[Evidence]:
+    first = scales[0]
+    if len(scales) == 1:
+        return [_shares(energies[0], first.levels, first.knots, first.breadth, by_sensor)]
+    # TensorFlow cannot stack Keras's variables.
+    levels = ops.stack([1 * scale.levels for scale in scales])
+    knots = ops.stack([1 * scale.knots for scale in scales], axis=-1)
+    stacked = _shares(ops.stack(energies, axis=2), levels, knots, first.breadth, by_sensor)
+    apart = (ops.unstack(x, len(scales), axis=2) for x in stacked if x is not None)
+    return [Evidence(*own) for own in zip(*apart, strict=True)]
+
+
 def through_scales(
     scales: Sequence[EvidenceScale], energies: Sequence[Tensor], by_sensor: bool
 ) -> list[Evidence]:
     """That of each of several scales."""
-    pairs = list(zip(scales, energies, strict=True))
-    if on_host() or len({(scale.breadth, x.shape[-1]) for scale, x in pairs}) > 1:
-        return [_shares(x, own.levels, own.knots, own.breadth, by_sensor) for own, x in pairs]
-    # One pass for all makes a much smaller graph.
-    levels = ops.stack([scale.levels.value for scale in scales])
-    knots = ops.stack([scale.knots.value for scale in scales], axis=-1)
-    stacked = _shares(ops.stack(energies, axis=2), levels, knots, scales[0].breadth, by_sensor)
-    apart = (ops.unstack(x, len(scales), axis=2) for x in stacked if x is not None)
-    return [Evidence(*own) for own in zip(*apart, strict=True)]
+    # One pass for all that are alike makes a much smaller graph. In NumPy it pays on a few rows.
+    alike: dict[Hashable, list[int]] = {}
+    for number, (scale, x) in enumerate(zip(scales, energies, strict=True)):
+        apart = on_host() and np.size(x) > _MOST_STACKED_CELLS
+        alike.setdefault(number if apart else (scale.breadth, x.shape[-1]), []).append(number)
+    found: dict[int, Evidence] = {}
+    for numbers in alike.values():
+        own, errors = [scales[n] for n in numbers], [energies[n] for n in numbers]
+        found.update(zip(numbers, _through_alike(own, errors, by_sensor), strict=True))
+    return [found[number] for number in range(len(scales))]
 
 
 @register

@@ -10,7 +10,7 @@ from __future__ import annotations
 import inspect
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -29,7 +29,30 @@ _ON_HOST = ContextVar("on_host", default=False)
 
 
 def _expand_dims(x: np.ndarray, axis: int) -> np.ndarray:
-    return x[..., None] if axis == -1 else np.expand_dims(x, axis)
+    return x[..., None] if axis == -1 else x[(slice(None),) * axis + (None,)]
+
+
+def _stack(parts: Sequence[np.ndarray], axis: int = 0) -> np.ndarray:
+    return np.concatenate([_expand_dims(x, axis) for x in parts], axis)
+
+
+def _unstack(x: np.ndarray, count: int | None = None, axis: int = 0) -> list[np.ndarray]:
+    return [x[(slice(None),) * axis + (at,)] for at in range(x.shape[axis])]
+
+
+def _pad(x: np.ndarray, widths: Sequence[Sequence[int]]) -> np.ndarray:
+    own = [slice(before, before + size) for size, (before, _) in zip(x.shape, widths, strict=True)]
+    padded = np.zeros(
+        [at.stop + after for at, (_, after) in zip(own, widths, strict=True)], x.dtype
+    )
+    padded[tuple(own)] = x
+    return padded
+
+
+def _split(x: np.ndarray, count: int, axis: int) -> list[np.ndarray]:
+    assert axis == -1
+    width = x.shape[-1] // count
+    return [x[..., part * width : (part + 1) * width] for part in range(count)]
 
 
 def _sigmoid(x: np.ndarray) -> np.ndarray:
@@ -46,10 +69,15 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "relu": lambda x: np.maximum(x, 0),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "sigmoid": _sigmoid,
-    "unstack": list,
+    "unstack": _unstack,
     # and those whose checks would take longer than their work on one row.
+    "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
     "expand_dims": _expand_dims,
     "max": lambda x, axis=None, keepdims=False: np.maximum.reduce(x, axis, keepdims=keepdims),
+    "pad": _pad,
+    "reshape": lambda x, shape: x.reshape(shape),
+    "split": _split,
+    "stack": _stack,
     "sum": lambda x, axis=None, keepdims=False: np.add.reduce(x, axis, keepdims=keepdims),
     "take": lambda x, places, axis: x.take(places, axis),
 }

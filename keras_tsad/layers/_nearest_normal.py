@@ -23,7 +23,7 @@ from keras_tsad.layers._common import (
     trimmed,
     unfold,
 )
-from keras_tsad.layers._host import on_host, ops
+from keras_tsad.layers._host import for_twin, on_host, ops
 from keras_tsad.layers._neighbours import (
     NEIGHBOURS,
     Exclusion,
@@ -196,15 +196,17 @@ class NearestNormal(Adaptable):
         self.offsets.assign(offsets - 1e6 * (np.arange(self.size) >= len(kept)))
         return *search.nearest(np.arange(len(rows)), kept), np.resize(kept, self.size)
 
-    def _features(self, x: Tensor) -> Tensor:
+    def _features(self, x: Tensor, only: np.ndarray | None = None) -> Tensor:
         """`(batch, windows, points, sensors)`."""
         if self.kind == "statistics":
             mean = trailing_mean(x, self.length)
             variance = ops.relu(trailing_mean(ops.square(x), self.length) - ops.square(mean))
             steps = trailing_mean(ops.abs(trimmed(x, 1) - trimmed(x, 0, 1)), self.length - 1)
             logs = ops.log(variance + ops.square(self.noise[0])) / 2, ops.log(steps + self.noise[1])
-            return (ops.stack([mean, *logs], axis=2) - self.units[0]) / self.units[1]
+            values = (ops.stack([mean, *logs], axis=2) - self.units[0]) / self.units[1]
+            return values if only is None else values[:, only]
         windows = unfold(trailing_mean(x, self.pool), self.points, self.pool)
+        windows = windows if only is None else windows[:, only]
         if self.kind != "raw":
             windows = windows - ops.mean(windows, axis=2, keepdims=True)
         if self.kind == "normalized":
@@ -212,31 +214,41 @@ class NearestNormal(Adaptable):
             windows = windows / ops.sqrt(variance + ops.square(self.noise[0]))
         return windows
 
+    @for_twin
+    def _keys(self) -> Tensor:
+        """The remembered windows as columns, each with its offset below."""
+        return ops.concatenate([ops.transpose(self.memory), ops.expand_dims(self.offsets, 0)], 0)
+
     def _restricted(self, allowed: np.ndarray | None) -> tuple[Tensor, Tensor]:
-        """`searched` and `offsets`, if only the `allowed` sensors have a say."""
+        """`searched` and the keys, if only the `allowed` sensors have a say."""
         if allowed is None or allowed.all():
-            return self.searched, self.offsets
+            return self.searched, self._keys
         searched = self.searched * (allowed := ops.convert_to_tensor(allowed))
         searched = ops.where(ops.max(searched) > 0, searched, allowed)
         squares = ops.sum(ops.square(ops.reshape(self.memory, (self.size, self._width, -1))), 1)
-        return searched, self.offsets + ops.sum(squares * (self.searched - searched), axis=1) / 2
+        offsets = self.offsets + ops.sum(squares * (self.searched - searched), axis=1) / 2
+        return searched, ops.concatenate([self._keys[:-1], ops.expand_dims(offsets, 0)], 0)
 
     def search(
-        self, inputs: Tensor, allowed: np.ndarray | None = None, excluded: Exclusion | None = None
+        self,
+        inputs: Tensor,
+        allowed: np.ndarray | None = None,
+        excluded: Exclusion | None = None,
+        only: np.ndarray | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The output, and the `(batch, windows)` numbers of the nearest remembered windows.
 
         `allowed` is 0 for each sensor that is to have no say in which those are, and else 1.
-        `excluded` is for a search of the very rows that were remembered, in NumPy.
+        The other two are for NumPy: `excluded` for a search of the very rows that were
+        remembered, and `only` for the numbers of the windows that are wanted.
         """
-        windows, shape = self._features(inputs), (self._width, inputs.shape[-1])
-        searched, offsets = self._restricted(allowed)
+        windows, shape = self._features(inputs, only), (self._width, inputs.shape[-1])
+        searched, keys = self._restricted(allowed)
         flat = ops.reshape(windows * searched, (-1, math.prod(shape)))
         count = min(NEIGHBOURS, self.size) if shape[1] > 1 else 1
-        keys = ops.transpose(ops.concatenate([self.memory, ops.expand_dims(offsets, 1)], axis=1))
         nearest: Tensor
         if on_host():
-            nearest = places = closest(flat, keys, count, excluded)
+            nearest = places = closest(flat, np.asarray(keys), count, excluded)
             gaps = gaps_to(
                 np.reshape(windows, (-1, *shape)), self.memory.reshape(-1, *shape), places
             )

@@ -39,7 +39,7 @@ def product(a: Tensor, b: Tensor, guarded: bool) -> Tensor:
     """`a @ b`; if `guarded`, at three times the cost and to about 20 bits on any device."""
     if on_host():
         # One large product: NumPy would make a small one for each of the leading axes.
-        return (a.reshape(-1, len(b)) @ b).reshape(*a.shape[:-1], -1)
+        return ops.reshape(ops.reshape(a, (-1, a.shape[-1])) @ b, (*a.shape[:-1], -1))
     if not guarded:
         return ops.matmul(a, b)
     (a_high, a_low), (b_high, b_low) = _halves(a), _halves(ops.convert_to_tensor(b))

@@ -17,6 +17,7 @@ from keras_tsad.layers._common import (
     trimmed,
 )
 from keras_tsad.layers._host import on_host, ops
+from keras_tsad.layers._initializers import GlorotUniform
 
 
 @register
@@ -70,14 +71,14 @@ class TCNBlock(keras.layers.Layer):
         self.kernels, self.biases, self.gains = [], [], []
         for number, width in enumerate((input_shape[-1], self.filters)):
             shape = (self.kernel_size * width, self.filters)
-            self.kernels.append(self.add_weight(shape, "glorot_uniform", name=f"kernel_{number}"))
+            self.kernels.append(self.add_weight(shape, GlorotUniform(), name=f"kernel_{number}"))
             self.biases.append(self.add_weight(shape[1:], "zeros", name=f"bias_{number}"))
             if self.weight_norm:
                 self.gains.append(self.add_weight(shape[1:], "ones", name=f"gain_{number}"))
         self.projection = None
         if input_shape[-1] != self.filters:
             shape = (input_shape[-1], self.filters)
-            self.projection = self.add_weight(shape, "glorot_uniform", name="projection")
+            self.projection = self.add_weight(shape, GlorotUniform(), name="projection")
 
     def _convolve(self, x: Tensor, number: int) -> Tensor:
         kernel = self.kernels[number]

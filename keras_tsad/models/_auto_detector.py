@@ -34,13 +34,13 @@ def _checked_networks(network: Any) -> list[Detector]:
 
 @register
 class AutoDetector(Detector):
-    """Several views of a series at several lengths, on one scale. The detector to start with.
+    """The detector to start with. It chooses its own parts from the training rows.
 
-    It takes out what the calendar, a trend and the inputs explain. What is left is judged by a
-    linear forecast, by its level, by the nearest normal windows and by the other sensors. A
-    pretrained network combines those views into a score that is a fault above 1. Another learns
-    each sensor's distribution from the clock, the inputs and the recent level. That gives the
-    normal band, and a second way to raise an alarm. `summary()` says what it chose.
+    It first subtracts what the calendar, a trend and the inputs explain. It then checks the rest in
+    several ways, called views: against a linear forecast, the usual levels, the most similar
+    normal windows and the other sensors. A pretrained network combines the views into one score,
+    where above 1 is a fault. Another network learns each sensor's band of normal values, which
+    gives a second way to raise an alarm. `summary()` says what it chose.
 
     Args:
         inputs: Columns that explain the others, such as set points. Never scored or blamed. They
@@ -53,17 +53,17 @@ class AutoDetector(Detector):
         min_change: Smaller deviations from the expected value raise no alarm. A number in the
             sensor's units, or a percentage of that value such as "10%"; or a dict of those for
             some sensors.
-        network: True trains the distribution's network. False trains nothing, and the band then
-            follows only the recent rows. A new detector, such as `THOC()`, or a list of them, is
-            trained instead: it learns from the residuals, and its errors are more views.
-            `networks` then holds them.
+        network: True trains the band's network. False trains nothing, and the band then follows
+            only the recent rows. An unfitted detector such as `THOC()`, or a list of them, is
+            trained instead, on what the calendar and the inputs leave unexplained. Its errors
+            become more views, and `networks` holds it afterwards.
         emphasis: A factor on the weight of some kinds of view: "forecast", "level", "raw",
             "centered", "normalized", "statistics", "relation", "spectrum" or "network". 0 drops a
             kind.
         stretch: A factor on the lengths of all but the shortest views.
         false_alarm_rate: The share of normal rows that the threshold set by `fit` may flag.
             "auto" sets it above all that is usual in the training rows.
-        seed: Fixes the remembered windows, the initial weights and the batches.
+        seed: Fixes which normal windows are kept, the initial weights and the batches.
         **kwargs: `alarm_rules`; and for `network=True`, `learning_rate`, `batch_size`,
             `max_epochs`, `patience` and `steps_per_epoch`. See `Detector`.
 

@@ -15,6 +15,7 @@ from keras_tsad import _arguments, _upstream
 from keras_tsad._base.steerable_model import SteerableModel
 from keras_tsad._config import settings
 from keras_tsad._config.settings import Settings
+from keras_tsad._pipeline.kept_detector import KeptDetector
 from keras_tsad._pipeline.network_preset import NetworkPreset
 from keras_tsad._pipeline.preset import Preset
 from keras_tsad._runtime import backends, inference
@@ -32,9 +33,12 @@ from keras_tsad.thresholds import AlarmRules
 
 
 class Detector(SteerableModel):
-    """Maps raw rows to causal scores: `(batch, time, sensors) -> (batch, time - context + 1)`.
+    """What all detectors share: `fit` on normal rows, then `detect` on later ones.
 
-    All that `fit` learns (scaling, network, error distribution, threshold) is held as weights.
+    As a Keras model it maps raw rows to scores, `(batch, time, sensors)` to
+    `(batch, time - context + 1)`. No score depends on a later row. All that `fit` learns, from the
+    scaling to the threshold, is held as weights.
+
     A new detector defines `build_network` and `errors`, and keeps each argument of its `__init__`
     in an attribute of the same name. `internals` holds the parts, and may change in any release.
 
@@ -197,10 +201,11 @@ class Detector(SteerableModel):
 
         Args:
             x: A DataFrame, a Series, an array, or a list of these for separate runs.
-            history: The rows before `x`. Without them, the first `context - 1` rows score 0.
+            history: The rows before `x`. Without them, the first `context - 1` rows are a warm-up.
+                `AutoDetector` scores those with its shorter views; the others give them 0.
             batch_size: The rows scored at once. It changes speed and memory, not scores.
-            hindsight: For a finished series. Each window's evidence goes to the rows that it
-                covers, so scores rise and fall with a fault, and the first rows get one too.
+            hindsight: For a finished series: also use later rows. Scores then rise and fall
+                together with a fault, and there is no warm-up.
             verbose: 1 shows progress and 0 does not; "auto" shows it on long input. The bar
                 appears in a terminal or a notebook, never in a log.
         """
@@ -258,7 +263,7 @@ class Detector(SteerableModel):
 
     def stream(self) -> Stream:
         """A new `Stream`, which scores rows as they arrive."""
-        return Stream(self.internals.fitted)
+        return Stream(KeptDetector(self.internals))
 
     def predict(
         self,
@@ -325,14 +330,14 @@ class Detector(SteerableModel):
 
     @property
     def epochs_trained(self) -> int:
-        """The epochs behind the present weights, over all calls of `fit`."""
+        """The epochs that it has been trained for, over all calls of `fit`."""
         return int(to_numpy(self.internals.epochs_done)) if self.built else 0
 
     @property
     def threshold(self) -> float | None:
         """The score above which a row is anomalous; None before `fit`.
 
-        Setting it switches off the rules `follow` and `release`, so that it is taken at its word.
+        Setting it switches off the rules `follow` and `release`, which could overrule it.
         """
         return self.internals.current_threshold()
 
@@ -340,6 +345,7 @@ class Detector(SteerableModel):
     def threshold(self, value: float) -> None:
         self.internals.fitted()
         self.internals.threshold.assign(_arguments.number("threshold", value))
+        self.internals.weights_changed()
         self.internals.fix_threshold()
 
     @property

@@ -189,7 +189,11 @@ class SPREAD(_EncoderDecoder):
     Time Series". https://www.researchgate.net/publication/326305246
 
     Args:
-        window, units, depth, dropout, scoring: See `EncDecAD`.
+        window: The rows rebuilt at once.
+        units: The width of each LSTM layer.
+        depth: The layers in the encoder, and in the decoder.
+        dropout: The rate on the connections that are not recurrent.
+        scoring: See `EncDecAD`.
         reduced_units: The width of the sparse layer, or as a float its share of the sensors.
             "auto" is half of them, but at least 8.
         l1: The weight of its L1 penalty. 0 is the paper's FF-AD.

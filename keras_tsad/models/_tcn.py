@@ -17,6 +17,7 @@ from keras_tsad._series.runs import Series
 from keras_tsad.layers import TCNBlock
 from keras_tsad.layers._common import Tensor, register, to_numpy, trailing_mean, trimmed
 from keras_tsad.layers._host import ops
+from keras_tsad.layers._initializers import GlorotUniform
 from keras_tsad.models._detector import Detector
 
 _PAPER_WINDOWS = {"ecg": 300, "space_shuttle": 500, "gesture": 150}
@@ -105,7 +106,7 @@ class TCN(Detector):
         return self._level_rows(window) - 1 + self._seen_rows(window) + self.horizon
 
     def build_network(self, sensors: int) -> None:
-        self.stem = keras.layers.Dense(self.filters, name="stem")
+        self.stem = keras.layers.Dense(self.filters, None, True, GlorotUniform(), name="stem")
         self.stem.build((None, None, sensors))
         self.blocks = [
             TCNBlock(
@@ -161,8 +162,8 @@ class TCN(Detector):
     def forecast(self, x: Series, steps_ahead: int = 1) -> pd.DataFrame | np.ndarray:
         """Each row of a series as it was forecast `steps_ahead` rows earlier, in raw units.
 
-        Where an "auto" window is stretched over long shapes, a step is as many rows as its points
-        are apart.
+        With an "auto" window, the network may skip rows in order to see a long shape. Each step is
+        then that many rows.
         """
         _arguments.choice("steps_ahead", steps_ahead, range(1, self.horizon + 1))
         run, values, errors = inference.inner_output(self.internals.fitted(), x, "errors")

@@ -189,7 +189,7 @@ class USAD(Detector):
 
     @property
     def alpha(self) -> float:
-        """Can be set after `fit`. It is a weight, so nothing is retraced; the threshold follows."""
+        """Can be set after `fit`. The threshold moves with it."""
         return round(float(to_numpy(self._alpha)), 7) if self.built else self._first_alpha
 
     @alpha.setter
@@ -202,6 +202,7 @@ class USAD(Detector):
             old, new = np.interp([self.alpha, value], _ALPHAS, to_numpy(self._thresholds))
             self.internals.threshold.assign(new * (threshold / old if old > 0 else 1))
         self._alpha.assign(value)
+        self.internals.weights_changed()
 
     def _refined(self, layout: Layout) -> Layout:
         return layout if self.downsample_scoring else replace(layout, thinning=self.downsample)
