@@ -19,7 +19,6 @@ def _medians() -> pd.DataFrame:
 
 
 def whole_jobs() -> str:
-    found, counts = _medians(), _rounds().groupby(["case", "backend"]).size()
     rows = [
         [
             case,
@@ -27,11 +26,10 @@ def whole_jobs() -> str:
             f"{row['seconds']:.1f}",
             f"{row['peak_mb']:.0f}",
             row["vus_pr"],
-            counts[case, backend],
         ]
-        for (case, backend), row in found.dropna(subset="vus_pr").iterrows()
+        for (case, backend), row in _medians().dropna(subset="vus_pr").iterrows()
     ]
-    return table(["detector", "back end", "seconds", "peak MB", "VUS-PR", "runs"], rows)
+    return table(["detector", "back end", "seconds", "peak MB", "VUS-PR"], rows)
 
 
 def ratios() -> str:
@@ -69,36 +67,53 @@ def matrix_profile() -> str:
 
 
 def scan_time() -> str:
-    found = _medians().loc["scan"].loc[BACKENDS]
+    job, scan = (_medians().loc[case, "seconds"][BACKENDS] for case in ("fit and detect", "scan"))
     rows = [
-        ["`fit` and `detect`", *found["job"].map("{:.1f} s".format)],
-        ["`scan`", *found["seconds"].map("{:.1f} s".format)],
-        ["times as long", *(found["seconds"] / found["job"]).map("{:.1f}".format)],
+        ["`fit` and `detect`", *job.map("{:.1f} s".format)],
+        ["`scan`", *scan.map("{:.1f} s".format)],
+        ["times as long", *(scan / job).map("{:.1f}".format)],
     ]
     return table(["", *BACKENDS], rows)
 
 
 def streams() -> str:
     found = _medians().loc["stream"].loc[BACKENDS]
+    cases = {
+        "auto_server": "`AutoDetector`, 38 sensors",
+        "auto_lead": "`AutoDetector`, one sensor",
+        "tcn_server": "`TCN`, 38 sensors",
+    }
     rows = [
         [
             label,
-            f"{found[f'{case}_context'].iloc[0]:,.0f}",
-            *(found[case] * 1e3).map("{:.1f} ms".format),
+            *(
+                f"{seconds * 1e3:.1f} ms, {seconds / share:.0f}×"
+                for seconds, share in zip(found[case], found[f"{case}_share"], strict=True)
+            ),
         ]
-        for name, label in {"auto": "`AutoDetector`", "tcn": "`TCN`"}.items()
-        for case in (f"{name}_short", f"{name}_long")
+        for case, label in cases.items()
     ]
-    return table(["detector", "context", *BACKENDS], rows)
+    return table(["detector", *BACKENDS], rows)
 
 
 def reading() -> str:
     sides = [f"{{{side}_seconds:.1f}} s, {{{side}_mb:.0f}} MB" for side in ("ours", "pandas")]
+    found = _runner.load("reading").groupby(["series", "rows"], sort=False)
     rows = [
-        [one["series"], f"{one['rows']:,}", *(side.format(**one) for side in sides)]
-        for one in _runner.records("reading")
+        [form, f"{count:,}", *(side.format(**one) for side in sides)]
+        for (form, count), one in found.median(numeric_only=True).iterrows()
     ]
     return table(["file", "rows", "`read_series`", "`pandas.read_csv`"], rows)
+
+
+def fleet() -> str:
+    found = _medians().loc["fleet", "tensorflow"]
+    rows = [
+        [f"`fleet.{step}`", f"{found[f'{step}_seconds']:.0f} s", f"{found[f'{step}_mb']:,.0f} MB"]
+        for step in ("fit", "detect")
+    ]
+    files = f"The 200 model files take {found['disk_mb']:.0f} MB."
+    return f"{table(['call', 'time', 'peak memory of all processes'], rows)}\n\n{files}"
 
 
 def scaling() -> str:

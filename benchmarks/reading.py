@@ -37,7 +37,7 @@ print(json.dumps([time.perf_counter() - start, megabytes() - before]))
 """
 
 
-def work(series: str, rows: int) -> dict[str, Any]:
+def work(series: str, rows: int, round: int) -> dict[str, Any]:
     values = np.random.default_rng(0).random((10_000, 38))
     cells = [",".join(f"{value:.6f}" for value in row) for row in values]
     stamps = pd.date_range("2025-01-01", periods=rows, freq="min").strftime(STAMPS[series])
@@ -59,5 +59,10 @@ def work(series: str, rows: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    jobs = [{"series": form, "rows": rows} for rows in (100_000, 1_000_000) for form in STAMPS]
+    jobs = [
+        {"series": form, "rows": rows, "round": round}
+        for round in range(3)
+        for rows in (100_000, 1_000_000)
+        for form in STAMPS
+    ]
     _runner.run("reading", jobs, work, _runner.parser(__doc__).parse_args())

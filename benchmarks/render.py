@@ -232,7 +232,7 @@ TABLES = [
     *(tuning, tuning_with_labels),
     *(papers.thoc, papers.usad, papers.phases, papers.alpha, papers.tcn, papers.spread),
     *(speed.whole_jobs, speed.ratios, speed.matrix_profile, speed.scan_time, speed.streams),
-    *(speed.scaling, speed.reading),
+    *(speed.scaling, speed.fleet, speed.reading),
 ]
 
 if __name__ == "__main__":

@@ -23,19 +23,17 @@ BACKENDS = ["tensorflow", "jax", "torch"]
 LONG_ROWS = 200_000
 # Our cases, and the peers' that they are compared with.
 PAIRS = [
-    (["AutoDetector"], ["TSB-AD CNN"]),
+    (["AutoDetector", "TCN"], ["TSB-AD CNN"]),
     (["AutoDetector, short"], ["TSB-AD CNN, short"]),
-    (["THOC scoring"], ["PyTorch THOC"]),
-]
-SLOW_PAIRS = [
-    (["AutoDetector, long"], ["stumpy"]),
-    (["scan", "stream", "TCN"], []),
     (["USAD"], ["TSB-AD USAD", "DeepOD USAD"]),
+    (["AutoDetector, long"], ["stumpy"]),
     (["SPREAD"], ["TSB-AD LSTMAD"]),
+    (["THOC scoring"], ["PyTorch THOC"]),
     (["TCN scoring"], ["keras-tcn"]),
+    (["scan", "fit and detect", "stream"], []),
 ]
-ONCE = [
-    *[(case, "tensorflow") for case in ("base", "10x rows", "10x sensors", "VUS")],
+ON_ONE_BACKEND = [
+    *[(case, "tensorflow") for case in ("base", "10x rows", "10x sensors", "fleet", "VUS")],
     ("TSB-AD VUS", "peer"),
 ]
 
@@ -78,12 +76,11 @@ def _in_turn(pairs: list[tuple[list[str], list[str]]]) -> list[tuple[str, str]]:
 if __name__ == "__main__":
     parser = _runner.parser(__doc__)
     parser.add_argument("--peers", default=".venv-peers/bin/python", help="the peers' Python")
-    parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
-    cases, once = _in_turn(PAIRS), _in_turn(SLOW_PAIRS) + ONCE
     jobs = [
         {"case": case, "backend": backend, "round": round}
         for round in range(arguments.rounds)
-        for case, backend in (cases if round else cases + once)
+        for case, backend in _in_turn(PAIRS) + ON_ONE_BACKEND
     ]
     _runner.run("speed", jobs, partial(work, arguments.peers), arguments)

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 import scipy.ndimage
 import scipy.signal  # noqa: F401 - imported late by `fit`, and no side's imports are timed
 
 from benchmarks.speed._case import THOC_SCORED_ROWS, main, timed, timed_with_memory, warm
-from keras_tsad import models, scan
+from keras_tsad import datasets, fleet, models, scan
 from keras_tsad.metrics import vus_pr
 
-SCANNED_ROWS = 20_000
+FLEET_SERIES = 200
 BASE_ROWS, BASE_SENSORS = 5000, 8
 
 
@@ -33,17 +39,24 @@ def long_job(data: dict[str, Any]) -> dict[str, Any]:
     return {"seconds": timed(partial(_job, "AutoDetector", rows[: len(rows) // 4], rows, True))[0]}
 
 
+def _scaled_up(rows: int, sensors: int, data: dict[str, Any]) -> np.ndarray:
+    """The server's livelier sensors, repeated with a little noise so that no copy is exact."""
+    table, shape = data["test"], (rows * BASE_ROWS, sensors * BASE_SENSORS)
+    table = table[:BASE_ROWS, np.argsort(-table.std(axis=0))[:BASE_SENSORS]]
+    return np.tile(table, (rows, sensors)) + np.random.default_rng(0).normal(0, 0.002, shape)
+
+
 def scanning(data: dict[str, Any]) -> dict[str, Any]:
-    rows = data["long"][:SCANNED_ROWS]
-    job = timed(partial(_job, "AutoDetector", rows, rows))[0]
-    return {"job": job, "seconds": timed(partial(scan, rows, verbose=0))[0]}
+    return {"seconds": timed(partial(scan, _scaled_up(10, 1, data), verbose=0))[0]}
+
+
+def fit_and_detect(data: dict[str, Any]) -> dict[str, Any]:
+    rows = _scaled_up(10, 1, data)
+    return {"seconds": timed(partial(_job, "AutoDetector", rows, rows))[0]}
 
 
 def at_scale(rows: int, sensors: int, data: dict[str, Any]) -> dict[str, Any]:
-    """Of the server's livelier sensors, repeated with a little noise so that no copy is exact."""
-    table, shape = data["test"], (rows * BASE_ROWS, sensors * BASE_SENSORS)
-    table = table[:BASE_ROWS, np.argsort(-table.std(axis=0))[:BASE_SENSORS]]
-    table = np.tile(table, (rows, sensors)) + np.random.default_rng(0).normal(0, 0.002, shape)
+    table = _scaled_up(rows, sensors, data)
     model = models.AutoDetector(seed=0)
     steps = {
         "fit": partial(model.fit, table, verbose=0),
@@ -58,24 +71,45 @@ def at_scale(rows: int, sensors: int, data: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _update(model: models.Detector, rows: np.ndarray) -> float:
-    model.fit(rows[:10_000], epochs=1, steps_per_epoch=1, verbose=0)
-    stream, later = model.stream(), iter(rows[13_000:, None])
-    stream.update(rows[10_000:13_000])
-    return warm(lambda: stream.update(next(later)), 200)
+def _with_workers(work: Callable[[], fleet.Results]) -> tuple[float, float]:
+    """The seconds, and the peak memory of this process and its workers together."""
+    peak, own = 0, psutil.Process()
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(timed, work)
+        while wait([running], timeout=0.5).not_done:
+            with suppress(psutil.NoSuchProcess):
+                peak = max(peak, sum(x.memory_info().rss for x in [own, *own.children(True)]))
+    seconds, results = running.result()
+    assert len(results) == FLEET_SERIES, results.failed
+    return seconds, peak / 2**20
+
+
+def of_a_fleet(data: dict[str, Any]) -> dict[str, Any]:
+    plants = {str(seed): datasets.make_plant(seed=seed) for seed in range(FLEET_SERIES)}
+    train, test = ({k: getattr(x, part) for k, x in plants.items()} for part in ("train", "test"))
+    pattern, found = models.AutoDetector(network=False, seed=0), {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, work in {
+            "fit": partial(fleet.fit, train, folder, pattern, verbose=False),
+            "detect": partial(fleet.detect, test, folder, verbose=False),
+        }.items():
+            found[f"{name}_seconds"], found[f"{name}_mb"] = _with_workers(work)
+        return {**found, "disk_mb": sum(x.stat().st_size for x in Path(folder).iterdir()) / 2**20}
 
 
 def streaming(data: dict[str, Any]) -> dict[str, Any]:
-    """`AutoDetector`'s context follows the data: short on noise, and two periods on a shape."""
-    noise, found = np.random.default_rng(0).normal(0, 0.02, 14_000), {}
-    shape = np.sin(2 * np.pi * np.arange(len(noise)) / 1000) ** 3 + noise
-    for name, model, rows in [
-        ("auto_short", models.AutoDetector(network=False, seed=0), noise),
-        ("auto_long", models.AutoDetector(network=False, seed=0), shape),
-        ("tcn_short", models.TCN(49, seed=0), noise),
-        ("tcn_long", models.TCN(1949, seed=0), noise),
+    """One row's update, and that row's share of `detect` on all the rows."""
+    found, server, lead = {}, (data["train"], data["test"]), np.split(data["long"][:40_000], 2)
+    for name, model, (train, test) in [
+        ("auto_server", models.AutoDetector(seed=0), server),
+        ("auto_lead", models.AutoDetector(seed=0), lead),
+        ("tcn_server", models.TCN(seed=0), server),
     ]:
-        found |= {name: _update(model, rows), f"{name}_context": model.context}
+        model.fit(train, epochs=1, verbose=0)
+        stream, later = model.stream(), iter(test[3000:].reshape(len(test) - 3000, -1))
+        stream.update(test[:3000])
+        found[name] = warm(lambda: stream.update(next(later)), 200)  # noqa: B023
+        found[f"{name}_share"] = warm(partial(model.detect, test, verbose=0)) / len(test)
     return found
 
 
@@ -103,6 +137,8 @@ if __name__ == "__main__":
             "AutoDetector, short": partial(whole_job, "AutoDetector", "start"),
             "AutoDetector, long": long_job,
             "scan": scanning,
+            "fit and detect": fit_and_detect,
+            "fleet": of_a_fleet,
             "base": partial(at_scale, 1, 1),
             "10x rows": partial(at_scale, 10, 1),
             "10x sensors": partial(at_scale, 1, 10),
