@@ -99,9 +99,9 @@ class Report:
 
     @cached_property
     def warm_up(self) -> pd.Series | np.ndarray:
-        """Whether each row has less than a whole context before it: at the start, or after a gap.
+        """Whether each row lacks earlier rows that its score needs: at the start, or after a gap.
 
-        Causally such rows score 0, except that `AutoDetector` uses the views that fit.
+        Without hindsight such rows score 0, except that `AutoDetector` uses its shorter views.
         """
         return self._mirrored(self._found.signals.warming, "warm_up")
 

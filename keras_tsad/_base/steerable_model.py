@@ -86,14 +86,15 @@ class SteerableModel(SavedModel):
         return None
 
     def dismiss(self, x: Series, start: Any, end: Any) -> None:
-        """Say that a stretch was harmless, so that its like raises no alarm.
+        """Say that a stretch was harmless, so that similar events raise no alarm.
 
-        A like event moves the same sensors the same way, by a third to one and a half times as
+        A similar event moves the same sensors the same way, by a third to one and a half times as
         much, for at most twice as long. It alarms from the row at which it stops being alike.
 
         Args:
             x: Rows that hold the stretch, and some before it.
-            start, end: The labels of its first and its last row, as in `report.events`.
+            start: The label of its first row, as in `report.events`.
+            end: That of its last row.
         """
         model = self.internals.fitted()
         new = dismissal(model, _one_run(model, x), start, end)

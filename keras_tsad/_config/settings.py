@@ -13,26 +13,29 @@ from keras_tsad._config.layout import CENTERING, VIEWS
 from keras_tsad.thresholds import AlarmRules
 
 _HELP = """
-    Shared arguments:
+    Keyword Args:
         window: The rows that the network sees. "auto" follows the data's dominant period.
-        views: Put the network's errors on one scale with each row's level and a linear
-            forecast, at several lengths. An "auto" window then also loses its level, and is
-            stretched over shapes that repeat. On by default in the papers' networks.
+        views: Score two simple checks beside the network's errors: how unusual each row's
+            values are, and how badly a linear forecast misses them. With an "auto" window, the
+            network then sees each window with its mean subtracted, and on long repeating shapes
+            it skips rows so as to see more of one. On by default in the papers' networks.
         smoothing: The rows that scores are averaged over, recent ones weighing most; 1 for none.
         current_weight: The share of a score that is left unsmoothed, for sharper peaks.
         scaling: "range", "minmax" or "standard"; see `layers.Scaler`.
-        pulse_weight: The weight of two-valued sensors that only pulse; see `layers.Scaler`.
+        pulse_weight: The weight of on/off sensors that are on only briefly, such as commands.
         despike: Keep brief, large spikes in the training rows out of what is learned.
-        detrend: Score the changes, not the level, of sensors that wander in the training rows.
-        safeguards: Set the threshold on all the rows but their incidents, and respect gaps in
-            time. Without, it comes from the held-out rows as they are, and each row is one step.
+        detrend: If a sensor's level drifts in the training rows, score how far it is from its
+            recent mean, and not its level.
+        safeguards: Set the threshold on all the rows, less any obvious anomalies, and let no
+            window span a gap in time. If False, the threshold comes from the held-out rows as
+            they are, and time stamps are ignored.
         error_floor: Errors below this size, in scaled units, count as noise.
         shrinkage: How far the errors' covariance is moved towards its diagonal.
         false_alarm_rate: The share of normal rows that the threshold set by `fit` may flag.
-        alarm_rules: A `thresholds.AlarmRules`.
-        learning_rate: Adam's, unless you call `compile`.
+        alarm_rules: A `thresholds.AlarmRules`, which says how scores become alarms.
+        learning_rate: That of the Adam optimizer, unless you pass another to `compile`.
         batch_size: Used if `fit` is not given one.
-        max_epochs: The budget when `fit` is not given `epochs`.
+        max_epochs: The most epochs when `fit` is not given `epochs`.
         patience: The epochs without a better `val_loss` that end such a fit; None for no limit.
         steps_per_epoch: A number, "auto" (grows with the rows, within limits) or "all" windows.
         stride: The rows between the starts of training windows.

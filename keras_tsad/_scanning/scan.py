@@ -66,9 +66,15 @@ def scan(
 
     Args:
         x: A DataFrame, a Series, an array, or the path of a file that `read_series` reads.
+        seed: Fixes the result.
         verbose: 0 shows no progress bar. One appears only in a terminal or a notebook.
-        seed, inputs, direction, holidays, kinds, min_change, false_alarm_rate: See `AutoDetector`.
-        detector: An unfitted detector, as the pattern for those that are fitted. It is left as it
+        inputs: Columns that explain the others, such as set points. They are never scored.
+        direction: "up", "down" or "both": which deviations are faults. Or a dict of those.
+        holidays: A list of dates, or a country or region such as "DE-BY".
+        kinds: For some columns, "level", "meter", "count" or "state", to overrule a guess.
+        min_change: Smaller deviations raise no alarm: a number, "10%", or a dict of those.
+        false_alarm_rate: The share of normal rows that may be flagged, or "auto".
+        detector: An unfitted detector to scan with. Copies of it are fitted, and it is left as it
             is. If it has no seed, it takes `seed`. With any other than an `AutoDetector`, or with
             a network of yours, each quarter is judged by a copy that learned from the others.
     """
