@@ -1,9 +1,13 @@
-"""Execute the notebooks. As a script, `python -m tests.run_notebooks`, it stores their outputs."""
+"""Execute the notebooks. As a script, `python -m tests.run_notebooks`, it stores their outputs.
+
+It takes the paths of some, and by default runs all.
+"""
 
 import os
 import sys
 import tempfile
 from contextlib import chdir, contextmanager
+from pathlib import Path
 
 import nbformat
 from jupyter_client import KernelManager
@@ -37,7 +41,7 @@ def execute(notebook, kernel):
 
 
 if __name__ == "__main__":
-    for path in NOTEBOOKS:
+    for path in [Path(name).resolve() for name in sys.argv[1:]] or NOTEBOOKS:
         with tempfile.TemporaryDirectory() as folder, chdir(folder), new_kernel() as kernel:
             notebook = execute(nbformat.read(path, 4), kernel)
         for cell in notebook.cells:
