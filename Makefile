@@ -16,7 +16,7 @@ test-%: export JAX_DISABLE_MOST_OPTIMIZATIONS = 1
 test-%: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/jax-cache
 test-%: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
 
-.PHONY: demo test check test-quick test-floors test-slow lint test-tensorflow test-jax test-torch test-processes notebooks peers
+.PHONY: demo test check test-quick test-floors test-slow lint test-tensorflow test-jax test-torch test-processes docs notebooks peers
 
 demo: $(VENV)/.installed
 	$(BIN)/keras-tsad demo
@@ -66,6 +66,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-dev
+	mkdir -p build/manual
+	ln -sfn $(addprefix ../../,README.md CONTRIBUTING.md docs notebooks) build/manual/
+	$(BIN)/mkdocs build
+	@echo "The site is in build/site. To read and search it: $(BIN)/mkdocs serve"
 
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.run_notebooks

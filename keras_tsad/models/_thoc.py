@@ -90,7 +90,9 @@ class THOC(Detector):
         cell: "gru", "lstm" or "simple".
         temperature: Of the soft assignment.
         hierarchical: False clusters the top scale only: the paper's flat "RNN-top".
-        thoc_weight, orthogonality_weight, tss_weight: Of the three losses; 0 turns one off.
+        thoc_weight: That of the loss that pulls windows to the centres; 0 turns it off.
+        orthogonality_weight: That of the loss that keeps the centres apart.
+        tss_weight: That of the loss of each scale's forecast.
         l2: The weight of the squared norm of all trainable weights.
         scoring: "forecast" scores the errors of the self-supervised forecasts under a Gaussian.
             "cluster" is each scale's distance to its normal clusters. "paper" is the paper's own
