@@ -127,6 +127,17 @@ def test_the_cache_gives_what_would_be_computed_wherever_the_calls_begin(calls):
         start += new
 
 
+def test_streams_share_one_copy_of_the_weights_until_those_differ(baseline):
+    def copy_of(stream):
+        return stream._fitted().engine._measure
+
+    rows, first = faulty()[0], baseline.stream()
+    first.update(rows)
+    assert copy_of(baseline.stream()) is copy_of(first)
+    baseline.scaler.scale.assign(baseline.scaler.scale * 2)
+    assert_same(baseline.stream().update(rows).scores, baseline.score(rows))
+
+
 def _load(model, other, folder):
     other.save_weights(folder / "other.weights.h5")
     model.load_weights(folder / "other.weights.h5")

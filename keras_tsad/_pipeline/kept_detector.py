@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from keras_tsad._pipeline.preset import Preset
 from keras_tsad._runtime.adjusting import adjusted
-from keras_tsad._runtime.engine import StreamEngine
 from keras_tsad._runtime.fitted import Fitted
 
 
@@ -26,6 +25,6 @@ class KeptDetector:
             return preset.fitted()
         now = preset.revision, preset.rules, preset.adjustments, preset.planned
         if kept is None or any(old is not new for old, new in zip(kept[0], now, strict=True)):
-            trained = replace(preset.as_trained(), engine=StreamEngine(preset.engine, preset))
+            trained = replace(preset.as_trained(), engine=preset.engine.for_a_stream())
             self._kept = kept = now, adjusted(trained, preset.adjustments)
         return kept[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -131,6 +132,7 @@ class Engine:
         self._graph = graph
         self._functions: dict[Mode, backends.Graph] = {}
         self._lock = threading.Lock()
+        self._of_streams: tuple[bytes, Measure | None] = b"", None
 
     @cached_property
     def _on_cpu(self) -> bool:
@@ -149,6 +151,17 @@ class Engine:
 
     def _in_numpy(self, mode: Mode) -> Measure | None:
         return self._graph.numpy_measure() if self._on_cpu or mode.self_join else None
+
+    def for_a_stream(self) -> Engine:
+        """Valid while the weights stay as they are. All streams share one copy of those."""
+        digest = hashlib.sha256()
+        for weight in self._graph.model.weights:
+            digest.update(to_numpy(weight).tobytes())
+        with self._lock:
+            if self._of_streams[0] != digest.digest():
+                self._of_streams = digest.digest(), self._in_numpy(PLAIN)
+            measure = self._of_streams[1]
+        return self if measure is None else _StreamEngine(self._graph, measure)
 
     def reach(self, output: str) -> int:
         """The rows that one causal value of an output depends on."""
@@ -214,21 +227,16 @@ class Engine:
         return [np.concatenate(output) for output in zip(*parts, strict=True)]
 
 
-class StreamEngine(Engine):
-    """For one stream, while the weights stay as they are. In NumPy it keeps its copy of them."""
+class _StreamEngine(Engine):
+    """Runs in NumPy, and keeps what it has computed for the rows before."""
 
-    def __init__(self, shared: Engine, graph: Graph) -> None:
+    def __init__(self, graph: Graph, measure: Measure) -> None:
         super().__init__(graph)
-        self._shared, self._cache = shared, StreamCache()
-        self._measure = graph.numpy_measure() if self._on_cpu else None
+        self._measure, self._cache = measure, StreamCache()
 
-    def compiled(self, mode: Mode = PLAIN) -> backends.Graph:
-        return self._shared.compiled(mode)
-
-    def _in_numpy(self, mode: Mode) -> Measure | None:
-        if (measure := self._measure) is None:
-            return None
-        own_thread, overlap = threading.get_ident(), self._graph.context - 1
+    def _in_numpy(self, mode: Mode) -> Measure:
+        measure, own_thread = self._measure, threading.get_ident()
+        overlap = self._graph.context - 1
 
         def with_cache(inputs: GraphInputs, mode: Mode) -> Outputs:
             # The chunks of a long update run side by side, in other threads.

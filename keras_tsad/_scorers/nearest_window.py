@@ -115,7 +115,7 @@ class NearestWindowScorer(Scorer):
         queried = self._queried(frame.clock)
         if not on_host():
             return Errors([self._search(frame, mode)[0]], queried=queried)
-        gaps = np.zeros((*queried.shape, len(self.columns)), np.float32)
+        gaps = np.zeros((*queried.shape, self.own(frame.values).shape[-1]), np.float32)
         if len(wanted := np.flatnonzero(np.any(queried, axis=0))):
             gaps[:, wanted] = self._search(frame, mode, wanted)[0]
         return Errors([gaps], queried=queried)

@@ -88,10 +88,8 @@ class GradientTraining(Training):
         )
         self.validation = None
         if cutter.rows.held_out.any():
-            size, steps = (
-                options.validation_batch_size or options.batch_size,
-                options.validation_steps,
-            )
+            size = options.validation_batch_size or options.batch_size
+            steps = options.validation_steps
             self.validation = cutter.for_validation(
                 size, steps or _MOST_VALIDATION_STEPS, at_once=not (size or steps)
             )

@@ -134,9 +134,8 @@ class _Twin:
     def __getattr__(self, name: str) -> Any:
         member = getattr(type(self._layer), name, None)
         if inspect.isfunction(member):
-            found = member.__get__(self)
-        elif isinstance(member, for_twin):
-            found = member.function(self)
+            found: Any = member.__get__(self)
+            found = cache(found) if hasattr(member, "is_kept") else found
         else:
             found = twin_of(getattr(self._layer, name))
         setattr(self, name, found)
@@ -148,14 +147,10 @@ class _Twin:
         return self.call(*inputs, **options)
 
 
-class for_twin:
-    """A property that follows from the weights alone, so that a twin computes it only once."""
-
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.function = function
-
-    def __get__(self, layer: Any, kind: type | None = None) -> Any:
-        return self if layer is None else self.function(layer)
+def once_in_a_twin(method: Callable[[Any], _T]) -> Callable[[Any], _T]:
+    """Marks a method whose result follows from the weights alone, so that a twin can keep it."""
+    vars(method)["is_kept"] = True
+    return method
 
 
 def _dense_twin(layer: keras.layers.Dense) -> Callable[[np.ndarray], np.ndarray]:

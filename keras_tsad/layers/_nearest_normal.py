@@ -23,7 +23,7 @@ from keras_tsad.layers._common import (
     trimmed,
     unfold,
 )
-from keras_tsad.layers._host import for_twin, on_host, ops
+from keras_tsad.layers._host import on_host, once_in_a_twin, ops
 from keras_tsad.layers._neighbours import (
     NEIGHBOURS,
     Exclusion,
@@ -214,7 +214,7 @@ class NearestNormal(Adaptable):
             windows = windows / ops.sqrt(variance + ops.square(self.noise[0]))
         return windows
 
-    @for_twin
+    @once_in_a_twin
     def _keys(self) -> Tensor:
         """The remembered windows as columns, each with its offset below."""
         return ops.concatenate([ops.transpose(self.memory), ops.expand_dims(self.offsets, 0)], 0)
@@ -222,12 +222,12 @@ class NearestNormal(Adaptable):
     def _restricted(self, allowed: np.ndarray | None) -> tuple[Tensor, Tensor]:
         """`searched` and the keys, if only the `allowed` sensors have a say."""
         if allowed is None or allowed.all():
-            return self.searched, self._keys
+            return self.searched, self._keys()
         searched = self.searched * (allowed := ops.convert_to_tensor(allowed))
         searched = ops.where(ops.max(searched) > 0, searched, allowed)
         squares = ops.sum(ops.square(ops.reshape(self.memory, (self.size, self._width, -1))), 1)
         offsets = self.offsets + ops.sum(squares * (self.searched - searched), axis=1) / 2
-        return searched, ops.concatenate([self._keys[:-1], ops.expand_dims(offsets, 0)], 0)
+        return searched, ops.concatenate([self._keys()[:-1], ops.expand_dims(offsets, 0)], 0)
 
     def search(
         self,
