@@ -21,6 +21,7 @@ from tests.support import (
     fit_plain,
     fit_small,
     numpy,
+    run_python,
     small,
     station,
     waves,
@@ -199,3 +200,12 @@ def test_the_compiled_graph_queries_the_same_windows(odd_beats, monkeypatch):
     quick = model.score(rows, hindsight=True)
     monkeypatch.setattr(model.internals.engine, "_on_cpu", False)
     assert_same(model.score(rows, hindsight=True), quick, 2e-3)
+
+
+def test_a_scan_on_another_back_end_does_not_wait_for_tensorflow_to_be_imported():
+    code = """
+import sys, keras_tsad as tsad
+report = tsad.scan(tsad.datasets.make_plant().test, verbose=0)
+print(len(report.events) > 0, "tensorflow" in sys.modules)
+"""
+    assert run_python(code, backend="torch").split() == ["True", "False"]

@@ -13,7 +13,6 @@ import numpy as np
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._auto.preset import AutoPreset
 from keras_tsad._pipeline.planning import FEWEST_TRAINING_ROWS
-from keras_tsad._pool import new_like
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.scoring import score_run, times_for
@@ -40,7 +39,8 @@ def suits(pattern: Detector) -> bool:
 def _fit_and_score(
     run: Run, inputs: list[int], pattern: Detector, categories: Categories
 ) -> tuple[Fitted, Signals]:
-    expect_faults(model := new_like(pattern))
+    # Keras's serializer would import TensorFlow on every back end, which takes seconds.
+    expect_faults(model := type(pattern).from_config(pattern.get_config()))
     allowed = ~shifted_rows(run, inputs)
     with silenced():  # Incidents among the training rows are expected here.
         runs = training_runs(run, allowed)
