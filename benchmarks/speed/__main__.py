@@ -51,9 +51,15 @@ def work(peers: str, case: str, backend: str, round: int) -> dict[str, Any]:
         folder = Path(name)
         parts = {"train": data.train, "test": data.test, "start": data.test[:rows]}
         np.savez(folder / "data.npz", labels=data.labels, long=_long_series(), **parts)
+        environment = {
+            **os.environ,
+            "KERAS_BACKEND": "tensorflow" if backend == "peer" else backend,
+            # Libraries import some modules late, and compiling those anew would be timed.
+            "PYTHONDONTWRITEBYTECODE": "",
+        }
         result = subprocess.run(
             [python, "-m", f"benchmarks.speed.{side}", case, name],
-            env={**os.environ, "KERAS_BACKEND": "tensorflow" if backend == "peer" else backend},
+            env=environment,
             capture_output=True,
             text=True,
         )
