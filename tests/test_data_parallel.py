@@ -45,3 +45,29 @@ def test_two_devices_give_the_single_device_result():
         history = model.fit(waves(), epochs=3, verbose=0).history
         assert_same(found[name][0], model.score(faulty()[0]), 1e-3)
         assert_same(found[name][1], history["loss"], 1e-3)
+
+
+REWRITES = """
+import json
+import tensorflow as tf
+from tests.support import small, waves
+strategy, rewritten = tf.distribute.MirroredStrategy(["CPU:0"]), []
+distribute = strategy.experimental_distribute_dataset
+def recording(dataset):
+    optimization = dataset.options().experimental_optimization
+    rewritten.append(optimization.apply_default_optimizations is not False)
+    return distribute(dataset)
+strategy.experimental_distribute_dataset = recording
+with strategy.scope():
+    model = small("TCN", steps_per_epoch=2)
+model.fit(waves(), epochs=1, verbose=0)
+model.evaluate(waves(), verbose=0)
+print(json.dumps(rewritten))
+"""
+
+
+@pytest.mark.on_tensorflow
+def test_a_strategy_gets_datasets_with_the_default_rewrites():
+    """Without them TensorFlow crashes, but too rarely to test for the crash itself."""
+    training, validation, evaluation = json.loads(run_python(REWRITES, backend="tensorflow"))
+    assert training and validation and evaluation

@@ -55,7 +55,8 @@ def test_tensorflow_cuts_the_same_crops():
     crops = Crops(values, np.array([-6, -3, 0]), np.arange(20, 70), batch_size=4, steps=3)
     for epoch in range(2):
         crops.shuffle(0, epoch)
-        fed = [batch[0]["crops"] for batch in crops.for_keras().as_numpy_iterator()]
+        dataset = crops.for_keras(keras.Sequential())
+        fed = [batch[0]["crops"] for batch in dataset.as_numpy_iterator()]
         np.testing.assert_array_equal(fed, [crops[step][0]["crops"] for step in range(3)])
 
 

@@ -212,4 +212,4 @@ class NetworkPreset(Preset):
             dataclasses.replace(rows, held_out=np.ones_like(rows.held_out)), scaled
         )
         crops = cutter.for_validation(batch_size, None)
-        return keras.Model.evaluate(self.model, crops.for_keras(), **options)
+        return keras.Model.evaluate(self.model, crops.for_keras(self.model), **options)

@@ -38,9 +38,10 @@ class Crops(keras.utils.PyDataset):
         first, last = self.ends.min() + self._offsets[0], self.ends.max()
         return backends.active().feed(self._values[first : last + 1], self._offsets - first)
 
-    def for_keras(self) -> Any:
-        """These batches in the form that the back end reads fastest."""
-        return self if self._feed is None else self._feed(self._order)
+    def for_keras(self, model: keras.Model) -> Any:
+        """These batches in the form that the back end reads fastest on the model's devices."""
+        with backends.active().scope(model):
+            return self if self._feed is None else self._feed(self._order)
 
     def shuffle(self, *seed: int) -> None:
         """Draw the next epoch's windows; the same seed gives the same ones."""

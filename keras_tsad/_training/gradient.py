@@ -93,7 +93,7 @@ class GradientTraining(Training):
             self.validation = cutter.for_validation(
                 size, steps or _MOST_VALIDATION_STEPS, at_once=not (size or steps)
             )
-        self._held_out = None if self.validation is None else self.validation.for_keras()
+        self._held_out = None if self.validation is None else self.validation.for_keras(state.model)
         self.steps, self.budget = len(self.crops), budget.settings.max_epochs
 
     def early_stopping(self) -> list[keras.callbacks.Callback]:
@@ -115,7 +115,7 @@ class GradientTraining(Training):
         with average_held_back(first):
             keras.Model.fit(
                 model,
-                self.crops.for_keras(),
+                self.crops.for_keras(model),
                 epochs=epoch + 1,
                 initial_epoch=epoch,
                 callbacks=relay,

@@ -36,9 +36,11 @@ def feed(values: np.ndarray, offsets: np.ndarray) -> Feed | None:
     with tf.device("CPU"):
         table = tf.constant(values)
     options = tf.data.Options()
-    # Rewriting so small a pipeline takes longer than running it.
-    options.experimental_optimization.apply_default_optimizations = False
-    options.autotune.enabled = False
+    # Rewriting so small a pipeline takes longer than running it. But a strategy needs the rewrites:
+    # without them, TensorFlow 2.22 can corrupt its memory when Keras drops an iterator half read.
+    if not tf.distribute.has_strategy():
+        options.experimental_optimization.apply_default_optimizations = False
+        options.autotune.enabled = False
 
     @tf.autograph.experimental.do_not_convert
     def cut(ends: Tensor) -> Batch:
