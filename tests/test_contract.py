@@ -80,7 +80,7 @@ def test_hindsight_fits_the_event_to_the_fault_and_scores_the_first_rows(fitted,
 def test_a_gap_in_time_is_listed_and_raises_no_alarm(fitted, name):
     series = waves(700, seed=3, start="2025-02-01")
     report = fitted(name).detect(series.drop(series.index[[200, *range(400, 430)]]))
-    assert report.gaps.to_numpy().tolist() == [
+    assert report.gaps.astype(object).to_numpy().tolist() == [
         list(series.index[[a, b]]) for a, b in [(199, 201), (399, 430)]
     ]
     assert not report.flags.iloc[195:230].any() and not report.flags.iloc[395:450].any()
