@@ -12,6 +12,7 @@ import keras
 from keras.src.utils import file_utils
 
 _ADAM_INTERNALS = ("_backend_update_step", "_get_variable_index", "_momentums", "_velocities")
+_TORCH_OPTIMIZERS = "keras.src.backend.torch.optimizers."
 
 is_remote_path = file_utils.is_remote_path
 copy_file = file_utils.copy
@@ -88,6 +89,19 @@ def optimizer_config(optimizer: Any) -> dict[str, Any]:
 
     on_torch = keras.backend.backend() == "torch"
     return (with_plain_rate(optimizer) if on_torch else optimizer).get_config()
+
+
+def with_public_optimizers(config: Any) -> Any:
+    """A saved config whose optimizers suit every back end.
+
+    On torch, Keras saves the names of its private subclasses, which need torch to load and to run.
+    """
+    if not isinstance(config, dict):
+        return config
+    config = {key: with_public_optimizers(value) for key, value in config.items()}
+    if str(config.get("module")).startswith(_TORCH_OPTIMIZERS):
+        config.update(module="keras.optimizers", registered_name=None)
+    return config
 
 
 def replace_adam_step(optimizer: Any, step: Callable[..., bool]) -> bool:

@@ -16,6 +16,11 @@ from tests.support import BACKENDS, DETECTORS, ROOT, assert_same, faulty, numpy,
 LOAD = """
 import json, sys, warnings
 backend, folder = sys.argv[1:]
+class NotInstalled:
+    def find_spec(self, name, path, target=None):
+        if name == "torch" != backend:
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, NotInstalled())
 if backend != "tensorflow":
     sys.modules["tensorflow"] = None  # As if it were not installed.
 import keras, keras_tsad, pandas as pd
@@ -25,6 +30,8 @@ rows, found = pd.read_json(Path(folder, "rows.json"), precise_float=True), {}
 for path in Path(folder).glob("*.keras"):
     model = keras.saving.load_model(path, safe_mode=True)
     found[path.stem] = [model.score(rows[["c", "b", "a"]]).tolist(), model.threshold, model.columns]
+plain = keras.saving.load_model(Path(folder, "own", "plain.keras"), compile=False)
+found["plain"] = plain.get_weights()[0].tolist()
 warnings.resetwarnings()
 if backend != "tensorflow":
     keras_tsad.models.USAD(2).fit(rows, epochs=1, steps_per_epoch=1, verbose=0)
@@ -40,7 +47,12 @@ def test_files_load_in_a_fresh_process_on_another_back_end(fitted, tmp_path):
     rows.to_json(tmp_path / "rows.json", double_precision=15)
     for name in DETECTORS:
         fitted(name).save(tmp_path / f"{name}.keras")
+    plain = keras.Sequential([keras.Input((3,)), keras.layers.Dense(1)])
+    plain.compile(keras.optimizers.Adam(), "mse")
+    (tmp_path / "own").mkdir()
+    plain.save(tmp_path / "own/plain.keras")
     found = json.loads(run_python(LOAD, other, tmp_path, backend=other))
+    assert_same(found["plain"], plain.get_weights()[0])
     for name in DETECTORS:
         scores, threshold, columns = found[name]
         assert_same(scores, fitted(name).score(rows), 1e-3)
@@ -109,7 +121,9 @@ def test_a_file_of_format_3_with_every_transform_opens_whole_and_is_saved_anew(t
         assert_same(model.score(rows.to_numpy()), saved["unstamped"], 1e-3)
 
 
+@pytest.mark.every_backend
 def test_an_older_auto_detector_can_still_be_fitted_again():
+    """The file was saved on torch."""
     model = keras.saving.load_model(ROOT / "tests/fixtures/format_3/AutoDetector.keras")
     before = [numpy(weight) for weight in model.trainable_weights]
     model.fit(waves(), epochs=1, verbose=0)

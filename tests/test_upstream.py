@@ -75,6 +75,16 @@ def test_an_optimizers_config_comes_without_a_warning():
     assert _upstream.rate_variable(inner) is not None
 
 
+@pytest.mark.parametrize("name", ["Adam", "AdamW", "SGD", "RMSprop", "Lion"])
+def test_a_saved_optimizer_is_named_by_its_public_class(name):
+    inner = getattr(keras.optimizers, name)(0.5)
+    saved = _upstream.optimizer_config(keras.optimizers.LossScaleOptimizer(inner))
+    config = _upstream.with_public_optimizers(saved)
+    assert "keras.src" not in str(config)
+    loaded = keras.optimizers.LossScaleOptimizer.from_config(config).inner_optimizer
+    assert type(loaded) is type(inner) and numpy(loaded.learning_rate) == 0.5
+
+
 def test_callbacks_fetch_the_weights_by_a_name_that_ensembles_define(model):
     calls = []
     model.state_sync = model.jax_state_sync = lambda: calls.append(1)

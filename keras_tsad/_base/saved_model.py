@@ -133,6 +133,7 @@ class SavedModel(NetworkModel):
             self.internals.build_as(Layout.from_dict(config))
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
+        config = _upstream.with_public_optimizers(config)
         # Members have brought their own optimizers.
         config = {} if self.internals.members else keras.saving.deserialize_keras_object(config)
         # What pays depends on the back end and the device, not on the file.
