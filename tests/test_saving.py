@@ -31,8 +31,8 @@ for path in Path(folder).glob("*.keras"):
     model = keras.saving.load_model(path, safe_mode=True)
     found[path.stem] = [model.score(rows[["c", "b", "a"]]).tolist(), model.threshold, model.columns]
 plain = keras.saving.load_model(Path(folder, "own", "plain.keras"), compile=False)
-found["plain"] = plain.get_weights()[0].tolist()
 warnings.resetwarnings()
+found["plain"] = plain.get_weights()[0].tolist()
 if backend != "tensorflow":
     keras_tsad.models.USAD(2).fit(rows, epochs=1, steps_per_epoch=1, verbose=0)
 print(json.dumps(found))
