@@ -16,14 +16,17 @@ test-%: export JAX_DISABLE_MOST_OPTIMIZATIONS = 1
 test-%: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/jax-cache
 test-%: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
 
-.PHONY: demo test check test-quick test-floors test-slow lint test-tensorflow test-jax test-torch test-processes docs notebooks peers
+.PHONY: demo test browser check test-quick test-floors test-slow lint test-tensorflow test-jax test-torch test-processes docs notebooks peers
 
 demo: $(VENV)/.installed
 	$(BIN)/keras-tsad demo
 
 # The longest lane comes first, so that two cores finish together.
-test: $(VENV)/.installed-dev
+test: browser
 	$(MAKE) -j2 test-torch test-tensorflow test-jax test-processes
+
+browser: $(VENV)/.installed-dev
+	sh tests/install_browser.sh $(BIN)/python
 
 # The files that fit few networks, which is where the time goes.
 QUICK := structure upstream parts layers metrics inputs reading report streaming scoreboard
