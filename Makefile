@@ -72,7 +72,7 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-dev
 	mkdir -p build/manual
-	ln -sfn $(addprefix ../../,README.md CONTRIBUTING.md docs notebooks) build/manual/
+	ln -sfn $(addprefix ../../,README.md CHANGELOG.md CONTRIBUTING.md docs notebooks) build/manual/
 	$(BIN)/mkdocs build
 	@echo "The site is in build/site. To read and search it: $(BIN)/mkdocs serve"
 

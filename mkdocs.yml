@@ -47,7 +47,7 @@ nav:
       - docs/scanning.md
       - docs/choosing.md
       - docs/recipes.md
-      - docs/upgrading.md
+      - CHANGELOG.md
   - Lessons:
       - notebooks/1_a_service_over_weeks.ipynb
       - notebooks/2_tcn.ipynb

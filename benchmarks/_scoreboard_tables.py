@@ -18,9 +18,9 @@ BEST_PUBLISHED = {"TSB-AD-U": ("DualRefKNN", 0.712), "TSB-AD-M": ("DualRefKNN", 
 ALARM_FORMATS = {
     "event_f1": "{:.2f}",
     "events_caught": "{:.0%}",
+    "false_alarms": "{:.1f}",
     "fault_rows": "{:.0%}",
-    "normal_rows": "{:.2%}",
-    "above_1%": "{:.0%}",
+    "normal_rows": "{:.1%}",
 }
 
 
@@ -36,7 +36,7 @@ def _means(found: pd.DataFrame, *keys: str) -> pd.DataFrame:
 def headline() -> str:
     found = _series("tsb_ad_all")
     means, counts = _means(found, "detector"), found.groupby("group")["file"].nunique()
-    alarms, rows = ["event_f1", "events_caught", "normal_rows"], []
+    alarms, rows = ["event_f1", "events_caught", "false_alarms"], []
     ways = {AUTO: "`AutoDetector()`, causal", HINDSIGHT: "in hindsight", "random": "random scores"}
     for name, (method, best) in BEST_PUBLISHED.items():
         for way, label in ways.items():
@@ -45,7 +45,7 @@ def headline() -> str:
                 [series, label, line["vus_pr"], *(ALARM_FORMATS[n].format(line[n]) for n in alarms)]
             )
         rows.insert(-1, ["", f"best open method: {method}", best, None, None, None])
-    return table(["", "", "VUS-PR", "event F1", "events caught", "normal rows flagged"], rows)
+    return table(["", "", "VUS-PR", "event F1", "events caught", "false alarms"], rows)
 
 
 def development() -> str:
@@ -78,7 +78,7 @@ def flags() -> str:
         ]
         for label, line in lines.items()
     ]
-    names = ["event F1", "events caught", "fault rows", "normal rows", "series above 1%"]
+    names = ["event F1", "events caught", "false alarms", "fault rows", "normal rows"]
     return table(["group", *names], rows)
 
 
@@ -99,21 +99,21 @@ def views() -> str:
 def seeds() -> str:
     means = _means(_series("seeds").query("detector == @AUTO"), "seed").groupby("seed").mean()
     forms = {"vus_pr": "{:.3f}", **ALARM_FORMATS}
-    names = ["vus_pr", "event_f1", "events_caught", "normal_rows"]
+    names = ["vus_pr", "event_f1", "events_caught", "false_alarms"]
     rows = [[seed, *(forms[n].format(line[n]) for n in names)] for seed, line in means.iterrows()]
-    return table(["seed", "VUS-PR", "event F1", "events caught", "normal rows"], rows)
+    return table(["seed", "VUS-PR", "event F1", "events caught", "false alarms"], rows)
 
 
 def others() -> str:
     found = pd.concat([_series("others"), _series("development").query("detector == @AUTO")])
-    means, alarms = _means(found, "detector"), ["event_f1", "events_caught", "normal_rows"]
+    means, alarms = _means(found, "detector"), ["event_f1", "events_caught", "false_alarms"]
     rows = []
     for name in means.index.unique("detector"):
         own = means.loc[name].loc[COMPARED]
         flags = [ALARM_FORMATS[n].format(own[n].mean()) for n in alarms]
         label = "random scores" if name == "random" else f"`{name}()`"
         rows.append([label, own["vus_pr"].mean(), *own["vus_pr"], *flags])
-    names = ["detector", "VUS-PR", *COMPARED, "event F1", "events caught", "normal rows"]
+    names = ["detector", "VUS-PR", *COMPARED, "event F1", "events caught", "false alarms"]
     return table(names, sorted(rows, key=lambda row: -row[1]))
 
 
@@ -141,10 +141,10 @@ def scanning() -> str:
     ]
     for row, (_, own) in zip(rankings, found.groupby("group"), strict=True):
         row += [f"{own['event_f1'].mean():.2f}", f"{own['events_caught'].mean():.0%}"]
-        row += [f"{own['normal_rows'].mean():.2%}", f"{own['kept'].sum() / own['top'].sum():.0%}"]
+        row += [f"{own['false_alarms'].mean():.1f}", f"{own['kept'].sum() / own['top'].sum():.0%}"]
     names = ["`scan`", "`AutoDetector` in hindsight", "random", "event F1", "events caught"]
     summary = f"In all, {found['kept'].sum():,} of {found['top'].sum():,} top events are kept."
-    return f"{table(['group', 'series', *names, 'normal rows', 'kept'], rankings)}\n\n{summary}"
+    return f"{table(['group', 'series', *names, 'false alarms', 'kept'], rankings)}\n\n{summary}"
 
 
 def situations() -> str:

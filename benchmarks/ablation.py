@@ -14,7 +14,7 @@ from keras_tsad._scanning import scan  # noqa: F401
 from keras_tsad._scoreboard import board
 from keras_tsad._scoreboard.trials import Trial
 
-COLUMNS = ["vus_pr", "event_f1", "events_caught", "normal_rows"]
+COLUMNS = ["vus_pr", "event_f1", "events_caught", "false_alarms"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -26,6 +26,7 @@ def _counts(labels: np.ndarray, flags: np.ndarray) -> dict[str, int]:
     return {
         "hits": int(np.sum(flags & labels)),
         "false": int(np.sum(flags & ~labels)),
+        "onsets": round(metrics.false_alarms(labels, flags) * len(labels) / 10_000),
         "anomalous": int(labels.sum()),
         "normal": int(np.sum(~labels)),
         "events": events,

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import _runner
 from benchmarks._shared import SMD, fit, load, random_scores
-from keras_tsad import _constants, datasets, models
+from keras_tsad import _constants, datasets, metrics, models
 from keras_tsad._scoreboard import board
 
 GROUPS = ("cloud", "heart", "rivers", "servers", "services", "shapes", "web")
@@ -30,6 +30,10 @@ def fitted(network: str, rows: Any) -> models.Detector:
     return fit(models.AutoDetector(network=given, seed=0), rows)
 
 
+def vus_pr(labels: np.ndarray, scores: np.ndarray, window: int) -> float:
+    return metrics.vus_pr(labels, scores, window) if labels.any() else np.nan
+
+
 if __name__ == "__main__":
     arguments = _runner.development_parser(__doc__).parse_args()
     windows = board.read_windows(arguments.windows)
@@ -43,14 +47,11 @@ if __name__ == "__main__":
             rest = slice(len(data.train), None)
         labels, window = data.labels.to_numpy(bool)[rest], windows.get(series, SMD_WINDOW)
         if network == "random":
-            scores = random_scores(len(labels))
-            found = board.grade(labels, scores, scores > np.quantile(scores, 0.999), window)
-            return {name: float(value) for name, value in found.items()}
+            return {"vus_pr": vus_pr(labels, random_scores(len(labels)), window)}
         start = time.process_time()
         report = fitted(network, data.train).detect(data.test[rest], history=data.train)
         seconds = time.process_time() - start
-        found = board.grade(labels, report.scores.to_numpy(), report.flags.to_numpy(), window)
-        return {**{name: float(value) for name, value in found.items()}, "seconds": seconds}
+        return {"vus_pr": vus_pr(labels, report.scores.to_numpy(), window), "seconds": seconds}
 
     def names(group: str) -> list[str]:
         return [path.name for path in board.labelled_files(arguments.folder / group)]

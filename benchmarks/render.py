@@ -59,7 +59,9 @@ def alarms() -> str:
     smd, skab = (_operating("AutoDetector", source) for source in ("smd", "skab"))
     broken = _results("alarms", check="correlation")
     figures = {
-        "SMD: normal rows flagged": smd["false"] / smd["normal"],
+        "SMD: false alarms in 10,000 rows": 1e4
+        * smd["onsets"]
+        / (smd["normal"] + smd["anomalous"]),
         "SMD: events caught": smd["caught"] / smd["events"],
         "SKAB: F1": 2 * skab["hits"] / (skab["hits"] + skab["false"] + skab["anomalous"]),
         "SKAB: normal rows flagged": skab["false"] / skab["normal"],
@@ -173,20 +175,26 @@ def networks() -> str:
         "True": "`True`, the default",
         "random": "random scores",
     }
-    rankings, flags = [], []
+    rows = []
     for name in (*NETWORKS, "random"):
         own, label = means.loc[name], labels.get(name, f"`{name}()`")
-        seven, smd = own.loc[list(GROUPS)].mean(), own.loc["SMD"]
-        figures = [*own["vus_pr"][list(GROUPS)], seven["vus_pr"], smd["vus_pr"]]
-        rankings.append([label, *(f"{figure:.3f}" for figure in figures)])
-        cells = [
-            f"{x['event_f1']:.2f} / {x['events_caught']:.0%} / {x['normal_rows']:.2%}"
-            for x in (seven, smd)
-        ]
-        flags.append([label, *cells, "" if name == "random" else f"{smd['seconds']:.0f}"])
-    of_rankings = table(["VUS-PR, `network=`", *GROUPS, "**mean**", "SMD"], rankings)
-    header = ["event F1 / events caught / normal rows", "seven groups", "SMD", "CPU seconds on SMD"]
-    return f"{of_rankings}\n\n{table(header, flags)}"
+        ranks, seconds = own["vus_pr"][list(GROUPS)], own["seconds"]["SMD"]
+        figures = [f"{x:.3f}" for x in (*ranks, ranks.mean(), own["vus_pr"]["SMD"])]
+        rows.append([label, *figures, "" if name == "random" else f"{seconds:.0f}"])
+    return table(["VUS-PR, `network=`", *GROUPS, "**mean**", "SMD", "CPU seconds on SMD"], rows)
+
+
+def gross_faults() -> str:
+    found, rows = _runner.load("gross_faults"), []
+    kinds = ["passed", "missed", "not held", "not named", "not ended"]
+    for name, own in found.groupby("detector"):
+        counts = pd.DataFrame(list(own["outcomes"]), columns=kinds).sum().astype(int)
+        share = f"{counts['passed'] / counts.sum():.1%}"
+        rows.append([f"`{name}()`", len(own), counts.sum(), share, *counts[kinds[1:]]])
+    halved = pd.DataFrame([own for own in found["halved"] if own])
+    held = ", ".join(map(str, (halved > 0.9).sum()))
+    summary = f"Of the {len(halved)} halved series, these stay in alarm: {held}."
+    return f"{table(['detector', 'series', 'trials', *kinds], rows)}\n\n{summary}"
 
 
 def band() -> str:
@@ -228,7 +236,7 @@ def year() -> str:
 TABLES = [
     *(boards.headline, boards.development, boards.flags, boards.views, boards.seeds),
     *(boards.others, boards.training, boards.scanning, boards.situations),
-    *(tsb_ad, alarms, causes, dismissing, severity, stationary, networks, band, year),
+    *(tsb_ad, alarms, causes, dismissing, severity, stationary, networks, band, year, gross_faults),
     *(tuning, tuning_with_labels),
     *(papers.thoc, papers.usad, papers.phases, papers.alpha, papers.tcn, papers.spread),
     *(speed.whole_jobs, speed.ratios, speed.matrix_profile, speed.scan_time, speed.streams),

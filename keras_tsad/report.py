@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from keras_tsad._alarming import explaining
 from keras_tsad._alarming.events import COLUMNS
-from keras_tsad._alarming.findings import Findings
 from keras_tsad._files import PathLike
+from keras_tsad._reporting import explaining
+from keras_tsad._reporting.findings import Findings
 from keras_tsad._terminal import printable
 from keras_tsad._time.words import duration_in_words
 
@@ -53,6 +53,15 @@ class Report:
     def scores(self) -> pd.Series | np.ndarray:
         """One score a row; higher is more anomalous."""
         return self._mirrored(self._found.scores, "score")
+
+    @cached_property
+    def limit(self) -> pd.Series | np.ndarray:
+        """What each row's score had to pass: a row is flagged if its score is above this.
+
+        It is the threshold, unless a rule has raised it. It drops to 0 where a sensor's own
+        limits keep the alarm on, whatever the score.
+        """
+        return self._mirrored(self._found.limits, "limit")
 
     @cached_property
     def flags(self) -> pd.Series | np.ndarray:
@@ -121,9 +130,9 @@ class Report:
         """One row for each event and sensor to blame.
 
         `event` is its row of `events`, and `share` the sensor's part of it. `kind` is "high",
-        "low", "pattern", "stuck" or "missing". The two values are at the most telling row;
-        `expected` is NaN if the reading was as expected. `beyond_band` is the furthest that the
-        sensor went above its band, or if negative below it, in its own units.
+        "low", "drift", "pattern", "stuck" or "missing". The two values are at the most telling
+        row; `expected` is NaN if the reading was as expected. `beyond_band` is the furthest that
+        the sensor went above its band, or if negative below it, in its own units.
         """
         return self._explained.copy()
 
@@ -155,7 +164,7 @@ class Report:
             sensors: The signals to draw. By default, the six most to blame.
             path: An image file to write.
         """
-        from keras_tsad._alarming.plotting import plot_report
+        from keras_tsad._reporting.plotting import plot_report
 
         return plot_report(self._found, labels, sensors, path)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.rules import AlarmState
+from keras_tsad._alarming.rules import Alarms, AlarmState
 from keras_tsad._compat.streams import migrated
 from keras_tsad._files import PathLike
 from keras_tsad._runtime import stream_files
@@ -138,9 +138,9 @@ class Stream:
         where: dict[str, Any] = {
             "first_row": state.rows_seen,
             "previous": last and (state.last_label, last),
-            "earlier_alarms": state.alarm,
         }
-        return Report(model.findings(run, taken.signals, taken.flags, taken.events, **where))
+        alarms = Alarms(taken.flags, taken.limits, taken.events)
+        return Report(model.findings(run, taken.signals, alarms, **where))
 
     def get_state(self) -> dict[str, Any]:
         """All that the stream remembers, as values that JSON can hold."""

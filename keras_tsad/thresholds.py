@@ -120,6 +120,8 @@ class AlarmRules:
         by_sensor: `accept_after`, `follow` and `idle` act on the sensors concerned, and a fault in
             other sensors opens an event of its own. It is off in files of older releases, in which
             one alarm stands for all sensors.
+        limits: Also flag a sensor that has left the limits of its own training rows, whatever the
+            score, and keep the alarm after a large step on until the sensor has recovered.
     """
 
     min_duration: int = 1
@@ -131,6 +133,7 @@ class AlarmRules:
     release: bool = False
     idle: bool = False
     by_sensor: bool = True
+    limits: bool = False
 
     def __post_init__(self) -> None:
         checked = {
@@ -142,7 +145,7 @@ class AlarmRules:
             ),
             "fade": _arguments.number("fade", self.fade, 0, 1),
         }
-        for name in ("follow", "release", "idle", "by_sensor"):
+        for name in ("follow", "release", "idle", "by_sensor", "limits"):
             checked[name] = _arguments.choice(name, getattr(self, name), [True, False])
         for name, value in checked.items():
             object.__setattr__(self, name, value)

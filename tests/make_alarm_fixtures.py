@@ -36,7 +36,7 @@ def metered_bakery():
 
 def record(folder, name, model, rows):
     report = model.detect(rows)
-    events = report.events.astype({key: str for key in ("start", "end", "peak", "duration")})
+    events = report.events.astype(dict.fromkeys(("start", "end", "peak", "duration"), str))
     recorded = {
         "rows": rows.to_dict("list"),
         "stamps": [stamp.isoformat() for stamp in rows.index],

@@ -209,3 +209,17 @@ def bakery_faults():
     rows.iloc[slice(*faults["delay"]), 4] += 100
     rows.iloc[980:, 3] = rows.iloc[979, 3] + np.cumsum(np.random.default_rng(2).gamma(8, 0.5, 100))
     return rows, faults
+
+
+def minutes(rows, **columns):
+    return pd.DataFrame(columns, pd.date_range("2025-01-06", periods=rows, freq="min"))
+
+
+def shifted(rows, sensor, start, stop, by):
+    rows = rows.copy()
+    rows.loc[rows.index[start:stop], sensor] += by
+    return rows
+
+
+def flagged(model, rows, start, stop):
+    return int(model.detect(rows).flags.iloc[start:stop].sum())

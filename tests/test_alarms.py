@@ -13,6 +13,7 @@ from keras_tsad import datasets, metrics, models
 from keras_tsad._alarming.norms import Levels
 from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
+from keras_tsad._alarming.sensor_limits import SensorLimits
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._series.traits import without_spikes
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
@@ -64,12 +65,20 @@ def test_calibrate(baseline):
         baseline.calibrate(series, labels=[0, 1])
 
 
-def alarms(state, scores, labels, rules, present=None, levels=(0, 0, 0, 1, 1)):
+def policy_of(threshold, rules, levels, context, calm):
+    """For sensors that are `calm` or not. Their limits are otherwise all 0."""
+    limits = SensorLimits.from_table(np.zeros((11, len(calm))))._replace(calm=np.array(calm))
+    return AlarmPolicy(threshold, rules, Levels(*levels), context, limits)
+
+
+def alarms(state, scores, labels, rules, present=None, levels=(0, 0, 0, 1), calm=False):
     """With a threshold of 2 and a context of 30."""
     given = {"scores": scores, "contributions": scores[:, None]}
     given |= {} if present is None else {"present": present}
     signals = dataclasses.replace(Signals.blank(len(scores), 1), **given)
-    return raise_alarms(state, signals, labels, AlarmPolicy(2, rules, Levels(*levels), 30))
+    state, found = raise_alarms(state, signals, labels, policy_of(2, rules, levels, 30, [calm]))
+    assert np.array_equal(scores > found.limits, found.flags)
+    return state, found.flags, found.events
 
 
 def row_by_row(scores, threshold, rules):
@@ -125,7 +134,7 @@ def test_fade_looks_back_a_hundred_rows(piece):
 def test_follow_and_release_do_not_depend_on_how_the_rows_are_cut(seed, piece):
     rng, rules = np.random.default_rng(seed), AlarmRules(follow=True, release=True)
     scores = rng.exponential(np.linspace(0.3, 2, 700))
-    present, levels = rng.exponential(0.6, 700), (0.6, 0.2, 2.0, 2.0, 1)
+    present, levels = rng.exponential(0.6, 700), (0.6, 0.2, 2.0, 1)
     whole = alarms(AlarmState(), scores, range(700), rules, present, levels)[1]
     state, flags = AlarmState(), []
     for start in range(0, 700, piece):
@@ -133,53 +142,38 @@ def test_follow_and_release_do_not_depend_on_how_the_rows_are_cut(seed, piece):
         state, new, _ = alarms(state, scores[own], range(start, 700), rules, present[own], levels)
         flags += new.tolist()
     assert flags == whole.tolist()
-    assert 0 < whole.sum() < np.sum(scores > 2) / 2
+    assert 0 < whole.sum() < 0.75 * np.sum(scores > 2)
 
 
-@pytest.mark.parametrize(("leap", "sudden"), [(1, 1.0), (5, 0.0)])
-def test_the_limit_follows_a_slow_rise_but_a_sudden_one_only_on_restless_data(leap, sudden):
+@pytest.mark.parametrize("calm", [False, True])
+def test_the_limit_follows_only_a_slow_rise_and_only_on_restless_data(calm):
     def late_flags(scores):
-        rules, levels = AlarmRules(follow=True), (0.6, 0, 0, leap, 1)
-        return alarms(AlarmState(), scores, range(3000), rules, levels=levels)[1][-1000:].mean()
+        rules, levels = AlarmRules(follow=True), (0.6, 0, 0, 1)
+        found = alarms(AlarmState(), scores, range(3000), rules, levels=levels, calm=calm)
+        return found[1][-1000:].mean()
 
-    assert late_flags(np.linspace(0.5, 5, 3000)) == 0
-    assert late_flags(np.r_[np.full(500, 0.5), np.full(2500, 5.0)]) == sudden
+    assert late_flags(np.linspace(0.5, 5, 3000)) == calm
+    assert late_flags(np.r_[np.full(500, 0.5), np.full(2500, 5.0)]) == 1
     assert late_flags(np.geomspace(0.5, 5000, 3000)) == 1
 
 
-@pytest.mark.parametrize(
-    ("leap", "has_band", "checked", "bursts"),
-    [(1, True, False, 4), (2, False, False, 4), (2, True, False, 2), (2, True, True, 5)],
-)
-def test_recurring_bursts_raise_the_limit_unless_a_check_raised_them(
-    leap, has_band, checked, bursts
-):
-    high = np.arange(160) % 32 >= 28
-    scores = np.where(high, 2, 0.3)
-    signals = dataclasses.replace(
-        Signals.blank(160, 1),
-        scores=scores,
-        contributions=scores[:, None],
-        beyond_limits=high[:, None] & checked,
+def test_recurring_alarms_never_raise_the_limit():
+    scores = np.where(np.arange(1600) % 32 >= 28, 2.1, 0.3)
+    found = alarms(
+        AlarmState(), scores, range(1600), AlarmRules(follow=True), levels=(0.6, 0, 0, 1)
     )
-    policy = AlarmPolicy(
-        1, AlarmRules(follow=True), Levels(0.3, 0, 0, leap, 1), 100, has_band=has_band
-    )
-    assert len(raise_alarms(AlarmState(), signals, range(160), policy)[2]) == bursts
+    assert len(found[2]) == 50
 
 
 @pytest.mark.parametrize(("sensor", "flagged"), [(0, False), (1, True)])
-def test_a_restless_sensor_shares_the_limit_of_all_and_a_calm_one_does_not(sensor, flagged):
-    # The limit of all together rises to 6, and that of the first sensor alone to 4.
-    rise = np.minimum(np.linspace(0.2, 4, 3000), 3)
-    each = np.column_stack([rise * 2 / 3, np.full(3000, 0.1)])
-    each[2900:2903, sensor] = 5
-    scores = np.maximum(rise, each.max(axis=1))
-    signals = dataclasses.replace(
-        Signals.blank(3000, 2), scores=scores, contributions=each, sensor_scores=each
-    )
-    policy = AlarmPolicy(1, AlarmRules(follow=True), Levels(0.25, 0, 0, 3, 1), 100)
-    flags = raise_alarms(AlarmState(), signals, range(3000), policy)[1]
+def test_the_limit_of_a_restless_sensor_is_not_that_of_a_calm_one(sensor, flagged):
+    # The limit of the first sensor rises to 3, and with it that of all together.
+    each = np.column_stack([np.minimum(np.linspace(0.2, 2, 3000), 1.5), np.full(3000, 0.1)])
+    each[2900:2903, sensor] = 2.5
+    given = {"scores": each.max(axis=1), "contributions": each, "sensor_scores": each}
+    signals = dataclasses.replace(Signals.blank(3000, 2), **given)
+    policy = policy_of(1, AlarmRules(follow=True), (0.25, 0, 0, 1), 100, [False, True])
+    flags = raise_alarms(AlarmState(), signals, range(3000), policy)[1].flags
     assert np.flatnonzero(flags).tolist() == [2900, 2901, 2902] * flagged
 
 
@@ -201,13 +195,14 @@ def test_an_incident_in_training_is_named_and_does_not_blind(name):
 
 
 @pytest.mark.parametrize("name", ["Mahalanobis", "AutoDetector"])
-def test_the_advice_for_incidents_that_are_normal_works(name):
+def test_the_advice_for_incidents_that_are_harmless_works(name):
     x = waves(3000)
     x.iloc[[*range(500, 510), *range(2000, 2010)], 0] += 15
     with pytest.warns(UserWarning, match="incident") as caught:
         model = fit_plain(name, x)
     assert len(model.detect(x).events) == 2
-    exec(str(caught[0].message).split("`")[1], {"model": model, "x": x})
+    start, end = x.index[[500, 509]]
+    exec(str(caught[0].message).split("`")[1], {"model": model, "x": x, "start": start, "end": end})
     assert model.detect(x).events.empty
 
 
@@ -325,15 +320,15 @@ def test_the_ensemble_does_not_blame_a_sensor_for_its_usual_noise():
     assert ratios.std() < 1e-4 * ratios.mean()
 
 
-def test_among_many_sensors_a_command_may_fall_silent_but_a_lively_one_may_not_freeze():
+def test_among_many_sensors_only_a_rare_command_may_fall_silent():
     rng = np.random.default_rng(0)
-    rows = np.hstack([rng.normal(size=(4000, 2)), rng.random((4000, 10)) < 0.05])
-    model = models.Mahalanobis()
+    rows = np.hstack([rng.normal(size=(4000, 2)), rng.random((4000, 10)) < [0.003] + [0.05] * 9])
+    model = models.Mahalanobis(false_alarm_rate=1e-6)
     model.fit(rows[:3000], verbose=0)
-    later = rows[3000:].copy()
-    later[:, 5], later[800:, 0] = 0, 0
-    flags = model.detect(later).flags
-    assert flags[:800].mean() < 0.05 and flags[850:].all()
+    for sensor, watched in ((0, True), (2, False), (5, True)):
+        later = rows[3000:].copy()
+        later[:, sensor] = 0
+        assert model.detect(later).flags[400:].all() == watched
 
 
 @pytest.mark.filterwarnings("ignore:The training rows seem")

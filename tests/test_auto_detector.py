@@ -26,7 +26,7 @@ def fitted_on(train, **options):
 
 @pytest.mark.filterwarnings("ignore:Filled", "ignore:The training rows seem")
 @pytest.mark.filterwarnings("ignore:Rows of `x` are .* apart", "ignore:The readings of 'head'")
-@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.filterwarnings("ignore:The level changes for good")
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_everyday_situations(name):
     """Mostly without the network, for time. `benchmarks/situations.py` runs the default."""
@@ -155,7 +155,7 @@ def test_one_odd_beat_is_found_among_repeating_shapes():
     assert abs(place - sum(map(len, beats[:60])) - 80) < 30
 
 
-def test_the_tcn_that_upgrading_names_learns_a_relation_that_is_not_linear():
+def test_the_tcn_that_the_changelog_names_learns_a_relation_that_is_not_linear():
     """One sensor is the size of the other's last value, which no linear map gives."""
     rng = np.random.default_rng(0)
     cause = rng.normal(size=5000)

@@ -113,6 +113,7 @@ def test_a_code_does_not_explain_a_sensor_by_chance():
 @pytest.mark.parametrize(
     "name", ["retrained_after_a_loss_in_proportion", "each_product_takes_its_own_power_per_load"]
 )
+@pytest.mark.filterwarnings("ignore:The level changes for good")
 def test_the_graph_explains_the_training_rows_down_to_their_noise(name, monkeypatch):
     case, noise = case_of(name), 4 if name.startswith("retrained") else 1
     model = fit_plain("AutoDetector", case.train, emphasis=FEW_VIEWS, **case.options)
@@ -178,13 +179,13 @@ def test_holidays_that_are_not_like_sundays_get_their_own_profile():
 
 
 @pytest.mark.parametrize("sensors", [2, 12])
-def test_a_switch_that_stops_is_a_fault_only_among_few_sensors(sensors):
+def test_a_switch_that_stops_is_a_fault_among_few_sensors_or_many(sensors):
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(4000, sensors))
     rows[:, 0] = np.resize([0, 1], 300).repeat(rng.integers(15, 30, 300))[:4000]
     rows[3500:, 0] = 0
     flags = fit_plain("AutoDetector", rows[:3000]).detect(rows[3000:]).flags
-    assert flags[600:].all() if sensors == 2 else flags[600:].mean() < 0.2
+    assert flags[600:].all()
 
 
 def test_kinds_overrule_a_guess():
@@ -205,7 +206,8 @@ def test_kinds_overrule_a_guess():
 
 def test_a_lasting_change_is_the_new_normal_and_the_old_level_a_fault():
     case = case_of("retrained_after_deploy")
-    model = fit_plain("AutoDetector", case.train)
+    with pytest.warns(UserWarning, match="level changes for good.*'pressure'"):
+        model = fit_plain("AutoDetector", case.train)
     assert f"normal one: 'pressure' at {case.train.index[288 * 11]}" in summary_of(model)
     rolled_back = case.test[:600].copy()
     rolled_back.iloc[400:, 2] -= 2

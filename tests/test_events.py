@@ -101,15 +101,13 @@ def test_a_sensor_that_has_recovered_can_have_a_fault_of_its_own(plant):
     assert_spans(model.detect(rows), ("temperature", 300, 2015), ("pressure", 900, 929))
 
 
-def test_a_limit_that_follows_one_sensor_still_sees_another(plant):
+def test_a_sensor_that_grows_noisy_is_flagged_and_hides_no_other(plant):
     model, rows = plant[0], plant[1].copy()
-    rows["flow"] += np.random.default_rng(SEED).normal(0, 1, len(rows)) * np.linspace(
-        0, 1.6, len(rows)
-    )
+    rows["flow"] += np.random.default_rng(SEED).normal(0, np.linspace(0, 3, len(rows)))
     rows.iloc[1800:1900, 2] += 0.8
     report = model.detect(rows)
-    assert (report.scores[1600:1800] > model.threshold).mean() > 0.8
-    assert report.flags[1600:1800].mean() < 0.2 and report.flags[1805:1900].all()
+    assert report.flags[1600:1800].mean() > 0.5 and report.flags[1805:1900].all()
+    assert "pressure" in [own[0] for own in report.events["sensors"]]
 
 
 def test_an_older_file_keeps_one_event_for_all_sensors_until_it_is_told():
@@ -174,7 +172,7 @@ def test_severity_duration_and_the_distance_from_the_band(plant):
     assert lines["beyond_band"][1] == pytest.approx(below) and lines["duration"].equals(
         events["duration"]
     )
-    assert f"{-below:.3g} below its band" in str(report) and "2 h 4" in str(report)
+    assert f"{-below:.3g} below its band" in str(report) and "2 h 30 min" in str(report)
 
 
 def test_without_a_band_the_training_range_decides_the_severity(baseline):

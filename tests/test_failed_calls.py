@@ -63,8 +63,8 @@ def test_a_second_fit_that_fails_is_undone(name):
 def test_a_refused_second_fit_changes_nothing():
     model = fit_plain("AutoDetector", shop()[:600])
     before = all_of(model, shop()[600:])
-    with pytest.raises(ValueError, match="built for rows with time stamps"):
-        model.fit(shop()[:600].to_numpy(), verbose=0)
+    with pytest.raises(ValueError, match="Too few rows"):
+        model.fit(shop()[:10], verbose=0)
     assert all_of(model, shop()[600:]) == before
 
 

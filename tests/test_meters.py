@@ -58,12 +58,15 @@ def test_a_clock_among_the_sensors_stays_quiet(name):
     assert not fit_plain(name, series[:4000]).detect(years_later(series[5000:], 10)).flags.any()
 
 
-def test_a_trend_that_has_outrun_float32_is_named():
+def test_a_trend_keeps_its_precision_years_later():
     series = by_the_second("noisy trend")
-    model = fit_plain("AutoDetector", series[:4000])
-    assert not model.detect(series[5000:]).flags.any()
-    with pytest.warns(UserWarning, match="'count' are now so far.*Fit a new model"):
-        model.score(years_later(series[5000:], 10))
+    model, rows = fit_plain("AutoDetector", series[:4000]), series[5000:]
+    slope = model.internals.fitted().trends[0] / 3999
+    later = rows.set_axis(rows.index + pd.Timedelta(10**8, "s"))
+    later["count"] += 1e8 * slope
+    report = model.detect(later)
+    assert not report.flags.any()
+    assert (report.expected - later)["count"][200:].abs().max() < 10 * np.diff(rows["count"]).std()
 
 
 @pytest.mark.every_backend

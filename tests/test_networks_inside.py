@@ -89,7 +89,7 @@ def test_weights_load_into_a_new_model_which_then_fits_again(two, tmp_path):
     new = models.AutoDetector(network=networks, inputs=["price"], seed=0, **FEW_VIEWS)
     new.load_weights(tmp_path / "model.weights.h5")
     assert_same(new.score(series[TRAINED:]), model.score(series[TRAINED:]))
-    new.fit(series[:800], epochs=1, verbose=0)
+    new.fit(series[:TRAINED], epochs=1, verbose=0)
     assert new.epochs_trained == 3 and new.detect(series[800:]).flags[50:56].all()
 
 

@@ -13,6 +13,7 @@ from playwright.sync_api import sync_playwright
 
 import keras_tsad as tsad
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
+from keras_tsad._alarming.sensor_limits import SensorLimits
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._page.thinning import chosen_rows
 from keras_tsad._runtime.engine import FORECASTS
@@ -111,12 +112,15 @@ def test_every_score_above_the_drawn_limit_is_an_event_or_explained(opened, repo
     signals.scores[:] = signals.contributions[:, 0] = np.linspace(0.2, 2.5, 600)
     signals.scores[500], signals.missing[500] = 9, True
     found = report._found
-    _, flags, events = raise_alarms(AlarmState(), signals, found.labels, found.policy)
-    page = opened(Report(dataclasses.replace(found, signals=signals, flags=flags, events=events)))
+    restless = found.policy.limits._replace(calm=np.zeros(3, bool))
+    policy = dataclasses.replace(found.policy, limits=restless)
+    _, alarms = raise_alarms(AlarmState(), signals, found.labels, policy)
+    page = opened(Report(dataclasses.replace(found, signals=signals, **alarms._asdict())))
     limit, score, held = page.evaluate(
         "[...document.querySelectorAll('.plot')].at(-1).data.map(trace => trace.y)"
     )
-    assert not events and limit[0] == pytest.approx(report.threshold) and limit[-1] > score[-1] > 2
+    assert not alarms.events and limit[0] == pytest.approx(report.threshold)
+    assert limit[-1] > score[-1] > 2
     assert held == [pytest.approx(9)] and "not counted" in page.inner_text(".score")
 
 
@@ -190,11 +194,12 @@ def test_a_million_rows_stay_small_and_keep_a_one_row_spike(opened, report, tmp_
     signals = Signals.blank(*values.shape, FORECASTS)
     signals.scores[::997] = signals.contributions[::997, 0] = 100
     found = report._found
-    _, flags, events = raise_alarms(AlarmState(), signals, range(len(values)), found.policy)
-    changes = {"signals": signals, "flags": flags, "events": events, "ranges": np.zeros((2, 6))}
+    policy = dataclasses.replace(found.policy, limits=SensorLimits.from_table(np.zeros((11, 6))))
+    _, alarms = raise_alarms(AlarmState(), signals, range(len(values)), policy)
+    changes = {"signals": signals, **alarms._asdict(), "ranges": np.zeros((2, 6))}
     page = opened(Report(dataclasses.replace(found, run=as_run(values, "x"), **changes)))
     assert (tmp_path / "page.html").stat().st_size < 15e6
-    assert f"500 highest of {len(events):,}" in page.inner_text("#notes")
+    assert f"500 highest of {len(alarms.events):,}" in page.inner_text("#notes")
     page.select_option("#add", "5")
     assert page.evaluate(HIGHEST, 4) == pytest.approx(50)
 

@@ -38,7 +38,7 @@ def test_its_figures_are_those_of_a_plain_fit(run):
     assert (status, row["fault_rows"], row["file"]) == (0, 1, "'=one_tr_600.csv")
     assert found.loc[("data/a", "random"), "auc_pr"] < 0.2
     calm = found.loc["data/b", DETECTOR]
-    assert np.isnan(calm["vus_pr"]) and calm["above_1%"] == 1
+    assert np.isnan(calm["vus_pr"]) and calm["false_alarms"] > 0
     assert "mean of groups" in printed.out
 
 

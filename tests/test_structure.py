@@ -27,6 +27,7 @@ LEVELS = [
     ["_training", "report"],
     ["_page", "_config"],
     ["_runtime"],
+    ["_reporting"],
     ["_alarming"],
     ["thresholds"],
     ["layers"],

@@ -12,19 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_tsad._alarming import limits, release
+from keras_tsad._alarming.delays import latched, rows_since
 from keras_tsad._alarming.following import Following, follow
 from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._alarming.spillover import is_strong
-from keras_tsad._constants import tunable
-from keras_tsad.metrics._inputs import stretches
 
-
-@tunable
-class Constants:
-    # When some sensors are restless, the others are a little too. So a sensor's limit rises with
-    # that of all together, up to this many times what its own scores ask for.
-    shared_rise: float = 2
+# A score that no limit follows.
+_FAULTY = 1e30
 
 
 @dataclass(frozen=True)
@@ -37,6 +32,8 @@ class Columns:
         scores: The recent scores that `accept_after` and `fade` look back on.
         present: The recent present evidence, for `release`.
         following: What `follow` remembers.
+        sharpness: That of each sensor in the last rows, for `accept_after`.
+        traces: The lowest score since a fault was over; 0 if none is.
     """
 
     streak: np.ndarray
@@ -44,153 +41,107 @@ class Columns:
     scores: np.ndarray
     present: np.ndarray
     following: Following
+    sharpness: np.ndarray
+    traces: np.ndarray
 
     @classmethod
     def new(cls, count: int) -> Columns:
         zeros, nothing = np.zeros(count, int), np.empty((0, count))
-        return cls(zeros, zeros > 0, nothing, nothing, Following.new(count))
+        return cls(
+            zeros, zeros > 0, nothing, nothing, Following(nothing, nothing), np.empty(0), zeros
+        )
 
 
 class Flagged(NamedTuple):
-    """`(rows, columns)` of what the rules find.
+    """What the rules find. `flags` is `(rows, columns)`; the others are of the first column.
 
     Attributes:
-        high: Whether the row is flagged, or would be but for a lasting change or an excuse.
         excused: Whether the score is no evidence.
-        limits: The threshold, as far as the rules have raised it.
+        limits: The threshold, as far as the rules have moved it.
     """
 
     flags: np.ndarray
-    high: np.ndarray
-    idle: np.ndarray
     excused: np.ndarray
     limits: np.ndarray
 
 
-class _Table(NamedTuple):
-    """`(rows, columns)` of what `Signals` has. A sensor's `present` evidence is its sharpness."""
-
-    scores: np.ndarray
-    present: np.ndarray
-    outside: np.ndarray
-    idle: np.ndarray
-    beyond_limits: np.ndarray
+def _columns(of_all: np.ndarray, each: np.ndarray, policy: AlarmPolicy) -> np.ndarray:
+    by_sensor = policy.rules.by_sensor and each.shape[1] > 1
+    return np.column_stack([of_all, each]) if by_sensor else of_all[:, None]
 
 
-def _table(signals: Signals, policy: AlarmPolicy, hindsight: bool) -> _Table:
-    by_sensor = policy.rules.by_sensor and signals.contributions.shape[1] > 1
-
-    def columns(of_all: np.ndarray, each: np.ndarray) -> np.ndarray:
-        return np.column_stack([of_all, each]) if by_sensor else of_all[:, None]
-
-    rested = columns(signals.rested.max(axis=1), signals.rested) * policy.rules.idle
-    idle = rested > 0
-    for column in np.flatnonzero(idle.any(axis=0)) if hindsight else ():
-        for start in stretches(idle[:, column])[0]:
-            idle[max(start + 1 - rested[start, column], 0) : start, column] = True
-    outside, beyond = (columns(x.max(axis=1), x) for x in (signals.outside, signals.beyond_limits))
-    scores = columns(signals.scores, signals.sensor_scores)
-    return _Table(scores, columns(signals.present, signals.sharpness), outside, idle, beyond)
+def _any(each: np.ndarray, policy: AlarmPolicy) -> np.ndarray:
+    return _columns(each.max(axis=1), each, policy)
 
 
-def _latest(mask: np.ndarray, before: np.ndarray | int) -> np.ndarray:
-    """For each row, the last position at which `mask` held; `before` if it has not yet."""
-    return np.maximum.accumulate(np.where(mask, np.arange(len(mask))[:, None], before), axis=0)
-
-
-def _limits(
-    state: Columns, table: _Table, renewed: np.ndarray, policy: AlarmPolicy, hindsight: bool
-) -> tuple[Columns, np.ndarray, np.ndarray]:
-    """Two scores that each row must pass.
-
-    The first is raised for a lasting change, which concerns only some sensors. The second is raised
-    after a fault, and is infinite once the fault behind a score is over. `accept_after`
-    holds nothing back that is `renewed`.
-    """
-    scores, rules, levels = table.scores, policy.rules, policy.levels
-    lasting = passing = np.full(scores.shape, policy.threshold)
-    ongoing, rise = table.idle | table.beyond_limits, np.ones(1)
-    if rules.follow and levels.usual and policy.threshold:
-        # What a check beside the views has raised is no ordinary score, however briefly.
-        own, outside = scores * ~table.beyond_limits, table.outside | ongoing
-        following, lasting = follow(state.following, own, outside, policy)
-        shared = np.minimum(lasting[:, :1], lasting * Constants.shared_rise**levels.power)
-        lasting = np.maximum(lasting, shared)
-        if policy.whole_events:
-            # While the score stays above the threshold, its limit is that of the first such row.
-            rows = _latest(np.roll(scores, 1, axis=0) <= policy.threshold, 0)
-            lasting = np.minimum(lasting, np.take_along_axis(lasting, rows, axis=0))
-        state, rise = replace(state, following=following), lasting[:, 0] / policy.threshold
-    if kept := limits.remembered_scores(rules):
-        recent = np.concatenate([state.scores, scores])
-        lasting = np.maximum(lasting, limits.accepted(recent, rules)[-len(scores) :] * ~renewed)
-        passing = np.maximum(passing, limits.faded(recent, rules)[-len(scores) :])
-        state = replace(state, scores=recent[-kept:].copy())
-    if rules.release and levels.sharp:
-        unit = (levels.sharp - levels.calm) * rise ** (0.5 / levels.power)
-        sharpness = table.present.astype(float)
-        sharpness[:, 0] = np.maximum(sharpness[:, 0] - levels.calm, 0) / unit
-        sharpness[ongoing] = release.sharpest()
-        # Where no score is high, there is nothing to end.
-        high = np.flatnonzero(np.any(scores > policy.threshold * (1 - rules.hysteresis), axis=0))
-        over = np.zeros(scores.shape, bool)
-        for column in high:
-            over[:, column] = (
-                release.beside_the_fault(sharpness[:, column], policy.context)
-                if hindsight
-                else release.released(
-                    state.present[:, column], sharpness[:, column], policy.context
-                )
-            )
-            if policy.whole_events:
-                over[:, column] &= ~release.lulls(
-                    scores[:, column], over[:, column], policy.threshold
-                )
-        state = replace(state, present=release.remembered(state.present, sharpness, policy.context))
-        passing = np.where(over, np.inf, passing)
-    return state, lasting, passing
-
-
-def _flags(
-    state: Columns, scores: np.ndarray, limit: np.ndarray, policy: AlarmPolicy
+def _followed(
+    state: Columns, scores: np.ndarray, signals: Signals, in_alarm: np.ndarray, policy: AlarmPolicy
 ) -> tuple[Columns, np.ndarray]:
-    rules = policy.rules
-    if rules.min_duration == 1 and not rules.hysteresis:
-        flags = scores > limit
-        return replace(state, streak=flags[-1].astype(int), on=flags[-1]), flags
-    streaks = np.arange(len(scores))[:, None] - _latest(scores <= limit, -1 - state.streak)
-    triggered = _latest(streaks >= rules.min_duration, np.where(state.on, -1, -3))
-    flags = triggered > _latest(scores <= limit * (1 - rules.hysteresis), -2)
-    return replace(state, streak=streaks[-1], on=flags[-1]), flags
+    """The threshold, as far as `follow` raises it. It does not for a calm sensor, or a check."""
+    if not (policy.rules.follow and policy.levels.usual and policy.threshold):
+        return state, np.full(scores.shape, policy.threshold)
+    scores = np.where(_any(in_alarm | signals.beyond_limits, policy), _FAULTY, scores)
+    following, limit = follow(state.following, scores, policy)
+    # At another step than that of training, no sensor is calm.
+    restless = ~policy.limits.calm | (signals.step_ratios != 1)[:, None]
+    restless = _any(restless, policy) & ~_any(signals.beyond_limits, policy)
+    return replace(state, following=following), np.where(restless, limit, policy.threshold)
 
 
-def _excused(signals: Signals, policy: AlarmPolicy, columns: int) -> np.ndarray:
+def _excused(signals: Signals, policy: AlarmPolicy) -> np.ndarray:
     """Where a column's score is no evidence, since it rests on a filled or a negligible value.
 
     If a value stays missing, its sensor becomes idle.
     """
     each = signals.negligible | (signals.missing & policy.rules.idle)
-    if not each.any():
-        return np.zeros((len(each), columns), bool)
     of_all = each[np.arange(len(each)), signals.contributions.argmax(axis=1)]
-    if columns == 1:
-        return of_all[:, None]
-    # Its spillover may be as high as its own score. The others are then judged one by one.
-    of_all |= np.any(each & is_strong(signals.sensor_scores), axis=1)
-    return np.column_stack([of_all, each])
+    if policy.rules.by_sensor:
+        # Its spillover may be as high as its own score. The others are then judged one by one.
+        of_all |= np.any(each & is_strong(signals.sensor_scores), axis=1)
+    return _columns(of_all, each, policy)
+
+
+def _sharpness(signals: Signals, limit: np.ndarray, policy: AlarmPolicy) -> np.ndarray:
+    """What the newest rows show in each column: 0 if they are calm, and from 1 on a fault."""
+    levels = policy.levels
+    rise = np.maximum(limit / (policy.threshold + 1e-30), 1) ** (0.5 / levels.power)
+    of_all = np.maximum(signals.present - levels.calm, 0) / ((levels.sharp - levels.calm) * rise)
+    sharpness = _columns(of_all, signals.sharpness, policy)
+    sharpness[_any(signals.beyond_limits, policy)] = release.sharpest()
+    return sharpness
 
 
 def flag_columns(
-    state: Columns, signals: Signals, renewed: np.ndarray, policy: AlarmPolicy, hindsight: bool
+    state: Columns, signals: Signals, in_alarm: np.ndarray, policy: AlarmPolicy, hindsight: bool
 ) -> tuple[Columns, Flagged]:
-    """`renewed` is that of `limits`, for each sensor."""
-    table = _table(signals, policy, hindsight)
-    count = table.scores.shape[1]
-    state = state if len(state.on) == count else Columns.new(count)
-    renewed = np.column_stack([renewed.any(axis=1), renewed])[:, :count]
-    state, lasting, passing = _limits(state, table, renewed, policy, hindsight)
-    excused = _excused(signals, policy, count)
-    limit = np.where(table.idle, -1, np.where(excused, np.inf, np.maximum(lasting, passing)))
-    state, flags = _flags(state, table.scores, limit, policy)
-    raised = np.where(np.isinf(passing), lasting, np.maximum(lasting, passing))
-    return state, Flagged(flags, flags | (table.scores > passing), table.idle, excused, raised)
+    """`in_alarm` marks the `(rows, sensors)` that are so whatever their scores."""
+    rules, scores = policy.rules, _columns(signals.scores, signals.sensor_scores, policy)
+    state = state if len(state.on) == scores.shape[1] else Columns.new(scores.shape[1])
+    state, limit = _followed(state, scores, signals, in_alarm, policy)
+    silent = excused = _excused(signals, policy)
+    if rules.release and policy.levels.sharp:
+        known = np.vstack([state.present, _sharpness(signals, limit[:, 0], policy)])
+        over, traces = release.over(known, scores, policy, hindsight), state.traces
+        if hindsight:
+            silent = silent | over
+        else:
+            traces, rising = release.rising_again(traces, over, scores, policy.threshold)
+            silent = silent | (over & ~rising)
+        state = replace(
+            state,
+            present=known[-max(policy.context, release.Constants.lasting_rows) :].copy(),
+            traces=traces,
+        )
+    if kept := limits.remembered_scores(rules):
+        recent = np.concatenate([state.scores, scores])
+        remembered, renewed = limits.renewed(state.sharpness, signals.sharpness, rules)
+        accepted = limits.accepted(recent, rules)[-len(scores) :]
+        accepted[_any(renewed, policy)] = 0
+        limit = np.max([limit, accepted, limits.faded(recent, rules)[-len(scores) :]], axis=0)
+        state = replace(state, scores=recent[-kept:].copy(), sharpness=remembered)
+    streaks = rows_since(silent | (scores <= limit), state.streak)
+    holding = limit * (1 - rules.hysteresis)
+    flags = latched(streaks >= rules.min_duration, silent | (scores <= holding), state.on)
+    limit = np.where(flags & (streaks == 0), holding, limit)
+    state = replace(state, streak=streaks[-1], on=flags[-1])
+    return state, Flagged(flags, excused[:, 0], limit[:, 0])

@@ -49,6 +49,7 @@ class Event:
         first, last: The numbers of its first and its last row in that series.
         blame: The sum of each sensor's part of the score.
         departures: Each sensor's furthest from its band. All are 0 if `blame` is to rank them.
+        drift: Whether its sensor has crept to where it is.
         rows: The places of its flagged rows, among those that are being reported on.
     """
 
@@ -62,6 +63,7 @@ class Event:
     blame: np.ndarray
     departures: np.ndarray
     critical: bool = False
+    drift: bool = False
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
     @classmethod

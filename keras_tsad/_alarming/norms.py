@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_tsad._alarming.resting import RestLimits
+from keras_tsad._alarming.sensor_limits import SensorLimits
 from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.rounding import Resolution
@@ -15,7 +16,6 @@ from keras_tsad.thresholds import false_alarm_threshold
 
 # The rows that `follow` judges at once. Saved streams depend on it.
 BLOCK = 16
-_LONGEST_LEAP = 1e6
 
 
 @tunable
@@ -25,13 +25,11 @@ class Constants:
     # A high but ordinary score is this quantile of the blocks' levels.
     usual_quantile: float = 0.75
     # The limit keeps this many times above recent ordinary deviations.
-    margin: float = 1.7
+    margin: float = 2
     # Present evidence is sharp if normal rows reach it at no more than this rate,
     sharp_rate: float = 1e-4
     # and it is this many times both their habitual peaks and their median.
     sharp_over_habit: float = 1.1
-    # The leap that the limit follows is the tail ratio to this power, so 1 on calm data.
-    leap_power: float = 3
 
 
 class Levels(NamedTuple):
@@ -41,7 +39,6 @@ class Levels(NamedTuple):
 
     Attributes:
         usual: A high but ordinary score.
-        leap: The sudden rise of the scores that the limit still follows; 1 on calm data.
         power: Scores grow with this power of a deviation.
         calm: The median of the present evidence.
         sharp: Present evidence that shows a fault by itself.
@@ -50,7 +47,6 @@ class Levels(NamedTuple):
     usual: float
     calm: float
     sharp: float
-    leap: float
     power: float
 
     @property
@@ -73,6 +69,7 @@ class Norms:
     ranges: np.ndarray
     rests: RestLimits
     resolution: Resolution
+    limits: SensorLimits
 
     @property
     def lively(self) -> np.ndarray:
@@ -97,18 +94,9 @@ def sharp_level(present: np.ndarray) -> float:
     )
 
 
-def levels_of(
-    scores: np.ndarray, present: np.ndarray, *, sharp: float, power: float, tail_ratio: float
-) -> Levels:
-    """From rows without incidents. The higher `tail_ratio`, the less a lasting shift means."""
+def levels_of(scores: np.ndarray, present: np.ndarray, *, sharp: float, power: float) -> Levels:
+    """From rows without incidents."""
     blocks = np.resize(scores, (max(len(scores) // BLOCK, 1), BLOCK))
     usual = float(np.quantile(block_levels(blocks), Constants.usual_quantile))
     calm = float(np.median(present))
-    leap = min(tail_ratio**Constants.leap_power, _LONGEST_LEAP) ** power
-    return Levels(
-        usual=usual + 1e-12,
-        calm=calm,
-        sharp=max(sharp, Constants.sharp_over_habit * calm + 1e-6),
-        leap=leap,
-        power=power,
-    )
+    return Levels(usual + 1e-12, calm, max(sharp, Constants.sharp_over_habit * calm + 1e-6), power)

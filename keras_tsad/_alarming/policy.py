@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_tsad._alarming.courses import Profile
 from keras_tsad._alarming.norms import Levels
+from keras_tsad._alarming.sensor_limits import SensorLimits
 from keras_tsad._constants import tunable
 from keras_tsad.thresholds import AlarmRules
 
@@ -37,6 +38,7 @@ class AlarmPolicy:
     rules: AlarmRules
     levels: Levels
     context: int
+    limits: SensorLimits
     dismissed: tuple[Profile, ...] = ()
     spreads: np.ndarray = field(default_factory=lambda: np.empty(0))
     expects: bool = False
@@ -52,11 +54,6 @@ class AlarmPolicy:
     def ranks_by_band(self) -> bool:
         """Whether an event's sensors are ranked by how far they left their bands."""
         return self.has_band and self.rules.by_sensor
-
-    @property
-    def follows_bursts(self) -> bool:
-        """It was measured for the detector with a band only, and older files keep their flags."""
-        return self.has_band and self.levels.leap > 1
 
     def longest_lull(self, rows: np.ndarray | int) -> np.ndarray | int:
         """The unflagged rows that do not yet end an event which has had this many flagged ones."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from keras_tsad._alarming.limits import trailing_max
+from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._constants import tunable
 from keras_tsad.metrics._inputs import stretches
 
@@ -15,6 +16,10 @@ class Constants:
     faded_share: float = 0.5
     # Present evidence this sharp always counts, so that one fault cannot hide the next.
     always_counts: float = 1.5
+    # A reading this sharp is a gross fault.
+    gross: float = 10
+    # Over the trace of a fault, a score shows another once it rises by this share of the threshold.
+    new_rise: float = 0.75
     # A fault has lasted if, of this many rows,
     lasting_rows: int = 64
     # this share were raised.
@@ -28,7 +33,7 @@ class Constants:
 
 
 def sharpest() -> float:
-    """Higher sharpness changes nothing."""
+    """Sharpness from which on a fault keeps up its alarm, whatever came before."""
     return Constants.always_counts / Constants.faded_share
 
 
@@ -36,45 +41,18 @@ def _trailing_mean(values: np.ndarray, rows: int) -> np.ndarray:
     return np.convolve(values, np.full(rows, 1 / rows))[: len(values)]
 
 
-def _over(sharpness: np.ndarray, highest: np.ndarray) -> np.ndarray:
+def _faded(sharpness: np.ndarray, peak: np.ndarray) -> np.ndarray:
     """Below a share of the fault's height: of its peak, or if it has lasted, of its recent mean."""
     raised = np.minimum(2 * sharpness, 1)
     lasting = _trailing_mean(raised, Constants.lasting_rows) > Constants.lasting_share
     lasting &= _trailing_mean(raised, Constants.lull_rows) > Constants.faded_share
     recent = _trailing_mean(np.minimum(sharpness, sharpest()), Constants.lasting_rows // 2)
-    needed = np.minimum(Constants.faded_share * highest, Constants.always_counts)
-    return (highest > 1) & (
-        sharpness
-        < np.where(lasting, np.minimum(needed, recent / Constants.lasting_divisor), needed)
-    )
+    needed = np.minimum(Constants.faded_share * peak, Constants.always_counts)
+    needed = np.where(lasting, np.minimum(needed, recent / Constants.lasting_divisor), needed)
+    return (peak > 1) & (sharpness < needed)
 
 
-def remembered(earlier: np.ndarray, sharpness: np.ndarray, context: int) -> np.ndarray:
-    """What `released` needs of these rows, for the next ones."""
-    kept = max(context, Constants.lasting_rows)
-    return np.concatenate([earlier, sharpness[-kept:]])[-kept:]
-
-
-def released(earlier: np.ndarray, sharpness: np.ndarray, context: int) -> np.ndarray:
-    """The rows that follow a sharp fault but are no longer like it.
-
-    `sharpness` is the present evidence, 0 when calm and 1 when it shows a fault by itself. A
-    fault that was never sharp lasts as long as its score.
-    """
-    known = np.concatenate([earlier, sharpness])
-    return _over(known, trailing_max(known, context))[len(earlier) :]
-
-
-def beside_the_fault(sharpness: np.ndarray, context: int) -> np.ndarray:
-    """The same in hindsight, on both sides of a fault. Brief lulls inside it stay flagged."""
-    from scipy.ndimage import grey_closing, maximum_filter1d
-
-    highest = maximum_filter1d(sharpness, 2 * context - 1, mode="constant")
-    closed = grey_closing(sharpness, Constants.lull_rows, mode="mirror")
-    return _over(closed, highest) | _over(closed[::-1], highest[::-1])[::-1]
-
-
-def lulls(scores: np.ndarray, over: np.ndarray, threshold: float) -> np.ndarray:
+def _lulls(scores: np.ndarray, over: np.ndarray, threshold: float) -> np.ndarray:
     """The rows that seem `over`, but lie between two parts of one fault with its score as high."""
     found = np.zeros(len(scores), bool)
     for start, stop in zip(*stretches(scores > threshold), strict=True):
@@ -83,3 +61,50 @@ def lulls(scores: np.ndarray, over: np.ndarray, threshold: float) -> np.ndarray:
         sides = np.minimum(np.maximum.accumulate(parts), np.maximum.accumulate(parts[::-1])[::-1])
         found[start:stop] = (sides > 0) & (own >= Constants.held_share * sides)
     return found
+
+
+def over(
+    sharpness: np.ndarray, scores: np.ndarray, policy: AlarmPolicy, hindsight: bool
+) -> np.ndarray:
+    """Which of the `(rows, columns)` scores only remember a fault.
+
+    `sharpness` also has the rows before them. A fault that was never sharp lasts as long as its
+    score. In hindsight this holds on both sides of a fault, and brief lulls in it stay flagged.
+    """
+    from scipy.ndimage import grey_closing, maximum_filter1d
+
+    found, rows = np.zeros(scores.shape, bool), slice(-len(scores), None)
+    # Where no score is high, there is nothing to end.
+    high = scores.max(axis=0) > policy.threshold * (1 - policy.rules.hysteresis)
+    for column in np.flatnonzero(high):
+        own = sharpness[:, column]
+        if hindsight:
+            peak = maximum_filter1d(own, 2 * policy.context - 1, mode="constant")
+            own = grey_closing(own, Constants.lull_rows, mode="mirror")
+            ended = _faded(own, peak) | _faded(own[::-1], peak[::-1])[::-1]
+        else:
+            peak = trailing_max(own, policy.context)
+            ended = _faded(own, peak)[rows]
+        if policy.whole_events:
+            ended &= ~_lulls(scores[:, column], ended, policy.threshold)
+        found[:, column] = ended
+        if column:
+            # Beside the trace of a gross fault, the other sensors are judged one by one.
+            highest = scores[:, 1:].argmax(axis=1) == column - 1
+            highest &= scores[:, column] > policy.threshold
+            found[:, 0] |= ended & highest & (peak[rows] >= Constants.gross)
+    return found
+
+
+def rising_again(
+    traces: np.ndarray, over: np.ndarray, scores: np.ndarray, threshold: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The trace of a fault only fades, so a rise is a new one. Also gives the next `traces`."""
+    lowest = np.zeros(scores.shape)
+    for column in np.flatnonzero(over.any(axis=0)):
+        for start, stop in zip(*stretches(over[:, column]), strict=True):
+            before = traces[column] if start == 0 and traces[column] else np.inf
+            lowest[start:stop, column] = np.minimum.accumulate(
+                scores[start:stop, column].clip(max=before)
+            )
+    return lowest[-1], scores > lowest + Constants.new_rise * threshold

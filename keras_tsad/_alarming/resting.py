@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from keras_tsad._alarming.delays import rows_since
 from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak
-from keras_tsad._series.meters import only_rises
 from keras_tsad._series.traits import is_interpolated
 
 NEVER = 1e30
@@ -51,7 +51,7 @@ class Constants:
     most_pause_variation: float = 1.2
     # Among more sensors than this, one or another is always pausing,
     many_sensors: int = 8
-    # so only those that move on this share of the rows are watched.
+    # so one that moves on less than this share of the rows needs well known rests.
     lively_share: float = 0.5
     # Rounded to more than this many of its usual changes, a healthy sensor may never move again.
     most_rounding: float = 4
@@ -63,7 +63,7 @@ def watchable(values: np.ndarray) -> np.ndarray:
     return lively | (values.shape[1] <= Constants.many_sensors)
 
 
-def _limit(moves: np.ndarray, exact: np.ndarray) -> float:
+def _limit(moves: np.ndarray, exact: np.ndarray, among_many: bool) -> float:
     """The rows without a move that would be too many; `NEVER` if the sensor is not lively.
 
     `exact` marks the rows where it changed at all.
@@ -73,6 +73,8 @@ def _limit(moves: np.ndarray, exact: np.ndarray) -> float:
         return NEVER
     longest = rests[-1] if rests[-1] <= Constants.incident_ratio * max(rests[-3], 1) else rests[-3]
     long_ones = np.sum(rests > longest * Constants.long_share)
+    if among_many and moves.mean() < Constants.lively_share and long_ones < Constants.many_rests:
+        return NEVER
     shortest = (
         Constants.shortest_limit
         if np.mean(~exact) < Constants.repeating_share
@@ -100,12 +102,6 @@ def _event_step(steps: np.ndarray) -> float:
     return size if pauses.std() < Constants.most_pause_variation * pauses.mean() else NEVER
 
 
-def rows_since(marks: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """For each column, the rows since its last mark, continuing from the counts `before`."""
-    rows = np.arange(len(marks))[:, None]
-    return rows - np.maximum.accumulate(np.where(marks, rows, -1 - before), axis=0)
-
-
 @dataclass(frozen=True)
 class RestLimits:
     """The first two are `(2, sensors)`: a row for any move, and one for events.
@@ -121,31 +117,18 @@ class RestLimits:
     cadence: np.ndarray
 
     @classmethod
-    def learn(
-        cls, values: np.ndarray, watched: np.ndarray, cadence: np.ndarray, absences: np.ndarray
-    ) -> RestLimits:
-        """From `(rows, sensors)` normal rows whose NaN were filled, for the `watched` sensors.
-
-        `absences` is the most NaN that each had in a row.
-        """
+    def learn(cls, values: np.ndarray, watched: np.ndarray, cadence: np.ndarray) -> RestLimits:
+        """From `(rows, sensors)` normal rows whose NaN were filled, for the `watched` sensors."""
         steps, limits = np.full((2, 2, values.shape[1]), NEVER)
+        among_many = int(watched.sum()) > Constants.many_sensors
         for sensor in np.flatnonzero(watched):
-            if is_interpolated(values[:, sensor]):
-                # A flat stretch is no news there. But a meter that goes missing has no score to
-                # show it, so for a meter every reading counts as a move.
-                if only_rises(values[:, sensor]):
-                    steps[0, sensor] = -1
-                    limits[0, sensor] = max(
-                        Constants.shortest_limit, Constants.margin * (absences[sensor] + 1)
-                    )
-                continue
             changes = np.abs(np.diff(values[:, sensor]))
-            steps[:, sensor] = Constants.frozen_share * np.median(changes), _event_step(changes)
-            limits[:, sensor] = [_limit(changes > step, changes > 0) for step in steps[:, sensor]]
-            if np.count_nonzero(watched) > Constants.many_sensors:
-                # Among many commands and counters, one is always overdue.
-                shares = np.mean(changes > steps[:, [sensor]], axis=1)
-                limits[shares < Constants.lively_share, sensor] = NEVER
+            # Between a historian's straight lines, a flat one is no news.
+            if not is_interpolated(values[:, sensor]):
+                steps[:, sensor] = Constants.frozen_share * np.median(changes), _event_step(changes)
+                limits[:, sensor] = [
+                    _limit(changes > x, changes > 0, among_many) for x in steps[:, sensor]
+                ]
         return cls(steps, limits, cadence)
 
     def under_rounding(self, units: np.ndarray, changes: np.ndarray) -> list[np.ndarray]:
@@ -189,12 +172,15 @@ class RestLimits:
             overdue[:, used] = np.maximum(overdue[:, used], counts * late)
         return rested, overdue
 
-    def stale(self, rested: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which values rest on filling: those missing for longer than is the sensor's way, and the
-        next few, whose windows hold them. The last two rows of `rested` count for this."""
-        if not (missing.any() or rested[2:].any()):
-            return rested, missing
+    def stale(
+        self, rested: np.ndarray, missing: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Continue the last two rows of `rested`. Also gives for how long each sensor is absent.
+
+        And which values rest on filling: those missing for longer than is the sensor's way, and the
+        next few, whose windows hold them.
+        """
         absent = rows_since(~missing, rested[2])
         since = rows_since(absent > self.cadence, _TAINTED_ROWS - rested[3])
         tainted = np.maximum(_TAINTED_ROWS - since, 0)
-        return np.vstack([rested[:2], absent[-1], tainted[-1]]), tainted > 0
+        return np.vstack([rested[:2], absent[-1], tainted[-1]]), absent, tainted > 0

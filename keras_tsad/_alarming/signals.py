@@ -21,8 +21,11 @@ class Signals:
         departures: Its distance from its expected value, in widths of its band. Without a band,
             the range of the training rows stands in.
         negligible: Whether each sensor deviates by less than its `min_change`.
-        outside: Whether each sensor is far outside its normal range.
         rested: For how many rows each sensor has rested, where that is too long; else 0.
+        breached: For how many rows each has been past its own limits, where that counts; else 0.
+        drifted: Whether each has crept past them instead.
+        offsets: Each sensor's distance from its `course`. A step of 1 is large enough to be held.
+        preceding: In the first row, the offsets of the row before, as far as they are known.
         missing: Whether each sensor's newest values were filled in.
         warming: Whether the row has less than a whole context before it.
         step_ratios: The step at which the rows come, over that of the training rows.
@@ -30,6 +33,7 @@ class Signals:
         beyond_limits: Whether a check of each sensor beside the views is, so that a fault goes on.
         expected, lower, upper: Each sensor's normal value and band, if the detector says so.
         reference: What the views expected, beside a band. Unlike that, it never follows a fault.
+        course: What the calendar, the trend and the inputs explain, whatever the readings are.
     """
 
     scores: np.ndarray
@@ -40,8 +44,11 @@ class Signals:
     deviations: np.ndarray
     departures: np.ndarray
     negligible: np.ndarray
-    outside: np.ndarray
     rested: np.ndarray
+    breached: np.ndarray
+    drifted: np.ndarray
+    offsets: np.ndarray
+    preceding: np.ndarray
     missing: np.ndarray
     warming: np.ndarray
     step_ratios: np.ndarray
@@ -51,6 +58,7 @@ class Signals:
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
     reference: np.ndarray | None = None
+    course: np.ndarray | None = None
 
     @classmethod
     def blank(cls, rows: int, sensors: int, forecasts: Sequence[str] = ()) -> Signals:
@@ -64,8 +72,11 @@ class Signals:
             deviations=np.zeros(wide),
             departures=np.zeros(wide, np.float32),
             negligible=np.zeros(wide, bool),
-            outside=np.zeros(wide, bool),
             rested=np.zeros(wide, np.int32),
+            breached=np.zeros(wide, np.int32),
+            drifted=np.zeros(wide, bool),
+            offsets=np.zeros(wide, np.float32),
+            preceding=np.zeros(wide, np.float32),
             missing=np.zeros(wide, bool),
             warming=np.zeros(rows, bool),
             step_ratios=np.ones(rows),

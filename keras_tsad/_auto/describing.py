@@ -13,6 +13,7 @@ from keras_tsad._series.runs import listed
 from keras_tsad._time.clock import CYCLES
 from keras_tsad._time.stamps import duration_text
 from keras_tsad._transforms.base import Series
+from keras_tsad._warnings import warn
 
 
 def _traits(series: Series) -> dict[str, np.ndarray]:
@@ -49,6 +50,14 @@ def changes(series: Series) -> list[str]:
         f"{rows.columns[at] if rows.columns else int(at)!r} at {rows.labels(firsts[[at]])[0]}"
         for at in np.flatnonzero(firsts)
     ]
+
+
+def warn_of_changes(series: Series) -> None:
+    if found := changes(series):
+        warn(
+            f"The level changes for good in the training rows: {'; '.join(found)}. The later level "
+            "is now the normal one. If it is a fault, fit on the rows before it."
+        )
 
 
 def notes(

@@ -17,13 +17,11 @@ from keras_tsad._auto.choosing import Choices, choose
 from keras_tsad._auto.codes import code_columns, codes_of
 from keras_tsad._auto.residuals import Transforms, unbounded, uses_time
 from keras_tsad._auto.training_end import TrainingEnd
-from keras_tsad._combining.learned import LearnedCombiner, fault_threshold
-from keras_tsad._compat.corrected_forecast import RECEPTIVE_FIELD, CorrectedForecastScorer
+from keras_tsad._combining.learned import fault_threshold
 from keras_tsad._config.layout import Layout, Recipe
 from keras_tsad._config.settings import Defaults, Settings
 from keras_tsad._constants import tunable
 from keras_tsad._distribution.conditions import spread_follows_clock
-from keras_tsad._distribution.distribution import Distribution
 from keras_tsad._distribution.fitting import DistributionValidation
 from keras_tsad._distribution.pipeline import DistributionPipeline
 from keras_tsad._pipeline.cross_validation import CrossValidation
@@ -38,9 +36,9 @@ from keras_tsad._scorers.residual_network import ResidualNetworkScorer
 from keras_tsad._series.bounds import natural_bounds
 from keras_tsad._series.rows import Rows
 from keras_tsad._time.clock import clock_of
-from keras_tsad._training.calibration import ThresholdRule, Validation, above_normal
-from keras_tsad._training.crops import Cutter
+from keras_tsad._training.calibration import ThresholdRule, above_normal
 from keras_tsad._training.epochs import FitOptions
+from keras_tsad._training.limits import learn_limits
 from keras_tsad._transforms.base import Hints, Series
 from keras_tsad._transforms.calendar import possible_slots
 from keras_tsad._transforms.decomposition import Components
@@ -75,7 +73,8 @@ class AutoPreset(Preset):
         findings: The transforms that planning adapted, with their outputs, until a fit takes them.
     """
 
-    has_faults, expects, runs_in_numpy = False, True, True
+    has_faults = False
+    expects = runs_in_numpy = chooses_parts = True
 
     def __init__(
         self,
@@ -192,17 +191,14 @@ class AutoPreset(Preset):
     def scorers_of(self, kind: type[Scorer]) -> list[Any]:
         return [scorer for scorer in self.model.pipelines[0].scorers if isinstance(scorer, kind)]
 
-    def learner(self) -> Distribution | CorrectedForecastScorer:
-        """The part that `network=True` trains."""
-        older = self.scorers_of(CorrectedForecastScorer)
-        return older[0] if older else self.model.pipelines[0].distribution
-
     # Using.
 
     def as_trained(self) -> Fitted:
         fitted, sizes = super().as_trained(), self.sizes()
-        # A trend is taken out in the graph, so after the cast to float32.
-        trending = (sizes.rise != 0) & ~np.isin(np.arange(self.sensors), list(fitted.meters))
+        # On a logarithmic scale, and in a meter's rate, a trend stays small.
+        linear = np.isfinite(sizes.spread) & ~np.isin(np.arange(self.sensors), list(fitted.meters))
+        steps = fitted.timing.span / fitted.timing.step if fitted.timing else 0
+        trends = np.where(linear, sizes.rise * steps, 0)
         has_distribution = isinstance(pipeline := self.model.pipelines[0], DistributionPipeline)
         return dataclasses.replace(
             fitted,
@@ -212,7 +208,9 @@ class AutoPreset(Preset):
             ),
             sawteeth=pipeline.sawteeth() if has_distribution else (),
             phased=pipeline.phased() if has_distribution else (),
-            precise_within=np.where(trending, sizes.precise_within, np.inf),
+            trends=trends,
+            precise_spans=max(np.min(sizes.precise_within / (np.abs(trends) + 1e-30)), 1),
+            signs=self._choices.roles.signs(fitted.columns, self.sensors),
             training_end=self._end.past(fitted.timing),
         )
 
@@ -238,33 +236,28 @@ class AutoPreset(Preset):
             for own, (adapted, _) in zip(transforms, findings, strict=True):
                 own.copy_from(adapted)
             return [series for _, series in findings]
-        if layout.needs_time and rows.timing is None:
-            raise ValueError(
-                "This model was built for rows with time stamps, but `x` has none. Pass rows "
-                "with a DatetimeIndex, or fit a new model."
-            )
         hints = self._hints(rows)
         return [
             own.adapt(rows, layout.inputs, hints, timed=own is not transforms[-1])
             for own in transforms
         ]
 
-    def _validation(self, pipeline: Pipeline, recipe: Recipe, series: Series) -> Validation:
-        rows, combiner = series.rows, pipeline.combiner
+    def _validation(
+        self, pipeline: DistributionPipeline, recipe: Recipe, series: Series
+    ) -> DistributionValidation:
+        rows = series.rows
         signs = self._choices.roles.signs(rows.columns, rows.sensors)
         neighbours = Constants.neighbours_in_a_scan if self.has_faults else 1
         numbers, data = calibration_data(series, signs, self.seed, neighbours)
         views = CrossValidation(
             weighted_sum_of(pipeline),
-            combiner if isinstance(combiner, LearnedCombiner) else None,
+            pipeline.combiner,
             data,
             floor=recipe.floor,
             numbers=numbers,
             lags=recipe.lags,
             has_faults=self.has_faults,
         )
-        if not isinstance(pipeline, DistributionPipeline):
-            return views
         timed = self.layout.needs_time and series.timed
         return DistributionValidation(pipeline, views, series, rows.timing if timed else None)
 
@@ -277,9 +270,14 @@ class AutoPreset(Preset):
         self.norms.learn_sensors(
             rows, self.scaler.mean(), unbounded=unbounded(series), inputs=layout.inputs
         )
+        traits, course = series.traits, partial(Transforms(*pipelines[0].transforms).course, series)
+        limits = learn_limits(rows, traits.meter, traits.nonstationary, course)
+        self.norms.set_limits(limits, self.scaler.mean(), traits.meter)
+        if not self.has_faults:
+            describing.warn_of_changes(series)
         names = [type(member.model).__name__ for member in self.members]
         until = self._choices.holidays.listed(rows.timing)[1]
-        phased = pipelines[0].phased() if isinstance(pipelines[0], DistributionPipeline) else ()
+        phased = pipelines[0].phased()
         notes = describing.notes(series, layout.recipes[0], terms, names, until, phased)
         self.planned = dataclasses.replace(
             layout,
@@ -294,22 +292,9 @@ class AutoPreset(Preset):
         ):
             residuals = rows.with_values(scorer.inputs_in_numpy(series.values))
             members.append(member.start(member.as_member(residuals), options, alarms=False))
-        return Adapted(
-            validations, cutter=partial(self._cutter, series, validations[0]), members=members
-        )
-
-    def _cutter(self, series: Series, validation: Validation) -> Cutter:
         size = self.settings.batch_size
         size = size if isinstance(size, int) else self.defaults.largest_batch
-        if isinstance(validation, DistributionValidation):
-            return validation.cutter(targets=self.defaults.targets_per_crop, batch_size=size)
-        (forecast,) = self.scorers_of(CorrectedForecastScorer)
-        return Cutter(
-            series.rows,
-            series.values,
-            window=RECEPTIVE_FIELD,
-            length=forecast.reach,
-            reach=forecast.reach,
-            targets=self.defaults.targets_per_crop,
-            batch_size=size,
+        cutter = partial(
+            validations[0].cutter, targets=self.defaults.targets_per_crop, batch_size=size
         )
+        return Adapted(validations, cutter, members)

@@ -18,6 +18,7 @@ from keras_tsad._transforms.logarithm import Logarithm
 from keras_tsad._transforms.meter_rate import MeterRate
 from keras_tsad._transforms.residual_scale import ResidualScale
 from keras_tsad._transforms.robust_scale import RobustScale
+from keras_tsad.layers._common import to_numpy
 
 
 def components_of(layout: Layout, recipe: Recipe) -> Components:
@@ -64,6 +65,16 @@ class Transforms(NamedTuple):
         centered = rows.values - origin
         series = Series(rows, centered, origin, clock, timed=timed, inputs=inputs, hints=hints)
         return adapt_transforms(self, series)
+
+    def course(self, series: Series, levels: np.ndarray) -> np.ndarray:
+        """What `Decomposition` has explained of the raw levels of the rows that it adapted to."""
+        assert series.decomposed is not None
+        left = np.zeros(levels.shape)
+        left[:, series.scored] = series.decomposed.values
+        left, course = left * to_numpy(self.scale.scale), levels.copy()
+        logarithmic = series.traits.logarithmic
+        course[:, logarithmic] /= np.exp(left[:, logarithmic])
+        return course - np.where(logarithmic, 0, left)
 
     def copy_from(self, adapted: Transforms) -> None:
         """Take their weights. They may have more, for cycles that were tried and not used."""

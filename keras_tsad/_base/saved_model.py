@@ -9,7 +9,6 @@ from typing import Any, Self
 import keras
 
 from keras_tsad import _arguments, _upstream
-from keras_tsad._alarming.adjustments import Adjustments
 from keras_tsad._base.network_model import NetworkModel
 from keras_tsad._compat import weights as older_weights
 from keras_tsad._compat.configs import migrated, saved_rules
@@ -17,6 +16,7 @@ from keras_tsad._config import settings
 from keras_tsad._config.layout import Layout
 from keras_tsad._files import PathLike
 from keras_tsad._runtime import export, storage
+from keras_tsad._runtime.adjustments import Adjustments
 from keras_tsad._runtime.snapshot import undone_on_failure
 
 

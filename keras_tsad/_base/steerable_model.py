@@ -9,15 +9,15 @@ from typing import Any
 
 from keras import ops
 
-from keras_tsad._alarming.adjustments import (
+from keras_tsad._base.saved_model import SavedModel
+from keras_tsad._runtime.accepting import acceptance
+from keras_tsad._runtime.adjusting import accepted_levels, adjusted
+from keras_tsad._runtime.adjustments import (
     Acceptance,
     Dismissal,
     MinChange,
     checked_min_change,
 )
-from keras_tsad._base.saved_model import SavedModel
-from keras_tsad._runtime.accepting import acceptance
-from keras_tsad._runtime.adjusting import accepted_levels, adjusted
 from keras_tsad._runtime.dismissing import dismissal
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._series.runs import Run, Series, as_run, is_list_of_runs, listed, positions_of_all

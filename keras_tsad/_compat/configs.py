@@ -15,8 +15,13 @@ _BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
 
 
 def saved_rules(saved: dict[str, Any]) -> AlarmRules:
-    """Those of a config, or of notes. Older files keep one alarm for all sensors."""
-    return AlarmRules(**{"by_sensor": False, **saved["alarm_rules"]})
+    """Those of a config, or of notes. Older files keep one alarm for all sensors.
+
+    They get each sensor's limits unless their rules are bare, which in format 1 was no choice.
+    """
+    rules = saved["alarm_rules"]
+    limits = "idle" not in rules or any(rules[name] for name in ("follow", "release", "idle"))
+    return AlarmRules(**{"by_sensor": False, "limits": limits, **rules})
 
 
 def migrated(config: dict[str, Any], kind: type) -> dict[str, Any]:

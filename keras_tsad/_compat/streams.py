@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from keras_tsad._alarming.faults import NEVER_SEEN, Fault
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.timeline import Jump, Timeline
@@ -40,13 +41,7 @@ def _open_faults(model: Fitted, alarm: Mapping[str, Any], rows: int) -> list[dic
     first = last - (end - start if isinstance(start, int) else 0)
     more = {"id": 0, "first": first, "last": last, "departures": zeros}
     worst = (np.arange(model.sensors) == np.argmax(event["blame"])).tolist()
-    sensors = {
-        "sensors": worst,
-        "guessed": True,
-        "seen": [last] * model.sensors,
-        "bars": zeros,
-        "background": [False] * model.sensors,
-    }
+    sensors = {"sensors": worst, "seen": [last] * model.sensors}
     times = {"onset": first, "grown": first, "last": last, "rows": last - first + 1}
     return [{**sensors, **times, "departures": zeros, "profile": None, "event": {**event, **more}}]
 
@@ -54,16 +49,31 @@ def _open_faults(model: Fitted, alarm: Mapping[str, Any], rows: int) -> list[dic
 def _with_faults(model: Fitted, saved: Mapping[str, Any]) -> Mapping[str, Any]:
     """Older states have one column of scores, and at most one open event."""
     alarm, rows = saved["alarm"], saved["rows_seen"]
-    following = {"scores": [], "outside": [], "recent": [], "held": 0, **alarm["following"]}
+    following = {"scores": [], "recent": [], **alarm["following"]}
     columns = {name: alarm[name] for name in ("scores", "present")}
     columns |= {"streak": [alarm["streak"]], "on": [alarm["on"]]}
-    columns["following"] = {**following, "held": [following["held"]]}
+    columns["following"] = following
     faults = _open_faults(model, alarm, rows)
     state = {"rows": rows, "on": alarm["on"], "columns": columns, "spillover": {}}
     return {**saved, "alarm": {**state, "faults": {"open": faults, "opened": len(faults)}}}
 
 
+def _with_limits(saved: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Older states hold no alarm of a sensor's own limits, and list each fault's sensors."""
+    alarm, faults = dict(saved["alarm"]), []
+    for fault in alarm["faults"]["open"]:
+        kept = {name: x for name, x in fault.items() if name in Fault.__annotations__}
+        faults.append(
+            {**kept, "seen": np.where(fault["sensors"], fault["seen"], NEVER_SEEN).tolist()}
+        )
+    columns = {**alarm["columns"], "sharpness": alarm.pop("sharpness", [])}
+    columns["traces"] = [0] * len(columns["on"])
+    alarm |= {"columns": columns, "holding": None, "faults": {**alarm["faults"], "open": faults}}
+    return {**saved, "alarm": alarm}
+
+
 def migrated(model: Fitted, saved: Mapping[str, Any]) -> Mapping[str, Any]:
     version = saved["format_version"]
     saved = _with_timeline(model, saved) if version < 3 else saved
-    return _with_faults(model, saved) if version < 4 else saved
+    saved = _with_faults(model, saved) if version < 4 else saved
+    return _with_limits(saved) if version < 5 else saved

@@ -21,7 +21,13 @@ from keras_tsad._series.rounding import UNKNOWN
 # From a path within the model, to the values of that layer's own weights.
 Reader = Callable[[str], list[np.ndarray]]
 # A model's own weights that older files lack. With these values, their rules do nothing.
-IF_ABSENT = {"norms": 0.0, "sensor_norms": NEVER, "resolution": UNKNOWN, "meter_rates": 0.0}
+IF_ABSENT = {
+    "norms": 0.0,
+    "sensor_norms": NEVER,
+    "resolution": UNKNOWN,
+    "meter_rates": 0.0,
+    "sensor_limits": 0.0,
+}
 # Those files took a meter's rate in float32. Up to this share of its range, that error is kept.
 _KEPT_RATE_ERROR = 1e-3
 

@@ -132,7 +132,7 @@ class Settings:
 
 NAMES = [entry.name for entry in fields(Settings)]
 
-DEFAULT_RULES = AlarmRules(merge_gap=10, follow=True, release=True, idle=True)
+DEFAULT_RULES = AlarmRules(merge_gap=10, follow=True, release=True, idle=True, limits=True)
 
 # What `from_paper` starts from: none of the steps that this library adds.
 AS_PUBLISHED: dict[str, Any] = {

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._alarming.events import Event
-from keras_tsad._alarming.explaining import sentence
-from keras_tsad._alarming.findings import Findings
+from keras_tsad._reporting.explaining import sentence
+from keras_tsad._reporting.findings import Findings
 from keras_tsad._time.words import duration_in_words, span_in_words
 
 LONGEST_NAME = 200

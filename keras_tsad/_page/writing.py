@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.findings import Findings
 from keras_tsad._extras import require
 from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._page import wording
 from keras_tsad._page.thinning import chosen_rows
+from keras_tsad._reporting.findings import Findings
 from keras_tsad._time.stamps import stamps_of
 
 # A point takes 32 bytes, and Plotly 5 MB.
@@ -104,7 +104,7 @@ def _first_sensors(found: Findings, events: list[dict[str, Any]]) -> list[int]:
 
 def _score_chart(found: Findings, x: np.ndarray, rows: np.ndarray) -> dict[str, Any]:
     scores, limits = found.scores, found.limits
-    held = np.where((scores > limits) & ~found.flags, scores, np.nan)
+    held = np.where((scores >= limits) & ~found.flags, scores, np.nan)
     return _chart("Anomaly score", x, rows, scores, {"limit": limits, "held": held})
 
 

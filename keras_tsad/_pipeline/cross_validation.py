@@ -11,7 +11,7 @@ from keras_tsad._combining.weighted_sum import WeightedSum
 from keras_tsad._constants import tunable
 from keras_tsad._scorers.base import CalibrationData, Scorer
 from keras_tsad._scorers.mahalanobis import MahalanobisScorer
-from keras_tsad._series.incidents import habitual_peak, incident_rows, tail_ratio
+from keras_tsad._series.incidents import habitual_peak, incident_rows
 from keras_tsad._training.calibration import Constants as Calibration
 from keras_tsad._training.calibration import (
     Incidents,
@@ -59,7 +59,7 @@ class CrossValidation(Validation):
     """Every row counts, scored by a fit to other rows. Making one fits all that needs no training.
 
     Args:
-        learned: What corrects the `combiner`'s scores. Older files have none.
+        learned: What corrects the `combiner`'s scores.
         floor: An error of this size counts as noise.
         numbers: Those of the data's rows among the rows of the fit.
         lags: A run's first rows lack the inputs that would explain them, which is no incident.
@@ -69,7 +69,7 @@ class CrossValidation(Validation):
     def __init__(
         self,
         combiner: WeightedSum,
-        learned: LearnedCombiner | None,
+        learned: LearnedCombiner,
         data: CalibrationData,
         *,
         floor: float,
@@ -152,15 +152,13 @@ class CrossValidation(Validation):
         normal = data.without(incidents).normal(max(term.reach for term in terms))
         scores = scores + self._spikes(present, normal)
         named, heights = incidents & (data.age >= self._lags), np.maximum(scores, present / 2)
-        if self._learned is not None:
-            scores = self._learned.adapt(np.stack([peaks.T, evidence.T], 1), scores, normal)
-            heights = heights / to_numpy(self._learned.unit)
+        scores = self._learned.adapt(np.stack([peaks.T, evidence.T], 1), scores, normal)
+        heights = heights / to_numpy(self._learned.unit)
         self._scores = scores
         return NormalScores(
             scores=scores[normal],
             present=present[normal],
             sharp=Constants.sharp_evidence * small_sample_margin(int(normal.sum())),
-            tail_ratio=tail_ratio(present[normal]),
             incidents=Incidents(self.numbers[named], heights[named]),
         )
 

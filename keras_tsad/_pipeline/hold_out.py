@@ -10,7 +10,7 @@ import numpy as np
 from keras_tsad._alarming.norms import sharp_level
 from keras_tsad._combining.weighted_sum import WeightedSum
 from keras_tsad._constants import tunable
-from keras_tsad._series.incidents import incident_rows, tail_ratio
+from keras_tsad._series.incidents import incident_rows
 from keras_tsad._training.calibration import Constants as Calibration
 from keras_tsad._training.calibration import Incidents, NormalScores, Validation
 from keras_tsad._training.sampling import Sampler
@@ -120,7 +120,6 @@ class HoldOut(Validation):
             scores=scores[~odd],
             present=present[~odd],
             sharp=self.sharp_margin * sharp_level(present[~odd]),
-            tail_ratio=tail_ratio(present),
             incidents=Incidents(numbers[odd], scores[odd]),
             rescored=lambda: self._gather(np.inf if with_learned else 0)[0][1][~odd],
         )

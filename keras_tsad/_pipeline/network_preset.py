@@ -162,7 +162,7 @@ class NetworkPreset(Preset):
         self._network.adapt(series.values, rows)
         data = dataclasses.replace(self._adapt_linear_scorers(series), sampler=learned)
         self.norms.learn_sensors(rows, mean, unbounded=rows.nonstationary)
-        self.norms.learn_meters(rows, rows.nonstationary & self.layout.detrends)
+        self.norms.learn_meters(rows, mean, rows.nonstationary & self.layout.detrends)
         validation = HoldOut(
             sampler=self.sampler(rows, rows.values),
             learned=learned,

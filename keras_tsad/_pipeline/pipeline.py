@@ -83,7 +83,14 @@ class Pipeline(keras.layers.Layer):
             # Later parts count the columns without the inputs.
             scored = np.delete(unmuted, self.inputs)
             mode = replace(mode, muted=tuple(np.flatnonzero(scored == 0).tolist()))
-        outputs = self._outputs(given, *self.transformed(given), mode)
+        frames, inverses = self.transformed(given)
+        outputs = self._outputs(given, frames, inverses, mode)
+        if decomposed := [n for n, frame in enumerate(frames) if frame.normal is not None]:
+            # What is expected where nothing is left to explain.
+            nothing = ops.zeros_like(
+                trimmed(frames[-1].values, self.context - 1 - self._lead_of(slice(None)))
+            )
+            outputs["course"] = self._restored(nothing, inverses, slice(decomposed[0]))
         if mode.by_sensor:
             # A sensor's part also holds what a spike adds, and is all that some combiners give.
             parts = outputs["contributions"]

@@ -12,27 +12,30 @@ import keras
 import numpy as np
 
 from keras_tsad import _upstream
-from keras_tsad._alarming.adjustments import Adjustments
 from keras_tsad._alarming.norms import levels_of
 from keras_tsad._config.layout import Layout
 from keras_tsad._config.settings import Defaults, Settings
+from keras_tsad._pipeline import replanning
 from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._pipeline.planning import check_room
 from keras_tsad._runtime import backends
 from keras_tsad._runtime.adjusting import adjusted
+from keras_tsad._runtime.adjustments import Adjustments
 from keras_tsad._runtime.building import building
 from keras_tsad._runtime.engine import OF_THE_COMBINER, Engine, GraphInputs, Measure, Mode, Outputs
 from keras_tsad._runtime.fitted import Fitted, SensorSizes
+from keras_tsad._runtime.older_limits import with_limits
 from keras_tsad._runtime.snapshot import Snapshot
 from keras_tsad._series.rows import Rows, gather_rows
 from keras_tsad._series.runs import Names, listed
 from keras_tsad._time.clock import clock_of
-from keras_tsad._training.calibration import Incidents, NormWeights, ThresholdRule, Validation
+from keras_tsad._training.calibration import Incidents, ThresholdRule, Validation
 from keras_tsad._training.compiling import MemberOptimizers, OwnOptimizers
 from keras_tsad._training.crops import Cutter
 from keras_tsad._training.epochs import FitOptions, NoTraining, Training, TrainingState, run_epochs
 from keras_tsad._training.gradient import Budget, GradientTraining
 from keras_tsad._training.joint import JointTraining
+from keras_tsad._training.norm_weights import NormWeights
 from keras_tsad._training.sampling import Sampler, diverged
 from keras_tsad._warnings import warn
 from keras_tsad.errors import DivergedError, NotFittedError
@@ -75,11 +78,13 @@ class Preset(ABC):
         inputs: The names of the columns that may hold text.
         expects: Whether it says what each sensor should have read.
         runs_in_numpy: Whether all its parts take their `ops` from `layers/_host`.
+        chooses_parts: Whether its layout follows from the rows, so that each fit plans it anew.
+        unbuilt: Its model as it was before it was built.
         revision: A new object whenever its weights have changed, which streams go by.
     """
 
     inputs: Names = ()
-    expects = runs_in_numpy = False
+    expects = runs_in_numpy = chooses_parts = False
 
     def __init__(
         self,
@@ -97,6 +102,7 @@ class Preset(ABC):
         )
         self.adjustments, self.revision = Adjustments(), object()
         self.planned: Layout | None = None
+        self.unbuilt: Snapshot | None = None
         self.training: Training | None = None
         self.incidents, self._told_of_missing_time = Incidents(), False
         for number, member in enumerate(members):
@@ -241,6 +247,10 @@ class Preset(ABC):
         if (threshold := self.current_threshold()) is None:
             raise _not_fitted(self.model)
         layout, mean, pipeline = self.layout, self.scaler.mean(), self.model.pipelines[0]
+        meters = pipeline.meters() or self.norms.meters()
+        norms, sizes = self.norms.read(mean, meters), self.sizes()
+        if not norms.limits.margin.any():  # An older file has none.
+            norms = with_limits(norms, mean, sizes, meters, follows=self.expects)
         return Fitted(
             engine=self.engine,
             columns=layout.columns,
@@ -249,8 +259,8 @@ class Preset(ABC):
             mean=mean,
             threshold=threshold,
             rules=self.rules,
-            norms=self.norms.read(mean),
-            spreads=self.sizes().spread,
+            norms=norms,
+            spreads=sizes.spread,
             gains=np.ones(layout.sensors),
             timing=layout.timing,
             needs_time=layout.needs_time,
@@ -260,7 +270,7 @@ class Preset(ABC):
             categories=layout.categories,
             bounds=layout.bounds,
             holidays_until=layout.holidays_until,
-            meters=pipeline.meters() or self.norms.meters(),
+            meters=meters,
             on_missing_time=self.warn_of_missing_time,
         )
 
@@ -285,7 +295,7 @@ class Preset(ABC):
 
     def build_as(self, layout: Layout) -> None:
         if not self.model.built:
-            self.planned = layout
+            self.unbuilt, self.planned = Snapshot(self.model), layout
             self.model.build((None, None, layout.sensors))
 
     def build(self, sensors: int) -> None:
@@ -372,7 +382,7 @@ class Preset(ABC):
         was_fitted, self.training = self.current_threshold() is not None, None
         before = Snapshot(self.model)
         try:
-            self.prepare(rows)
+            replanning.prepare(self, rows)
             # The rows show the normal levels anew.
             self.adjust(dataclasses.replace(self.adjustments, accepted=()))
             if not rows.held_out.any():
@@ -416,16 +426,7 @@ class Preset(ABC):
         found, rule = [own.normal_scores() for own in adapted.validations], self.rule_for(None)
         self._prepare_threshold(found[0].rescored, rule)
         thresholds = [max(rule(own.scores), 0.0) for own in found]
-        levels = [
-            levels_of(
-                own.scores,
-                own.present,
-                sharp=own.sharp,
-                power=self.power,
-                tail_ratio=own.tail_ratio,
-            )
-            for own in found
-        ]
+        levels = [levels_of(x.scores, x.present, sharp=x.sharp, power=self.power) for x in found]
         self.threshold.assign(thresholds[0])
         for validation, threshold in zip(adapted.validations, thresholds, strict=True):
             validation.set_threshold(threshold)

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from keras_tsad._alarming.adjustments import Acceptance
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._constants import tunable
 from keras_tsad._runtime.adjusting import accepted_levels, at_levels
+from keras_tsad._runtime.adjustments import Acceptance
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.scoring import score_run, times_for
@@ -73,6 +73,12 @@ class _Levels:
             self.gains[meters] *= np.divide(found, wanted, out=np.ones(len(meters)), where=known)
         self.center(meters)
 
+    def scale_counts(self, counts: list[int]) -> None:
+        """More events vary more, and none is still a normal count."""
+        highest = self._trained.norms.limits.high[0, counts]
+        self.gains[counts] = np.maximum(np.nanmax(self._values[:, counts], axis=0) / highest, 1)
+        self.offsets[counts] = 0
+
     def shift_to_expected(self, sensors: list[int]) -> None:
         for _ in range(Constants.rounds):
             deviations = (self.signals().deviations + 0 * self._values)[:, sensors]
@@ -117,12 +123,14 @@ class _Levels:
 
 
 def _at_fault(model: Fitted, signals: Signals) -> np.ndarray:
-    """The sensors that are above the threshold on most of the later rows, but for spillover."""
+    """The sensors that are at fault on most of the later rows, but for spillover."""
     later = np.flatnonzero(~signals.unscored)[np.sum(~signals.unscored) // 2 :]
     scores, sharpness = (
         np.median(x[later], axis=0) for x in (signals.sensor_scores, signals.sharpness)
     )
-    return (scores > model.threshold) & ((sharpness >= 1) | (scores == scores.max()))
+    astray = (signals.breached > 0) | signals.drifted | (np.abs(signals.offsets) > 1)
+    by_scores = (scores > model.threshold) & ((sharpness >= 1) | (scores == scores.max()))
+    return by_scores | (astray[later].mean(axis=0) > 0.5)
 
 
 def _last_rows(model: Fitted, run: Run) -> Run:
@@ -147,11 +155,14 @@ def acceptance(
             f"`x` has no readings of {listed(empty)}, so it shows no level. If such a sensor is "
             "gone, add it to `muted`."
         )
-    others = [at for at in sensors if at not in trained.meters]
+    low, high = trained.norms.limits.low[0], trained.norms.limits.high[0]
+    counts = [at for at in sensors if trained.mean[at] == low[at] == 0 < high[at]]
+    others = [at for at in sensors if at not in (*trained.meters, *counts)]
     levels.gains[sensors] = 1
     levels.center(sensors)
     if meters := [at for at in sensors if at in trained.meters]:
         levels.scale_rates(meters)
+    levels.scale_counts(counts)
     if trained.expects:
         levels.shift_to_expected(others)
     if trained.has_distribution:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from keras_tsad._alarming.adjustments import Acceptance, Adjustments, MinChange
+from keras_tsad._runtime.adjustments import Acceptance, Adjustments, MinChange
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._series.runs import Names, positions_of
 
@@ -35,12 +35,17 @@ def at_levels(trained: Fitted, offsets: np.ndarray, gains: np.ndarray) -> Fitted
     norms, resolution = trained.norms, trained.norms.resolution
     low, high = offsets + gains * np.array([resolution.low, resolution.high])
     resolution = replace(resolution, low=low, high=high)
+    # The level of a meter is its rise, which no offset changes.
+    shifts = np.where(np.isin(range(trained.sensors), list(trained.meters)), 0, offsets)
+    limits = norms.limits.moved(shifts, gains)
     return replace(
         trained,
         mean=offsets + gains * trained.mean,
         gains=gains,
         spreads=gains * trained.spreads,
-        norms=replace(norms, ranges=offsets + gains * norms.ranges, resolution=resolution),
+        norms=replace(
+            norms, ranges=offsets + gains * norms.ranges, resolution=resolution, limits=limits
+        ),
         meters={at: rate * gains[at] for at, rate in trained.meters.items()},
     )
 

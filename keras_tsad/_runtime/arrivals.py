@@ -49,6 +49,7 @@ class Taken:
     state: StreamState
     signals: Signals
     flags: np.ndarray
+    limits: np.ndarray
     events: list[Event]
     filled: int
     misdated: Hashable = None
@@ -60,10 +61,10 @@ def _scored(model: Fitted, state: StreamState, run: Run, times: Times | None) ->
     past = timeline.past if state.rows_seen else first_past(model, times)
     scored = score_run(model, run, past, times, explain=True)
     labels: Sequence[Hashable] = range(state.rows_seen, seen) if run.index is None else run.index
-    alarm, flags, events = raise_alarms(state.alarm, scored.signals, labels, model.policy)
+    alarm, alarms = raise_alarms(state.alarm, scored.signals, labels, model.policy)
     label = state.last_label if times is None else labels[-1]
     after = StreamState(timeline.extended(scored.past, times), alarm, seen, label)
-    return Taken(after, scored.signals, flags, events, scored.filled)
+    return Taken(after, scored.signals, *alarms, scored.filled)
 
 
 def _reaching_over_a_repeat(state: StreamState) -> list[Event]:
@@ -171,6 +172,7 @@ def take(model: Fitted, state: StreamState, run: Run, times: Times | None) -> Ta
         state,
         Signals.joined([part.signals for part in parts]),
         np.concatenate([part.flags for part in parts]),
+        np.concatenate([part.limits for part in parts]),
         list(events.values()),
         sum(part.filled for part in parts),
         next((part.misdated for part in parts if part.misdated is not None), None),

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.adjustments import Dismissal
 from keras_tsad._alarming.courses import EARLIER_ROWS, Profile
 from keras_tsad._alarming.events import Event
-from keras_tsad._alarming.findings import Findings
+from keras_tsad._reporting.findings import Findings
 from keras_tsad._runtime import inference
+from keras_tsad._runtime.adjustments import Dismissal
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._series.runs import Run
 from keras_tsad._series.stretches import rows_between

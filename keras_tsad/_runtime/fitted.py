@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_tsad._alarming.courses import Profile
-from keras_tsad._alarming.events import Event
-from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.norms import Norms
 from keras_tsad._alarming.policy import AlarmPolicy
+from keras_tsad._alarming.rules import Alarms
 from keras_tsad._alarming.signals import Signals
+from keras_tsad._reporting.findings import Findings
 from keras_tsad._runtime.engine import FORECASTS, Engine
 from keras_tsad._runtime.past import Past
 from keras_tsad._series.bounds import Bounds
@@ -56,7 +56,7 @@ class Fitted:
         timing: How the training rows were sampled. With None, every row is one step.
         needs_time: Whether stamps change the scores.
         starts_at_once: Whether it scores a run's first rows with what they allow.
-        expects: Whether the graph has the output "expected".
+        expects: Whether the graph has the outputs "expected" and "course".
         has_distribution: Whether it has all of `FORECASTS`, "beyond_limits" and "residuals".
         view_weights: If hindsight weights the views anew: those for rows with stamps first, and
             those for rows without last. The graph then has "evidence" and "least_gain".
@@ -66,11 +66,13 @@ class Fitted:
         phased: The sensors whose phases are timed.
         meters: The usual rise in one step of each sensor that is a meter, by its position. The
             output "expected" gives a meter's rise from the row before.
-        precise_within: How far each sensor may go from its mean before float32 blurs its changes.
+        trends: What the graph takes out of each sensor in one span of the training rows.
+        precise_spans: After this many such spans, float32 would blur the changes beside a trend.
         training_end: The last training rows, for rows that follow on from them.
         on_missing_time: Called when it needs stamps and gets none.
         muted, dismissed: See `Adjustments`.
         min_change: See `min_change_table`.
+        signs: 1 for a sensor of which only a rise matters, -1 if only a fall does, else 0.
         earlier_levels: The detector before each acceptance, after the time until which it holds.
         training_rows: To score the very series that it was fitted to, in one block: the number of
             each row among the training rows. See `Mode.self_join`.
@@ -99,12 +101,14 @@ class Fitted:
     sawteeth: tuple[int, ...] = ()
     phased: tuple[int, ...] = ()
     meters: Mapping[int, float] = field(default_factory=dict)
-    precise_within: np.ndarray | float = np.inf
+    trends: np.ndarray | float = 0.0
+    precise_spans: float = np.inf
     training_end: Past | None = None
     on_missing_time: Callable[[], None] = lambda: None
     muted: tuple[int, ...] = ()
     dismissed: tuple[Profile, ...] = ()
     min_change: np.ndarray | None = None
+    signs: np.ndarray | float = 0.0
     earlier_levels: tuple[tuple[float, Fitted], ...] = ()
     training_rows: np.ndarray | None = None
 
@@ -115,7 +119,7 @@ class Fitted:
     @property
     def forecasts(self) -> tuple[str, ...]:
         """Those of `FORECASTS` that its graph has."""
-        return FORECASTS if self.has_distribution else FORECASTS[: self.expects]
+        return FORECASTS if self.has_distribution else FORECASTS[: 2 * self.expects]
 
     @property
     def names(self) -> Names:
@@ -148,20 +152,18 @@ class Fitted:
             self.rules,
             self.norms.levels,
             self.context,
+            self.norms.limits,
             self.dismissed,
             self.finite_spreads,
             self.expects,
             self.has_distribution,
         )
 
-    def findings(
-        self, run: Run, signals: Signals, flags: np.ndarray, events: list[Event], **more: Any
-    ) -> Findings:
+    def findings(self, run: Run, signals: Signals, alarms: Alarms, **more: Any) -> Findings:
         return Findings(
             run,
             signals,
-            flags,
-            events,
+            *alarms,
             self.policy,
             self.norms.ranges,
             self.timing,

@@ -10,9 +10,9 @@ import pandas as pd
 from tqdm import tqdm
 
 from keras_tsad import _arguments, metrics
-from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
 from keras_tsad._alarming.signals import Signals
+from keras_tsad._reporting.findings import Findings
 from keras_tsad._runtime.engine import PLAIN, Mode, Outputs, graph_inputs
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.notices import notices, unscored_notice
@@ -155,8 +155,8 @@ def detect(
     scored = _score_runs(model, runs, history, explain=True, hindsight=hindsight, **how)
     for run, signals in zip(runs, scored, strict=True):
         labels: Any = range(len(run)) if run.index is None else run.index
-        _, flags, events = raise_alarms(AlarmState(), signals, labels, model.policy, hindsight)
-        found.append(model.findings(run, signals, flags, events, hindsight=hindsight))
+        _, alarms = raise_alarms(AlarmState(), signals, labels, model.policy, hindsight)
+        found.append(model.findings(run, signals, alarms, hindsight=hindsight))
     return found
 
 

@@ -73,14 +73,6 @@ def notices(
             "all. If this rounding is to stay, fit a new model on such rows."
         )
         yield "rounding", message
-    if np.isfinite(model.precise_within).any():
-        far = np.abs(run.rows(len(run) - 1)[0] - model.mean) > model.precise_within
-        if names := [run.name_of(int(at)) for at in np.flatnonzero(far) if at not in model.muted]:
-            message = (
-                f"The readings of {listed(names)} are now so far from those of training that "
-                "rounding errors may raise false alarms. Fit a new model on recent rows."
-            )
-            yield "precision", message
 
 
 def unscored_notice(model: Fitted) -> str:

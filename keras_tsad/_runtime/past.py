@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from keras_tsad._alarming.resting import COUNTS
+from keras_tsad._alarming.sensor_limits import no_counts
 from keras_tsad._series.meters import MeterState
 from keras_tsad._series.rounding import no_stretches
 from keras_tsad._time.sampling import StepTracker
@@ -24,6 +25,7 @@ class Past:
         times: Theirs, if they have stamps.
         readings: Each sensor's last reading as it came; None before the first row.
         rested: What `RestLimits` counts for each sensor.
+        breaches: What `sensor_limits.check` counts.
         stretches: What `Resolution.coarser_units` remembers.
         leaps: For how many more rows scores see each rounded sensor's last true change.
         meters: By the position of the sensor.
@@ -33,6 +35,7 @@ class Past:
     times: Times | None
     readings: np.ndarray | None
     rested: np.ndarray
+    breaches: np.ndarray
     stretches: np.ndarray
     leaps: np.ndarray
     meters: Mapping[int, MeterState] = field(default_factory=dict)
@@ -43,9 +46,8 @@ class Past:
         """Of these rows, with nothing known of earlier ones."""
         sensors, readings = values.shape[1], values[-1] if len(values) else None
         rested = np.zeros((COUNTS, sensors), np.int64)
-        return cls(
-            values, times, readings, rested, no_stretches(sensors), np.zeros(sensors, np.int64)
-        )
+        counts = no_counts(sensors), no_stretches(sensors), np.zeros(sensors, np.int64)
+        return cls(values, times, readings, rested, *counts)
 
     @classmethod
     def empty(cls, sensors: int) -> Past:
@@ -57,6 +59,7 @@ class Past:
             "times": None if self.times is None else self.times.to_json(),
             "readings": None if self.readings is None else self.readings.tolist(),
             "rested": self.rested.tolist(),
+            "breaches": self.breaches.tolist(),
             "stretches": self.stretches.tolist(),
             "leaps": self.leaps.tolist(),
             "meters": [[sensor, *state] for sensor, state in self.meters.items()],
@@ -70,6 +73,7 @@ class Past:
             times=Times.from_json(saved["times"]),
             readings=None if saved["readings"] is None else np.array(saved["readings"], float),
             rested=np.array(saved["rested"], np.int64),
+            breaches=np.array(saved.get("breaches", no_counts(sensors)), np.int64),
             stretches=np.array(saved["stretches"], np.int64),
             leaps=np.array(saved["leaps"], np.int64),
             meters={sensor: MeterState(*state) for sensor, *state in saved["meters"]},

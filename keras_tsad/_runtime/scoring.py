@@ -11,6 +11,7 @@ import numpy as np
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._runtime.fitted import Fitted
+from keras_tsad._runtime.levels import check_levels, levels_of
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.pieces import Piece, cut_into_pieces, resampled, rows_for
 from keras_tsad._runtime.reweighting import Reweighting
@@ -25,7 +26,7 @@ from keras_tsad._runtime.sensors import (
 from keras_tsad._series.bounds import within
 from keras_tsad._series.missing import fill_forward
 from keras_tsad._series.runs import Run
-from keras_tsad._time.clock import INTERVAL, clock_of
+from keras_tsad._time.clock import ELAPSED, INTERVAL, clock_of
 from keras_tsad._time.stamps import Times, elapsed, times_of
 from keras_tsad.layers._common import before_soft_clip
 
@@ -91,6 +92,12 @@ def _measure(
     clock = clock_of(np.where(age == seen, age, -1), times, model.timing)
     if piece.ratio != 1 and piece.times is not None and model.timing is not None:
         clock[1:, INTERVAL] = np.diff(piece.times[seen, 0]) / model.timing.step
+    rest = np.zeros((len(seen), 1))
+    if times is not None and model.timing is not None and clock[-1, ELAPSED] > model.precise_spans:
+        # The rest of a trend is taken out here, in float64.
+        elapsed = (times[:, 1:] - model.timing.start) / model.timing.span - 1
+        rest = np.maximum(elapsed - model.precise_spans, 0) * model.trends * model.gains
+        clock[:, ELAPSED] = np.minimum(clock[:, ELAPSED], model.precise_spans)
     forecasts = model.forecasts if signals.expected is not None else ()
     explained = signals.contributions.shape[1]
     mode = Mode(times is not None, hindsight, by_sensor=explained > 1, muted=model.muted)
@@ -100,7 +107,9 @@ def _measure(
     checks = ["beyond_limits", "residuals"] * (model.has_distribution and bool(explained))
     outputs = ["contributions", "present", *forecasts, *checks, *["sensor_scores"] * mode.by_sensor]
     outputs += [] if reweighting is None else ["evidence", "least_gain"]
-    measured = model.engine.run(model.centered(piece.values[seen]), outputs, clock, mode, **options)
+    measured = model.engine.run(
+        model.centered(piece.values[seen] - rest), outputs, clock, mode, **options
+    )
     results = {name: x[new - new[0]] for name, x in zip(outputs, measured, strict=True)}
     scores = results["contributions"].sum(axis=1)
     if not (lower := (signals.scores[rows] == 0) | (scores < signals.scores[rows])).all():
@@ -118,7 +127,7 @@ def _measure(
         signals.sharpness[rows] = sharpness_of(before_soft_clip(results["residuals"]))
     for name in forecasts:
         result = results[name] * model.gains
-        origins, meters = np.tile(model.mean, (len(new), 1)), list(model.meters)
+        origins, meters = model.mean + rest[new - age[0]], list(model.meters)
         origins[:, meters] = piece.values[np.maximum(new - 1, 0)][:, meters]
         if model.bounds:
             result[:, meters] = np.maximum(result[:, meters], 0)
@@ -193,6 +202,9 @@ def _score_block(
             for version, part, places in _at_each_level(model, first + own, way):
                 _measure(version, part, signals, places, values[known:], reweighting, **options)
         first += len(piece.new)
+    if explain or not measure:
+        levels, course = levels_of(model, past, block.values + offsets, steps, signals)
+        past = check_levels(model, past, block, signals, levels, course, units)
     for name in model.forecasts if by_sensor else ():
         previous, own = np.vstack([block.previous, block.values[:-1]]), getattr(signals, name)
         own[:] = within(own - offsets, model.bounds, previous)

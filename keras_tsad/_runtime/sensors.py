@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from keras_tsad._alarming.resting import rows_since
+from keras_tsad._alarming.delays import rows_since
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import Fitted
@@ -64,18 +64,20 @@ def carry_meters(
 def watch_sensors(
     model: Fitted, past: Past, block: Block, signals: Signals, units: np.ndarray
 ) -> Past:
-    """The signals that need no graph: which sensors are idle, missing or out of range."""
+    """The signals that need no graph: which sensors are idle or missing."""
     norms, values = model.norms, block.values
     limits = norms.rests.under_rounding(units, norms.resolution.change)
     rested, overdue = norms.rests.follow(
         past.rested, block.previous, values, block.missing, limits, signals.step_ratios
     )
-    rested, stale = norms.rests.stale(rested, block.missing)
+    rested, absent, stale = norms.rests.stale(rested, block.missing)
     if signals.rested.shape[1]:
-        signals.rested[:], signals.outside[:] = overdue, norms.outside(values)
+        gone = absent * np.minimum(signals.step_ratios, 1)[:, None] >= norms.limits.absence
+        signals.rested[:] = np.where(gone, np.maximum(overdue, absent), overdue)
+        signals.rested[:, model.inputs] = 0
         # No filling of earlier rows can excuse a reading that is far out of range.
-        signals.missing[:] = stale & (block.missing | ~signals.outside)
-        for own in (signals.rested, signals.outside, signals.missing) if model.muted else ():
+        signals.missing[:] = stale & (block.missing | ~norms.outside(values))
+        for own in (signals.rested, signals.missing) if model.muted else ():
             own[:, model.muted] = 0
     return replace(past, rested=rested)
 

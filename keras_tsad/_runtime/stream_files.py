@@ -15,6 +15,7 @@ from keras_tsad._alarming.courses import Profile
 from keras_tsad._alarming.events import Event
 from keras_tsad._alarming.faults import Fault, Faults
 from keras_tsad._alarming.following import Following
+from keras_tsad._alarming.holding import Hold, Holding
 from keras_tsad._alarming.rules import AlarmState
 from keras_tsad._alarming.spillover import Spillover
 from keras_tsad._files import PathLike, atomic_path
@@ -24,7 +25,7 @@ from keras_tsad._runtime.timeline import Timeline
 from keras_tsad._time.stamps import label_from_json, label_to_json
 
 _FORMAT = "keras_tsad stream"
-_FORMAT_VERSION = 4
+_FORMAT_VERSION = 5
 _EVENT_LABELS = ("start", "end", "peak")
 
 
@@ -90,8 +91,7 @@ def _columns(saved: Mapping[str, Any]) -> Columns:
         # JSON has lost the width of those without rows.
         return {name: np.reshape(of[name], (len(of[name]), count)) for name in names}
 
-    own = tables(following, "scores", "outside", "recent")
-    following = Following(**_with_arrays(following, **own))
+    following = Following(**tables(following, "scores", "recent"))
     return Columns(**_with_arrays(saved, **tables(saved, "scores", "present"), following=following))
 
 
@@ -100,7 +100,14 @@ def _alarm_state(saved: Mapping[str, Any]) -> AlarmState:
         **_with_arrays(saved["faults"], open=tuple(map(_fault, saved["faults"]["open"])))
     )
     spillover = Spillover(**_with_arrays(saved["spillover"]))
-    parts = {"columns": _columns(saved["columns"]), "spillover": spillover, "faults": faults}
+    if holding := saved["holding"]:
+        holding = Holding(**_with_arrays(holding, holds=tuple(Hold(**x) for x in holding["holds"])))
+    parts = {
+        "holding": holding,
+        "columns": _columns(saved["columns"]),
+        "spillover": spillover,
+        "faults": faults,
+    }
     return AlarmState(**_with_arrays(saved, **parts))
 
 

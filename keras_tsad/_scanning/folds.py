@@ -82,9 +82,7 @@ def _signals_of(model: Fitted, run: Run, start: int, stop: int) -> Signals:
 def _on_one_scale(models: list[Fitted], parts: list[Signals]) -> tuple[Fitted, Signals]:
     """The typical model, and the signals for its threshold."""
     # Faults among its training rows make a model more tolerant.
-    typical = sorted(models, key=lambda m: m.threshold * m.norms.levels.leap)[
-        (len(models) - 1) // 2
-    ]
+    typical = sorted(models, key=lambda model: model.threshold)[(len(models) - 1) // 2]
     if typical.norms.levels.power != 1:
         # Without views, each model's scores have a scale of their own.
         for number, (model, part) in enumerate(zip(models, parts, strict=True)):

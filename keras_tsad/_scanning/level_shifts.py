@@ -1,4 +1,4 @@
-"""Finding the stretches at another level before the fit, which would take them for normal."""
+"""Finding stretches at another level, and gross bursts, before the fit would learn them."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_tsad._alarming.resting import Constants as Resting
 from keras_tsad._constants import tunable
+from keras_tsad._scanning.outages import is_a_habit
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.missing import fill_forward
 from keras_tsad._series.runs import Run
@@ -27,6 +28,10 @@ class Constants:
     abrupt_share: float = 0.6
     # If the sensors together shift on this share of the rows, shifts are the way of the series.
     most_left_out: float = 0.5
+    # The usual range leaves out this share of the rows at each end.
+    tail: float = 0.05
+    # A gross burst goes this many such ranges beyond it, while hardly any other row goes one.
+    gross_ranges: float = 5
 
 
 def _shifts(values: np.ndarray, size: int) -> np.ndarray:
@@ -48,6 +53,16 @@ def _shifts(values: np.ndarray, size: int) -> np.ndarray:
     return found
 
 
+def _bursts(values: np.ndarray) -> np.ndarray:
+    """Those that stand quite apart. Unless they come by the clock, even a dozen are no habit."""
+    low, high = np.quantile(values, [Constants.tail, 1 - Constants.tail])
+    beyond = np.maximum(values - high, low - values)
+    gross = beyond > Constants.gross_ranges * (high - low)
+    starts = stretches(gross)[0]
+    apart = np.sum(beyond > high - low) <= gross.sum() + len(starts)
+    return gross & (apart and high > low and not is_a_habit(starts))
+
+
 def shifted_rows(run: Run, inputs: list[int]) -> np.ndarray:
     """Where a sensor has stepped to another level for a while. Scores show only the steps."""
     found = np.zeros(len(run), bool)
@@ -57,6 +72,7 @@ def shifted_rows(run: Run, inputs: list[int]) -> np.ndarray:
         fill_forward(column, np.nanmedian(column, axis=0))
         if np.mean(np.diff(column[:, 0]) != 0) < Resting.lively_share:
             continue  # A switch or a set point shifts as a matter of course.
+        found |= _bursts(column[:, 0])
         size = max(len(run) // Constants.level_parts, 2)
         # A mean over less than whole periods swings with them, which would hide a shift.
         whole = [period * math.ceil(size / period) for period in periods(column)[:1]]

@@ -46,11 +46,12 @@ def _limit(lengths: np.ndarray) -> float:
         limit = Resting.margin * (ordinary[0] + 1)
 
 
-def _is_scheduled(starts: np.ndarray) -> bool:
+def is_a_habit(starts: np.ndarray) -> bool:
+    """Whether what starts at these rows comes very often, or by the clock."""
     if len(intervals := np.diff(starts)) < Constants.ordinary_rank:
         return False
     even = np.abs(intervals / np.median(intervals) - 1) < Constants.schedule_tolerance
-    return bool(even.mean() >= Constants.scheduled_share)
+    return bool(len(starts) > Constants.most_outages or even.mean() >= Constants.scheduled_share)
 
 
 def steady_states(switch: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -99,9 +100,8 @@ def outages(values: np.ndarray) -> list[tuple[int, int, float]]:
     long = lengths >= (limit := limit / moving**2)
     if (
         moving < Resting.lively_share
-        or long.sum() > Constants.most_outages
         or lengths[long].sum() > Constants.most_share * len(values)
-        or _is_scheduled(starts[long])
+        or is_a_habit(starts[long])
     ):
         return []
     return _spans(starts, stops, limit)

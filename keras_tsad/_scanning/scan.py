@@ -24,6 +24,7 @@ from keras_tsad.models import AutoDetector, Detector
 from keras_tsad.report import Report
 
 _FEWEST_ROWS = 80
+_EDGE_ROWS = 4
 BLANK = (
     "Every sensor is constant or empty, so there is nothing to judge. Check that the right columns "
     "were exported and read."
@@ -100,12 +101,14 @@ def scan(
     warn_of_filling(missing)
     if typical.rules.idle:
         mark_outages(run, signals, typical.threshold, typical.unwatched)
+    # Few windows hold the first rows, so a reading must bear out their noisy scores.
+    signals.negligible[:_EDGE_ROWS] |= signals.sharpness[:_EDGE_ROWS] < 1
     labels: Any = range(len(run)) if run.index is None else run.index
     policy = dataclasses.replace(typical.policy, whole_events=True)
-    _, flags, events = raise_alarms(AlarmState(), signals, labels, policy, hindsight=True)
+    _, alarms = raise_alarms(AlarmState(), signals, labels, policy, hindsight=True)
     times = times_of(run.index)
     timing = None if times is None else Timing.of([times.seconds], run.index)
-    found = typical.findings(run, signals, flags, events, hindsight=True)
+    found = typical.findings(run, signals, alarms, hindsight=True)
     found = dataclasses.replace(found, policy=policy, timing=timing, has_model=False).ranked()
     if found.is_blank:
         warn(BLANK)

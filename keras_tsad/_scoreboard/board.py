@@ -18,11 +18,10 @@ from keras_tsad.metrics._inputs import stretches
 
 RANDOM = "random"
 _RANDOM_RATE = 1e-3
-_NOISY_SHARE = 0.01
 _DEFAULT_WINDOW = 100
 _MEASURES = [
     *("vus_pr", "auc_pr", "top_hit", "event_f1", "events_caught"),
-    *("fault_rows", "normal_rows", "above_1%"),
+    *("false_alarms", "fault_rows", "normal_rows"),
 ]
 _TOP_HIT_MARGIN = 100
 
@@ -59,7 +58,7 @@ def grade(labels: np.ndarray, scores: np.ndarray, flags: np.ndarray, window: int
         found["fault_rows"] = flags[labels].mean()
     if not labels.all():
         found["normal_rows"] = flags[~labels].mean()
-        found["above_1%"] = float(found["normal_rows"] > _NOISY_SHARE)
+        found["false_alarms"] = metrics.false_alarms(labels, flags)
     if labels.any() and not labels.all():
         found["vus_pr"] = metrics.vus_pr(labels, scores, window)
         found["auc_pr"] = metrics.auc_pr(labels, scores)

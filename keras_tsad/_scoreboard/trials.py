@@ -18,13 +18,14 @@ import keras
 import numpy as np
 
 from keras_tsad import _constants, datasets, models
-from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.norms import Levels
 from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
+from keras_tsad._alarming.sensor_limits import SensorLimits
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._files import atomic_path
 from keras_tsad._pool import Pool, classes_in
+from keras_tsad._reporting.findings import Findings
 from keras_tsad._runtime import inference
 from keras_tsad._version import __version__
 from keras_tsad._warnings import silenced
@@ -34,10 +35,11 @@ _POOL = Pool()
 _HINDSIGHT = "hindsight_"
 _SIGNALS = (
     *("scores", "present", "contributions", "sensor_scores", "sharpness", "departures"),
-    *("negligible", "outside", "rested", "missing", "beyond_limits"),
+    *("negligible", "rested", "missing", "beyond_limits"),
+    *("breached", "drifted", "offsets", "preceding"),
 )
 # It is part of each entry's name, so that entries of another form are not read.
-_CACHE_FORMAT = 3
+_CACHE_FORMAT = 4
 
 
 def _value(node: ast.expr, **defaults: Any) -> Any:
@@ -89,8 +91,13 @@ def _flags_under(
     signals = dataclasses.replace(Signals.blank(*kept["contributions"].shape), **kept)
     threshold, context, has_band, *levels = result["judge"]
     changed = AlarmRules(**{**json.loads(str(result["rules"])), **rules})
-    policy = AlarmPolicy(threshold, changed, Levels(*levels), int(context), has_band=has_band > 0)
-    return raise_alarms(AlarmState(), signals, range(len(signals.scores)), policy, bool(prefix))[1]
+    limits = SensorLimits.from_table(result["limits"])
+    policy = AlarmPolicy(
+        threshold, changed, Levels(*levels), int(context), limits, has_band=has_band > 0
+    )
+    return raise_alarms(AlarmState(), signals, range(len(signals.scores)), policy, bool(prefix))[
+        1
+    ].flags
 
 
 @dataclass(frozen=True)
@@ -150,6 +157,7 @@ class Trial:
                     fitted.has_distribution,
                     *fitted.norms.levels,
                 ],
+                "limits": np.vstack(fitted.norms.limits),
                 "rules": json.dumps(vars(fitted.rules)),
                 **_kept(causal, ""),
             }

@@ -12,7 +12,8 @@ import numpy as np
 from keras_tsad._config.layout import Layout, Recipe, View
 from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Engine, GraphInputs, Mode, Outputs
-from keras_tsad._training.calibration import NormWeights, ThresholdRule
+from keras_tsad._training.calibration import ThresholdRule
+from keras_tsad._training.norm_weights import NormWeights
 from keras_tsad._training.sampling import Sampler
 from keras_tsad._transforms.base import Frame, Series
 from keras_tsad.layers import Scaler

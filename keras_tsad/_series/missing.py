@@ -36,12 +36,12 @@ def all_missing_error(argument: str) -> ValueError:
     return ValueError(f"`{argument}` is all NaN. Pass rows that hold sensor values.")
 
 
-def longest_absences(missing: np.ndarray) -> np.ndarray:
-    """The most NaN in a row of each sensor."""
+def usual_absences(missing: np.ndarray) -> np.ndarray:
+    """The most NaN in a row that each sensor has had three times. Fewer may be outages."""
     longest = np.zeros(missing.shape[1])
     for sensor in np.flatnonzero(missing.any(axis=0)):
         read = np.flatnonzero(~missing[:, sensor])
-        longest[sensor] = np.diff(read, prepend=-1, append=len(missing)).max() - 1
+        longest[sensor] = np.sort(np.diff(read, prepend=-1, append=len(missing)))[-3:][0] - 1
     return longest
 
 

@@ -19,7 +19,7 @@ from keras_tsad._series.missing import (
     all_missing_error,
     cadence_of,
     fill_forward,
-    longest_absences,
+    usual_absences,
     warn_of_filling,
 )
 from keras_tsad._series.runs import Names, Run, as_array, as_runs, is_windows
@@ -44,7 +44,7 @@ class Rows:
         columns: The sensors' names, if they have any.
         windows: Whether the runs are ready-made windows, not series.
         cadence: For each sensor, the NaN that usually lie between its readings.
-        absences: For each sensor, the most NaN that came in a row.
+        absences: For each sensor, the most NaN that often came in a row.
         times: Their `Times.seconds`, if every run has stamps.
         timing: How those are spaced.
         gridded: Whether this is the result of `on_grid`.
@@ -281,7 +281,7 @@ def gather_rows(
     if extra and np.isnan(values[given:]).all():
         raise all_missing_error("validation_data")
     missing = np.isnan(values)
-    cadence, absences = cadence_of(missing), longest_absences(missing)
+    cadence, absences = cadence_of(missing), usual_absences(missing)
     if missing.any():
         first = values[np.argmax(~missing, axis=0), np.arange(sensors)]
         # Measured from one of its values, a constant sensor's mean is exactly that constant.

@@ -6,9 +6,9 @@ import numpy as np
 
 from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import SensorSizes
+from keras_tsad._series.trends import blocks_of, slope_of
 from keras_tsad._time.sampling import Timing
 from keras_tsad._transforms.base import Frame, Inverse, Series, Transform
-from keras_tsad._transforms.trend import blocks_of, slope_of
 from keras_tsad.layers._common import Tensor, add_state, to_numpy
 from keras_tsad.layers._host import ops
 

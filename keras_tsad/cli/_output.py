@@ -93,8 +93,13 @@ def write_table(table: pd.DataFrame, path: str) -> None:
 
 
 def print_scoreboard(table: pd.DataFrame) -> None:
-    shares = ["top_hit", "events_caught", "fault_rows", "above_1%"]
-    formats = {**dict.fromkeys(shares, "{:.0%}"), "normal_rows": "{:.2%}", "seconds": "{:.1f}"}
+    shares = ["top_hit", "events_caught", "fault_rows"]
+    formats = {
+        **dict.fromkeys(shares, "{:.0%}"),
+        "normal_rows": "{:.2%}",
+        "seconds": "{:.1f}",
+        "false_alarms": "{:.1f}",
+    }
     formatters = {name: style.format for name, style in formats.items()}
     table = table.rename(index=printable)
     print(table.to_string(formatters=formatters, float_format="{:.3f}".format, na_rep="-"))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from keras_tsad.metrics._inputs import labels_and_flags, labels_and_scores, stretches
+from keras_tsad.metrics._inputs import binary, labels_and_flags, labels_and_scores, stretches
 from keras_tsad.metrics._pointwise import f_beta, harmonic, precision
 
 _EXISTENCE_WEIGHT = 0.2
@@ -46,6 +46,25 @@ def event_recall(labels: ArrayLike, flags: ArrayLike) -> float:
 def event_f1(labels: ArrayLike, flags: ArrayLike) -> float:
     """The harmonic mean of `event_recall` and row-wise precision."""
     return float(harmonic(precision(labels, flags), event_recall(labels, flags)))
+
+
+def false_alarms(
+    labels: ArrayLike, flags: ArrayLike, near: int = 100, merge_gap: int = 10
+) -> float:
+    """The alarms in 10,000 rows that begin more than `near` rows from any true event.
+
+    A long alarm counts once, as it pages once. Flags at most `merge_gap` rows apart are one alarm.
+
+    >>> false_alarms([0] * 5000, [0] * 1000 + [1] * 4000)
+    2.0
+    """
+    truth, flagged = binary("labels", labels), binary("flags", flags)
+    if len(truth) != len(flagged):
+        raise ValueError(f"`labels` has {len(truth)} rows, but `flags` has {len(flagged)}.")
+    starts, stops = stretches(flagged)
+    onsets = starts[starts - np.append(-np.inf, stops)[:-1] > merge_gap]
+    around = np.maximum(onsets - near, 0), np.minimum(onsets + near + 1, len(truth))
+    return float(np.sum(_count_within(truth, *around) == 0) * 10_000 / len(truth))
 
 
 def _range_recall(wanted: np.ndarray, found: np.ndarray, existence_weight: float) -> float:

@@ -129,7 +129,7 @@ class AutoDetector(Detector):
 
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
         assert isinstance(self.internals, AutoPreset)
-        return {"loss": self.internals.learner().loss(scaled)}
+        return {"loss": self.pipelines[0].distribution.loss(scaled)}
 
     def _notes(self) -> Sequence[str]:
         return self.internals.layout.notes if self.built else ["Call `fit` to choose the parts."]

@@ -14,14 +14,16 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
-from keras_tsad._alarming.findings import Findings
 from keras_tsad._files import PathLike, atomic_path
+from keras_tsad._reporting.findings import Findings
 from keras_tsad._time.stamps import stamps_of
 from keras_tsad.metrics._inputs import binary, stretches
 
 # Fewer than the pixels across, so that no bin is dropped when the image is drawn.
 _BINS = 700
 _SIGNALS = 6
+# The axis of the scores starts between these shares of the threshold.
+_LOWEST_SHOWN = np.array([1e-3, 0.5])
 _HEAT_ROWS = 24
 _ALARM = "#d55e00"
 _TRUTH = "#009e73"
@@ -84,10 +86,13 @@ def _by_blame(report: Findings) -> np.ndarray:
 def _draw_score(axes: Axes, report: Findings, timeline: _Timeline) -> None:
     positive = report.scores > 0
     timeline.draw(axes, np.where(positive, report.scores, np.nan))
-    timeline.draw(axes, report.limits, _ALARM)
+    bottom = 0.0
     if positive.any() and report.threshold > 0:
         axes.set_yscale("log")
-        axes.set_ylim(bottom=max(axes.get_ylim()[0], report.threshold / 1e3))
+        bottom = np.clip(report.scores[positive].min(), *report.threshold * _LOWEST_SHOWN)
+        axes.set_ylim(bottom / 2, 2 * max(report.scores.max(), report.limits.max()))
+    # A limit of 0 has no place on that scale, so it runs below the scores.
+    timeline.draw(axes, np.maximum(report.limits, bottom * 0.6), _ALARM)
     axes.set_ylabel("score", rotation=0, ha="right", va="center")
 
 

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.findings import Findings
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._constants import tunable
+from keras_tsad._reporting.findings import Findings
 
 COLUMNS = ["event", "sensor", "share", "kind", "observed", "expected", "duration", "beyond_band"]
 
@@ -53,10 +53,16 @@ def _diagnose(
     deviations = signals.deviations[rows, sensor] * ~np.isnan(observed)
     if signals.normal is None:
         # Without an expectation, only leaving the normal range has a direction.
-        deviations = np.nan_to_num(observed - np.clip(observed, low, high)) * (high > low)
+        outside = (
+            observed - np.clip(observed, low, high) if high > low else signals.offsets[rows, sensor]
+        )
+        deviations = np.nan_to_num(outside)
     # Relative to the largest, so that no square overflows.
     deviations = deviations / (np.abs(deviations).max() or 1)
-    weights = signals.contributions[rows, sensor] + 1e-20
+    # What is expected may follow a fault, so that the recovery would look like its opposite.
+    weights = (signals.contributions[rows, sensor] + 1e-20) * (
+        signals.offsets[rows, sensor] ** 2 + 1e-9
+    )
     energy = weights * deviations * np.abs(deviations)
     if abs(energy.sum()) <= Constants.one_sided * np.abs(energy).sum():
         return "pattern", int(np.argmax(np.abs(deviations) if deviations.any() else weights))
@@ -100,8 +106,9 @@ def explain(found: Findings) -> pd.DataFrame:
         rows, duration = event.rows, event.duration(found.step)
         for sensor, share in event.causes.items() if len(rows) else ():
             observed = column(sensor)[rows]
-            finding = _finding(found, sensor, rows, observed)
-            beyond = _beyond_band(found.signals, sensor, rows, observed, finding[1] - finding[2])
+            kind, reading, expected = _finding(found, sensor, rows, observed)
+            beyond = _beyond_band(found.signals, sensor, rows, observed, reading - expected)
+            finding = "drift" if event.drift else kind, reading, expected
             lines.append((number, found.names[sensor], share, *finding, duration, beyond))
     return pd.DataFrame(lines, columns=COLUMNS)
 

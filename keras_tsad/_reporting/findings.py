@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,6 @@ import pandas as pd
 
 from keras_tsad._alarming.events import Event
 from keras_tsad._alarming.policy import AlarmPolicy
-from keras_tsad._alarming.rules import AlarmState, limits_in_force
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._series.overview import constant_columns, overview
 from keras_tsad._series.runs import Run
@@ -28,18 +27,19 @@ class Findings:
     """For a run, or for the newest rows of a stream.
 
     Attributes:
+        flags, limits, events: See `Alarms`.
         ranges, timing: Those of the training rows.
         lively: Whether each sensor moved on nearly all of those.
         unwatched: The inputs and the muted sensors, which are never blamed.
         first_row: The number of the first row, for a run that has no index.
         previous: The label and the time of the row before the first, in a stream.
-        earlier_alarms: What the rules remembered before these rows, in a stream.
         has_model: False for a scan, which leaves no model that could be steered.
     """
 
     run: Run
     signals: Signals
     flags: np.ndarray
+    limits: np.ndarray
     events: list[Event]
     policy: AlarmPolicy
     ranges: np.ndarray
@@ -49,7 +49,6 @@ class Findings:
     hindsight: bool = False
     first_row: int = 0
     previous: tuple[Hashable, Times] | None = None
-    earlier_alarms: AlarmState = field(default_factory=AlarmState)
     has_model: bool = True
 
     def ranked(self) -> Findings:
@@ -67,10 +66,6 @@ class Findings:
     @property
     def threshold(self) -> float:
         return self.policy.threshold
-
-    @cached_property
-    def limits(self) -> np.ndarray:
-        return limits_in_force(self.earlier_alarms, self.signals, self.policy, self.hindsight)
 
     @property
     def is_blank(self) -> bool:

@@ -1,0 +1,26 @@
+"""Counting rows along the first axis, in a way that later rows can continue."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def latest(marks: np.ndarray, before: np.ndarray | int) -> np.ndarray:
+    """For each row, the last marked one up to it; `before` if there is none yet."""
+    return np.maximum.accumulate(np.where(marks, np.arange(len(marks))[:, None], before), axis=0)
+
+
+def rows_since(marks: np.ndarray, before: np.ndarray | int) -> np.ndarray:
+    """The rows since the last mark. The count stood at `before` in the row before the first."""
+    return np.arange(len(marks))[:, None] - latest(marks, -1 - before)
+
+
+def tally(counted: np.ndarray, resets: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """The `counted` rows since the last reset. Other rows leave the count as it is."""
+    totals = before + np.cumsum(counted, axis=0)
+    return totals - np.maximum.accumulate(np.where(resets, totals, 0), axis=0)
+
+
+def latched(on: np.ndarray, off: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """A switch that stays as it was last set. In a row that has both, `off` wins."""
+    return latest(on, np.where(before, -1, -3)) > latest(off, -2)

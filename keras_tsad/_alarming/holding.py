@@ -1,0 +1,197 @@
+"""Keeping an alarm on until its sensor has recovered, though the scores have got used to it.
+
+This goes by `Signals.offsets`, which are 1 at the distance that makes a step large.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from keras_tsad._alarming.delays import rows_since
+from keras_tsad._alarming.sensor_limits import SensorLimits
+from keras_tsad._constants import tunable
+from keras_tsad._series.missing import fill_forward
+
+# The unflagged rows that show a sensor's level before an alarm. Saved streams hold as many,
+EARLIER_ROWS = 96
+# and as many of the rows whose median is its level now.
+LEVEL_ROWS = 15
+# The rows that are searched at once for a recovery.
+_SEARCHED_ROWS = 4096
+
+
+@tunable
+class Constants:
+    # A step is large if it is this share of its sensor's range,
+    large_share: float = 0.75
+    # or if it changes an amount by this factor. Healthy traffic often shifts by a third.
+    large_factor: float = 1.6
+    # Below this share of its range, an amount is too small to have a ratio.
+    least_amount: float = 0.05
+    # A step that ends nearer to the course than this is none to hold.
+    least_offset: float = 0.5
+    # After a hold, a relapse needs no new alarm for as many rows again, up to this many.
+    wary_rows: int = 500
+    # It has this share of the step before it.
+    relapse_share: float = 0.5
+    # A step is at least this many interquartile ranges of the earlier rows, or it is their way.
+    step_spreads: float = 3
+    # A calm sensor has crept if those rows are this many such ranges off already.
+    creep_spreads: float = 0.6
+    # While it is held, a step counts as at least this large, so that one which fades does end.
+    least_step: float = 1.5
+    # A sensor has recovered once no more than this share of its step is left,
+    recovered_share: float = 1 / 3
+    # for this many rows in a row.
+    recovered_rows: int = 8
+    # Until then, a row is flagged if this share is left, since noise dips towards the origin.
+    flagged_share: float = 1 / 6
+
+
+def offsets_of(
+    levels: np.ndarray, course: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """The distance from the course, or for an amount the ratio to it if that says more."""
+    distances = (levels - course) / (Constants.large_share * (high - low))
+    least = Constants.least_amount * (high - low)
+    ratios = np.divide(
+        levels, course, out=np.ones(levels.shape), where=(course > least) & (low > -least)
+    )
+    ratios = np.log(np.maximum(ratios, Constants.least_amount)) / np.log(Constants.large_factor)
+    return np.where(np.abs(ratios) > np.abs(distances), ratios, distances)
+
+
+def recent_levels(offsets: np.ndarray) -> np.ndarray:
+    """The median of one sensor's last rows."""
+    from scipy.ndimage import median_filter
+
+    return median_filter(offsets, LEVEL_ROWS, origin=LEVEL_ROWS // 2)
+
+
+def has_leapt(levels: np.ndarray) -> np.ndarray:
+    """Whether those have just made a large step."""
+    return np.abs(levels - levels[np.maximum(np.arange(len(levels)) - 2 * LEVEL_ROWS, 0)]) > 1
+
+
+@dataclass
+class Hold:
+    """One sensor's.
+
+    Attributes:
+        origin: Where it was before its alarm.
+        side, step: Which way it went, and how far.
+        rows: For how many it has been held; 0 once it has recovered.
+        crept: Whether it got there slowly.
+        back: For how many rows it has been back.
+        wary: For how many more rows a relapse is looked for.
+    """
+
+    sensor: int
+    origin: float = 0
+    side: int = 0
+    step: float = 0
+    rows: int = 0
+    crept: bool = False
+    back: int = 0
+    wary: int = 0
+
+    def latch(
+        self, earlier: np.ndarray, offsets: np.ndarray, levels: np.ndarray, calm: bool
+    ) -> int:
+        """Look for a step or a creep in some suspect rows. Returns how many come before it."""
+        low, middle, high = np.quantile(earlier, [0.25, 0.5, 0.75])
+        noise = Constants.step_spreads * (high - low)
+        # A step that leaves a sensor nearer to its course is a recovery, unless it had been near.
+        astray = np.abs(levels) > (abs(middle) if abs(middle) > 1 else Constants.least_offset)
+        steps, least = np.abs(levels - middle), max(noise, 1)
+        if self.wary:
+            steps, least = (
+                (levels - middle) * self.side,
+                max(least, Constants.relapse_share * self.step),
+            )
+        crept = (np.abs(offsets - middle) < noise) & (low < middle < high)
+        crept &= calm and not self.wary and abs(middle) > Constants.creep_spreads * (high - low)
+        at = int(np.argmax(np.append(crept | (astray & (steps > least)), True)))
+        if at < len(levels):
+            self.crept, self.rows, self.back = bool(crept[at]), 1, 0
+            self.origin, level = (0, middle) if self.crept else (middle, levels[at])
+            self.side, self.step = int(np.sign(level - self.origin)), abs(level - self.origin)
+        self.wary = max(self.wary - at, 0)
+        return at
+
+    def follow(self, offsets: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Which of these rows are in alarm, up to the one at which the sensor has recovered."""
+        # The size of a step is its mean so far, which a brief excursion on top hardly changes.
+        counts = self.rows + np.arange(1, len(levels) + 1)
+        reached = np.maximum(self.side * (levels - self.origin), Constants.least_step)
+        if self.crept:
+            reached[:] = self.step
+        steps = (self.step * self.rows + np.cumsum(reached)) / counts
+        left = self.side * (offsets - self.origin)
+        away = left > Constants.recovered_share * steps
+        back = rows_since(away[:, None], self.back)[:, 0]
+        back = back[: 1 + np.argmax(np.append(back >= Constants.recovered_rows, True))]
+        self.step, self.rows, self.back = (x[len(back) - 1] for x in (steps, counts, back))
+        if self.back >= Constants.recovered_rows:
+            self.rows = 0
+        if self.crept:
+            return np.ones(len(back), bool)
+        self.wary = min(self.wary + len(back), Constants.wary_rows)
+        return (left > Constants.flagged_share * steps)[: len(back)]
+
+
+@dataclass(frozen=True)
+class Holding:
+    """What is remembered of the sensors.
+
+    Attributes:
+        earlier, last: `(rows, sensors)`: the offsets of the last unflagged rows, and the last rows.
+    """
+
+    earlier: np.ndarray
+    last: np.ndarray
+    holds: tuple[Hold, ...] = ()
+
+    @classmethod
+    def at(cls, offsets: np.ndarray) -> Holding:
+        """Of sensors that have long been at these offsets."""
+        earlier = np.tile(offsets.astype(float), (EARLIER_ROWS, 1))
+        return cls(earlier, earlier[: 3 * LEVEL_ROWS])
+
+
+def hold(
+    state: Holding, offsets: np.ndarray, flags: np.ndarray, limits: SensorLimits
+) -> tuple[Holding, np.ndarray, np.ndarray]:
+    """Which of the `(rows, sensors)` are held after a step, and which after a slow creep.
+
+    At an offset that is NaN, a sensor stays where it was.
+    """
+    known, rows = np.vstack([state.last, offsets]), len(offsets)
+    fill_forward(known, known[0])
+    moved = np.flatnonzero(flags.any(axis=0) | (np.ptp(known, axis=0) > 1)).tolist()
+    holds = {sensor: Hold(sensor) for sensor in moved} | {x.sensor: replace(x) for x in state.holds}
+    learned = np.vstack([state.earlier, known[-rows:]])[-EARLIER_ROWS:].copy()
+    stepped, crept = np.zeros((2, *flags.shape), bool)
+    for sensor, held in holds.items():
+        earlier, levels = state.earlier[:, sensor], recent_levels(known[:, sensor])
+        suspect = flags[:, sensor] | (has_leapt(levels)[-rows:] & limits.smooth[sensor])
+        changes = np.append(np.flatnonzero(np.diff(suspect)) + 1, rows)
+        at, own, levels = 0, known[-rows:, sensor], levels[-rows:]
+        while at < rows:
+            alike = slice(at, changes[np.searchsorted(changes, at, "right")])
+            if held.rows:
+                on = held.follow(own[at:][:_SEARCHED_ROWS], levels[at:][:_SEARCHED_ROWS])
+                (crept if held.crept else stepped)[at : at + len(on), sensor] = on
+                at += len(on)
+            elif held.wary or suspect[at]:
+                ahead = slice(at, at + held.wary) if held.wary else alike
+                at += held.latch(
+                    earlier, offsets[ahead, sensor], levels[ahead], limits.calm[sensor]
+                )
+            else:
+                at, earlier = alike.stop, np.append(earlier, own[alike])[-EARLIER_ROWS:]
+        learned[:, sensor] = earlier
+    kept = tuple(x for x in holds.values() if x.rows or x.wary)
+    return Holding(learned, known[-len(state.last) :].copy(), kept), stepped, crept
