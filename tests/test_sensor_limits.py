@@ -156,7 +156,7 @@ def test_a_drift_is_one_open_event_that_hides_no_later_fault():
     drift = report.explain().query("kind == 'drift'")
     assert drift["sensor"].tolist() == ["a"]
     event = report.events.loc[drift["event"].iloc[0]]
-    assert event["end"] == rows.index[7999] and report.flags[event["start"]]
+    assert rows.index[7999] <= event["end"] < rows.index[8064] and report.flags[event["start"]]
     assert not report.flags[6000:7000].any() and report.flags[7001:7020].all()
     assert "b" in [own[0] for own in report.events["sensors"]]
     # A later call has not seen it creep, and says the same.

@@ -125,7 +125,9 @@ def flag_columns(
         if hindsight:
             silent = silent | over
         else:
-            traces, rising = release.rising_again(traces, over, scores, policy.threshold)
+            # In a warm-up, the trace itself rises as longer views take the fault in.
+            fading = over & ~signals.warming[:, None]
+            traces, rising = release.rising_again(traces, fading, scores, policy.threshold)
             silent = silent | (over & ~rising)
         state = replace(
             state,

@@ -107,4 +107,4 @@ def rising_again(
             lowest[start:stop, column] = np.minimum.accumulate(
                 scores[start:stop, column].clip(max=before)
             )
-    return lowest[-1], scores > lowest + Constants.new_rise * threshold
+    return lowest[-1], over & (scores > lowest + Constants.new_rise * threshold)

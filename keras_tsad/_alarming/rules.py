@@ -19,7 +19,7 @@ from keras_tsad._alarming.faults import Faults, FaultTracker, Part
 from keras_tsad._alarming.holding import Holding, hold
 from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._alarming.spillover import Spillover
+from keras_tsad._alarming.spillover import Spillover, is_strong
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class AlarmState:
     Attributes:
         rows: Their number.
         on: Whether the last was flagged.
-        lasted: For how many rows each sensor has been past its limits, or held.
+        lasted: For how many rows each sensor has been at fault.
     """
 
     rows: int = 0
@@ -86,11 +86,15 @@ def _by_limits(
     # A calm sensor was on its course, whatever the noise of its last reading.
     holding = state.holding or Holding.at(np.where(limits.calm, 0, signals.preceding[0]))
     offsets = np.where(signals.missing | (signals.rested > 0), np.nan, signals.offsets)
-    suspect = (breached | (signals.sensor_scores > policy.threshold)) & ~signals.drifted
+    high = signals.sensor_scores > policy.threshold
+    suspect = (breached | high) & ~signals.drifted
     holding, stepped, crept = hold(holding, offsets, suspect | np.isnan(offsets), limits)
     drifts = signals.drifted | crept
     faults = (breached & ~drifts) | stepped
-    lasted = rows_since(~(faults | drifts), state.lasted)
+    # A cycle may take a shifted sensor past its limits every day, which is still the same change.
+    lasted = rows_since(
+        ~(faults | drifts | (high & is_strong(signals.sensor_scores))), state.lasted
+    )
     due = (rules.min_duration <= lasted) & (lasted <= (rules.accept_after or np.inf))
     found = _ByLimits(faults & due, drifts & due, breached | crept, crept)
     return replace(state, holding=holding, lasted=lasted[-1]), found
