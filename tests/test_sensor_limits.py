@@ -282,3 +282,23 @@ def test_the_limit_is_the_threshold_on_calm_rows_and_0_where_a_sensor_holds_the_
 def test_a_sensor_that_rests_at_its_lowest_level_has_not_collapsed(name):
     pulses = np.random.default_rng(0).random((4000, 10)) < 0.05
     assert not deaf(fit_plain(name, 1.0 * pulses[:3000]))(1.0 * pulses[3000:]).flags.any()
+
+
+def test_an_ensemble_keeps_to_the_direction_and_the_inputs_of_its_members():
+    rng = np.random.default_rng(0)
+    load = np.repeat(rng.uniform(40, 60, 150), 20)
+    load[2300:2600] = rng.normal(100, 0.1, 300)
+    x = minutes(
+        3000, load=load, heat=load / 2 + rng.normal(0, 0.2, 3000), fan=rng.normal(10, 1, 3000)
+    )
+
+    def detector(**options):
+        model = tsad.models.Ensemble([tsad.models.AutoDetector(network=False, **options)], seed=0)
+        model.fit(x[:2000], verbose=0)
+        return deaf(model)
+
+    assert detector()(x[2000:]).flags[310:600].all()
+    assert not detector(inputs=["load"])(x[2000:]).flags.any()
+    detect = detector(direction="down")
+    assert not detect(x[2000:]).flags.any()
+    assert detect(shifted(x[2000:], "fan", 700, 800, -50)).flags[705:800].all()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ from keras_tsad._pipeline.hold_out import HoldOut
 from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._pipeline.planning import check_room
 from keras_tsad._pipeline.preset import Adapted, Preset
-from keras_tsad._runtime.fitted import SensorSizes
+from keras_tsad._runtime.fitted import Fitted, SensorSizes
 from keras_tsad._scorers.member import MemberScorer
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.epochs import FitOptions
@@ -82,6 +83,24 @@ class EnsemblePreset(Preset):
     def sizes(self) -> SensorSizes:
         spreads, rises = zip(*(member.sizes() for member in self.members), strict=True)
         return SensorSizes(np.min(spreads, axis=0), np.max(np.abs(rises), axis=0))
+
+    def as_trained(self) -> Fitted:
+        """Each sensor's limits keep to the `direction` and the `inputs` that all members have."""
+        fitted, members = super().as_trained(), [member.as_trained() for member in self.members]
+        signs = np.array([np.broadcast_to(member.signs, self.sensors) for member in members])
+        inputs = tuple(at for at in members[0].inputs if all(at in x.inputs for x in members))
+        limits = fitted.norms.limits
+        if inputs:
+            # It does not know where they take the other sensors.
+            limits = limits._replace(
+                margin=np.full(self.sensors, np.inf), smooth=np.zeros(self.sensors, bool)
+            )
+        return replace(
+            fitted,
+            norms=replace(fitted.norms, limits=limits),
+            signs=np.where(np.all(signs == signs[0], axis=0), signs[0], 0),
+            inputs=inputs,
+        )
 
     def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
         model, members = self.model, self.members
