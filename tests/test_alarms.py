@@ -142,7 +142,7 @@ def test_follow_and_release_do_not_depend_on_how_the_rows_are_cut(seed, piece):
         state, new, _ = alarms(state, scores[own], range(start, 700), rules, present[own], levels)
         flags += new.tolist()
     assert flags == whole.tolist()
-    assert 0 < whole.sum() < 0.75 * np.sum(scores > 2)
+    assert 0 < whole.sum() < np.sum(scores > 2)
 
 
 @pytest.mark.parametrize("calm", [False, True])

@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import keras_tsad as tsad
-from tests.support import assert_same, fit_plain, flagged, minutes, shifted, small
+from tests.support import assert_same, fit_plain, flagged, minutes, shifted, small, waves
 
 pytestmark = pytest.mark.filterwarnings("ignore:Filled", "ignore:The training rows seem")
 
@@ -212,3 +212,13 @@ def test_an_accepted_rate_of_rare_events_is_quiet_and_a_higher_one_is_not(rng):
     model.accept(x[2500:3000], sensors=["errors"])
     test = shifted(x[3000:], "errors", 900, 930, 15)
     assert flagged(model, test, 0, 900) <= 9 and flagged(model, test, 900, 930) >= 25
+
+
+def test_a_faint_fault_after_a_spike_is_flagged_and_the_echo_of_a_gross_one_is_not(rng):
+    x = minutes(5000, a=rng.normal(size=5000))
+    model = fit_plain("Mahalanobis", x[:4000], false_alarm_rate=1e-3)
+    spiked = shifted(x[4000:], "a", 400, 401, 10)
+    assert flagged(model, spiked, 403, 445) == 0
+    assert flagged(model, shifted(spiked, "a", 425, 530, 2.5), 430, 445) >= 10
+    rows = shifted(waves(600, seed=1, start="2025-02-01"), "b", 360, 370, 30)
+    assert len(auto(waves()).detect(rows).events) == 1

@@ -17,6 +17,8 @@ class Constants:
     recent_blocks: int = 24
     # and on the one of this rank from the lowest, so that one high block does not raise it.
     recent_rank: int = 22
+    # In a scan, scores rise well before their fault, which must not raise its own limit.
+    scanning_rank: int = 14
     # Scores must have risen by this much before a threshold for a given rate is raised.
     tolerance: float = 1.25
     # However gradually deviations rise, the limit stops at this many times those of the threshold.
@@ -45,10 +47,11 @@ def follow(
     recent = np.full((Constants.recent_blocks, columns), levels.usual)
     recent[len(recent) - len(state.recent) :] = state.recent
     margin = min(levels.margin, threshold / levels.usual / Constants.tolerance)
+    rank = Constants.scanning_rank if policy.whole_events else Constants.recent_rank
     highest = threshold * Constants.most_rise**levels.power
 
     def limit() -> np.ndarray:
-        return np.clip(margin * np.sort(recent, axis=0)[Constants.recent_rank], threshold, highest)
+        return np.clip(margin * np.sort(recent, axis=0)[rank], threshold, highest)
 
     limits, blocks = [limit()], scores[:whole].reshape(-1, BLOCK, columns)
     for peak, level in zip(blocks.max(axis=1), block_levels(blocks), strict=True):

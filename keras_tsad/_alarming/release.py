@@ -20,6 +20,8 @@ class Constants:
     gross: float = 10
     # Over the trace of a fault, a score shows another once it rises by this share of the threshold.
     new_rise: float = 0.75
+    # It must also rise by this factor, since a high trace is noisy.
+    new_factor: float = 1.5
     # A fault has lasted if, of this many rows,
     lasting_rows: int = 64
     # this share were raised.
@@ -74,9 +76,7 @@ def over(
     from scipy.ndimage import grey_closing, maximum_filter1d
 
     found, rows = np.zeros(scores.shape, bool), slice(-len(scores), None)
-    # Where no score is high, there is nothing to end.
-    high = scores.max(axis=0) > policy.threshold * (1 - policy.rules.hysteresis)
-    for column in np.flatnonzero(high):
+    for column in np.flatnonzero(sharpness.max(axis=0) > 1):
         own = sharpness[:, column]
         if hindsight:
             peak = maximum_filter1d(own, 2 * policy.context - 1, mode="constant")
@@ -107,4 +107,6 @@ def rising_again(
             lowest[start:stop, column] = np.minimum.accumulate(
                 scores[start:stop, column].clip(max=before)
             )
-    return lowest[-1], over & (scores > lowest + Constants.new_rise * threshold)
+    return lowest[-1], over & (
+        scores > Constants.new_factor * lowest + Constants.new_rise * threshold
+    )
