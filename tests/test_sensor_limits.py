@@ -159,9 +159,10 @@ def test_a_drift_is_one_open_event_that_hides_no_later_fault():
     assert rows.index[7999] <= event["end"] < rows.index[8064] and report.flags[event["start"]]
     assert not report.flags[6000:7000].any() and report.flags[7001:7020].all()
     assert "b" in [own[0] for own in report.events["sensors"]]
-    # A later call has not seen it creep, and says the same.
-    later = model.detect(rows[6000:6900], history=rows[4000:6000])
+    # A later call knows a drift from its history. Without that, the sensor may as well have jumped.
+    later = model.detect(rows[6000:6900], history=rows[:6000])
     assert later.explain()["kind"].tolist() == ["drift"] and not later.flags.any()
+    assert model.detect(rows[6000:6900]).flags[5:].all()
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,8 @@ import numpy as np
 
 from keras_tsad._alarming import limits, release
 from keras_tsad._alarming.delays import latched, rows_since
-from keras_tsad._alarming.following import Following, follow
+from keras_tsad._alarming.following import follow
+from keras_tsad._alarming.norms import BLOCK
 from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._alarming.spillover import is_strong
@@ -31,25 +32,22 @@ class Columns:
         on: Whether the last row was flagged.
         scores: The recent scores that `accept_after` and `fade` look back on.
         present: The recent present evidence, for `release`.
-        following: What `follow` remembers.
+        block, levels: For `follow`: the scores since the last whole block, and blocks' levels.
         sharpness: That of each sensor in the last rows, for `accept_after`.
-        traces: The lowest score since a fault was over; 0 if none is.
     """
 
     streak: np.ndarray
     on: np.ndarray
     scores: np.ndarray
     present: np.ndarray
-    following: Following
+    block: np.ndarray
+    levels: np.ndarray
     sharpness: np.ndarray
-    traces: np.ndarray
 
     @classmethod
     def new(cls, count: int) -> Columns:
         zeros, nothing = np.zeros(count, int), np.empty((0, count))
-        return cls(
-            zeros, zeros > 0, nothing, nothing, Following(nothing, nothing), np.empty(0), zeros
-        )
+        return cls(zeros, zeros > 0, nothing, nothing, nothing, nothing, nothing)
 
 
 class Flagged(NamedTuple):
@@ -75,17 +73,22 @@ def _any(each: np.ndarray, policy: AlarmPolicy) -> np.ndarray:
 
 
 def _followed(
-    state: Columns, scores: np.ndarray, signals: Signals, in_alarm: np.ndarray, policy: AlarmPolicy
+    state: Columns,
+    scores: np.ndarray,
+    signals: Signals,
+    policy: AlarmPolicy,
+    hindsight: bool,
 ) -> tuple[Columns, np.ndarray]:
     """The threshold, as far as `follow` raises it. It does not for a calm sensor, or a check."""
     if not (policy.rules.follow and policy.levels.usual and policy.threshold):
         return state, np.full(scores.shape, policy.threshold)
-    scores = np.where(_any(in_alarm | signals.beyond_limits, policy), _FAULTY, scores)
-    following, limit = follow(state.following, scores, policy)
+    known = np.vstack([state.block, scores])
+    levels, limit = follow(state.levels, known, policy, hindsight)
+    state = replace(state, block=known[len(known) // BLOCK * BLOCK :].copy(), levels=levels)
     # At another step than that of training, no sensor is calm.
     restless = ~policy.limits.calm | (signals.step_ratios != 1)[:, None]
     restless = _any(restless, policy) & ~_any(signals.beyond_limits, policy)
-    return replace(state, following=following), np.where(restless, limit, policy.threshold)
+    return state, np.where(restless, limit[-len(scores) :], policy.threshold)
 
 
 def _excused(signals: Signals, policy: AlarmPolicy) -> np.ndarray:
@@ -117,22 +120,14 @@ def flag_columns(
     """`in_alarm` marks the `(rows, sensors)` that are so whatever their scores."""
     rules, scores = policy.rules, _columns(signals.scores, signals.sensor_scores, policy)
     state = state if len(state.on) == scores.shape[1] else Columns.new(scores.shape[1])
-    state, limit = _followed(state, scores, signals, in_alarm, policy)
+    learned = np.where(_any(in_alarm | signals.beyond_limits, policy), _FAULTY, scores)
+    state, limit = _followed(state, learned, signals, policy, hindsight)
     silent = excused = _excused(signals, policy)
     if rules.release and policy.levels.sharp:
         known = np.vstack([state.present, _sharpness(signals, limit[:, 0], policy)])
-        over, traces = release.over(known, scores, policy, hindsight), state.traces
-        if hindsight:
-            silent = silent | over
-        else:
-            # In a warm-up, the trace itself rises as longer views take the fault in.
-            fading = over & ~signals.warming[:, None]
-            traces, rising = release.rising_again(traces, fading, scores, policy.threshold)
-            silent = silent | (over & ~rising)
+        silent = silent | release.over(known, scores, policy, hindsight)
         state = replace(
-            state,
-            present=known[-max(policy.context, release.Constants.lasting_rows) :].copy(),
-            traces=traces,
+            state, present=known[-max(policy.context, release.Constants.lasting_rows) :].copy()
         )
     if kept := limits.remembered_scores(rules):
         recent = np.concatenate([state.scores, scores])

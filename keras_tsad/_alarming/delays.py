@@ -1,4 +1,4 @@
-"""Counting rows along the first axis, in a way that later rows can continue."""
+"""Counters and filters along the first axis. None looks ahead, so later rows can continue them."""
 
 from __future__ import annotations
 
@@ -24,3 +24,16 @@ def tally(counted: np.ndarray, resets: np.ndarray, before: np.ndarray) -> np.nda
 def latched(on: np.ndarray, off: np.ndarray, before: np.ndarray) -> np.ndarray:
     """A switch that stays as it was last set. In a row that has both, `off` wins."""
     return latest(on, np.where(before, -1, -3)) > latest(off, -2)
+
+
+def trailing_max(values: np.ndarray, rows: int) -> np.ndarray:
+    from scipy.ndimage import maximum_filter1d
+
+    return maximum_filter1d(values, rows, axis=0, mode="constant", origin=(rows - 1) // 2)
+
+
+def trailing_median(values: np.ndarray, rows: int) -> np.ndarray:
+    """Of one column, over an odd number of rows."""
+    from scipy.ndimage import median_filter
+
+    return median_filter(values, rows, mode="nearest", origin=rows // 2)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from keras_tsad._alarming.delays import rows_since
+from keras_tsad._alarming.delays import rows_since, trailing_median
 from keras_tsad._alarming.sensor_limits import SensorLimits
 from keras_tsad._constants import tunable
 from keras_tsad._series.missing import fill_forward
@@ -63,15 +63,8 @@ def offsets_of(
     return np.where(np.abs(ratios) > np.abs(distances), ratios, distances)
 
 
-def recent_levels(offsets: np.ndarray) -> np.ndarray:
-    """The median of one sensor's last rows."""
-    from scipy.ndimage import median_filter
-
-    return median_filter(offsets, LEVEL_ROWS, origin=LEVEL_ROWS // 2)
-
-
 def has_leapt(levels: np.ndarray) -> np.ndarray:
-    """Whether those have just made a large step."""
+    """Whether one sensor's running medians have just made a large step."""
     return np.abs(levels - levels[np.maximum(np.arange(len(levels)) - 2 * LEVEL_ROWS, 0)]) > 1
 
 
@@ -175,7 +168,7 @@ def hold(
     learned = np.vstack([state.earlier, known[-rows:]])[-EARLIER_ROWS:].copy()
     stepped, crept = np.zeros((2, *flags.shape), bool)
     for sensor, held in holds.items():
-        earlier, levels = state.earlier[:, sensor], recent_levels(known[:, sensor])
+        earlier, levels = state.earlier[:, sensor], trailing_median(known[:, sensor], LEVEL_ROWS)
         suspect = flags[:, sensor] | (has_leapt(levels)[-rows:] & limits.smooth[sensor])
         changes = np.append(np.flatnonzero(np.diff(suspect)) + 1, rows)
         at, own, levels = 0, known[-rows:, sensor], levels[-rows:]

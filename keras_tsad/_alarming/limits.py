@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from keras_tsad._alarming.delays import trailing_max
 from keras_tsad._alarming.spillover import is_strong
 from keras_tsad._constants import tunable
 from keras_tsad.thresholds import AlarmRules
@@ -20,12 +21,6 @@ class Constants:
     renewed_ratio: float = 2
     # plus this much sharpness, which is more than a sensor's own cycle can add.
     renewed_margin: float = 2
-
-
-def trailing_max(values: np.ndarray, rows: int) -> np.ndarray:
-    from scipy.ndimage import maximum_filter1d
-
-    return maximum_filter1d(values, rows, axis=0, mode="constant", origin=(rows - 1) // 2)
 
 
 def remembered_scores(rules: AlarmRules) -> int:

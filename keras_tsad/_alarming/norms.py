@@ -24,8 +24,6 @@ class Constants:
     block_quantile: float = 0.9
     # A high but ordinary score is this quantile of the blocks' levels.
     usual_quantile: float = 0.75
-    # The limit keeps this many times above recent ordinary deviations.
-    margin: float = 2
     # Present evidence is sharp if normal rows reach it at no more than this rate,
     sharp_rate: float = 1e-4
     # and it is this many times both their habitual peaks and their median.
@@ -48,11 +46,6 @@ class Levels(NamedTuple):
     calm: float
     sharp: float
     power: float
-
-    @property
-    def margin(self) -> float:
-        """How far above recent ordinary scores the limit keeps."""
-        return float(Constants.margin**self.power)
 
 
 @dataclass(frozen=True)

@@ -30,8 +30,8 @@ class AlarmPolicy:
         dismissed: The events whose like raises no alarm.
         spreads: The range of what is scored of each sensor, in its units; 0 if it has none.
         expects, has_band: Whether the signals have expected values, and a band around them.
-        whole_events: For a scan. A fault then does not raise its own limit, and `release` does not
-            end it wherever its newest rows resemble what the model has learned of it.
+        whole_events: For a scan. `release` then does not end a fault wherever its newest rows
+            resemble what the model has learned of it.
     """
 
     threshold: float

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from keras_tsad._alarming.limits import trailing_max
+from keras_tsad._alarming.delays import trailing_max, trailing_median
 from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._constants import tunable
 from keras_tsad.metrics._inputs import stretches
@@ -18,16 +18,10 @@ class Constants:
     always_counts: float = 1.5
     # A reading this sharp is a gross fault.
     gross: float = 10
-    # Over the trace of a fault, a score shows another once it rises by this share of the threshold.
-    new_rise: float = 0.75
-    # It must also rise by this factor, since a high trace is noisy.
-    new_factor: float = 1.5
-    # A fault has lasted if, of this many rows,
-    lasting_rows: int = 64
-    # this share were raised.
-    lasting_share: float = 0.75
-    # It is then over only below its recent mean divided by this, since noise dips into it.
-    lasting_divisor: float = 3
+    # A faint fault goes on while the median sharpness of this many rows, which no spike moves,
+    lasting_rows: int = 11
+    # is above this.
+    lasting_sharpness: float = 0.4
     # A lull of up to this many rows does not end a fault.
     lull_rows: int = 9
     # Nor does a longer one in a scan, while the score keeps this share of its height on each side.
@@ -39,19 +33,12 @@ def sharpest() -> float:
     return Constants.always_counts / Constants.faded_share
 
 
-def _trailing_mean(values: np.ndarray, rows: int) -> np.ndarray:
-    return np.convolve(values, np.full(rows, 1 / rows))[: len(values)]
-
-
 def _faded(sharpness: np.ndarray, peak: np.ndarray) -> np.ndarray:
-    """Below a share of the fault's height: of its peak, or if it has lasted, of its recent mean."""
-    raised = np.minimum(2 * sharpness, 1)
-    lasting = _trailing_mean(raised, Constants.lasting_rows) > Constants.lasting_share
-    lasting &= _trailing_mean(raised, Constants.lull_rows) > Constants.faded_share
-    recent = _trailing_mean(np.minimum(sharpness, sharpest()), Constants.lasting_rows // 2)
+    """Well below the fault's peak, and below any level that the last rows have kept up."""
+    level = trailing_median(sharpness, Constants.lasting_rows)
+    lasts = (level > Constants.lasting_sharpness) & (sharpness > Constants.faded_share * level)
     needed = np.minimum(Constants.faded_share * peak, Constants.always_counts)
-    needed = np.where(lasting, np.minimum(needed, recent / Constants.lasting_divisor), needed)
-    return (peak > 1) & (sharpness < needed)
+    return (peak > 1) & (sharpness < needed) & ~lasts
 
 
 def _lulls(scores: np.ndarray, over: np.ndarray, threshold: float) -> np.ndarray:
@@ -94,19 +81,3 @@ def over(
             highest &= scores[:, column] > policy.threshold
             found[:, 0] |= ended & highest & (peak[rows] >= Constants.gross)
     return found
-
-
-def rising_again(
-    traces: np.ndarray, over: np.ndarray, scores: np.ndarray, threshold: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The trace of a fault only fades, so a rise is a new one. Also gives the next `traces`."""
-    lowest = np.zeros(scores.shape)
-    for column in np.flatnonzero(over.any(axis=0)):
-        for start, stop in zip(*stretches(over[:, column]), strict=True):
-            before = traces[column] if start == 0 and traces[column] else np.inf
-            lowest[start:stop, column] = np.minimum.accumulate(
-                scores[start:stop, column].clip(max=before)
-            )
-    return lowest[-1], over & (
-        scores > Constants.new_factor * lowest + Constants.new_rise * threshold
-    )

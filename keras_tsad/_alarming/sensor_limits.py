@@ -30,8 +30,6 @@ class Constants:
     deadband: float = 0.5
     # It has crept past the limit if it was near it for this many rows first.
     creeping_rows: int = 200
-    # A season moves a sensor by up to this many margins in one span of the training rows.
-    seasonal_margins: float = 4
     # The event of a drift stays open. But a season that flagged every row would hide the next fault
     # from whoever goes by the flags, so it goes quiet if it has gone less than one margin in this
     # many rows,
@@ -94,17 +92,6 @@ class SensorLimits(NamedTuple):
 def no_counts(sensors: int) -> np.ndarray:
     """What `check` starts from."""
     return np.zeros((7, 2 * sensors), np.int64)
-
-
-def first_counts(excess: np.ndarray, spans: float) -> np.ndarray:
-    """For a first row that comes so many spans of the training rows after those.
-
-    A sensor that is found far out may have crept there unseen, if there was time for that.
-    """
-    counts = no_counts(excess.shape[-1])
-    reach = min(Constants.seasonal_margins * spans, Constants.quiet_margins)
-    counts[0, ((Constants.deadband < excess) & (excess < reach)).ravel()] = Constants.creeping_rows
-    return counts
 
 
 def check(counts: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

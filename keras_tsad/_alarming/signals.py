@@ -25,7 +25,7 @@ class Signals:
         breached: For how many rows each has been past its own limits, where that counts; else 0.
         drifted: Whether each has crept past them instead.
         offsets: Each sensor's distance from its `course`. A step of 1 is large enough to be held.
-        preceding: In the first row, the offsets of the row before, as far as they are known.
+        preceding: That of its reading in the row before.
         missing: Whether each sensor's newest values were filled in.
         warming: Whether the row has less than a whole context before it.
         step_ratios: The step at which the rows come, over that of the training rows.

@@ -193,6 +193,9 @@ class AutoPreset(Preset):
 
     # Using.
 
+    def signs(self) -> np.ndarray:
+        return self._choices.roles.signs(self.layout.columns, self.sensors)
+
     def as_trained(self) -> Fitted:
         fitted, sizes = super().as_trained(), self.sizes()
         # On a logarithmic scale, and in a meter's rate, a trend stays small.
@@ -210,7 +213,6 @@ class AutoPreset(Preset):
             phased=pipeline.phased() if has_distribution else (),
             trends=trends,
             precise_spans=max(np.min(sizes.precise_within / (np.abs(trends) + 1e-30)), 1),
-            signs=self._choices.roles.signs(fitted.columns, self.sensors),
             training_end=self._end.past(fitted.timing),
         )
 

@@ -67,7 +67,8 @@ def _with_limits(saved: Mapping[str, Any]) -> Mapping[str, Any]:
             {**kept, "seen": np.where(fault["sensors"], fault["seen"], NEVER_SEEN).tolist()}
         )
     columns = {**alarm["columns"], "sharpness": alarm.pop("sharpness", [])}
-    columns["traces"] = [0] * len(columns["on"])
+    following = columns.pop("following")
+    columns |= {"block": following["scores"], "levels": following["recent"]}
     alarm |= {"columns": columns, "holding": None, "faults": {**alarm["faults"], "open": faults}}
     return {**saved, "alarm": alarm}
 

@@ -84,23 +84,14 @@ class EnsemblePreset(Preset):
         spreads, rises = zip(*(member.sizes() for member in self.members), strict=True)
         return SensorSizes(np.min(spreads, axis=0), np.max(np.abs(rises), axis=0))
 
+    def signs(self) -> np.ndarray:
+        """Those on which all members agree."""
+        signs = np.array([member.signs() for member in self.members])
+        return np.where(np.all(signs == signs[0], axis=0), signs[0], 0)
+
     def as_trained(self) -> Fitted:
-        """Each sensor's limits keep to the `direction` and the `inputs` that all members have."""
-        fitted, members = super().as_trained(), [member.as_trained() for member in self.members]
-        signs = np.array([np.broadcast_to(member.signs, self.sensors) for member in members])
-        inputs = tuple(at for at in members[0].inputs if all(at in x.inputs for x in members))
-        limits = fitted.norms.limits
-        if inputs:
-            # It does not know where they take the other sensors.
-            limits = limits._replace(
-                margin=np.full(self.sensors, np.inf), smooth=np.zeros(self.sensors, bool)
-            )
-        return replace(
-            fitted,
-            norms=replace(fitted.norms, limits=limits),
-            signs=np.where(np.all(signs == signs[0], axis=0), signs[0], 0),
-            inputs=inputs,
-        )
+        inputs = set.intersection(*(set(member.layout.inputs) for member in self.members))
+        return replace(super().as_trained(), inputs=tuple(sorted(inputs)))
 
     def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
         model, members = self.model, self.members

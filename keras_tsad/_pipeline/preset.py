@@ -215,6 +215,10 @@ class Preset(ABC):
         """What decides whether float32 can hold the rows."""
         return self.model.pipelines[0].sizes(self.sensors, self.layout.timing)
 
+    def signs(self) -> np.ndarray:
+        """Each sensor's `direction`: 1 for up, -1 for down, and 0 for both."""
+        return np.zeros(self.sensors)
+
     # State.
 
     def current_threshold(self) -> float | None:
@@ -250,7 +254,8 @@ class Preset(ABC):
         meters = pipeline.meters() or self.norms.meters()
         norms, sizes = self.norms.read(mean, meters), self.sizes()
         if not norms.limits.margin.any():  # An older file has none.
-            norms = with_limits(norms, mean, sizes, meters, follows=self.expects)
+            follows = any(one.expects for one in (self, *self.members))
+            norms = with_limits(norms, mean, sizes, meters, follows)
         return Fitted(
             engine=self.engine,
             columns=layout.columns,
@@ -271,6 +276,7 @@ class Preset(ABC):
             bounds=layout.bounds,
             holidays_until=layout.holidays_until,
             meters=meters,
+            signs=self.signs(),
             on_missing_time=self.warn_of_missing_time,
         )
 

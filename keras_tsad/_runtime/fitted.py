@@ -140,6 +140,11 @@ class Fitted:
     def centered(self, rows: np.ndarray) -> np.ndarray:
         return (rows - self.mean) / self.gains
 
+    def is_negligible(self, deviations: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """Whether they are smaller than `min_change`."""
+        size, share = (0, 0) if self.min_change is None else self.min_change
+        return np.abs(deviations) < np.maximum(size, share * np.abs(normal))
+
     def matched(self, run: Run) -> Run:
         if self.muted:
             run = ordered_with_muted(run, self.columns, self.sensors, self.muted)

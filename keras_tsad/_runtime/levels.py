@@ -12,13 +12,11 @@ from keras_tsad._alarming.signals import Signals
 from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
-from keras_tsad._runtime.sensors import Block
+from keras_tsad._runtime.sensors import FURTHEST, Block
 from keras_tsad.layers._scaler import move_tolerance
 
 # Without stamps, rows may come this many steps after training: a trend may have gone anywhere.
 _UNKNOWN_STEPS = 1e15
-# Offsets must fit float32.
-_FURTHEST = 1e12
 
 
 @tunable
@@ -27,8 +25,6 @@ class Constants:
     trend_allowance: float = 2
     # A coarser rounding may move a reading by this share of its size. More is a fault.
     most_rounding: float = 0.25
-    # A sensor that is found below this share of its lowest level is in an outage, not a season.
-    lost_share: float = 0.1
 
 
 def _ranges(
@@ -48,17 +44,22 @@ def _ranges(
     return low, high
 
 
-def _overruled(model: Fitted, levels: np.ndarray, course: np.ndarray) -> np.ndarray:
-    """Where the operator has said that a deviation does not matter."""
-    found = (levels - course) * model.signs < 0
-    found[:, model.unwatched] = True
-    if model.min_change is not None:
-        least = np.maximum(model.min_change[0], model.min_change[1] * np.abs(course))
-        found |= np.abs(levels - course) < least
+def _ignored(
+    model: Fitted, levels: np.ndarray, course: np.ndarray, slack: np.ndarray
+) -> np.ndarray:
+    """Where a deviation is within rounding, or the operator has said that it does not matter."""
+    deviations, limits = levels - course, model.norms.limits
+    found = np.abs(deviations) <= slack
+    found |= (deviations * model.signs < 0) | model.is_negligible(deviations, course)
+    found[..., model.unwatched] = True
+    if not model.expects:
+        # It does not know where inputs that have left their ranges take the other sensors.
+        outside = (levels < limits.low[0]) | (levels > limits.high[0])
+        found |= outside[..., model.inputs].any(axis=-1, keepdims=True)
     return found
 
 
-def levels_of(
+def sensor_levels(
     model: Fitted, past: Past, carried: np.ndarray, steps: np.ndarray, signals: Signals
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of some rows, after that of the row before; and their course, NaN where unknown.
@@ -73,6 +74,26 @@ def levels_of(
     return levels, course
 
 
+def _offsets(
+    model: Fitted,
+    block: Block,
+    levels: np.ndarray,
+    course: np.ndarray,
+    slack: np.ndarray,
+    trend: np.ndarray,
+) -> np.ndarray:
+    """How far the levels are from normal, in large steps."""
+    limits = model.norms.limits
+    # Without a course to compare with, any level that a sensor has kept up is normal.
+    normal = np.clip(levels, limits.low[1] + trend, limits.high[1] + trend)
+    if model.needs_time and block.times is None:
+        normal = np.where(limits.slope == 0, normal, levels)
+    else:
+        normal = np.where(limits.calm | model.expects, course, normal)
+    found = offsets_of(levels, normal, limits.low[0] - slack, limits.high[0] + slack)
+    return np.clip(found / limits.sway, -FURTHEST, FURTHEST)
+
+
 def check_levels(
     model: Fitted,
     past: Past,
@@ -84,53 +105,28 @@ def check_levels(
 ) -> Past:
     """Give the signals `breached`, `drifted`, `offsets` and `preceding`.
 
-    `levels` and `course` are those of `levels_of`, and `units` those of a coarser rounding.
+    `levels` and `course` are those of `sensor_levels`, and `units` those of a coarser rounding.
     """
-    limits, timing, counts, meters = (
-        model.norms.limits,
-        model.timing,
-        past.breaches,
-        list(model.meters),
-    )
-    before, levels, elapsed = levels[:1], levels[1:], np.full(len(course), np.nan)
+    limits, timing, meters = model.norms.limits, model.timing, list(model.meters)
+    elapsed = np.full(len(course), np.nan)
     if timing is not None and block.times is not None:
         elapsed = np.maximum(block.times.wall - timing.start - timing.span, 0) / timing.step
     trend = np.nan_to_num(elapsed)[:, None] * limits.slope
     course = np.where(np.isnan(course), limits.median + trend, course)
     rounding = np.minimum(units / 2, Constants.most_rounding * np.abs(limits.median))
     slack = move_tolerance(limits.median) + rounding
-    ignored = _overruled(model, levels, course) | (np.abs(levels - course) <= slack)
+    # Each row's level, and the one before it.
+    pairs, now = np.stack([levels[1:], levels[:-1]]), levels[1:]
+    ignored = _ignored(model, pairs, course, slack)
 
     low, high = _ranges(model, block, course, elapsed)
-    excess = limits.excess(levels[:, None], low - slack[:, None], high + slack[:, None])
+    excess = limits.excess(now[:, None], low - slack[:, None], high + slack[:, None])
     # A meter never falls.
-    excess[:, 0, meters] = np.where(levels[:, meters] < 0, np.inf, excess[:, 0, meters])
-    excess = np.where(block.missing[:, None], np.nan, np.where(ignored[:, None], 0, excess))
-    excess[..., model.unwatched] = 0
-    if not len(past.values) and timing is not None:
-        lost = np.abs(levels[0]) < Constants.lost_share * limits.low[0]
-        counts = sensor_limits.first_counts(
-            np.where(lost, np.inf, excess[0]), elapsed[0] * timing.step / timing.span
-        )
-    counts, breached, drifted = sensor_limits.check(counts, excess)
-
-    def offsets(values: np.ndarray, rows: slice) -> np.ndarray:
-        normal = course[rows]
-        # Without a course to compare with, any level that a sensor has kept up is normal.
-        if model.needs_time and block.times is None:
-            normal = np.clip(values, low[rows, 1], high[rows, 1])
-        elif not model.expects:
-            usual = np.clip(values, limits.low[1] + trend[rows], limits.high[1] + trend[rows])
-            normal = np.where(limits.calm, normal, usual)
-        found = offsets_of(
-            values, normal, limits.low[0] - slack[rows], limits.high[0] + slack[rows]
-        )
-        return np.where(ignored[rows], 0, np.clip(found / limits.sway, -_FURTHEST, _FURTHEST))
-
+    excess[:, 0, meters] = np.where(now[:, meters] < 0, np.inf, excess[:, 0, meters])
+    excess = np.where(ignored[0, :, None], 0, np.where(block.missing[:, None], np.nan, excess))
+    counts, breached, drifted = sensor_limits.check(past.breaches, excess)
     if signals.breached.shape[1]:
+        offsets = _offsets(model, block, pairs, course, slack, trend)
+        signals.offsets[:], signals.preceding[:] = np.where(ignored, 0, offsets)
         signals.breached[:], signals.drifted[:] = breached, drifted
-        signals.offsets[:], signals.preceding[:1] = (
-            offsets(levels, slice(None)),
-            offsets(before, slice(1)),
-        )
     return replace(past, breaches=counts)

@@ -11,7 +11,7 @@ import numpy as np
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._runtime.fitted import Fitted
-from keras_tsad._runtime.levels import check_levels, levels_of
+from keras_tsad._runtime.levels import check_levels, sensor_levels
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.pieces import Piece, cut_into_pieces, resampled, rows_for
 from keras_tsad._runtime.reweighting import Reweighting
@@ -203,7 +203,7 @@ def _score_block(
                 _measure(version, part, signals, places, values[known:], reweighting, **options)
         first += len(piece.new)
     if explain or not measure:
-        levels, course = levels_of(model, past, block.values + offsets, steps, signals)
+        levels, course = sensor_levels(model, past, block.values + offsets, steps, signals)
         past = check_levels(model, past, block, signals, levels, course, units)
     for name in model.forecasts if by_sensor else ():
         previous, own = np.vstack([block.previous, block.values[:-1]]), getattr(signals, name)

@@ -14,8 +14,8 @@ from keras_tsad._runtime.past import Past
 from keras_tsad._series.meters import MeterState, carried_on
 from keras_tsad._time.stamps import Times
 
-# A departure's square must fit float32.
-_FURTHEST = 1e12
+# A distance's square must fit float32.
+FURTHEST = 1e12
 
 
 @tunable
@@ -85,7 +85,7 @@ def watch_sensors(
 def sharpness_of(residuals: np.ndarray) -> np.ndarray:
     """From those in units of their normal range, around its middle."""
     calm = Constants.calm_residual
-    return np.clip((np.abs(residuals) - calm) / (1 - calm), 0, _FURTHEST)
+    return np.clip((np.abs(residuals) - calm) / (1 - calm), 0, FURTHEST)
 
 
 def _measure_departures(model: Fitted, block: Block, signals: Signals) -> None:
@@ -98,7 +98,7 @@ def _measure_departures(model: Fitted, block: Block, signals: Signals) -> None:
         middles, widths = (low + high) / 2, np.where(high > low, high - low, np.inf)
     with np.errstate(over="ignore"):
         departures = np.nan_to_num(np.abs(block.values - middles) / (widths + 1e-30))
-    signals.departures[:] = np.minimum(departures, _FURTHEST) * ~block.missing
+    signals.departures[:] = np.minimum(departures, FURTHEST) * ~block.missing
     if not model.has_distribution:
         signals.sharpness[:] = sharpness_of(signals.departures)
     signals.sharpness[block.missing] = 0
@@ -118,12 +118,10 @@ def measure_deviations(model: Fitted, block: Block, signals: Signals) -> None:
         # A reset is far from the expected reading, but no fault unless the scorers see one.
         reset = is_meter & (block.values < origins) & (signals.sharpness < 1)
         signals.deviations[reset] = signals.departures[reset] = 0
-    if model.min_change is not None:
-        least = np.maximum(model.min_change[0], model.min_change[1] * np.abs(normal - origins))
-        signals.negligible[:] = np.abs(signals.deviations) < least
-        # A leak or an overlong phase shows in no one reading.
-        slow = [*model.sawteeth, *model.phased]
-        signals.negligible[:, slow] &= ~signals.beyond_limits[:, slow]
+    signals.negligible[:] = model.is_negligible(signals.deviations, normal - origins)
+    # A leak or an overlong phase shows in no one reading.
+    slow = [*model.sawteeth, *model.phased]
+    signals.negligible[:, slow] &= ~signals.beyond_limits[:, slow]
     for own in (signals.deviations, signals.departures, signals.sharpness) if model.muted else ():
         own[:, model.muted] = 0
     for name in model.forecasts if model.muted else ():

@@ -14,7 +14,6 @@ from keras_tsad._alarming.columns import Columns
 from keras_tsad._alarming.courses import Profile
 from keras_tsad._alarming.events import Event
 from keras_tsad._alarming.faults import Fault, Faults
-from keras_tsad._alarming.following import Following
 from keras_tsad._alarming.holding import Hold, Holding
 from keras_tsad._alarming.rules import AlarmState
 from keras_tsad._alarming.spillover import Spillover
@@ -27,6 +26,7 @@ from keras_tsad._time.stamps import label_from_json, label_to_json
 _FORMAT = "keras_tsad stream"
 _FORMAT_VERSION = 5
 _EVENT_LABELS = ("start", "end", "peak")
+_TABLES = ("scores", "present", "block", "levels")
 
 
 def write(path: PathLike, saved: Mapping[str, Any]) -> None:
@@ -85,14 +85,9 @@ def _fault(saved: Mapping[str, Any]) -> Fault:
 
 
 def _columns(saved: Mapping[str, Any]) -> Columns:
-    count, following = len(saved["on"]), saved["following"]
-
-    def tables(of: Mapping[str, Any], *names: str) -> dict[str, np.ndarray]:
-        # JSON has lost the width of those without rows.
-        return {name: np.reshape(of[name], (len(of[name]), count)) for name in names}
-
-    following = Following(**tables(following, "scores", "recent"))
-    return Columns(**_with_arrays(saved, **tables(saved, "scores", "present"), following=following))
+    # JSON has lost the width of the tables without rows.
+    tables = {name: np.reshape(saved[name], (-1, len(saved["on"]) or 1)) for name in _TABLES}
+    return Columns(**_with_arrays(saved, **tables))
 
 
 def _alarm_state(saved: Mapping[str, Any]) -> AlarmState:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from keras_tsad._alarming import holding
+from keras_tsad._alarming.delays import trailing_median
 from keras_tsad._alarming.sensor_limits import Constants as Limits
 from keras_tsad._alarming.sensor_limits import SensorLimits
 from keras_tsad._constants import tunable
@@ -106,7 +107,7 @@ def learn_limits(
             Constants.absence_margin * (rows.absences[sensor] + 1), Constants.shortest_absence
         )
         offsets = holding.offsets_of(own, course, low[0], high[0] + move_tolerance(high[0]))[usual]
-        recent = holding.recent_levels(offsets)
+        recent = trailing_median(offsets, holding.LEVEL_ROWS)
         sway = max(
             Constants.sway_margin * np.median(_in_stretches(recent, Constants.sway_rows, np.ptp)), 1
         )
