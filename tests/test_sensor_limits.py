@@ -159,8 +159,11 @@ def test_a_drift_is_one_open_event_that_hides_no_later_fault():
     assert rows.index[7999] <= event["end"] < rows.index[8064] and report.flags[event["start"]]
     assert not report.flags[6000:7000].any() and report.flags[7001:7020].all()
     assert "b" in [own[0] for own in report.events["sensors"]]
+    # A jump to the other side of its range is no part of the drift.
+    across = deaf(model)(shifted(rows, "a", 6500, 6800, -4 * span))
+    assert across.flags[6505:6800].all() and "low" in across.explain()["kind"].tolist()
     # A later call knows a drift from its history. Without that, the sensor may as well have jumped.
-    later = model.detect(rows[6000:6900], history=rows[:6000])
+    later = model.detect(rows[6000:6900], history=rows[4000:6000])
     assert later.explain()["kind"].tolist() == ["drift"] and not later.flags.any()
     assert model.detect(rows[6000:6900]).flags[5:].all()
 
@@ -208,7 +211,8 @@ def test_the_check_equals_a_plain_loop_however_the_rows_are_cut(stretches, piece
     own = np.repeat(*zip(*stretches, strict=True))
     # The first sensor is past its touched range, and the second past its sustained one.
     excess = np.where(np.eye(2, dtype=bool), own[:, None, None], -1)
-    counts, found = sensor_limits.no_counts(2), []
+    excess = np.stack([np.full_like(excess, -1), excess], axis=2)
+    counts, found = sensor_limits.first_counts(np.zeros((2, 2, 2), bool)), []
     for start in range(0, len(own), piece):
         counts, breached, _ = sensor_limits.check(counts, excess[start : start + piece])
         found += (breached > 0).tolist()

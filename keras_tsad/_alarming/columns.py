@@ -127,7 +127,7 @@ def flag_columns(
         known = np.vstack([state.present, _sharpness(signals, limit[:, 0], policy)])
         silent = silent | release.over(known, scores, policy, hindsight)
         state = replace(
-            state, present=known[-max(policy.context, release.Constants.lasting_rows) :].copy()
+            state, present=known[-(policy.context + release.Constants.lasting_rows) :].copy()
         )
     if kept := limits.remembered_scores(rules):
         recent = np.concatenate([state.scores, scores])

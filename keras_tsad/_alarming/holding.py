@@ -34,8 +34,6 @@ class Constants:
     least_offset: float = 0.5
     # After a hold, a relapse needs no new alarm for as many rows again, up to this many.
     wary_rows: int = 500
-    # It has this share of the step before it.
-    relapse_share: float = 0.5
     # A step is at least this many interquartile ranges of the earlier rows, or it is their way.
     step_spreads: float = 3
     # A calm sensor has crept if those rows are this many such ranges off already.
@@ -98,15 +96,10 @@ class Hold:
         noise = Constants.step_spreads * (high - low)
         # A step that leaves a sensor nearer to its course is a recovery, unless it had been near.
         astray = np.abs(levels) > (abs(middle) if abs(middle) > 1 else Constants.least_offset)
-        steps, least = np.abs(levels - middle), max(noise, 1)
-        if self.wary:
-            steps, least = (
-                (levels - middle) * self.side,
-                max(least, Constants.relapse_share * self.step),
-            )
+        steps = (levels - middle) * self.side if self.wary else np.abs(levels - middle)
         crept = (np.abs(offsets - middle) < noise) & (low < middle < high)
         crept &= calm and not self.wary and abs(middle) > Constants.creep_spreads * (high - low)
-        at = int(np.argmax(np.append(crept | (astray & (steps > least)), True)))
+        at = int(np.argmax(np.append(crept | (astray & (steps > max(noise, 1))), True)))
         if at < len(levels):
             self.crept, self.rows, self.back = bool(crept[at]), 1, 0
             self.origin, level = (0, middle) if self.crept else (middle, levels[at])

@@ -20,8 +20,10 @@ class Constants:
     gross: float = 10
     # A faint fault goes on while the median sharpness of this many rows, which no spike moves,
     lasting_rows: int = 11
-    # is above this.
+    # is above this,
     lasting_sharpness: float = 0.4
+    # and above this share of its highest.
+    echo_share: float = 0.25
     # A lull of up to this many rows does not end a fault.
     lull_rows: int = 9
     # Nor does a longer one in a scan, while the score keeps this share of its height on each side.
@@ -33,10 +35,13 @@ def sharpest() -> float:
     return Constants.always_counts / Constants.faded_share
 
 
-def _faded(sharpness: np.ndarray, peak: np.ndarray) -> np.ndarray:
+def _faded(sharpness: np.ndarray, peak: np.ndarray, context: int) -> np.ndarray:
     """Well below the fault's peak, and below any level that the last rows have kept up."""
     level = trailing_median(sharpness, Constants.lasting_rows)
-    lasts = (level > Constants.lasting_sharpness) & (sharpness > Constants.faded_share * level)
+    # A fault that lasted leaves an echo, which is far below its own level.
+    echo = Constants.echo_share * trailing_max(level, context)
+    lasts = level > np.maximum(echo, Constants.lasting_sharpness)
+    lasts &= sharpness > Constants.faded_share * level
     needed = np.minimum(Constants.faded_share * peak, Constants.always_counts)
     return (peak > 1) & (sharpness < needed) & ~lasts
 
@@ -63,15 +68,16 @@ def over(
     from scipy.ndimage import grey_closing, maximum_filter1d
 
     found, rows = np.zeros(scores.shape, bool), slice(-len(scores), None)
+    context = policy.context
     for column in np.flatnonzero(sharpness.max(axis=0) > 1):
         own = sharpness[:, column]
         if hindsight:
-            peak = maximum_filter1d(own, 2 * policy.context - 1, mode="constant")
+            peak = maximum_filter1d(own, 2 * context - 1, mode="constant")
             own = grey_closing(own, Constants.lull_rows, mode="mirror")
-            ended = _faded(own, peak) | _faded(own[::-1], peak[::-1])[::-1]
+            ended = _faded(own, peak, context) | _faded(own[::-1], peak[::-1], context)[::-1]
         else:
-            peak = trailing_max(own, policy.context)
-            ended = _faded(own, peak)[rows]
+            peak = trailing_max(own, context)
+            ended = _faded(own, peak, context)[rows]
         if policy.whole_events:
             ended &= ~_lulls(scores[:, column], ended, policy.threshold)
         found[:, column] = ended

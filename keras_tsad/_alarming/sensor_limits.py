@@ -74,8 +74,9 @@ class SensorLimits(NamedTuple):
         return self._replace(low=low, high=high, median=median, slope=gains * self.slope)
 
     def excess(self, levels: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """`(rows, 2, sensors)`: 0 at the end of a range, and 1 at the limit beyond it.
+        """`(rows, 2, 2, sensors)`: for each range, and for its low and its high side.
 
+        It is 0 at the end of a range, and 1 at the limit beyond it.
         `low` and `high` are the ranges at each row, as far as they have widened since training.
         """
         above = (levels - high) / (self.margin * (high - self.low))
@@ -86,12 +87,15 @@ class SensorLimits(NamedTuple):
             floor = np.minimum(low * depth, low[:, :1] * Constants.shallowest_collapse)
             # In ratios, so that a total loss is as far as can be.
             collapse = np.log(np.maximum(levels, 0) / low) / np.log(floor / low)
-        return np.max([above, below, np.where(floor > 0, collapse, below)], axis=0)
+        below = np.where(floor > 0, np.maximum(collapse, below), below)
+        return np.stack([below, above], axis=2)
 
 
-def no_counts(sensors: int) -> np.ndarray:
-    """What `check` starts from."""
-    return np.zeros((7, 2 * sensors), np.int64)
+def first_counts(drifted: np.ndarray) -> np.ndarray:
+    """What `check` starts from. `drifted` marks the limits that a sensor has long been near."""
+    counts = np.zeros((7, drifted.size), np.int64)
+    counts[0, drifted.ravel()] = Constants.creeping_rows
+    return counts
 
 
 def check(counts: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -100,7 +104,8 @@ def check(counts: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarra
     Also gives, as `(rows, sensors)`, for how many rows each sensor has been past a limit where that
     raises an alarm, and whether it has drifted there. A drift lasts until it is back in its range.
     """
-    shape, delay = excess.shape, Constants.delay_rows
+    shape, delay = (len(excess), -1, excess.shape[-1]), Constants.delay_rows
+    opposite = excess[:, :, ::-1].reshape(len(excess), -1)
     excess, counts = excess.reshape(len(excess), -1), counts.copy()
     breached, drifted = np.zeros(excess.shape, np.int32), np.zeros(excess.shape, bool)
     # Most sensors stay in their ranges, and then nothing is to be counted.
@@ -110,9 +115,10 @@ def check(counts: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
     out = tally(own > 1, own <= 1, out)
     back = tally(own <= Constants.deadband, own > Constants.deadband, back)
-    home = tally(own <= 0, own > 0, home)
+    # A fault on the other side of the range only interrupts a drift.
+    home = tally((own <= 0) & (opposite[:, used] <= 0), own > 0, home)
     near = tally((own > Constants.deadband) & (own <= 1), home >= Constants.sustained_rows, near)
-    due = out >= np.where(used < shape[-1], delay, Constants.sustained_rows)
+    due = out >= np.where(used < excess.shape[1] / 2, delay, Constants.sustained_rows)
     drifting = latched(due & (near >= Constants.creeping_rows), home >= delay, drifting)
     age = rows_since(~drifting, age)
     quiet = own < np.minimum(age / Constants.quiet_rows, Constants.quiet_margins)
@@ -121,5 +127,5 @@ def check(counts: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
     counts[:, used] = [x[-1] for x in (near, out, passed, drifting, back, home, age)]
     breached[:, used] = np.where(passed & (back == 0), np.maximum(out, 1), 0)
-    drifted[:, used] = drifting & (home == 0)
+    drifted[:, used] = drifting & ~(own <= 0)
     return counts, breached.reshape(shape).max(axis=1), drifted.reshape(shape).max(axis=1)

@@ -273,7 +273,7 @@ class AutoPreset(Preset):
             rows, self.scaler.mean(), unbounded=unbounded(series), inputs=layout.inputs
         )
         traits, course = series.traits, partial(Transforms(*pipelines[0].transforms).course, series)
-        limits = learn_limits(rows, traits.meter, traits.nonstationary, course)
+        limits = learn_limits(rows, traits.meter, course)
         self.norms.set_limits(limits, self.scaler.mean(), traits.meter)
         if not self.has_faults:
             describing.warn_of_changes(series)

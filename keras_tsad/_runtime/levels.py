@@ -25,6 +25,10 @@ class Constants:
     trend_allowance: float = 2
     # A coarser rounding may move a reading by this share of its size. More is a fault.
     most_rounding: float = 0.25
+    # A season moves a sensor by up to this many margins in one span of the training rows,
+    seasonal_margins: float = 4
+    # but never below this share of its lowest level. That is an outage.
+    lost_share: float = 0.1
 
 
 def _ranges(
@@ -122,10 +126,19 @@ def check_levels(
     low, high = _ranges(model, block, course, elapsed)
     excess = limits.excess(now[:, None], low - slack[:, None], high + slack[:, None])
     # A meter never falls.
-    excess[:, 0, meters] = np.where(now[:, meters] < 0, np.inf, excess[:, 0, meters])
-    excess = np.where(ignored[0, :, None], 0, np.where(block.missing[:, None], np.nan, excess))
-    counts, breached, drifted = sensor_limits.check(past.breaches, excess)
-    if signals.breached.shape[1]:
+    excess[:, 0, 0, meters] = np.where(now[:, meters] < 0, np.inf, excess[:, 0, 0, meters])
+    excess = np.where(block.missing[:, None, None], np.nan, excess)
+    excess = np.where(ignored[0, :, None, None], 0, excess)
+    counts, is_history = past.breaches, not signals.breached.shape[1]
+    if is_history and not len(past.values) and timing is not None:
+        # A sensor that is out from the start of its history has drifted, if it had time to.
+        reach = Constants.seasonal_margins * min(elapsed[0] * timing.step / timing.span, 1)
+        lost = np.abs(now[0]) < Constants.lost_share * limits.low[0]
+        counts = sensor_limits.first_counts(
+            (excess[0] > sensor_limits.Constants.deadband) & (excess[0] < reach) & ~lost
+        )
+    counts, breached, drifted = sensor_limits.check(counts, excess)
+    if not is_history:
         offsets = _offsets(model, block, pairs, course, slack, trend)
         signals.offsets[:], signals.preceding[:] = np.where(ignored, 0, offsets)
         signals.breached[:], signals.drifted[:] = breached, drifted

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from keras_tsad._alarming.resting import COUNTS
-from keras_tsad._alarming.sensor_limits import no_counts
+from keras_tsad._alarming.sensor_limits import first_counts
 from keras_tsad._series.meters import MeterState
 from keras_tsad._series.rounding import no_stretches
 from keras_tsad._time.sampling import StepTracker
@@ -46,7 +46,8 @@ class Past:
         """Of these rows, with nothing known of earlier ones."""
         sensors, readings = values.shape[1], values[-1] if len(values) else None
         rested = np.zeros((COUNTS, sensors), np.int64)
-        counts = no_counts(sensors), no_stretches(sensors), np.zeros(sensors, np.int64)
+        breaches = first_counts(np.zeros((2, 2, sensors), bool))
+        counts = breaches, no_stretches(sensors), np.zeros(sensors, np.int64)
         return cls(values, times, readings, rested, *counts)
 
     @classmethod
@@ -73,7 +74,7 @@ class Past:
             times=Times.from_json(saved["times"]),
             readings=None if saved["readings"] is None else np.array(saved["readings"], float),
             rested=np.array(saved["rested"], np.int64),
-            breaches=np.array(saved.get("breaches", no_counts(sensors)), np.int64),
+            breaches=np.array(saved.get("breaches", cls.empty(sensors).breaches), np.int64),
             stretches=np.array(saved["stretches"], np.int64),
             leaps=np.array(saved["leaps"], np.int64),
             meters={sensor: MeterState(*state) for sensor, *state in saved["meters"]},

@@ -21,8 +21,6 @@ from keras_tsad.layers._scaler import move_tolerance
 
 @tunable
 class Constants:
-    # A sensor that wanders has not shown all its levels, and may leave its range by this share.
-    wandering_margin: float = 1
     # Bursts lie beyond this share of the rows, at either end,
     burst_share: float = 0.1
     # and reach as far as this share does.
@@ -90,7 +88,6 @@ def _is_calm(offsets: np.ndarray) -> bool:
 def learn_limits(
     rows: Rows,
     meters: np.ndarray,
-    wanders: np.ndarray,
     course_of: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> SensorLimits:
     """`course_of` gives what the detector explains of the levels. Else it is their median."""
@@ -101,7 +98,6 @@ def learn_limits(
     for sensor, (own, course) in enumerate(zip(levels.T, courses.T, strict=True)):
         usual, longest = _usual_rows(own), own[rows.longest]
         low, high = -_highest(-own[usual]), _highest(own[usual])
-        margin = Constants.wandering_margin if wanders[sensor] else Limits.margin
         slope = slope_of(longest, np.arange(len(longest)), rows.period)
         absence = max(
             Constants.absence_margin * (rows.absences[sensor] + 1), Constants.shortest_absence
@@ -113,6 +109,16 @@ def learn_limits(
         )
         smooth = holding.has_leapt(recent / sway).mean() < Constants.leaping_share / rows.sensors
         table.append(
-            [*low, *high, np.median(own), margin, slope, absence, sway, _is_calm(offsets), smooth]
+            [
+                *low,
+                *high,
+                np.median(own),
+                Limits.margin,
+                slope,
+                absence,
+                sway,
+                _is_calm(offsets),
+                smooth,
+            ]
         )
     return SensorLimits.from_table(np.transpose(table))
