@@ -40,7 +40,10 @@ def _causes(report: Report, causes: pd.DataFrame) -> dict[str, float]:
     for cause in causes.itertuples():
         true, rows = set(cause.sensors), np.arange(cause.start, max(cause.end, cause.start) + 1)
         events = {"found": found.event_over(rows[0], rows[-1] + 1)}
-        overlaps = [np.isin(event.rows, rows).sum() for event in found.events]
+        # As a share of their union, since another sensor's drift may cover any fault.
+        overlaps = [
+            np.isin(x.rows, rows).sum() / len(np.union1d(x.rows, rows)) for x in found.events
+        ]
         if any(overlaps):
             events["found_in_alarms"] = found.events[int(np.argmax(overlaps))]
         for name, event in events.items():

@@ -5,12 +5,14 @@ from __future__ import annotations
 import time
 import warnings
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks import _runner
 from benchmarks._shared import SMD, fit, load, random_scores
-from keras_tsad import _constants, datasets, metrics, models
+from keras_tsad import datasets, metrics, models
+from keras_tsad._auto import choosing
 from keras_tsad._scoreboard import board
 
 GROUPS = ("cloud", "heart", "rivers", "servers", "services", "shapes", "web")
@@ -23,7 +25,7 @@ def fitted(network: str, rows: Any) -> models.Detector:
     if network == SUM_ALONE:
         # Not from the pool, whose models keep the constants that they were built with.
         model = models.AutoDetector(network=False, seed=0)
-        with _constants.changed({"choosing.fewest_gain_rows": np.inf}):
+        with patch.object(choosing, "_FEWEST_GAIN_ROWS", np.inf):
             model.fit(rows, verbose=0)
         return model
     given = network == "True" if network in ("False", "True") else getattr(models, network)()

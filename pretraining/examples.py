@@ -4,20 +4,19 @@ from __future__ import annotations
 
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
-from keras_tsad import _constants, datasets, models
+from keras_tsad import datasets, models
+from keras_tsad._auto import choosing
 from keras_tsad._files import atomic_path
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._time.clock import clock_of
 from keras_tsad._time.stamps import times_of
 from keras_tsad._warnings import silenced
 from keras_tsad.layers._common import to_numpy
-
-# No run is this long, so the detector needs no weights of an earlier training.
-_WITHOUT_GAIN = {"choosing.fewest_gain_rows": np.inf}
 
 
 class Example(NamedTuple):
@@ -54,7 +53,8 @@ def _measured(model: models.Detector, data: datasets.Dataset) -> list[np.ndarray
 
 def example_of(seed: int) -> Example:
     data, model = datasets.make_series(seed), models.AutoDetector(network=False, seed=seed)
-    with silenced(), _constants.changed(_WITHOUT_GAIN):
+    # No run is this long, so the detector needs no weights of an earlier training.
+    with silenced(), patch.object(choosing, "_FEWEST_GAIN_ROWS", np.inf):
         model.fit(data.train, verbose=0)
     evidence, score = _measured(model, data)
     combiner = model.pipelines[0].combiner

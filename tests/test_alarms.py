@@ -65,18 +65,22 @@ def test_calibrate(baseline):
         baseline.calibrate(series, labels=[0, 1])
 
 
-def policy_of(threshold, rules, levels, context, calm):
-    """For sensors that are `calm` or not. Their limits are otherwise all 0."""
-    limits = SensorLimits.from_table(np.zeros((11, len(calm))))._replace(calm=np.array(calm))
+def policy_of(threshold, rules, levels, context, stationary):
+    """For sensors that are `stationary` or not. Their limits are otherwise all 0."""
+    limits = SensorLimits.from_table(np.zeros((11, len(stationary))))._replace(
+        stationary=np.array(stationary)
+    )
     return AlarmPolicy(threshold, rules, Levels(*levels), context, limits)
 
 
-def alarms(state, scores, labels, rules, present=None, levels=(0, 0, 0, 1), calm=False):
+def alarms(state, scores, labels, rules, present=None, levels=(0, 0, 0, 1), stationary=False):
     """With a threshold of 2 and a context of 30."""
     given = {"scores": scores, "contributions": scores[:, None]}
     given |= {} if present is None else {"present": present}
     signals = dataclasses.replace(Signals.blank(len(scores), 1), **given)
-    state, found = raise_alarms(state, signals, labels, policy_of(2, rules, levels, 30, [calm]))
+    state, found = raise_alarms(
+        state, signals, labels, policy_of(2, rules, levels, 30, [stationary])
+    )
     assert np.array_equal(scores > found.limits, found.flags)
     return state, found.flags, found.events
 
@@ -145,14 +149,16 @@ def test_follow_and_release_do_not_depend_on_how_the_rows_are_cut(seed, piece):
     assert 0 < whole.sum() < np.sum(scores > 2)
 
 
-@pytest.mark.parametrize("calm", [False, True])
-def test_the_limit_follows_only_a_slow_rise_and_only_on_restless_data(calm):
+@pytest.mark.parametrize("stationary", [False, True])
+def test_the_limit_follows_only_a_slow_rise_and_only_on_restless_data(stationary):
     def late_flags(scores):
         rules, levels = AlarmRules(follow=True), (0.6, 0, 0, 1)
-        found = alarms(AlarmState(), scores, range(3000), rules, levels=levels, calm=calm)
+        found = alarms(
+            AlarmState(), scores, range(3000), rules, levels=levels, stationary=stationary
+        )
         return found[1][-1000:].mean()
 
-    assert late_flags(np.linspace(0.5, 5, 3000)) == calm
+    assert late_flags(np.linspace(0.5, 5, 3000)) == stationary
     assert late_flags(np.r_[np.full(500, 0.5), np.full(2500, 5.0)]) == 1
     assert late_flags(np.geomspace(0.5, 5000, 3000)) == 1
 

@@ -1,12 +1,15 @@
 """The pretrained combiner, its training, and what hindsight does in its place."""
 
+from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
+
 import keras
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_tsad import _constants, datasets, metrics
+from keras_tsad import datasets, metrics
 from keras_tsad._combining import gain_network, learned
 from keras_tsad._combining.descriptors import DESCRIPTORS
 from keras_tsad._combining.gain_network import LEAD, GainNetwork, pretrained, random_weights
@@ -17,10 +20,18 @@ from pretraining import batches, examples, training
 from pretraining.__main__ import main
 from tests.support import assert_same, coupled, fit_plain, numpy
 
-WITHOUT_NETWORK = {"choosing.fewest_gain_rows": np.inf}
-WITH_FULL_SAY = {"learned.noise_tail": 0, "learned.trusted_tail": 1}
+WITHOUT_NETWORK = {"_auto.choosing._FEWEST_GAIN_ROWS": np.inf}
+WITH_FULL_SAY = {"_combining.learned._NOISE_TAIL": 0, "_combining.learned._TRUSTED_TAIL": 1}
 # On Gaussian rows the least gain is near 1, which would hide what lowers a score.
-LOW_LEAST_GAIN = {"learned.certain_over_highest": 3}
+LOW_LEAST_GAIN = {"_combining.learned._CERTAIN_OVER_HIGHEST": 3}
+
+
+@contextmanager
+def changed(constants):
+    with ExitStack() as stack:
+        for name, value in constants.items():
+            stack.enter_context(patch(f"keras_tsad.{name}", value))
+        yield
 
 
 def inputs(seed, views, rows=LEAD + 9):
@@ -84,12 +95,12 @@ def test_neither_the_order_of_the_views_nor_one_without_weight_matters(seed, vie
 def test_a_saved_model_keeps_its_own_copy_of_the_weights(tmp_path, monkeypatch):
     assert gain_network.WEIGHTS_FILE.stat().st_size < 1e6
     train, rows = np.split(np.random.default_rng(0).normal(size=(800, 2)), [500])
-    with _constants.changed(WITH_FULL_SAY | LOW_LEAST_GAIN):
+    with changed(WITH_FULL_SAY | LOW_LEAST_GAIN):
         model = fit_plain("AutoDetector", train)
     model.save(tmp_path / "model.keras")
     monkeypatch.setattr(learned, "pretrained", lambda: random_weights(0))
     assert_same(keras.saving.load_model(tmp_path / "model.keras").score(rows), model.score(rows))
-    with _constants.changed(WITH_FULL_SAY | LOW_LEAST_GAIN):
+    with changed(WITH_FULL_SAY | LOW_LEAST_GAIN):
         later = fit_plain("AutoDetector", train)
     assert not np.allclose(later.score(rows), model.score(rows), 0.05)
 
@@ -100,7 +111,7 @@ def test_the_network_ranks_series_that_it_was_not_trained_on_better_than_the_wei
         series = datasets.make_series(seed, sensors=2, train_rows=1000, test_rows=2000, faults=6)
         found = []
         for constants in ({}, WITHOUT_NETWORK):
-            with silenced(), _constants.changed(constants):
+            with silenced(), changed(constants):
                 scores = fit_plain("AutoDetector", series.train).score(series.test, series.train)
             found.append(metrics.auc_pr(series.labels, scores))
         gains.append(found[0] - found[1])
@@ -109,7 +120,7 @@ def test_the_network_ranks_series_that_it_was_not_trained_on_better_than_the_wei
 
 def test_the_network_has_no_say_on_gaussian_noise():
     rows = np.random.default_rng(0).normal(size=(4000, 3))
-    with _constants.changed(WITHOUT_NETWORK):
+    with changed(WITHOUT_NETWORK):
         plain = fit_plain("AutoDetector", rows[:3000]).score(rows[3000:])
     assert_same(fit_plain("AutoDetector", rows[:3000]).score(rows[3000:]), plain)
 
@@ -117,9 +128,9 @@ def test_the_network_has_no_say_on_gaussian_noise():
 def test_the_network_cannot_excuse_a_faint_lasting_change_of_a_calm_plant():
     rows = np.random.default_rng(0).normal(size=(1600, 6))
     rows[1100:] += 1.5
-    with _constants.changed(WITH_FULL_SAY):
+    with changed(WITH_FULL_SAY):
         model = fit_plain("AutoDetector", rows[:1000])
-    with _constants.changed(WITHOUT_NETWORK):
+    with changed(WITHOUT_NETWORK):
         plain = fit_plain("AutoDetector", rows[:1000]).score(rows[1000:], rows[:1000])
     scores = model.score(rows[1000:], rows[:1000])
     assert model.threshold == 1 and np.mean(plain[150:] > 1) > 0.5
@@ -157,7 +168,7 @@ def test_in_hindsight_a_brief_fault_gains_on_a_drift_which_is_still_flagged():
     rows = np.random.default_rng(0).normal(size=(3000, 1))
     rows[1500:] += np.minimum(np.arange(1500) / 15, 12)[:, None]
     rows[1200:1220] *= 5
-    with _constants.changed(WITHOUT_NETWORK | LOW_LEAST_GAIN):
+    with changed(WITHOUT_NETWORK | LOW_LEAST_GAIN):
         model = fit_plain("AutoDetector", rows[:1000])
     plain, report = model.score(rows[1000:]), model.detect(rows[1000:], hindsight=True)
     before, after = (x[200:220].mean() / x[700:].mean() for x in (plain, np.array(report.scores)))

@@ -222,3 +222,18 @@ def test_a_faint_fault_after_a_spike_is_flagged_and_the_echo_of_a_gross_one_is_n
     assert flagged(model, shifted(spiked, "a", 425, 530, 2.5), 430, 445) >= 10
     rows = shifted(waves(600, seed=1, start="2025-02-01"), "b", 360, 370, 30)
     assert len(auto(waves()).detect(rows).events) == 1
+
+
+@pytest.mark.parametrize("name", ["AutoDetector", "Mahalanobis"])
+def test_a_spike_hides_no_later_shift_of_its_own_sensor(rng, name):
+    x = minutes(5000, a=rng.normal(size=5000), b=rng.normal(size=5000))
+    rows = shifted(shifted(x[4000:], "a", 400, 401, 100), "a", 420, 480, 4)
+    assert flagged(fit_plain(name, x[:4000]), rows, 430, 480) >= 40
+
+
+@pytest.mark.parametrize("name", ["AutoDetector", "Mahalanobis"])
+def test_a_fault_that_chatters_stays_in_alarm_between_its_bursts(rng, name):
+    x = minutes(5000, a=rng.normal(size=5000))
+    rows = shifted(x[4000:], "a", 400, 800, 30 * (np.arange(400) % 10 < 2))
+    model = fit_plain(name, x[:4000])
+    assert flagged(model, rows, 425, 790) == 365 and flagged(model, rows, 820, 900) == 0

@@ -112,7 +112,7 @@ def test_every_score_above_the_drawn_limit_is_an_event_or_explained(opened, repo
     signals.scores[:] = signals.contributions[:, 0] = np.linspace(0.2, 2.5, 600)
     signals.scores[500], signals.missing[500] = 9, True
     found = report._found
-    restless = found.policy.limits._replace(calm=np.zeros(3, bool))
+    restless = found.policy.limits._replace(stationary=np.zeros(3, bool))
     policy = dataclasses.replace(found.policy, limits=restless)
     _, alarms = raise_alarms(AlarmState(), signals, found.labels, policy)
     page = opened(Report(dataclasses.replace(found, signals=signals, **alarms._asdict())))

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import welch
 
-from keras_tsad import _constants, layers
+from benchmarks import ablation
+from keras_tsad import layers
 from keras_tsad._auto.residuals import Transforms
 from keras_tsad._combining.base import Combiner
 from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
@@ -198,10 +199,12 @@ def test_a_new_kind_of_scorer_needs_only_a_line_in_the_list(monkeypatch, tmp_pat
     assert_same(loaded.score(rows, hindsight=True), model.score(rows, hindsight=True))
 
 
-def test_a_constant_can_be_changed_for_a_while():
-    before = _constants.current()
-    with _constants.changed({"calibration.noise_ceiling": 7}):
-        assert fit_plain("AutoDetector", waves()).pipelines[0].combiner.unit.numpy() > 7
-    assert _constants.current() == before
-    with pytest.raises(ValueError, match="no constant 'ceiling'"):
-        _constants.changed({"ceiling": 1}).__enter__()
+def test_the_ablation_changes_a_constant_for_one_trial(tmp_path):
+    change, path = "_training.calibration._NOISE_CEILING=70", tmp_path / "a_tr_1000.csv"
+    assert change.partition("=")[0] in ablation.constants()
+    waves(1400).assign(Label=0).to_csv(path, index=False)
+    scores = []
+    for own in (change, ""):
+        (trial := ablation.trial_of(path, "AutoDetector(network=False)", tmp_path, own)).run()
+        scores.append(trial.result()["scores"].mean())
+    assert scores[0] < scores[1] / 2

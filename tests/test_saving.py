@@ -77,9 +77,12 @@ def test_files_of_every_released_format_still_open(version, name):
     assert (model.threshold, model.epochs_trained) == (expected[name]["threshold"], 2)
     assert model.alarm_rules.follow == (version > 1)
     if "flags" in expected[name]:
-        flags = model.detect(pd.DataFrame(expected["rows"])).flags
-        # The fault is in rows 60 to 69. The rules may end its alarm a few rows apart.
-        assert flags[60:70].all() and (flags == expected[name]["flags"]).mean() > 0.85
+        report, then = (
+            model.detect(pd.DataFrame(expected["rows"])),
+            np.array(expected[name]["flags"]),
+        )
+        # No alarm is lost. Today's rules may hold one for longer, while the score is high.
+        assert report.flags[then].all() and (report.scores > model.threshold)[report.flags].all()
 
 
 @pytest.mark.parametrize(

@@ -303,7 +303,9 @@ def test_an_ensemble_keeps_to_the_direction_and_the_inputs_of_its_members():
         return deaf(model)
 
     assert detector()(x[2000:]).flags[310:600].all()
-    assert not detector(inputs=["load"])(x[2000:]).flags.any()
+    detect = detector(inputs=["load"])
+    assert not detect(x[2000:]).flags.any()
+    assert detect(shifted(x[2000:], "fan", 700, 800, 50)).flags[705:800].all()
     detect = detector(direction="down")
     assert not detect(x[2000:]).flags.any()
     assert detect(shifted(x[2000:], "fan", 700, 800, -50)).flags[705:800].all()

@@ -180,7 +180,7 @@ def odd_beats():
 
 def test_every_sixteenth_of_a_window_says_what_all_do(odd_beats, monkeypatch):
     model, rows = odd_beats
-    monkeypatch.setattr(nearest_window.Constants, "queries_in_a_window", 1 << 20)
+    monkeypatch.setattr(nearest_window, "_QUERIES_IN_A_WINDOW", 1 << 20)
     plain = fit_plain("AutoDetector", beats(6000).to_numpy()[:4000])
     some, every = (own.detect(rows, hindsight=True) for own in (model, plain))
     assert 0 < np.abs(some.scores - every.scores).mean() < 0.05 * every.scores.mean()

@@ -2,13 +2,13 @@
 
 import ast
 import graphlib
-import importlib
 import re
+from collections import Counter
 
 import pytest
 
 import keras_tsad as tsad
-from keras_tsad import _constants
+from benchmarks import ablation
 from tests.support import ROOT
 
 LEVELS = [
@@ -37,7 +37,7 @@ LEVELS = [
     ["_series"],
     ["_time"],
     ["errors", "_arguments", "_extras", "_files", "_upstream", "_warnings", "_version"],
-    ["_terminal", "_constants", "_tensor"],
+    ["_terminal", "_tensor"],
 ]
 LEVEL_OF = {name: level for level, names in enumerate(LEVELS) for name in names}
 PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]
@@ -109,15 +109,8 @@ def test_no_class_has_more_than_45_methods():
         assert sum(isinstance(member, ast.FunctionDef) for member in node.body) <= 45, node.name
 
 
-def test_every_tuned_constant_is_listed_once_and_used():
-    importlib.import_module("keras_tsad._scanning.scan")  # The package imports it on first use.
-    fields = [
-        member.target.id
-        for node in classes()
-        if node.name == "Constants"
-        for member in node.body
-        if isinstance(member, ast.AnnAssign)
-    ]
+def test_every_named_number_is_used():
     source = "".join(path.read_text() for path in MODULES.values())
-    assert len(fields) == len(_constants.current())
-    assert not [name for name in fields if not re.search(rf"[A-Z]\w+\.{name}\b", source)]
+    names = [name.rpartition(".")[2] for name in ablation.constants()]
+    uses = Counter(re.findall(r"\b[A-Z_]+\b", source))
+    assert len(names) > 100 and not [x for x in names if uses[x] <= names.count(x)]

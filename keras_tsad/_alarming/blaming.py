@@ -9,13 +9,9 @@ from keras_tsad._alarming.faults import Part
 from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._alarming.spillover import Spillover, is_strong, spillover
-from keras_tsad._constants import tunable
 
-
-@tunable
-class Constants:
-    # A reading that departs this far, about four Gaussian deviations, shows a fault by itself.
-    evident_departure: float = 0.75
+# A reading that departs this far, about four Gaussian deviations, shows a fault by itself.
+_EVIDENT_DEPARTURE = 0.75
 
 
 def parts_by_scores(
@@ -29,7 +25,7 @@ def parts_by_scores(
     if found.flags.shape[1] > 1 and len(rows):
         scores, odd = signals.sensor_scores[rows], found.flags[rows, 1:]
         state, bars, means = spillover(state, scores, first + rows)
-        departs = signals.departures[rows] > Constants.evident_departure
+        departs = signals.departures[rows] > _EVIDENT_DEPARTURE
         evident, strong = departs | (signals.sharpness[rows] >= 1), is_strong(scores)
         # Before the proportions are known, an excused sensor must not outshine one with a fault.
         excused = found.excused[rows, None]

@@ -79,14 +79,14 @@ def _followed(
     policy: AlarmPolicy,
     hindsight: bool,
 ) -> tuple[Columns, np.ndarray]:
-    """The threshold, as far as `follow` raises it. It does not for a calm sensor, or a check."""
+    """The threshold, as far as `follow` raises it: not for a stationary sensor, or a check."""
     if not (policy.rules.follow and policy.levels.usual and policy.threshold):
         return state, np.full(scores.shape, policy.threshold)
     known = np.vstack([state.block, scores])
     levels, limit = follow(state.levels, known, policy, hindsight)
     state = replace(state, block=known[len(known) // BLOCK * BLOCK :].copy(), levels=levels)
-    # At another step than that of training, no sensor is calm.
-    restless = ~policy.limits.calm | (signals.step_ratios != 1)[:, None]
+    # At another step than that of training, no sensor is stationary.
+    restless = ~policy.limits.stationary | (signals.step_ratios != 1)[:, None]
     restless = _any(restless, policy) & ~_any(signals.beyond_limits, policy)
     return state, np.where(restless, limit[-len(scores) :], policy.threshold)
 
@@ -126,9 +126,7 @@ def flag_columns(
     if rules.release and policy.levels.sharp:
         known = np.vstack([state.present, _sharpness(signals, limit[:, 0], policy)])
         silent = silent | release.over(known, scores, policy, hindsight)
-        state = replace(
-            state, present=known[-(policy.context + release.Constants.lasting_rows) :].copy()
-        )
+        state = replace(state, present=known[-(policy.context + release.CHATTER_ROWS) :].copy())
     if kept := limits.remembered_scores(rules):
         recent = np.concatenate([state.scores, scores])
         remembered, renewed = limits.renewed(state.sharpness, signals.sharpness, rules)

@@ -8,24 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._constants import tunable
 
 # The rows before an event that give its baseline and its noise. Saved streams hold as many.
 EARLIER_ROWS = 24
 # The mean of a standard normal's absolute value.
 _HALF_NORMAL_MEAN = 0.798
 
-
-@tunable
-class Constants:
-    # An event lasts while a deviation has this share of the largest so far.
-    lasting_share: float = 1 / 3
-    # A sensor is involved, whatever its score, if it departs by this many widths of its band.
-    involved_departure: float = 1
-    # Noise is measured on sizes of up to this many times their median, so spikes do not count.
-    noise_clip: float = 2.5
-    # No noise is less than this share of a sensor's spread: a few rows may be equal by chance.
-    least_noise: float = 0.05
+# An event lasts while a deviation has this share of the largest so far.
+_LASTING_SHARE = 1 / 3
+# A sensor is involved, whatever its score, if it departs by this many widths of its band.
+_INVOLVED_DEPARTURE = 1
+# Noise is measured on sizes of up to this many times their median, so spikes do not count.
+_NOISE_CLIP = 2.5
+# No noise is less than this share of a sensor's spread: a few rows may be equal by chance.
+_LEAST_NOISE = 0.05
 
 
 class Course(NamedTuple):
@@ -75,9 +71,9 @@ class Profile:
         # A slow deviation is no noise. But where nothing is expected, it blurs the baseline.
         steps = np.diff(earlier, axis=0, prepend=middle[None]) / 2**0.5
         sizes = np.abs(steps if expects else earlier - middle)
-        clipped = np.minimum(sizes, Constants.noise_clip * np.median(sizes, axis=0))
+        clipped = np.minimum(sizes, _NOISE_CLIP * np.median(sizes, axis=0))
         noise = clipped.mean(axis=0) / _HALF_NORMAL_MEAN
-        noise = np.maximum(noise, Constants.least_noise * spreads) + 1e-30
+        noise = np.maximum(noise, _LEAST_NOISE * spreads) + 1e-30
         shapes = (1,), (1,), (1, 2, sensors), (1, sensors), (1, sensors)
         return cls(middle * (not expects), noise, level, Course(*map(np.zeros, shapes)))
 
@@ -98,16 +94,14 @@ class Profile:
         # How far a filled or a frozen reading is off depends only on the hour.
         live = ~(idle | signals.missing[rows])
         deviations = (signals.deviations[rows] - self.baseline) * live
-        involved = (
-            at_fault | idle | (signals.departures[rows] > Constants.involved_departure)
-        ) & ours
+        involved = (at_fault | idle | (signals.departures[rows] > _INVOLVED_DEPARTURE)) & ours
         extremes = running_max(before.extremes, np.stack([deviations, -deviations], axis=1))
         ever = running_max(before.scores, involved) > 0
         now, most = (
             np.max(x / self.noise * ever, axis=1)
             for x in (np.abs(deviations), extremes.max(axis=1))
         )
-        lasts = (now >= Constants.lasting_share * most) | idle.any(axis=1)
+        lasts = (now >= _LASTING_SHARE * most) | idle.any(axis=1)
         # The return to normal may score higher than the fault.
         scores = np.maximum(signals.sensor_scores[rows] * live * lasts[:, None], 1e-20) * involved
         scores = running_max(before.scores, scores)

@@ -9,35 +9,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad._constants import tunable
-
 COLUMNS = ["start", "end", "peak", "peak_score", "sensors", "severity", "duration", "id"]
 
-
-@tunable
-class Constants:
-    # In its rank as a cause, a sensor's share of the most blame counts with this power,
-    blame_power: float = 0.1
-    # and as at least this.
-    least_blame: float = 1e-3
-    # A sensor with this share of the most blame is a cause,
-    blamed_share: float = 0.5
-    # and counts as having departed at least this far, which is just out of its band.
-    blamed_departure: float = 0.6
-    # A sensor is named if it has this share of the top one's responsibility,
-    named_share: float = 0.25
-    # and as much of the blame; or if it has departed this far, further than noise does,
-    named_departure: float = 0.75
-    # this share of the blame. A switch departs at each ordinary turn, but gets none.
-    named_blame: float = 0.03
-    # An event is critical once a sensor has departed by this many widths of its band,
-    critical_departure: float = 2
-    # and it has had this many flagged rows. Most false events are briefer or smaller.
-    critical_rows: int = 5
+# In its rank as a cause, a sensor's share of the most blame counts with this power,
+_BLAME_POWER = 0.1
+# and as at least this.
+_LEAST_BLAME = 1e-3
+# A sensor with this share of the most blame is a cause,
+_BLAMED_SHARE = 0.5
+# and counts as having departed at least this far, which is just out of its band.
+_BLAMED_DEPARTURE = 0.6
+# A sensor is named if it has this share of the top one's responsibility,
+_NAMED_SHARE = 0.25
+# and as much of the blame; or if it has departed this far, further than noise does,
+_NAMED_DEPARTURE = 0.75
+# this share of the blame. A switch departs at each ordinary turn, but gets none.
+_NAMED_BLAME = 0.03
+# An event is critical once a sensor has departed by this many widths of its band,
+_CRITICAL_DEPARTURE = 2
+# and it has had this many flagged rows. Most false events are briefer or smaller.
+_CRITICAL_ROWS = 5
 
 
 def is_critical(departures: np.ndarray, rows: int) -> bool:
-    return bool(departures.max() > Constants.critical_departure and rows >= Constants.critical_rows)
+    return bool(departures.max() > _CRITICAL_DEPARTURE and rows >= _CRITICAL_ROWS)
 
 
 @dataclass(frozen=True)
@@ -101,8 +96,8 @@ class Event:
         )
 
     def _is_cause(self) -> np.ndarray:
-        departs = self.departures > Constants.named_departure
-        needed = np.where(departs, Constants.named_blame, Constants.named_share)
+        departs = self.departures > _NAMED_DEPARTURE
+        needed = np.where(departs, _NAMED_BLAME, _NAMED_SHARE)
         return self.blame >= needed * self.blame.max()
 
     @property
@@ -117,8 +112,8 @@ class Event:
         if not self.departures.any():
             return self.blame
         shares = self.blame / (self.blame.max() + 1e-30)
-        weights = np.maximum(shares, Constants.least_blame) ** Constants.blame_power
-        least = Constants.blamed_departure * (shares >= Constants.blamed_share)
+        weights = np.maximum(shares, _LEAST_BLAME) ** _BLAME_POWER
+        least = _BLAMED_DEPARTURE * (shares >= _BLAMED_SHARE)
         found = (np.maximum(self.departures, least) * weights) ** 2
         leader = np.argmax(found * self._is_cause())
         found[leader] = np.nextafter(found.max(), np.inf)
@@ -129,7 +124,7 @@ class Event:
         """The sensors to name, most responsible first, each with its share."""
         weights = self.responsibility * self._is_cause()
         order = np.argsort(-weights, kind="stable")
-        named = order[weights[order] >= Constants.named_share * weights.max()]
+        named = order[weights[order] >= _NAMED_SHARE * weights.max()]
         return {at: weights[at] / weights.sum() for at in named.tolist()}
 
     def duration(self, step: float | None) -> pd.Timedelta | int:

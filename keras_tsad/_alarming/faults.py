@@ -13,17 +13,13 @@ from keras_tsad._alarming.dismissals import is_like
 from keras_tsad._alarming.events import Event, is_critical
 from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._constants import tunable
 
 NEVER_SEEN = -(1 << 40)
 
-
-@tunable
-class Constants:
-    # Sensors that go wrong within this many rows of each other have one fault.
-    onset_rows: int = 16
-    # A sensor leaves a fault that has gone on for this many rows without it, and may have another.
-    leaving_rows: int = 64
+# Sensors that go wrong within this many rows of each other have one fault.
+_ONSET_ROWS = 16
+# A sensor leaves a fault that has gone on for this many rows without it, and may have another.
+_LEAVING_ROWS = 64
 
 
 class Part(IntEnum):
@@ -140,10 +136,10 @@ class FaultTracker:
         self, place: int, sensor: int, part: int, drift: bool
     ) -> tuple[int | None, bool]:
         """The fault that a sensor keeps up from this row on, and whether it is one of its own."""
-        number, near = self._first + place, Constants.onset_rows
+        number, near = self._first + place, _ONSET_ROWS
         alike = {n: self._faults[n] for n in self._open if self._faults[n].drift == drift}
         for which, fault in alike.items():
-            if min(fault.last, number) - fault.seen[sensor] <= Constants.leaving_rows:
+            if min(fault.last, number) - fault.seen[sensor] <= _LEAVING_ROWS:
                 return which, True
         if part == Part.ODD:
             return None, False

@@ -6,23 +6,19 @@ import numpy as np
 
 from keras_tsad._alarming.norms import BLOCK, block_levels
 from keras_tsad._alarming.policy import AlarmPolicy
-from keras_tsad._constants import tunable
 
-
-@tunable
-class Constants:
-    # The limit rests on this many blocks without an alarm,
-    recent_blocks: int = 24
-    # and on the one of this rank from the lowest, so that one high block does not raise it.
-    recent_rank: int = 22
-    # In hindsight, scores rise well before their fault, which must not raise its own limit.
-    hindsight_rank: int = 14
-    # It keeps this many times above their deviations.
-    margin: float = 1.75
-    # Scores must have risen by this much before a threshold for a given rate is raised.
-    tolerance: float = 1.25
-    # However gradually deviations rise, the limit stops at this many times those of the threshold.
-    most_rise: float = 3
+# The limit rests on this many blocks without an alarm,
+_RECENT_BLOCKS = 24
+# and on the one of this rank from the lowest, so that one high block does not raise it.
+_RECENT_RANK = 22
+# In hindsight, scores rise well before their fault, which must not raise its own limit.
+_HINDSIGHT_RANK = 14
+# It keeps this many times above their deviations.
+_MARGIN = 1.75
+# Scores must have risen by this much before a threshold for a given rate is raised.
+_TOLERANCE = 1.25
+# However gradually deviations rise, the limit stops at this many times those of the threshold.
+_MOST_RISE = 3
 
 
 def follow(
@@ -33,11 +29,11 @@ def follow(
     `earlier` holds the levels of the last blocks without an alarm, which are also returned.
     """
     threshold, levels, columns = policy.threshold, policy.levels, scores.shape[1]
-    recent = np.full((Constants.recent_blocks, columns), levels.usual)
+    recent = np.full((_RECENT_BLOCKS, columns), levels.usual)
     recent[len(recent) - len(earlier) :] = earlier
-    margin = min(Constants.margin**levels.power, threshold / levels.usual / Constants.tolerance)
-    rank = Constants.hindsight_rank if hindsight else Constants.recent_rank
-    highest = threshold * Constants.most_rise**levels.power
+    margin = min(_MARGIN**levels.power, threshold / levels.usual / _TOLERANCE)
+    rank = _HINDSIGHT_RANK if hindsight else _RECENT_RANK
+    highest = threshold * _MOST_RISE**levels.power
 
     def limit() -> np.ndarray:
         return np.clip(margin * np.sort(recent, axis=0)[rank], threshold, highest)

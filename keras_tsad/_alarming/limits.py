@@ -6,21 +6,17 @@ import numpy as np
 
 from keras_tsad._alarming.delays import trailing_max
 from keras_tsad._alarming.spillover import is_strong
-from keras_tsad._constants import tunable
 from keras_tsad.thresholds import AlarmRules
 
 # As `AlarmRules` documents it.
 _FADE_ROWS = 100
 
-
-@tunable
-class Constants:
-    # Once a level is accepted, a score must be this many times its lowest to raise an alarm.
-    accepted_margin: float = 3
-    # Scores are compressed, so it is enough too if a reading goes this many times as far,
-    renewed_ratio: float = 2
-    # plus this much sharpness, which is more than a sensor's own cycle can add.
-    renewed_margin: float = 2
+# Once a level is accepted, a score must be this many times its lowest to raise an alarm.
+_ACCEPTED_MARGIN = 3
+# Scores are compressed, so it is enough too if a reading goes this many times as far,
+_RENEWED_RATIO = 2
+# plus this much sharpness, which is more than a sensor's own cycle can add.
+_RENEWED_MARGIN = 2
 
 
 def remembered_scores(rules: AlarmRules) -> int:
@@ -37,7 +33,7 @@ def renewed(
     sensors = sharpness.shape[1]
     known = np.vstack([np.zeros((rows, sensors)), earlier.reshape(-1, sensors), sharpness])
     before = trailing_max(known, rows)[-len(sharpness) - rows : -rows]
-    further = sharpness > Constants.renewed_ratio * before + Constants.renewed_margin
+    further = sharpness > _RENEWED_RATIO * before + _RENEWED_MARGIN
     return known[-2 * rows :].copy(), further
 
 
@@ -53,4 +49,4 @@ def accepted(scores: np.ndarray, rules: AlarmRules) -> np.ndarray:
     if scores.shape[1] > 1:
         # The lesser sensors have only spillover, and no change of their own to accept.
         lowest[:, 1:] *= is_strong(lowest[:, 1:])
-    return Constants.accepted_margin * lowest
+    return _ACCEPTED_MARGIN * lowest

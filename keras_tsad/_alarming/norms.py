@@ -9,7 +9,6 @@ import numpy as np
 
 from keras_tsad._alarming.resting import RestLimits
 from keras_tsad._alarming.sensor_limits import SensorLimits
-from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.rounding import Resolution
 from keras_tsad.thresholds import false_alarm_threshold
@@ -17,17 +16,14 @@ from keras_tsad.thresholds import false_alarm_threshold
 # The rows that `follow` judges at once. Saved streams depend on it.
 BLOCK = 16
 
-
-@tunable
-class Constants:
-    # A block's level is this quantile of its scores: high, but not one row's.
-    block_quantile: float = 0.9
-    # A high but ordinary score is this quantile of the blocks' levels.
-    usual_quantile: float = 0.75
-    # Present evidence is sharp if normal rows reach it at no more than this rate,
-    sharp_rate: float = 1e-4
-    # and it is this many times both their habitual peaks and their median.
-    sharp_over_habit: float = 1.1
+# A block's level is this quantile of its scores: high, but not one row's.
+_BLOCK_QUANTILE = 0.9
+# A high but ordinary score is this quantile of the blocks' levels.
+_USUAL_QUANTILE = 0.75
+# Present evidence is sharp if normal rows reach it at no more than this rate,
+_SHARP_RATE = 1e-4
+# and it is this many times both their habitual peaks and their median.
+_SHARP_OVER_HABIT = 1.1
 
 
 class Levels(NamedTuple):
@@ -76,20 +72,20 @@ class Norms:
 
 
 def block_levels(blocks: np.ndarray) -> np.ndarray:
-    return np.quantile(blocks, Constants.block_quantile, axis=1)
+    return np.quantile(blocks, _BLOCK_QUANTILE, axis=1)
 
 
 def sharp_level(present: np.ndarray) -> float:
     """What the present evidence of normal rows hardly ever reaches."""
     return max(
-        false_alarm_threshold(present, Constants.sharp_rate, cautious=False),
-        Constants.sharp_over_habit * habitual_peak(present),
+        false_alarm_threshold(present, _SHARP_RATE, cautious=False),
+        _SHARP_OVER_HABIT * habitual_peak(present),
     )
 
 
 def levels_of(scores: np.ndarray, present: np.ndarray, *, sharp: float, power: float) -> Levels:
     """From rows without incidents."""
     blocks = np.resize(scores, (max(len(scores) // BLOCK, 1), BLOCK))
-    usual = float(np.quantile(block_levels(blocks), Constants.usual_quantile))
+    usual = float(np.quantile(block_levels(blocks), _USUAL_QUANTILE))
     calm = float(np.median(present))
-    return Levels(usual + 1e-12, calm, max(sharp, Constants.sharp_over_habit * calm + 1e-6), power)
+    return Levels(usual + 1e-12, calm, max(sharp, _SHARP_OVER_HABIT * calm + 1e-6), power)

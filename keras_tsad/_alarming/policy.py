@@ -9,16 +9,12 @@ import numpy as np
 from keras_tsad._alarming.courses import Profile
 from keras_tsad._alarming.norms import Levels
 from keras_tsad._alarming.sensor_limits import SensorLimits
-from keras_tsad._constants import tunable
 from keras_tsad.thresholds import AlarmRules
 
-
-@tunable
-class Constants:
-    # `release` leaves lulls in a fault. A long one outlives a lull of this share of its rows,
-    lull_share: float = 0.5
-    # up to this many times `merge_gap`.
-    longest_lull: float = 3
+# `release` leaves lulls in a fault. A long one outlives a lull of this share of its rows,
+_LULL_SHARE = 0.5
+# up to this many times `merge_gap`.
+_LONGEST_LULL = 3
 
 
 @dataclass(frozen=True)
@@ -60,4 +56,4 @@ class AlarmPolicy:
         gap = self.rules.merge_gap
         if not (self.rules.by_sensor and self.rules.release):
             return gap
-        return np.clip(Constants.lull_share * rows, gap, Constants.longest_lull * gap)
+        return np.clip(_LULL_SHARE * rows, gap, _LONGEST_LULL * gap)

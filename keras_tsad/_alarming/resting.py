@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_tsad._alarming.delays import rows_since
-from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.traits import is_interpolated
 
@@ -16,51 +15,48 @@ COUNTS = 4
 # The rows after a missing value whose short views still hold it. Saved streams depend on it.
 _TAINTED_ROWS = 4
 
-
-@tunable
-class Constants:
-    # A change below this share of the usual one is no move, so a frozen sensor may flicker.
-    frozen_share: float = 0.02
-    # With no more rests than this, a sensor's longest one says too little.
-    fewest_rests: int = 6
-    # The longest rest was an incident if it is this many times the third longest.
-    incident_ratio: float = 10
-    # A sensor may rest this many times its longest rest,
-    margin: float = 3
-    # or this many if that is well known: if it had `many_rests` of `long_share` of that length.
-    known_margin: float = 2
-    many_rests: int = 30
-    long_share: float = 1 / 8
-    # No rest of fewer rows than this is too long,
-    shortest_limit: int = 12
-    # nor of fewer than this, if the sensor repeats values: it may for longer at another level.
-    shortest_with_repeats: int = 50
-    # It does if this share of its rows equal the row before.
-    repeating_share: float = 0.002
-    # A limit must fit this many times into the training rows, or they could not have tested it.
-    limits_in_training: int = 3
-    # Steps this few rows apart are one event,
-    event_rows: int = 4
-    # which is this many usual steps high,
-    event_steps: float = 4
-    # and distinct: steps of half that height are less than this many times as many.
-    distinctness: float = 1.1
-    # It takes this many events to know how often they come.
-    fewest_events: int = 12
-    # Pauses that vary by more than this many means come in clusters. Random events have 1.
-    most_pause_variation: float = 1.2
-    # Among more sensors than this, one or another is always pausing,
-    many_sensors: int = 8
-    # so one that moves on less than this share of the rows needs well known rests.
-    lively_share: float = 0.5
-    # Rounded to more than this many of its usual changes, a healthy sensor may never move again.
-    most_rounding: float = 4
+# A change below this share of the usual one is no move, so a frozen sensor may flicker.
+_FROZEN_SHARE = 0.02
+# With no more rests than this, a sensor's longest one says too little.
+_FEWEST_RESTS = 6
+# The longest rest was an incident if it is this many times the third longest.
+_INCIDENT_RATIO = 10
+# A sensor may rest this many times its longest rest,
+MARGIN = 3
+# or this many if that is well known: if it had `_MANY_RESTS` of `_LONG_SHARE` of that length.
+_KNOWN_MARGIN = 2
+_MANY_RESTS = 30
+_LONG_SHARE = 1 / 8
+# No rest of fewer rows than this is too long,
+SHORTEST_LIMIT = 12
+# nor of fewer than this, if the sensor repeats values: it may for longer at another level.
+_SHORTEST_WITH_REPEATS = 50
+# It does if this share of its rows equal the row before.
+_REPEATING_SHARE = 0.002
+# A limit must fit this many times into the training rows, or they could not have tested it.
+_LIMITS_IN_TRAINING = 3
+# Steps this few rows apart are one event,
+_EVENT_ROWS = 4
+# which is this many usual steps high,
+_EVENT_STEPS = 4
+# and distinct: steps of half that height are less than this many times as many.
+_DISTINCTNESS = 1.1
+# It takes this many events to know how often they come.
+FEWEST_EVENTS = 12
+# Pauses that vary by more than this many means come in clusters. Random events have 1.
+_MOST_PAUSE_VARIATION = 1.2
+# Among more sensors than this, one or another is always pausing,
+_MANY_SENSORS = 8
+# so one that moves on less than this share of the rows needs well known rests.
+LIVELY_SHARE = 0.5
+# Rounded to more than this many of its usual changes, a healthy sensor may never move again.
+_MOST_ROUNDING = 4
 
 
 def watchable(values: np.ndarray) -> np.ndarray:
     """Of `(rows, sensors)`: those whose pauses may raise an alarm. Commands stop harmlessly."""
-    lively = np.mean(np.diff(values, axis=0) != 0, axis=0) >= Constants.lively_share
-    return lively | (values.shape[1] <= Constants.many_sensors)
+    lively = np.mean(np.diff(values, axis=0) != 0, axis=0) >= LIVELY_SHARE
+    return lively | (values.shape[1] <= _MANY_SENSORS)
 
 
 def _limit(moves: np.ndarray, exact: np.ndarray, among_many: bool) -> float:
@@ -69,23 +65,18 @@ def _limit(moves: np.ndarray, exact: np.ndarray, among_many: bool) -> float:
     `exact` marks the rows where it changed at all.
     """
     rests = np.sort(np.diff(np.flatnonzero(moves), prepend=-1, append=len(moves)) - 1)
-    if len(rests) <= Constants.fewest_rests:
+    if len(rests) <= _FEWEST_RESTS:
         return NEVER
-    longest = rests[-1] if rests[-1] <= Constants.incident_ratio * max(rests[-3], 1) else rests[-3]
-    long_ones = np.sum(rests > longest * Constants.long_share)
-    if among_many and moves.mean() < Constants.lively_share and long_ones < Constants.many_rests:
+    longest = rests[-1] if rests[-1] <= _INCIDENT_RATIO * max(rests[-3], 1) else rests[-3]
+    long_ones = np.sum(rests > longest * _LONG_SHARE)
+    if among_many and moves.mean() < LIVELY_SHARE and long_ones < _MANY_RESTS:
         return NEVER
-    shortest = (
-        Constants.shortest_limit
-        if np.mean(~exact) < Constants.repeating_share
-        else Constants.shortest_with_repeats
-    )
+    shortest = SHORTEST_LIMIT if np.mean(~exact) < _REPEATING_SHARE else _SHORTEST_WITH_REPEATS
     limit = max(
-        (Constants.known_margin if long_ones >= Constants.many_rests else Constants.margin)
-        * (longest + 1),
+        (_KNOWN_MARGIN if long_ones >= _MANY_RESTS else MARGIN) * (longest + 1),
         shortest,
     )
-    return float(limit) if limit <= len(moves) / Constants.limits_in_training else NEVER
+    return float(limit) if limit <= len(moves) / _LIMITS_IN_TRAINING else NEVER
 
 
 def _event_step(steps: np.ndarray) -> float:
@@ -93,13 +84,13 @@ def _event_step(steps: np.ndarray) -> float:
     size = habitual_peak(steps) / 2
     events = np.flatnonzero(steps > size)
     pauses = np.diff(events, prepend=0, append=len(steps))
-    pauses = pauses[pauses > Constants.event_rows]
-    distinct = np.sum(steps > size / 2) < Constants.distinctness * len(
+    pauses = pauses[pauses > _EVENT_ROWS]
+    distinct = np.sum(steps > size / 2) < _DISTINCTNESS * len(
         events
-    ) and size > Constants.event_steps * np.median(steps)
-    if not distinct or len(pauses) < Constants.fewest_events:
+    ) and size > _EVENT_STEPS * np.median(steps)
+    if not distinct or len(pauses) < FEWEST_EVENTS:
         return NEVER
-    return size if pauses.std() < Constants.most_pause_variation * pauses.mean() else NEVER
+    return size if pauses.std() < _MOST_PAUSE_VARIATION * pauses.mean() else NEVER
 
 
 @dataclass(frozen=True)
@@ -120,12 +111,12 @@ class RestLimits:
     def learn(cls, values: np.ndarray, watched: np.ndarray, cadence: np.ndarray) -> RestLimits:
         """From `(rows, sensors)` normal rows whose NaN were filled, for the `watched` sensors."""
         steps, limits = np.full((2, 2, values.shape[1]), NEVER)
-        among_many = int(watched.sum()) > Constants.many_sensors
+        among_many = int(watched.sum()) > _MANY_SENSORS
         for sensor in np.flatnonzero(watched):
             changes = np.abs(np.diff(values[:, sensor]))
             # Between a historian's straight lines, a flat one is no news.
             if not is_interpolated(values[:, sensor]):
-                steps[:, sensor] = Constants.frozen_share * np.median(changes), _event_step(changes)
+                steps[:, sensor] = _FROZEN_SHARE * np.median(changes), _event_step(changes)
                 limits[:, sensor] = [
                     _limit(changes > x, changes > 0, among_many) for x in steps[:, sensor]
                 ]
@@ -139,9 +130,7 @@ class RestLimits:
         """
         coarseness = units / changes
         return [
-            np.where(
-                coarseness > Constants.most_rounding, NEVER, self.limits[0] * (1 + coarseness) ** 2
-            ),
+            np.where(coarseness > _MOST_ROUNDING, NEVER, self.limits[0] * (1 + coarseness) ** 2),
             np.where(units > self.steps[1], NEVER, self.limits[1]),
         ]
 

@@ -66,14 +66,14 @@ class _ByLimits(NamedTuple):
     """`(rows, sensors)` of what each sensor's own limits find.
 
     Attributes:
-        loud: Where a drift flags its row.
-        crept: Where it is a calm sensor's, and so is all that the scores see.
+        flagged: Where a drift flags its row.
+        held_drifts: Where it is a stationary sensor's, and so is all that the scores see.
     """
 
     faults: np.ndarray
     drifts: np.ndarray
-    loud: np.ndarray
-    crept: np.ndarray
+    flagged: np.ndarray
+    held_drifts: np.ndarray
 
 
 def _by_limits(
@@ -83,20 +83,20 @@ def _by_limits(
     if not rules.limits:
         return state, _ByLimits(*np.zeros((4, *signals.breached.shape), bool))
     breached = _from_their_start(signals.breached, hindsight)
-    # A calm sensor was on its course, whatever the noise of its last reading.
-    holding = state.holding or Holding.at(np.where(limits.calm, 0, signals.preceding[0]))
+    # A stationary sensor was at its nominal level, whatever the noise of its last reading.
+    holding = state.holding or Holding.at(np.where(limits.stationary, 0, signals.preceding[0]))
     offsets = np.where(signals.missing | (signals.rested > 0), np.nan, signals.offsets)
     high = signals.sensor_scores > policy.threshold
     suspect = (breached | high) & ~signals.drifted
-    holding, stepped, crept = hold(holding, offsets, suspect | np.isnan(offsets), limits)
-    drifts = signals.drifted | crept
+    holding, stepped, held_drifts = hold(holding, offsets, suspect | np.isnan(offsets), limits)
+    drifts = signals.drifted | held_drifts
     faults = (breached & ~drifts) | stepped
     # A cycle may take a shifted sensor past its limits every day, which is still the same change.
     lasted = rows_since(
         ~(faults | drifts | (high & is_strong(signals.sensor_scores))), state.lasted
     )
     due = (rules.min_duration <= lasted) & (lasted <= (rules.accept_after or np.inf))
-    found = _ByLimits(faults & due, drifts & due, breached | crept, crept)
+    found = _ByLimits(faults & due, drifts & due, breached | held_drifts, held_drifts)
     return replace(state, holding=holding, lasted=lasted[-1]), found
 
 
@@ -119,13 +119,13 @@ def raise_alarms(
     columns, found = flag_columns(state.columns, signals, forced, policy, hindsight)
     spillover, parts, in_step = parts_by_scores(state.spillover, found, signals, policy, state.rows)
     # Beside an idle sensor, the highest score may be its spillover.
-    parts[own.crept | ((parts == Part.GUESSED) & idle.any(axis=1, keepdims=True))] = 0
+    parts[own.held_drifts | ((parts == Part.GUESSED) & idle.any(axis=1, keepdims=True))] = 0
     parts[forced] = np.where(in_step[forced], Part.AT_FAULT, Part.NEW)
     tracker = FaultTracker(state.faults, signals, labels, policy, state.rows)
     faults, events = tracker.run(parts, own.drifts, forced)
     flags = np.zeros(len(parts), bool)
     for event in events:
-        flags[event.rows] |= own.loud[event.rows, event.blame.argmax()] if event.drift else True
+        flags[event.rows] |= own.flagged[event.rows, event.blame.argmax()] if event.drift else True
     rows, on = state.rows + len(flags), bool(flags[-1])
     after = replace(state, rows=rows, on=on, columns=columns, spillover=spillover, faults=faults)
     return after, Alarms(flags, _limits_met(found.limits, signals.scores, flags), events)

@@ -10,32 +10,28 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_tsad._alarming.delays import latched, rows_since, tally
-from keras_tsad._constants import tunable
 
-
-@tunable
-class Constants:
-    # A sensor may leave its range by this share of it. A whole range is a fault that anyone sees.
-    margin: float = 0.75
-    # A positive sensor has collapsed as far below its lowest level, in proportion, as that is below
-    # the middle of its range. It has at the latest at this share of that level,
-    deepest_collapse: float = 1 / 3
-    # and never above this share.
-    shallowest_collapse: float = 2 / 3
-    # A limit counts once it has been passed for this many rows in a row. Scores judge spikes.
-    delay_rows: int = 5
-    # A level is sustained, and no longer a burst, after this many rows.
-    sustained_rows: int = 40
-    # Beyond this share of the way to a limit, a sensor is near it, and has not recovered.
-    deadband: float = 0.5
-    # It has crept past the limit if it was near it for this many rows first.
-    creeping_rows: int = 200
-    # The event of a drift stays open. But a season that flagged every row would hide the next fault
-    # from whoever goes by the flags, so it goes quiet if it has gone less than one margin in this
-    # many rows,
-    quiet_rows: int = 200
-    # and less than this many margins in all. It sounds again at twice as many.
-    quiet_margins: float = 4
+# A sensor may leave its range by this share of it. A whole range is a fault that anyone sees.
+MARGIN = 0.75
+# A positive sensor has collapsed as far below its lowest level, in proportion, as that is below
+# the middle of its range. It has at the latest at this share of that level,
+_DEEPEST_COLLAPSE = 1 / 3
+# and never above this share.
+_SHALLOWEST_COLLAPSE = 2 / 3
+# A limit counts once it has been passed for this many rows in a row. Scores judge spikes.
+DELAY_ROWS = 5
+# A level is sustained, and no longer a burst, after this many rows.
+SUSTAINED_ROWS = 40
+# Beyond this share of the way to a limit, a sensor is near it, and has not recovered.
+DEADBAND = 0.5
+# It has crept past the limit if it was near it for this many rows first.
+_CREEPING_ROWS = 200
+# The event of a drift stays open. But a season that flagged every row would hide the next fault
+# from whoever goes by the flags, so it goes quiet if it has gone less than one margin in this
+# many rows,
+_QUIET_ROWS = 200
+# and less than this many margins in all. It sounds again at twice as many.
+_QUIET_MARGINS = 4
 
 
 class SensorLimits(NamedTuple):
@@ -47,8 +43,8 @@ class SensorLimits(NamedTuple):
         margin: The share of a range by which it may leave it.
         slope: Its steady trend in one step, or 0.
         absence: For how many rows it may be missing.
-        sway: The offset from its course that makes a step large for it; at least 1.
-        calm: Whether it kept to its course so closely that any slow change is news.
+        large_step: The offset from nominal that makes a step large for it; at least 1.
+        stationary: Whether it kept so closely to nominal that any slow change is news.
         smooth: Whether it hardly ever made a large step.
     """
 
@@ -58,15 +54,19 @@ class SensorLimits(NamedTuple):
     margin: np.ndarray
     slope: np.ndarray
     absence: np.ndarray
-    sway: np.ndarray
-    calm: np.ndarray
+    large_step: np.ndarray
+    stationary: np.ndarray
     smooth: np.ndarray
 
     @classmethod
     def from_table(cls, table: np.ndarray) -> SensorLimits:
         """The reverse of `np.vstack`."""
-        low, high, (median, margin, slope, absence, sway, calm, smooth) = np.split(table, [2, 4])
-        return cls(low, high, median, margin, slope, absence, sway, calm > 0, smooth > 0)
+        low, high, (median, margin, slope, absence, large_step, stationary, smooth) = np.split(
+            table, [2, 4]
+        )
+        return cls(
+            low, high, median, margin, slope, absence, large_step, stationary > 0, smooth > 0
+        )
 
     def moved(self, offsets: np.ndarray, gains: np.ndarray | float = 1.0) -> SensorLimits:
         """For levels that are `offset + gain * these`."""
@@ -83,8 +83,8 @@ class SensorLimits(NamedTuple):
         below = (low - levels) / (self.margin * (self.high - low))
         with np.errstate(all="ignore"):
             depth = 2 * self.low / (self.low + self.high)
-            depth = np.clip(depth, Constants.deepest_collapse, Constants.shallowest_collapse)
-            floor = np.minimum(low * depth, low[:, :1] * Constants.shallowest_collapse)
+            depth = np.clip(depth, _DEEPEST_COLLAPSE, _SHALLOWEST_COLLAPSE)
+            floor = np.minimum(low * depth, low[:, :1] * _SHALLOWEST_COLLAPSE)
             # In ratios, so that a total loss is as far as can be.
             collapse = np.log(np.maximum(levels, 0) / low) / np.log(floor / low)
         below = np.where(floor > 0, np.maximum(collapse, below), below)
@@ -94,7 +94,7 @@ class SensorLimits(NamedTuple):
 def first_counts(drifted: np.ndarray) -> np.ndarray:
     """What `check` starts from. `drifted` marks the limits that a sensor has long been near."""
     counts = np.zeros((7, drifted.size), np.int64)
-    counts[0, drifted.ravel()] = Constants.creeping_rows
+    counts[0, drifted.ravel()] = _CREEPING_ROWS
     return counts
 
 
@@ -104,7 +104,7 @@ def check(counts: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarra
     Also gives, as `(rows, sensors)`, for how many rows each sensor has been past a limit where that
     raises an alarm, and whether it has drifted there. A drift lasts until it is back in its range.
     """
-    shape, delay = (len(excess), -1, excess.shape[-1]), Constants.delay_rows
+    shape, delay = (len(excess), -1, excess.shape[-1]), DELAY_ROWS
     opposite = excess[:, :, ::-1].reshape(len(excess), -1)
     excess, counts = excess.reshape(len(excess), -1), counts.copy()
     breached, drifted = np.zeros(excess.shape, np.int32), np.zeros(excess.shape, bool)
@@ -114,15 +114,15 @@ def check(counts: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarra
     own = excess[:, used]
 
     out = tally(own > 1, own <= 1, out)
-    back = tally(own <= Constants.deadband, own > Constants.deadband, back)
+    back = tally(own <= DEADBAND, own > DEADBAND, back)
     # A fault on the other side of the range only interrupts a drift.
     home = tally((own <= 0) & (opposite[:, used] <= 0), own > 0, home)
-    near = tally((own > Constants.deadband) & (own <= 1), home >= Constants.sustained_rows, near)
-    due = out >= np.where(used < excess.shape[1] / 2, delay, Constants.sustained_rows)
-    drifting = latched(due & (near >= Constants.creeping_rows), home >= delay, drifting)
+    near = tally((own > DEADBAND) & (own <= 1), home >= SUSTAINED_ROWS, near)
+    due = out >= np.where(used < excess.shape[1] / 2, delay, SUSTAINED_ROWS)
+    drifting = latched(due & (near >= _CREEPING_ROWS), home >= delay, drifting)
     age = rows_since(~drifting, age)
-    quiet = own < np.minimum(age / Constants.quiet_rows, Constants.quiet_margins)
-    sounds = due & ((age <= 1) | (own > 2 * Constants.quiet_margins))
+    quiet = own < np.minimum(age / _QUIET_ROWS, _QUIET_MARGINS)
+    sounds = due & ((age <= 1) | (own > 2 * _QUIET_MARGINS))
     passed = latched(sounds, np.where(drifting, quiet, back >= delay), passed)
 
     counts[:, used] = [x[-1] for x in (near, out, passed, drifting, back, home, age)]

@@ -24,7 +24,7 @@ class Signals:
         rested: For how many rows each sensor has rested, where that is too long; else 0.
         breached: For how many rows each has been past its own limits, where that counts; else 0.
         drifted: Whether each has crept past them instead.
-        offsets: Each sensor's distance from its `course`. A step of 1 is large enough to be held.
+        offsets: Each sensor's distance from its `nominal`. A step of 1 is large enough to be held.
         preceding: That of its reading in the row before.
         missing: Whether each sensor's newest values were filled in.
         warming: Whether the row has less than a whole context before it.
@@ -33,7 +33,7 @@ class Signals:
         beyond_limits: Whether a check of each sensor beside the views is, so that a fault goes on.
         expected, lower, upper: Each sensor's normal value and band, if the detector says so.
         reference: What the views expected, beside a band. Unlike that, it never follows a fault.
-        course: What the calendar, the trend and the inputs explain, whatever the readings are.
+        nominal: The level that the calendar, the trend and the inputs call for.
     """
 
     scores: np.ndarray
@@ -58,7 +58,7 @@ class Signals:
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
     reference: np.ndarray | None = None
-    course: np.ndarray | None = None
+    nominal: np.ndarray | None = None
 
     @classmethod
     def blank(cls, rows: int, sensors: int, forecasts: Sequence[str] = ()) -> Signals:

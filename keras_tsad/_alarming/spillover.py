@@ -10,19 +10,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from keras_tsad._constants import tunable
-
-
-@tunable
-class Constants:
-    # A sensor has a fault of its own at this many times the score that spillover explains.
-    margin: float = 2
-    # Before anything is known, a sensor with this share of the highest score is at fault too.
-    strong_share: float = 0.5
-    # Proportions are forgotten after this many rows below the threshold,
-    forgotten_after: int = 16
-    # and count as known after this many above it.
-    known_after: int = 16
+# A sensor has a fault of its own at this many times the score that spillover explains.
+_MARGIN = 2
+# Before anything is known, a sensor with this share of the highest score is at fault too.
+_STRONG_SHARE = 0.5
+# Proportions are forgotten after this many rows below the threshold,
+_FORGOTTEN_AFTER = 16
+# and count as known after this many above it.
+_KNOWN_AFTER = 16
 
 
 @dataclass(frozen=True)
@@ -46,7 +41,7 @@ def _highest_other(values: np.ndarray) -> np.ndarray:
 
 
 def is_strong(scores: np.ndarray) -> np.ndarray:
-    return scores >= Constants.strong_share * scores.max(axis=1, keepdims=True)
+    return scores >= _STRONG_SHARE * scores.max(axis=1, keepdims=True)
 
 
 def spillover(
@@ -58,13 +53,13 @@ def spillover(
     so far, which is 0 until that is known.
     """
     places = np.arange(len(scores))
-    fresh = np.diff(numbers, prepend=state.last) > Constants.forgotten_after
+    fresh = np.diff(numbers, prepend=state.last) > _FORGOTTEN_AFTER
     starts = np.maximum.accumulate(np.where(fresh, places, -1))
     totals = np.cumsum(np.vstack([state.sums + 0 * scores[:1], scores]), axis=0, dtype=float)
     sums = totals[:-1] - np.where(starts[:, None] < 0, 0, totals[starts])
     rows = np.where(starts < 0, state.rows + places, places - starts)[:, None]
     means, highest = sums / np.maximum(rows, 1), _highest_other(scores)
     growth = np.maximum(highest / (_highest_other(means) + 1e-20), 1)
-    bars = np.where(rows > 0, Constants.margin * means * growth, Constants.strong_share * highest)
+    bars = np.where(rows > 0, _MARGIN * means * growth, _STRONG_SHARE * highest)
     after = Spillover(sums[-1] + scores[-1], int(rows[-1, 0]) + 1, int(numbers[-1]))
-    return after, bars, means * (rows >= Constants.known_after)
+    return after, bars, means * (rows >= _KNOWN_AFTER)

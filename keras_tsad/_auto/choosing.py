@@ -14,7 +14,6 @@ from keras_tsad._alarming.resting import watchable
 from keras_tsad._auto.residuals import Transforms, shapeless
 from keras_tsad._auto.roles import Roles
 from keras_tsad._config.layout import Recipe, View
-from keras_tsad._constants import tunable
 from keras_tsad._distribution.phases import find_phases
 from keras_tsad._distribution.recent_level import BLOCKS
 from keras_tsad._scorers.base import Scorer
@@ -42,37 +41,35 @@ class Choices:
     has_rate: bool
 
 
-@tunable
-class Constants:
-    # A view is at most this many rows long, which bounds the warm-up and a stream's memory,
-    longest_view: int = 2048
-    # and fits this many times into a run, so that windows have others to be compared with.
-    views_in_a_run: int = 4
-    # With few sensors, or bursty ones, how many are odd counts this much against the worst one.
-    breadth_of_few: float = 0.8
-    # Among many calm sensors, one broken one must not be averaged away.
-    breadth_of_many: float = 0.3
-    # Runs shorter than this get no gain network, since its rows might not fit into one of them.
-    fewest_gain_rows: int = 200
-    # The linear forecast sees at most this many rows,
-    most_order: int = 32
-    # with this many training rows for each of its coefficients,
-    rows_per_coefficient: int = 40
-    # and fits this many times into a run.
-    orders_in_a_run: int = 8
-    # The windows that a view remembers. Searching them takes most of the time, so
-    memory_of_few: int = 2048
-    # it remembers fewer of many sensors,
-    memory_of_many: int = 768
-    # and fewer still of more than `very_many_sensors`.
-    memory_of_very_many: int = 256
-    very_many_sensors: int = 64
-    # On fewer rows, the network would learn only noise.
-    fewest_network_rows: int = 300
-    # The rows in each mean of the recent level. Longer ones lag behind a river's daily cycle.
-    level_block: int = 16
-    # The weight of each of the three views that the user's networks share: about a third in all.
-    network_weight: float = 1.5
+# A view is at most this many rows long, which bounds the warm-up and a stream's memory,
+_LONGEST_VIEW = 2048
+# and fits this many times into a run, so that windows have others to be compared with.
+_VIEWS_IN_A_RUN = 4
+# With few sensors, or bursty ones, how many are odd counts this much against the worst one.
+_BREADTH_OF_FEW = 0.8
+# Among many calm sensors, one broken one must not be averaged away.
+_BREADTH_OF_MANY = 0.3
+# Runs shorter than this get no gain network, since its rows might not fit into one of them.
+_FEWEST_GAIN_ROWS = 200
+# The linear forecast sees at most this many rows,
+_MOST_ORDER = 32
+# with this many training rows for each of its coefficients,
+_ROWS_PER_COEFFICIENT = 40
+# and fits this many times into a run.
+_ORDERS_IN_A_RUN = 8
+# The windows that a view remembers. Searching them takes most of the time, so
+_MEMORY_OF_FEW = 2048
+# it remembers fewer of many sensors,
+_MEMORY_OF_MANY = 768
+# and fewer still of more than `_VERY_MANY_SENSORS`.
+_MEMORY_OF_VERY_MANY = 256
+_VERY_MANY_SENSORS = 64
+# On fewer rows, the network would learn only noise.
+_FEWEST_NETWORK_ROWS = 300
+# The rows in each mean of the recent level. Longer ones lag behind a river's daily cycle.
+_LEVEL_BLOCK = 16
+# The weight of each of the three views that the user's networks share: about a third in all.
+_NETWORK_WEIGHT = 1.5
 
 
 class Entry(NamedTuple):
@@ -137,7 +134,7 @@ def _views(
 ) -> tuple[View, ...]:
     """The menu's views that fit the rows, with weights that sum to 1."""
     weights: dict[tuple[str, int, int], float] = defaultdict(float)
-    longest = max(min(room // Constants.views_in_a_run, Constants.longest_view), _PRESENT_ROWS)
+    longest = max(min(room // _VIEWS_IN_A_RUN, _LONGEST_VIEW), _PRESENT_ROWS)
     for kind, weight, lengths, member in menu:
         for wanted in lengths:
             wanted = wanted if wanted <= _PRESENT_ROWS else max(wanted * stretch, _PRESENT_ROWS + 1)
@@ -152,8 +149,8 @@ def _views(
 
 
 def _memory(sensors: int, rows: int) -> int:
-    most = Constants.memory_of_few if traits.has_few(sensors) else Constants.memory_of_many
-    most = most if sensors <= Constants.very_many_sensors else Constants.memory_of_very_many
+    most = _MEMORY_OF_FEW if traits.has_few(sensors) else _MEMORY_OF_MANY
+    most = most if sensors <= _VERY_MANY_SENSORS else _MEMORY_OF_VERY_MANY
     # A power of two, so that the models of a fleet share their shapes.
     return int(np.clip(2 ** math.ceil(math.log2(rows)), 64, most))
 
@@ -169,7 +166,7 @@ def _longest_phase(series: Series) -> int:
     watched = watchable(series.rows.values[:, series.scored])
     age, columns = series.rows.age, np.asarray(series.decomposed.values).T[watched]
     found = filter(None, (find_phases(column, age) for column in columns))
-    most = min((age.max() + 1) / Constants.views_in_a_run, Constants.longest_view)
+    most = min((age.max() + 1) / _VIEWS_IN_A_RUN, _LONGEST_VIEW)
     limits = [limit for own in found for limit in own.limits[:, 1] if limit <= most]
     return 2 ** math.ceil(math.log2(max(limits))) if limits else 0
 
@@ -194,30 +191,30 @@ def choose(
             Entry(kind, *own) for kind in SCORERS for own in SCORERS[kind].proposed(series, shaped)
         ]
     for member in range(networks):
-        menu.append(Entry("network", Constants.network_weight / networks, _NETWORK_LENGTHS, member))
+        menu.append(Entry("network", _NETWORK_WEIGHT / networks, _NETWORK_LENGTHS, member))
     if series.inputs:
         # Residuals are shrunk where the inputs are unusual, which would look too calm.
         emphasis = {**emphasis, "statistics": 0}
     broad = traits.has_few(len(shaped)) or _is_bursty(residuals)
-    order = min(len(residuals) // Constants.rows_per_coefficient, room // Constants.orders_in_a_run)
-    level_block = (int(rows.age.max()) + 1) // (Constants.views_in_a_run * BLOCKS)
-    learnable = len(residuals) >= Constants.fewest_network_rows
+    order = min(len(residuals) // _ROWS_PER_COEFFICIENT, room // _ORDERS_IN_A_RUN)
+    level_block = (int(rows.age.max()) + 1) // (_VIEWS_IN_A_RUN * BLOCKS)
+    learnable = len(residuals) >= _FEWEST_NETWORK_ROWS
     calendar = transforms.decomposition.calendar
     return Recipe(
         views=_views(menu, emphasis, stretch=choices.stretch, sensors=len(shaped), room=room),
         shaped=tuple(shaped),
-        breadth=Constants.breadth_of_few if broad else Constants.breadth_of_many,
+        breadth=_BREADTH_OF_FEW if broad else _BREADTH_OF_MANY,
         floor=series.noise_floor,
         directed=choices.roles.directed,
-        order=int(np.clip(order, 2, Constants.most_order)),
+        order=int(np.clip(order, 2, _MOST_ORDER)),
         memory=_memory(len(shaped), len(residuals)),
         block=transforms.baseline.block or 0,
         lags=components.lags,
         slots=calendar.used_slots(),
         day_slots=calendar.used_day_slots(),
         codes=components.codes,
-        level_block=int(np.clip(level_block, 1, Constants.level_block)),
+        level_block=int(np.clip(level_block, 1, _LEVEL_BLOCK)),
         longest_phase=0 if stand_in else _longest_phase(series),
         learns_distribution=choices.learns and learnable and not stand_in,
-        has_gain=int(rows.age.max()) + 1 >= Constants.fewest_gain_rows,
+        has_gain=int(rows.age.max()) + 1 >= _FEWEST_GAIN_ROWS,
     )

@@ -7,19 +7,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from keras_tsad._config.layout import Codes
-from keras_tsad._constants import tunable
 from keras_tsad._series.categories import MOST_CATEGORIES, label_of
 from keras_tsad._series.rows import Rows
 
-
-@tunable
-class Constants:
-    # An input of more whole numbers than this is a quantity,
-    most_guessed: int = 24
-    # and so is one with fewer rows than this for each.
-    rows_per_code: int = 20
-    # Otherwise it is a code if a table brings some sensor's error down to this share of a curve's.
-    needed_share: float = 0.8
+# An input of more whole numbers than this is a quantity,
+_MOST_GUESSED = 24
+# and so is one with fewer rows than this for each.
+_ROWS_PER_CODE = 20
+# Otherwise it is a code if a table brings some sensor's error down to this share of a curve's.
+_NEEDED_SHARE = 0.8
 
 
 def _whole_values(column: np.ndarray) -> np.ndarray:
@@ -30,7 +26,7 @@ def _whole_values(column: np.ndarray) -> np.ndarray:
 
 def _seems_a_code(column: np.ndarray, sensors: np.ndarray) -> bool:
     values = _whole_values(column)
-    most = min(Constants.most_guessed, len(column) / Constants.rows_per_code)
+    most = min(_MOST_GUESSED, len(column) / _ROWS_PER_CODE)
     if np.any(values % 1) or not 2 < len(values) <= most:
         return False
     groups = [sensors[column == value] for value in values]
@@ -43,7 +39,7 @@ def _seems_a_code(column: np.ndarray, sensors: np.ndarray) -> bool:
         for fit in (medians, curve)
     )
     rounding = 1e-9 * np.abs(sensors).sum(axis=0)
-    return bool(np.any(of_table + rounding < Constants.needed_share * of_curve))
+    return bool(np.any(of_table + rounding < _NEEDED_SHARE * of_curve))
 
 
 def code_columns(rows: Rows, inputs: tuple[int, ...], kinds: Mapping[int, str]) -> list[int]:

@@ -20,7 +20,6 @@ from keras_tsad._auto.training_end import TrainingEnd
 from keras_tsad._combining.learned import fault_threshold
 from keras_tsad._config.layout import Layout, Recipe
 from keras_tsad._config.settings import Defaults, Settings
-from keras_tsad._constants import tunable
 from keras_tsad._distribution.conditions import spread_follows_clock
 from keras_tsad._distribution.fitting import DistributionValidation
 from keras_tsad._distribution.pipeline import DistributionPipeline
@@ -53,13 +52,10 @@ ARGUMENTS = ("seed", "false_alarm_rate", *TRAINING_ARGUMENTS)
 MOST_SENSORS = 500
 _FEWEST_WINDOW_ROWS = 8
 
-
-@tunable
-class Constants:
-    # Each lag of the inputs needs this many training rows to be told from noise.
-    rows_per_lag: int = 20
-    # In a scan, a shape must recur at this many other places to count as normal.
-    neighbours_in_a_scan: int = 4
+# Each lag of the inputs needs this many training rows to be told from noise.
+_ROWS_PER_LAG = 20
+# In a scan, a shape must recur at this many other places to count as normal.
+_NEIGHBOURS_IN_A_SCAN = 4
 
 
 class AutoPreset(Preset):
@@ -127,7 +123,7 @@ class AutoPreset(Preset):
         choices, inputs = self._choices, self._choices.roles.input_columns(rows.columns, sensors)
         choices.roles.signs(rows.columns, sensors)
         min_change_table(self.adjustments.min_change, rows.columns, sensors, inputs)
-        lags = int(np.clip(len(rows.age) // Constants.rows_per_lag, 1, MOST_LAGS)) if inputs else 0
+        lags = int(np.clip(len(rows.age) // _ROWS_PER_LAG, 1, MOST_LAGS)) if inputs else 0
         hints, self.findings = self._hints(rows), []
         codes = codes_of(rows, code_columns(rows, inputs, hints.kinds))
         counts = tuple((at, len(known)) for at, known in codes)
@@ -249,7 +245,7 @@ class AutoPreset(Preset):
     ) -> DistributionValidation:
         rows = series.rows
         signs = self._choices.roles.signs(rows.columns, rows.sensors)
-        neighbours = Constants.neighbours_in_a_scan if self.has_faults else 1
+        neighbours = _NEIGHBOURS_IN_A_SCAN if self.has_faults else 1
         numbers, data = calibration_data(series, signs, self.seed, neighbours)
         views = CrossValidation(
             weighted_sum_of(pipeline),
@@ -272,8 +268,11 @@ class AutoPreset(Preset):
         self.norms.learn_sensors(
             rows, self.scaler.mean(), unbounded=unbounded(series), inputs=layout.inputs
         )
-        traits, course = series.traits, partial(Transforms(*pipelines[0].transforms).course, series)
-        limits = learn_limits(rows, traits.meter, course)
+        traits, nominal = (
+            series.traits,
+            partial(Transforms(*pipelines[0].transforms).nominal, series),
+        )
+        limits = learn_limits(rows, traits.meter, nominal)
         self.norms.set_limits(limits, self.scaler.mean(), traits.meter)
         if not self.has_faults:
             describing.warn_of_changes(series)

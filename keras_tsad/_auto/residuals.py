@@ -66,15 +66,15 @@ class Transforms(NamedTuple):
         series = Series(rows, centered, origin, clock, timed=timed, inputs=inputs, hints=hints)
         return adapt_transforms(self, series)
 
-    def course(self, series: Series, levels: np.ndarray) -> np.ndarray:
+    def nominal(self, series: Series, levels: np.ndarray) -> np.ndarray:
         """What `Decomposition` has explained of the raw levels of the rows that it adapted to."""
         assert series.decomposed is not None
         left = np.zeros(levels.shape)
         left[:, series.scored] = series.decomposed.values
-        left, course = left * to_numpy(self.scale.scale), levels.copy()
+        left, nominal = left * to_numpy(self.scale.scale), levels.copy()
         logarithmic = series.traits.logarithmic
-        course[:, logarithmic] /= np.exp(left[:, logarithmic])
-        return course - np.where(logarithmic, 0, left)
+        nominal[:, logarithmic] /= np.exp(left[:, logarithmic])
+        return nominal - np.where(logarithmic, 0, left)
 
     def copy_from(self, adapted: Transforms) -> None:
         """Take their weights. They may have more, for cycles that were tried and not used."""

@@ -5,15 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from keras_tsad._constants import tunable
 from keras_tsad.layers._common import Tensor, trailing_mean, trimmed
 from keras_tsad.layers._hindsight import centered_mean
 
-
-@tunable
-class Constants:
-    # The oldest smoothed row weighs exp(-4) of the newest, so cutting it off leaves no step.
-    fade: float = 4.0
+# The oldest smoothed row weighs exp(-4) of the newest, so cutting it off leaves no step.
+_FADE = 4.0
 
 
 @dataclass(frozen=True)
@@ -24,7 +20,7 @@ class ExponentialAverage:
 
     def __call__(self, errors: Tensor, length: int, valid: Tensor | None = None) -> Tensor:
         """Over `length` rows. Given which are `valid`, it looks as far ahead as back."""
-        tail, decay = length - 1, math.exp(-Constants.fade / length)
+        tail, decay = length - 1, math.exp(-_FADE / length)
         own = trimmed(errors, tail, 0 if valid is None else tail)
         if length == 1:
             return own

@@ -11,7 +11,6 @@ from keras_tsad._combining.descriptors import DESCRIPTORS, describe
 from keras_tsad._combining.gain_network import LEAD, GainNetwork, pretrained
 from keras_tsad._combining.weighted_sum import WeightedSum
 from keras_tsad._config.layout import Recipe
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode, Outputs
 from keras_tsad._scorers.base import Errors
 from keras_tsad._series.incidents import tail_length
@@ -19,19 +18,16 @@ from keras_tsad._training.calibration import above_habit, above_normal
 from keras_tsad.layers._common import Tensor, add_state, trimmed
 from keras_tsad.layers._host import in_numpy, ops, twin_of
 
-
-@tunable
-class Constants:
-    # A sum above its unit, and this many times that of any normal row, stays above the threshold.
-    # On a calm plant a faint, lasting change is a fault, which the network would take for drift.
-    certain_over_highest: float = 1.7
-    # On Gaussian noise the views' mean tail length stays below this, and the network has no say:
-    # the sum raises next to no false alarm there, and the network would add one in 10,000 rows.
-    noise_tail: float = 2.8
-    # From this length on it has its full say.
-    trusted_tail: float = 3.2
-    # The network makes habitual peaks vary more, so they are kept this much further below 1.
-    habit_margin: float = 1.4
+# A sum above its unit, and this many times that of any normal row, stays above the threshold.
+# On a calm plant a faint, lasting change is a fault, which the network would take for drift.
+_CERTAIN_OVER_HIGHEST = 1.7
+# On Gaussian noise the views' mean tail length stays below this, and the network has no say:
+# the sum raises next to no false alarm there, and the network would add one in 10,000 rows.
+_NOISE_TAIL = 2.8
+# From this length on it has its full say.
+_TRUSTED_TAIL = 3.2
+# The network makes habitual peaks vary more, so they are kept this much further below 1.
+_HABIT_MARGIN = 1.4
 
 
 def fault_threshold(scores: np.ndarray) -> float:
@@ -80,10 +76,10 @@ class LearnedCombiner(Combiner):
         """From the training rows' `(rows, 2, views)` evidence and its sums, to their scores."""
         recipe, terms = self._recipe, self.weighted_sum.formula.terms
         self.unit.assign(unit := above_normal(sums[normal]))
-        certain = Constants.certain_over_highest * sums[normal].max()
+        certain = _CERTAIN_OVER_HIGHEST * sums[normal].max()
         self.least_gain.assign(unit / max(certain, unit))
         tail = self.view_weights @ [tail_length(own) for own in evidence[normal, 0].T]
-        trust = float(np.interp(tail, [Constants.noise_tail, Constants.trusted_tail], [0, 1]))
+        trust = float(np.interp(tail, [_NOISE_TAIL, _TRUSTED_TAIL], [0, 1]))
         self.trust.assign(trust)
         usual = evidence[normal, 1].T, sums[normal]
         self.descriptors.assign(
@@ -95,7 +91,7 @@ class LearnedCombiner(Combiner):
         padded = np.pad(evidence, [(LEAD, 0), (0, 0), (0, 0)]), np.pad(scores, (LEAD, 0))
         with in_numpy():
             gains = twin_of(self).network_gain(padded[0][None], padded[1][None])[0]
-        habit = above_habit((scores * gains)[normal]) * Constants.habit_margin**trust
+        habit = above_habit((scores * gains)[normal]) * _HABIT_MARGIN**trust
         self.scale.assign(1 / max(1.0, habit))
         with in_numpy():
             return scores * np.asarray(twin_of(self).limited(gains))

@@ -10,18 +10,14 @@ import numpy as np
 from keras import ops
 
 from keras_tsad._combining.base import Combiner
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode, Outputs
 from keras_tsad._scorers.base import Errors, Scorer
 from keras_tsad.layers._common import Tensor, combined, rescaled, trimmed
 
-
-@tunable
-class Constants:
-    # Added to each member's usual score, so that one with next to none does not outweigh the rest.
-    lowest_level: float = 1e-2
-    # Added to each sensor's usual share, or a constant sensor would take all the blame.
-    quiet_sensor_share: float = 1.0
+# Added to each member's usual score, so that one with next to none does not outweigh the rest.
+_LOWEST_LEVEL = 1e-2
+# Added to each sensor's usual share, or a constant sensor would take all the blame.
+_QUIET_SENSOR_SHARE = 1.0
 
 
 @dataclass(frozen=True)
@@ -53,9 +49,9 @@ class PowerMean(Combiner):
 
     def adapt(self, shares: np.ndarray) -> None:
         """From `(members, sensors)` mean contributions on normal rows."""
-        levels = shares.sum(axis=1, keepdims=True) + Constants.lowest_level
+        levels = shares.sum(axis=1, keepdims=True) + _LOWEST_LEVEL
         self._votes.levels.assign(levels)
-        self._votes.usual.assign(shares / levels * shares.shape[1] + Constants.quiet_sensor_share)
+        self._votes.usual.assign(shares / levels * shares.shape[1] + _QUIET_SENSOR_SHARE)
 
     def combine(
         self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, mode: Mode

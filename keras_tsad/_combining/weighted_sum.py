@@ -12,7 +12,6 @@ import numpy as np
 
 from keras_tsad._combining.averaging import ExponentialAverage
 from keras_tsad._combining.base import Combiner
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode, Outputs
 from keras_tsad._scorers.base import Errors, Scorer
 from keras_tsad.layers import EvidenceScale
@@ -23,11 +22,8 @@ from keras_tsad.layers._host import ops
 
 _NO_SPIKES = 1e30
 
-
-@tunable
-class Constants:
-    # A spike adds at most this to the score: enough to pass a threshold, not to outrank all else.
-    most_for_a_spike: float = 2.0
+# A spike adds at most this to the score: enough to pass a threshold, not to outrank all else.
+_MOST_FOR_A_SPIKE = 2.0
 
 
 @dataclass(frozen=True)
@@ -125,7 +121,7 @@ class WeightedSum(Combiner):
 
     def spike(self, present: Tensor, unforeseen: Tensor) -> Tensor:
         excess = ops.minimum(present, unforeseen) - self.spike_level
-        return ops.clip(excess, 0.0, Constants.most_for_a_spike)
+        return ops.clip(excess, 0.0, _MOST_FOR_A_SPIKE)
 
     def _has(self, rows: int, age: Tensor, earlier: int = 0) -> Tensor:
         """1 where that many sound rows end: at the outputs' rows, and at some `earlier` ones."""

@@ -7,7 +7,7 @@ import keras
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.autoregression import AutoregressionScorer
 from keras_tsad._scorers.base import Errors
-from keras_tsad._transforms.base import Constants as Shared
+from keras_tsad._transforms import base
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import TCNBlock
 from keras_tsad.layers._common import Tensor, add_state, trimmed
@@ -56,7 +56,7 @@ class CorrectedForecastScorer(AutoregressionScorer):
     def correction(self, values: Tensor) -> Tensor:
         seen = trimmed(values, self.reach - 1 - _RECEPTIVE_FIELD, 1)
         # From ranges to deviations, so that the inputs are of unit size.
-        x = self.stem(seen * self.input_mask * Shared.deviations_in_range)
+        x = self.stem(seen * self.input_mask * base.DEVIATIONS_IN_RANGE)
         for block in self.blocks:
             x = block(x)
         return ops.cast(self.head(x), "float32") * self.units

@@ -7,7 +7,6 @@ import math
 import keras
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.traits import has_few
 from keras_tsad._training.calibration import small_sample_margin
@@ -26,24 +25,21 @@ _NEWEST_DIVISOR = 4
 _TILTS = np.geomspace(0.1, 40, 24)
 _MOST_BOUND_ROWS = 4096
 
-
-@tunable
-class Constants:
-    # Independent rows pass a limit as seldom as a Gaussian passes this many deviations.
-    deviations: float = 5.3
-    # Long means clip scores here, so that spikes neither raise an alarm nor hide a shift.
-    clipped_at: float = 1.0
-    # Real rows are not independent, so a limit is also this many habitual peaks high,
-    over_habit: float = 2.3
-    # or this many times the highest peak, if that is less.
-    over_highest: float = 1.25
-    # A long mean must go this share of the way to its extreme. Less is a real level's usual drift.
-    least_shift: float = 0.6
-    # A sensor gets no limits if its longest mean varies this many times more than by chance:
-    # its level drifts, and would pass any.
-    most_dependence: float = 2.2
-    # Among many sensors one always drifts, so they are allowed only this.
-    dependence_of_many_sensors: float = 1.5
+# Independent rows pass a limit as seldom as a Gaussian passes this many deviations.
+_DEVIATIONS = 5.3
+# Long means clip scores here, so that spikes neither raise an alarm nor hide a shift.
+_CLIPPED_AT = 1.0
+# Real rows are not independent, so a limit is also this many habitual peaks high,
+_OVER_HABIT = 2.3
+# or this many times the highest peak, if that is less.
+_OVER_HIGHEST = 1.25
+# A long mean must go this share of the way to its extreme. Less is a real level's usual drift.
+_LEAST_SHIFT = 0.6
+# A sensor gets no limits if its longest mean varies this many times more than by chance:
+# its level drifts, and would pass any.
+_MOST_DEPENDENCE = 2.2
+# Among many sensors one always drifts, so they are allowed only this.
+_DEPENDENCE_OF_MANY_SENSORS = 1.5
 
 
 def _chernoff_limit(centered: np.ndarray, rows: int, deviations: float) -> np.ndarray:
@@ -56,7 +52,7 @@ def _is_steady(clipped: np.ndarray, sound: np.ndarray, length: int) -> np.ndarra
     """Whether each column's means of that many rows vary about as those of independent rows do."""
     means, rows = running_mean(clipped, length)[sound >= length], clipped[sound > 0]
     few = has_few(rows.shape[1])
-    most = Constants.most_dependence if few else Constants.dependence_of_many_sensors
+    most = _MOST_DEPENDENCE if few else _DEPENDENCE_OF_MANY_SENSORS
     return means.std(axis=0) * math.sqrt(length) < most * rows.std(axis=0)
 
 
@@ -88,10 +84,10 @@ class ControlChart(keras.layers.Layer):
 
         `charted` is `(2, sensors)`: which need the short means, and which the long ones.
         """
-        kinds = np.array([scores, np.clip(scores, -Constants.clipped_at, Constants.clipped_at)])
+        kinds = np.array([scores, np.clip(scores, -_CLIPPED_AT, _CLIPPED_AT)])
         centers, gains = kinds[:, sound > 0].mean(axis=1), np.zeros(self.gains.shape)
         # With more sensors, each must be wrong more seldom.
-        deviations = math.sqrt(Constants.deviations**2 + 2 * math.log(scores.shape[1]))
+        deviations = math.sqrt(_DEVIATIONS**2 + 2 * math.log(scores.shape[1]))
         lengths = self._lengths[self._lengths <= sound.max()].tolist()
         charted = charted & _is_steady(kinds[1], sound, lengths[-1])
         for number, length in enumerate(lengths):
@@ -101,14 +97,14 @@ class ControlChart(keras.layers.Layer):
             sides = np.hstack([centered, -centered])
             sample = evenly(sides[sound > 0], _MOST_BOUND_ROWS)
             if clipped:
-                least = Constants.least_shift * sample.max(axis=0)
+                least = _LEAST_SHIFT * sample.max(axis=0)
                 chance = np.maximum(_chernoff_limit(sample, length, deviations), least)
             else:
                 chance = deviations * np.maximum(sample.std(axis=0), 1) / math.sqrt(length)
             means = running_mean(sides, length)[sound >= length]
             peaks = np.minimum(
-                Constants.over_habit * np.array(list(map(habitual_peak, means.T))),
-                Constants.over_highest * means.max(axis=0),
+                _OVER_HABIT * np.array(list(map(habitual_peak, means.T))),
+                _OVER_HIGHEST * means.max(axis=0),
             )
             limits = np.maximum(chance, peaks * small_sample_margin(len(means)))
             gains[number, np.tile(own, 2)] = 1 / limits
@@ -121,7 +117,7 @@ class ControlChart(keras.layers.Layer):
         In hindsight it goes to the rows that it covers, and as many last rows are dropped too.
         Scores count as usual ones where they are not `valid`.
         """
-        clipped = ops.clip(scores, -Constants.clipped_at, Constants.clipped_at)
+        clipped = ops.clip(scores, -_CLIPPED_AT, _CLIPPED_AT)
         centered = [(x - self.centers[n]) * valid for n, x in enumerate((scores, clipped))]
         kinds, highest = [ops.concatenate([x, -x], axis=-1) for x in centered], 0.0
         lead, ahead = self.reach - 1, (self.reach - 1) * hindsight

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._distribution.conditions import CLOCK_FEATURES, clock_features, learnable
 from keras_tsad._distribution.johnson import JohnsonSU
 from keras_tsad._distribution.network import MEMBERS, OUTPUTS, DistributionNetwork
@@ -32,21 +31,18 @@ EXACT = 1e-6
 # The network learns from at most this many readings, which bounds memory.
 _MOST_CELLS = 1 << 19
 
-
-@tunable
-class Constants:
-    # Without the network, the spread goes with this power of each of the two recent movements.
-    movement_power: float = 0.35
-    # A lighter tail than this is Gaussian for every purpose, and would divide by nearly 0.
-    lightest_tail: float = 0.05
-    # The logarithm of a level counts from this share of the range below the lowest one.
-    level_margin: float = 0.05
-    # Each fold is this many stretches of the rows, so that each member meets every season.
-    stretches_in_fold: int = 3
-    # A sensor uses the network only if that brings its band's loss down to this share.
-    needed_share: float = 0.97
-    # If this share of the readings are exactly the expected ones, the median must stay on them.
-    atom_share: float = 0.1
+# Without the network, the spread goes with this power of each of the two recent movements.
+_MOVEMENT_POWER = 0.35
+# A lighter tail than this is Gaussian for every purpose, and would divide by nearly 0.
+_LIGHTEST_TAIL = 0.05
+# The logarithm of a level counts from this share of the range below the lowest one.
+_LEVEL_MARGIN = 0.05
+# Each fold is this many stretches of the rows, so that each member meets every season.
+_STRETCHES_IN_FOLD = 3
+# A sensor uses the network only if that brings its band's loss down to this share.
+_NEEDED_SHARE = 0.97
+# If this share of the readings are exactly the expected ones, the median must stay on them.
+_ATOM_SHARE = 0.1
 
 
 class Features(NamedTuple):
@@ -81,7 +77,7 @@ class Readings:
     @property
     def folds(self) -> np.ndarray:
         rows = len(self.errors)
-        return np.arange(rows) * MEMBERS * Constants.stretches_in_fold // rows % MEMBERS
+        return np.arange(rows) * MEMBERS * _STRETCHES_IN_FOLD // rows % MEMBERS
 
     def table(self, rows: np.ndarray, members: np.ndarray) -> np.ndarray:
         """What `Distribution.loss` takes, to judge each of these rows by one member."""
@@ -168,7 +164,7 @@ class Distribution(keras.layers.Layer):
     def raw_features(self, later: Frame, recent: Recent, forecast: Tensor) -> Features:
         assert later.clock is not None
         level = later.normal + forecast
-        height = ops.maximum(level - self.lowest_level, 0.0) + Constants.level_margin
+        height = ops.maximum(level - self.lowest_level, 0.0) + _LEVEL_MARGIN
         gap = ops.abs(recent.gaps[0]) + recent.movement
         sizes = recent.movement, recent.last_movement, gap, height
         conditions = ops.concatenate([clock_features(later.clock), later.conditions], axis=-1)
@@ -191,8 +187,8 @@ class Distribution(keras.layers.Layer):
         if self.network is not None and shares is not None:
             outputs = [x * used for x in self.network.outputs(*features, shares)]
         location, below, above, tail = outputs
-        moving = Constants.movement_power * (features.own[0] + features.own[1])
-        lightest = Constants.lightest_tail
+        moving = _MOVEMENT_POWER * (features.own[0] + features.own[1])
+        lightest = _LIGHTEST_TAIL
         return JohnsonSU(
             median=location * self.may_move * (self.scales[0] + self.scales[1]) / 2,
             below=self.scales[0] * ops.exp(moving + below) + self.least_scale,
@@ -234,7 +230,7 @@ class Distribution(keras.layers.Layer):
 
     def _adapt_scales(self, readings: Readings, residuals: np.ndarray) -> None:
         own, errors = readings.features.own, readings.errors
-        steady = errors / np.exp(Constants.movement_power * (own[0] + own[1]))
+        steady = errors / np.exp(_MOVEMENT_POWER * (own[0] + own[1]))
         scales, steps = np.zeros(self.scales.shape), np.zeros(errors.shape[1])
         for at, used in enumerate(readings.usual.T):
             for side, sizes in enumerate([-steady[used, at], steady[used, at]]):
@@ -246,7 +242,7 @@ class Distribution(keras.layers.Layer):
         # One step of a coarse sensor is no surprise, however long it has rested.
         self.least_scale.assign(np.maximum(self._floor, steps / 4))
         exact = np.mean(np.abs(errors[readings.sound]) <= EXACT, axis=0)
-        self.may_move.assign((exact < Constants.atom_share).astype(np.float32))
+        self.may_move.assign((exact < _ATOM_SHARE).astype(np.float32))
 
     def adapt(self, frame: Frame, age: np.ndarray, timing: Timing | None) -> Readings:
         """Fit all but the network, to a frame of `(rows, ...)` arrays. `timing` is of its clock.
@@ -307,7 +303,7 @@ class Distribution(keras.layers.Layer):
         tried = in_threads(judged, [self._out_of_fold(readings, with_network=way) for way in ways])
         if not np.isfinite(tried[-1][0]).all():
             raise FloatingPointError
-        helps = tried[-1][2] < Constants.needed_share * tried[0][2]
+        helps = tried[-1][2] < _NEEDED_SHARE * tried[0][2]
         pairs = zip(tried[-1], tried[0], strict=True)
         scores, edges, loss, spreads = (np.where(helps, *pair) for pair in pairs)
         self.uses_network.assign(helps.astype(np.float32))

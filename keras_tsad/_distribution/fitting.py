@@ -7,7 +7,6 @@ import dataclasses
 import numpy as np
 
 from keras_tsad._alarming.resting import watchable
-from keras_tsad._constants import tunable
 from keras_tsad._distribution.distribution import EXACT, band_edges, pinball_loss
 from keras_tsad._distribution.network import MEMBERS
 from keras_tsad._distribution.pipeline import DistributionPipeline
@@ -23,19 +22,16 @@ from keras_tsad.layers._common import to_numpy
 # An "auto" epoch meets one row in this many. Each is in the table once for each member.
 _ROWS_PER_SAMPLE = 16
 
-
-@tunable
-class Constants:
-    # A sensor is expected by analogue if that brings its band's loss down to this share.
-    analogue_share: float = 0.8
-    # The views' one scale does not do if the clock and the inputs change a spread by this factor,
-    uneven_spread: float = 3
-    # between this quantile and its opposite,
-    spread_quantile: float = 0.1
-    # or if its errors have this `tail_ratio`.
-    heavy_tail: float = 1.5
-    # With fewer errors than this a sensor is all but constant, and no limit can be estimated.
-    fewest_errors: int = 30
+# A sensor is expected by analogue if that brings its band's loss down to this share.
+_ANALOGUE_SHARE = 0.8
+# The views' one scale does not do if the clock and the inputs change a spread by this factor,
+_UNEVEN_SPREAD = 3
+# between this quantile and its opposite,
+_SPREAD_QUANTILE = 0.1
+# or if its errors have this `tail_ratio`.
+_HEAVY_TAIL = 1.5
+# With fewer errors than this a sensor is all but constant, and no limit can be estimated.
+_FEWEST_ERRORS = 30
 
 
 class DistributionValidation(Validation):
@@ -73,7 +69,7 @@ class DistributionValidation(Validation):
         (scorer,) = (own for own in pipeline.scorers if isinstance(own, AnalogueForecastScorer))
         errors = self._views.data.misses[scorer] * to_numpy(pipeline.transforms[-1].spread)
         edges = band_edges(errors, usual)
-        better = pinball_loss(errors, list(edges), usual) < Constants.analogue_share * loss
+        better = pinball_loss(errors, list(edges), usual) < _ANALOGUE_SHARE * loss
         pipeline.uses_analogue.assign(better.astype(np.float32))
         pipeline.analogue_edges.assign(edges)
 
@@ -87,15 +83,15 @@ class DistributionValidation(Validation):
 
         Where one scale does for all rows, a chart would add only alarms for harmless drift.
         """
-        shares = Constants.spread_quantile, 1 - Constants.spread_quantile
+        shares = _SPREAD_QUANTILE, 1 - _SPREAD_QUANTILE
         conditions = np.column_stack([sound, self._readings.features.conditions])[sound]
         slopes = np.linalg.lstsq(conditions, np.log(self._found.spreads[sound]), rcond=1e-4)[0]
         narrow, wide = np.exp(np.quantile(conditions @ slopes, shares, axis=0))
-        uneven = wide > Constants.uneven_spread * narrow
+        uneven = wide > _UNEVEN_SPREAD * narrow
         tails = np.array(list(map(tail_ratio, np.abs(self._readings.errors[sound].T))))
         has_atom = to_numpy(self._pipeline.distribution.may_move) == 0
-        varies = np.sum(np.abs(self._readings.errors[sound]) > EXACT, 0) >= Constants.fewest_errors
-        needed = np.array([uneven, uneven | has_atom | (tails > Constants.heavy_tail)])
+        varies = np.sum(np.abs(self._readings.errors[sound]) > EXACT, 0) >= _FEWEST_ERRORS
+        needed = np.array([uneven, uneven | has_atom | (tails > _HEAVY_TAIL)])
         return needed & varies & self._chartable
 
     def normal_scores(self) -> NormalScores:

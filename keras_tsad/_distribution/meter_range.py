@@ -5,19 +5,15 @@ from __future__ import annotations
 import keras
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad.layers._common import Tensor, add_state, to_numpy
 from keras_tsad.layers._host import ops
 
-
-@tunable
-class Constants:
-    # With fewer resets than this, how far a meter runs between them is not known.
-    fewest_resets: int = 3
-    # It may pass its highest peak by this many times the spread of its peaks,
-    peak_spreads: float = 3
-    # and by this share of its range.
-    range_share: float = 0.25
+# With fewer resets than this, how far a meter runs between them is not known.
+_FEWEST_RESETS = 3
+# It may pass its highest peak by this many times the spread of its peaks,
+_PEAK_SPREADS = 3
+# and by this share of its range.
+_RANGE_SHARE = 0.25
 
 
 class MeterRange(keras.layers.Layer):
@@ -36,10 +32,10 @@ class MeterRange(keras.layers.Layer):
     def adapt(self, centered: np.ndarray, resets: np.ndarray, directions: np.ndarray) -> None:
         """`resets` marks the readings that follow one."""
         middle, gains = np.zeros(self.middle.shape), np.zeros(self.gains.shape)
-        for at in np.flatnonzero(resets.sum(axis=0) >= Constants.fewest_resets):
+        for at in np.flatnonzero(resets.sum(axis=0) >= _FEWEST_RESETS):
             column = centered[:, at]
             peaks, half = column[np.flatnonzero(resets[:, at]) - 1], np.ptp(column) / 2
-            margin = Constants.peak_spreads * np.ptp(peaks) + Constants.range_share * 2 * half
+            margin = _PEAK_SPREADS * np.ptp(peaks) + _RANGE_SHARE * 2 * half
             middle[at], gains[:, at] = column.min() + half, 1 / (half + margin)
         self.middle.assign(middle)
         self.gains.assign(gains * np.array([directions >= 0, directions <= 0]))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import keras
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad.layers._common import Tensor, add_state
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._initializers import RandomNormal
@@ -21,11 +20,8 @@ _LARGEST_OUTPUT = 6.0
 # 1 where a hidden unit is that member's.
 _MEMBER_UNITS = np.eye(MEMBERS, dtype=np.float32).repeat(_UNITS, axis=1)
 
-
-@tunable
-class Constants:
-    # The precision of a Gaussian prior on each weight. Without one, short series are overfitted.
-    prior_precision: float = 3.0
+# The precision of a Gaussian prior on each weight. Without one, short series are overfitted.
+_PRIOR_PRECISION = 3.0
 
 
 class DistributionNetwork(keras.layers.Layer):
@@ -74,4 +70,4 @@ class DistributionNetwork(keras.layers.Layer):
         """The prior's part of the mean loss of one reading."""
         kernels = self.hidden_kernel, self.kernel, self.own_kernel
         squares = sum(ops.sum(ops.square(kernel)) for kernel in kernels)
-        return Constants.prior_precision * squares / (2 * MEMBERS * self._sensors * self.rows)
+        return _PRIOR_PRECISION * squares / (2 * MEMBERS * self._sensors * self.rows)

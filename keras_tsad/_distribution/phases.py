@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import keras
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad.layers._common import Tensor, add_state, to_numpy, trimmed
 from keras_tsad.layers._host import ops
 from keras_tsad.metrics._inputs import stretches
@@ -18,42 +17,39 @@ _MOST_LEVELS = 6
 # The median step of Gaussian noise, in deviations.
 _MEDIAN_STEP = 0.954
 
-
-@tunable
-class Constants:
-    # Levels are sought in a histogram whose bins are twice the noise wide, but at most this many.
-    most_bins: int = 100
-    # With fewer than this, the noise would blur any levels.
-    fewest_bins: int = 8
-    # A level's bins are this many times as full as the median one, which only ramps pass through,
-    over_median: float = 3
-    # and each holds this share of the rows.
-    least_bin_share: float = 0.005
-    # A level reaches this many deviations of the noise beyond those bins.
-    noise_margin: float = 3
-    # A sensor has phases if this share of its rows are at levels.
-    level_share: float = 0.6
-    # A stay lasts this many rows. Shorter ones are a flicker at a level's edge.
-    shortest_stay: int = 3
-    # A level's usual stay lasts this many,
-    shortest_usual_stay: int = 8
-    # and it takes this many stays to know how long they last.
-    fewest_stays: int = 10
-    # A process goes on throughout: in each of this many parts of the rows, a level has
-    parts: int = 4
-    # this share of its average number of rows.
-    least_part_share: float = 0.3
-    # A phase is flat, with a spread of less than this many times the noise,
-    flat_spread: float = 1.5
-    # or regular, with this share of its stays within this factor of the usual one.
-    regular_share: float = 0.8
-    regular_factor: float = 2.5
-    # A stay may pass the second longest by this many times that one's lead over the usual stay,
-    over_lead: float = 2.5
-    # and may always last this many times as long.
-    over_longest: float = 1.3
-    # A stay may always be this share of the shortest.
-    under_shortest: float = 0.5
+# Levels are sought in a histogram whose bins are twice the noise wide, but at most this many.
+_MOST_BINS = 100
+# With fewer than this, the noise would blur any levels.
+_FEWEST_BINS = 8
+# A level's bins are this many times as full as the median one, which only ramps pass through,
+_OVER_MEDIAN = 3
+# and each holds this share of the rows.
+_LEAST_BIN_SHARE = 0.005
+# A level reaches this many deviations of the noise beyond those bins.
+_NOISE_MARGIN = 3
+# A sensor has phases if this share of its rows are at levels.
+_LEVEL_SHARE = 0.6
+# A stay lasts this many rows. Shorter ones are a flicker at a level's edge.
+_SHORTEST_STAY = 3
+# A level's usual stay lasts this many,
+_SHORTEST_USUAL_STAY = 8
+# and it takes this many stays to know how long they last.
+_FEWEST_STAYS = 10
+# A process goes on throughout: in each of this many parts of the rows, a level has
+_PARTS = 4
+# this share of its average number of rows.
+_LEAST_PART_SHARE = 0.3
+# A phase is flat, with a spread of less than this many times the noise,
+_FLAT_SPREAD = 1.5
+# or regular, with this share of its stays within this factor of the usual one.
+_REGULAR_SHARE = 0.8
+_REGULAR_FACTOR = 2.5
+# A stay may pass the second longest by this many times that one's lead over the usual stay,
+_OVER_LEAD = 2.5
+# and may always last this many times as long.
+_OVER_LONGEST = 1.3
+# A stay may always be this share of the shortest.
+_UNDER_SHORTEST = 0.5
 
 
 @dataclass(frozen=True)
@@ -76,7 +72,7 @@ def _stays(inside: np.ndarray, age: np.ndarray) -> np.ndarray:
     starts, stops = stretches(inside)
     cuts = np.append(0, np.cumsum(ends))
     lengths = (stops - starts)[cuts[stops] == cuts[starts]]
-    return np.sort(lengths[lengths >= Constants.shortest_stay])
+    return np.sort(lengths[lengths >= _SHORTEST_STAY])
 
 
 def _usual(stays: np.ndarray) -> float:
@@ -87,47 +83,47 @@ def _usual(stays: np.ndarray) -> float:
 def _limits(stays: np.ndarray) -> tuple[float, float]:
     # The longest may have been an incident.
     usual, shortest, long = _usual(stays), stays[0], stays[-2]
-    most = max(long + Constants.over_lead * (long - usual), Constants.over_longest * long)
-    fewest = shortest * min(Constants.under_shortest, shortest / usual)
+    most = max(long + _OVER_LEAD * (long - usual), _OVER_LONGEST * long)
+    fewest = shortest * min(_UNDER_SHORTEST, shortest / usual)
     # Between whole rows, so that no flag depends on rounding.
-    return math.ceil(fewest) - 0.5, math.floor(most) + Constants.shortest_stay + 0.5
+    return math.ceil(fewest) - 0.5, math.floor(most) + _SHORTEST_STAY + 0.5
 
 
 def _is_phase(values: np.ndarray, inside: np.ndarray, stays: np.ndarray, noise: float) -> bool:
     """Real sensors linger at some levels too, but neither steadily nor by a plan."""
-    parts = np.array_split(inside, Constants.parts)
-    throughout = min(map(np.mean, parts)) >= Constants.least_part_share * inside.mean()
-    alike = np.abs(np.log(stays / _usual(stays))) < np.log(Constants.regular_factor)
-    flat = values[inside].std() < Constants.flat_spread * noise
-    return bool(throughout and (flat or alike.mean() >= Constants.regular_share))
+    parts = np.array_split(inside, _PARTS)
+    throughout = min(map(np.mean, parts)) >= _LEAST_PART_SHARE * inside.mean()
+    alike = np.abs(np.log(stays / _usual(stays))) < np.log(_REGULAR_FACTOR)
+    flat = values[inside].std() < _FLAT_SPREAD * noise
+    return bool(throughout and (flat or alike.mean() >= _REGULAR_SHARE))
 
 
 def find_phases(column: np.ndarray, age: np.ndarray) -> Phases | None:
     """None unless the sensor goes back and forth between a few steady levels."""
-    low, high = np.quantile(column, [Constants.least_bin_share, 1 - Constants.least_bin_share])
+    low, high = np.quantile(column, [_LEAST_BIN_SHARE, 1 - _LEAST_BIN_SHARE])
     measured = np.median(np.abs(np.diff(column))) / _MEDIAN_STEP
-    noise = max(measured, (high - low) / (2 * Constants.most_bins))
-    if high == low or (bins := round((high - low) / (2 * noise))) < Constants.fewest_bins:
+    noise = max(measured, (high - low) / (2 * _MOST_BINS))
+    if high == low or (bins := round((high - low) / (2 * noise))) < _FEWEST_BINS:
         return None
     counts, edges = np.histogram(column.clip(low, high), bins)
-    least = max(Constants.over_median * np.median(counts), Constants.least_bin_share * len(column))
+    least = max(_OVER_MEDIAN * np.median(counts), _LEAST_BIN_SHARE * len(column))
     bounds: list[np.ndarray] = []
     limits, between = [], np.ones(len(column), bool)
     for start, stop in zip(*stretches(counts > least), strict=True):
-        own = edges[[start, stop]] + Constants.noise_margin * noise * np.array([-1, 1])
+        own = edges[[start, stop]] + _NOISE_MARGIN * noise * np.array([-1, 1])
         inside = (own[0] <= column) & (column <= own[1])
         stays = _stays(inside, age)
         apart = not bounds or own[0] > bounds[-1][1]
-        known = len(stays) >= Constants.fewest_stays
-        if apart and known and _usual(stays) >= Constants.shortest_usual_stay:
+        known = len(stays) >= _FEWEST_STAYS
+        if apart and known and _usual(stays) >= _SHORTEST_USUAL_STAY:
             if not _is_phase(column, inside, stays, measured):
                 return None
             bounds.append(own)
             limits.append(_limits(stays))
             between &= ~inside
-    if not 2 <= len(bounds) <= _MOST_LEVELS or np.mean(~between) < Constants.level_share:
+    if not 2 <= len(bounds) <= _MOST_LEVELS or np.mean(~between) < _LEVEL_SHARE:
         return None
-    ramps = np.sort(np.append([Constants.shortest_usual_stay] * 2, _stays(between, age)))
+    ramps = np.sort(np.append([_SHORTEST_USUAL_STAY] * 2, _stays(between, age)))
     return Phases(np.array(bounds), np.array([(0, _limits(ramps)[1]), *limits]))
 
 
@@ -184,6 +180,6 @@ class PhaseDurations(keras.layers.Layer):
         rows = ops.minimum(count, ops.maximum(age, 0.0)) + 1
         too_long = rows * ops.sum(phase * self.gains, axis=-1)
         fewest = ops.minimum(ops.sum(phase * self.fewest_rows, axis=-1), age - 0.5)
-        short = ops.cast(rows >= Constants.shortest_stay, "float32") * fewest / (rows + 1)
+        short = ops.cast(rows >= _SHORTEST_STAY, "float32") * fewest / (rows + 1)
         ended = 1 - trimmed(goes_on, self._longest)
         return ops.maximum(trimmed(too_long, 1), trimmed(short, 0, 1) * ended)

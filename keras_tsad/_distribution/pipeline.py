@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from keras_tsad._combining.base import Combiner
-from keras_tsad._constants import tunable
 from keras_tsad._distribution.control_chart import ControlChart
 from keras_tsad._distribution.distribution import Distribution, departures
 from keras_tsad._distribution.johnson import JohnsonSU
@@ -25,11 +24,8 @@ from keras_tsad.layers._host import ops
 # Evidence starts to count this far below its limit. A sudden start would make scores jump.
 _RAMP = 0.02
 
-
-@tunable
-class Constants:
-    # Limits give a score of at most this many thresholds, so that large faults still rank first.
-    most_thresholds: float = 2.0
+# Limits give a score of at most this many thresholds, so that large faults still rank first.
+_MOST_THRESHOLDS = 2.0
 
 
 class DistributionPipeline(Pipeline):
@@ -97,7 +93,7 @@ class DistributionPipeline(Pipeline):
     def _raised(self, outputs: Outputs, evidence: Tensor) -> Outputs:
         """What each sensor's evidence changes of the views' outputs."""
         counts = ops.clip((evidence - 1) / _RAMP + 1, 0.0, 1.0)
-        parts = self.threshold * counts * ops.minimum(evidence, Constants.most_thresholds)
+        parts = self.threshold * counts * ops.minimum(evidence, _MOST_THRESHOLDS)
         highest, score = ops.max(parts, axis=-1), ops.sum(outputs["contributions"], axis=-1)
         lacking = ops.maximum(highest - score, 0.0)
         changed = {

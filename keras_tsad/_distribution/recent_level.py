@@ -7,7 +7,6 @@ from typing import NamedTuple
 import keras
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad.layers._common import (
     Tensor,
@@ -25,19 +24,16 @@ BLOCKS = 5
 # The shorter of the two recent means is a block over this. Likewise.
 _SHORT_DIVISOR = 4
 
-
-@tunable
-class Constants:
-    # A recent mean this many usual gaps from the level is a fault, and fades out of the forecast.
-    trusted_gaps: float = 6
-    # A usual gap is this quantile of the gaps.
-    gap_quantile: float = 0.9
-    # The forecast must bring the absolute error down to this share, or it may be chance.
-    needed_share: float = 0.97
-    # With this much weight on the level, a sensor drifts, and is followed beyond its known levels.
-    drifting_weight: float = 0.3
-    # Rounds of reweighting, after which least squares is close to least absolute errors.
-    rounds: int = 5
+# A recent mean this many usual gaps from the level is a fault, and fades out of the forecast.
+_TRUSTED_GAPS = 6
+# A usual gap is this quantile of the gaps.
+_GAP_QUANTILE = 0.9
+# The forecast must bring the absolute error down to this share, or it may be chance.
+_NEEDED_SHARE = 0.97
+# With this much weight on the level, a sensor drifts, and is followed beyond its known levels.
+_DRIFTING_WEIGHT = 0.3
+# Rounds of reweighting, after which least squares is close to least absolute errors.
+_ROUNDS = 5
 
 
 class Recent(NamedTuple):
@@ -59,7 +55,7 @@ class Recent(NamedTuple):
 def _least_absolute(features: np.ndarray, target: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Each sensor's coefficients, from `(sensors, rows, features)` and `(sensors, rows)`."""
     weights, floor = used.astype(np.float32), np.abs(target).mean(axis=1, keepdims=True) / 20 + 1e-9
-    for _ in range(Constants.rounds):
+    for _ in range(_ROUNDS):
         weighted = (features * weights[..., None]).swapaxes(1, 2)
         gram = (weighted @ features).astype(float)
         ridge = (1e-4 * gram + 1e-12) * np.eye(features.shape[-1])
@@ -106,7 +102,7 @@ class RecentLevel(keras.layers.Layer):
         return ops.maximum(recent.movement / self.most_movement, 1.0)
 
     def _features(self, recent: Recent) -> list[Tensor]:
-        trusted = Constants.trusted_gaps * self.growth(recent)
+        trusted = _TRUSTED_GAPS * self.growth(recent)
         gaps = [
             gap * ops.clip(2 - ops.abs(gap) / (trusted * self.usual_gaps[n]), 0.0, 1.0)
             for n, gap in enumerate(recent.gaps)
@@ -127,7 +123,7 @@ class RecentLevel(keras.layers.Layer):
         """From `(rows, sensors)` arrays. Only the `sound` rows count."""
         level, gaps = recent.level[sound], np.abs([gap[sound] for gap in recent.gaps])
         self.levels.assign(np.array([level.min(axis=0), level.max(axis=0)]))
-        self.usual_gaps.assign(np.quantile(gaps, Constants.gap_quantile, axis=1) + self._floor)
+        self.usual_gaps.assign(np.quantile(gaps, _GAP_QUANTILE, axis=1) + self._floor)
         self.most_movement.assign(recent.movement[sound].max(axis=0))
         with in_numpy():
             features = np.stack([np.ones_like(residuals), *twin_of(self)._features(recent)])  # noqa: SLF001
@@ -137,8 +133,8 @@ class RecentLevel(keras.layers.Layer):
         found = _least_absolute(features, target, used)
         errors = target - (features @ found[..., None])[..., 0]
         of_forecast, of_median = (np.sum(np.abs(x) * used, 1) for x in (errors, target - middle))
-        helps = of_forecast < Constants.needed_share * of_median
+        helps = of_forecast < _NEEDED_SHARE * of_median
         found[:, 0] += np.median(errors, axis=1)
         found = np.where(helps[:, None], found, middle * np.eye(1, 4))
         self.coefficients.assign(found.T)
-        self.drifts.assign((found[:, 1] > Constants.drifting_weight).astype(np.float32))
+        self.drifts.assign((found[:, 1] > _DRIFTING_WEIGHT).astype(np.float32))

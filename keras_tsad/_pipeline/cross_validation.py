@@ -8,11 +8,10 @@ import numpy as np
 
 from keras_tsad._combining.learned import LearnedCombiner
 from keras_tsad._combining.weighted_sum import WeightedSum
-from keras_tsad._constants import tunable
 from keras_tsad._scorers.base import CalibrationData, Scorer
 from keras_tsad._scorers.mahalanobis import MahalanobisScorer
 from keras_tsad._series.incidents import habitual_peak, incident_rows
-from keras_tsad._training.calibration import Constants as Calibration
+from keras_tsad._training import calibration
 from keras_tsad._training.calibration import (
     Incidents,
     NormalScores,
@@ -22,36 +21,31 @@ from keras_tsad._training.calibration import (
 from keras_tsad.layers._host import in_numpy, in_threads, to_numpy, twin_of
 from keras_tsad.layers._neighbours import running_mean
 
-
-@tunable
-class Constants:
-    # A level this many deviations out is a gross incident, which no scorer may learn,
-    gross_deviations: float = 4.5
-    # if it also stands this many times higher than the habitual peaks.
-    gross_over_habit: float = 1.3
-    # The search for those is repeated, since large ones hide the smaller at first.
-    gross_passes: int = 3
-    # On the views' scale, present evidence of this height shows a fault by itself.
-    sharp_evidence: float = 1.7
-    # A spike is higher than this on that scale, which noise hardly reaches in two views at once,
-    spike_evidence: float = 1.9
-    # with this strength of small-sample margin,
-    spike_margin: float = 3
-    # and higher than this many habitual peaks.
-    spike_over_habit: float = 1.6
-    # In a scan, what stands this many times higher than the habitual peaks sets no view's scale.
-    # With less, real series' rare but harmless stretches raise many alarms.
-    fault_over_habit: float = 3.5
+# A level this many deviations out is a gross incident, which no scorer may learn,
+_GROSS_DEVIATIONS = 4.5
+# if it also stands this many times higher than the habitual peaks.
+_GROSS_OVER_HABIT = 1.3
+# The search for those is repeated, since large ones hide the smaller at first.
+_GROSS_PASSES = 3
+# On the views' scale, present evidence of this height shows a fault by itself.
+_SHARP_EVIDENCE = 1.7
+# A spike is higher than this on that scale, which noise hardly reaches in two views at once,
+_SPIKE_EVIDENCE = 1.9
+# with this strength of small-sample margin,
+_SPIKE_MARGIN = 3
+# and higher than this many habitual peaks.
+_SPIKE_OVER_HABIT = 1.6
+# In a scan, what stands this many times higher than the habitual peaks sets no view's scale.
+# With less, real series' rare but harmless stretches raise many alarms.
+_FAULT_OVER_HABIT = 3.5
 
 
 def _gross_incidents(data: CalibrationData, floor: float) -> np.ndarray:
     level = MahalanobisScorer(data.values.shape[1], floor=floor)
     found = np.zeros(len(data.age), bool)
-    for _ in range(Constants.gross_passes):
+    for _ in range(_GROSS_PASSES):
         deviations = np.sqrt(level.fit_to(data.values, ~found, data).max(axis=1)) * (data.age >= 0)
-        found = incident_rows(
-            deviations, least=Constants.gross_deviations, over_habit=Constants.gross_over_habit
-        )
+        found = incident_rows(deviations, least=_GROSS_DEVIATIONS, over_habit=_GROSS_OVER_HABIT)
     return found
 
 
@@ -110,7 +104,7 @@ class CrossValidation(Validation):
         terms = list(enumerate(self._terms))
         total = np.sum([term.weight * self._evidence[n] for n, term in terms], axis=0)
         short = [self._peaks[n] for n, term in terms if term.span <= Scorer.present_rows]
-        found = [incident_rows(x, over_habit=Constants.fault_over_habit) for x in (total, *short)]
+        found = [incident_rows(x, over_habit=_FAULT_OVER_HABIT) for x in (total, *short)]
         return np.any(found, axis=0)
 
     def _adapt_scales(self, scorer: Scorer, errors: np.ndarray) -> None:
@@ -135,8 +129,8 @@ class CrossValidation(Validation):
         if (number := self._combiner.formula.spike_term) is None:
             return 0.0
         habit = habitual_peak(np.minimum(present, self._peaks[number])[normal])
-        margin = small_sample_margin(int(normal.sum()), Constants.spike_margin)
-        level = max(Constants.spike_evidence * margin, Constants.spike_over_habit * habit)
+        margin = small_sample_margin(int(normal.sum()), _SPIKE_MARGIN)
+        level = max(_SPIKE_EVIDENCE * margin, _SPIKE_OVER_HABIT * habit)
         self._combiner.spike_level.assign(level)
         with in_numpy():
             return twin_of(self._combiner).spike(present, self._peaks[number])
@@ -147,7 +141,7 @@ class CrossValidation(Validation):
         scores = np.array([term.weight for term in terms]) @ evidence
         peaks = np.array([self._peaks[number] for number in range(len(terms))])
         present = peaks[[term.present for term in terms]].max(axis=0)
-        incidents = incident_rows(scores, least=Calibration.least_incident)
+        incidents = incident_rows(scores, least=calibration.LEAST_INCIDENT)
         incidents |= (data.clean == 0) & (data.age >= 0)
         normal = data.without(incidents).normal(max(term.reach for term in terms))
         scores = scores + self._spikes(present, normal)
@@ -158,7 +152,7 @@ class CrossValidation(Validation):
         return NormalScores(
             scores=scores[normal],
             present=present[normal],
-            sharp=Constants.sharp_evidence * small_sample_margin(int(normal.sum())),
+            sharp=_SHARP_EVIDENCE * small_sample_margin(int(normal.sum())),
             incidents=Incidents(self.numbers[named], heights[named]),
         )
 

@@ -13,7 +13,6 @@ import numpy as np
 from keras_tsad._combining.power_mean import PowerMean, Votes
 from keras_tsad._config.layout import Layout
 from keras_tsad._config.settings import Defaults, Settings
-from keras_tsad._constants import tunable
 from keras_tsad._pipeline.hold_out import HoldOut
 from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._pipeline.planning import check_room
@@ -27,12 +26,9 @@ from keras_tsad.layers._common import add_state
 
 OWN_SETTINGS = ("seed", "false_alarm_rate", "safeguards")
 
-
-@tunable
-class Constants:
-    # Where only some members judge the newest rows, they may be blind to a fault. Their noise must
-    # not end its alarm, so what counts as sharp is this much higher.
-    partial_view_margin: float = 1.25
+# Where only some members judge the newest rows, they may be blind to a fault. Their noise must
+# not end its alarm, so what counts as sharp is this much higher.
+_PARTIAL_VIEW_MARGIN = 1.25
 
 
 class EnsemblePreset(Preset):
@@ -116,7 +112,9 @@ class EnsemblePreset(Preset):
     def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
         members = [member.start(member.as_member(rows), options) for member in self.members]
         self.norms.learn_sensors(rows, self.scaler.mean(), unbounded=rows.nonstationary)
-        self.norms.learn_meters(rows, self.scaler.mean(), rows.nonstationary & self.layout.detrends)
+        self.norms.learn_meters_and_limits(
+            rows, self.scaler.mean(), rows.nonstationary & self.layout.detrends
+        )
         sampler, partial_view = self.sampler(rows, rows.values), len(self._present) < len(members)
         validation = HoldOut(
             sampler=sampler,
@@ -124,7 +122,7 @@ class EnsemblePreset(Preset):
             adapt_errors=partial(self._adapt_levels, rows),
             safeguards=self.settings.safeguards,
             power=self.power,
-            sharp_margin=Constants.partial_view_margin if partial_view else 1.0,
+            sharp_margin=_PARTIAL_VIEW_MARGIN if partial_view else 1.0,
         )
         return Adapted([validation], members=members)
 

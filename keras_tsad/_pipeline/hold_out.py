@@ -9,9 +9,8 @@ import numpy as np
 
 from keras_tsad._alarming.norms import sharp_level
 from keras_tsad._combining.weighted_sum import WeightedSum
-from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import incident_rows
-from keras_tsad._training.calibration import Constants as Calibration
+from keras_tsad._training import calibration
 from keras_tsad._training.calibration import Incidents, NormalScores, Validation
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers._common import to_numpy
@@ -23,11 +22,8 @@ _MOST_CELLS = 1 << 24
 # though never those of fewer rows than this.
 _FEWEST_ROWS = 4096
 
-
-@tunable
-class Constants:
-    # If new rows score this many times higher than learned ones, those say nothing of new rows.
-    most_gap: float = 2.0
+# If new rows score this many times higher than learned ones, those say nothing of new rows.
+_MOST_GAP = 2.0
 
 
 @dataclass
@@ -113,8 +109,8 @@ class HoldOut(Validation):
         return [values[order] for values in joined], len(parts) > 1
 
     def normal_scores(self) -> NormalScores:
-        (numbers, scores, present), with_learned = self._gather(Constants.most_gap)
-        least = Calibration.least_incident if self.power == 1 else 0.0
+        (numbers, scores, present), with_learned = self._gather(_MOST_GAP)
+        least = calibration.LEAST_INCIDENT if self.power == 1 else 0.0
         odd = incident_rows(scores ** (1 / self.power), least=least) & self.safeguards
         return NormalScores(
             scores=scores[~odd],

@@ -13,7 +13,6 @@ from keras_tsad._combining.averaging import ExponentialAverage
 from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
 from keras_tsad._config.layout import VIEWS, Layout
 from keras_tsad._config.settings import Defaults, Settings
-from keras_tsad._constants import tunable
 from keras_tsad._pipeline import planning
 from keras_tsad._pipeline.hold_out import HoldOut
 from keras_tsad._pipeline.pipeline import Pipeline, adapt_transforms
@@ -27,7 +26,7 @@ from keras_tsad._series.rows import Rows
 from keras_tsad._series.traits import has_few
 from keras_tsad._training.crops import Cutter
 from keras_tsad._training.epochs import FitOptions
-from keras_tsad._transforms.base import Constants as Shared
+from keras_tsad._transforms import base
 from keras_tsad._transforms.base import Series, Transform
 from keras_tsad._transforms.detrending import Detrending
 from keras_tsad._transforms.scaling import Scaling
@@ -43,15 +42,12 @@ _FEW_SENSORS = {"level": (0.1, 0.07), "forecast": (0.12, 0.12), "network": (0.24
 # Among many sensors, one or another is always briefly odd.
 _MANY_SENSORS = {"level": (0.05, 0.3), "forecast": (0.05, 0.1), "network": (0.1, 0.4)}
 
-
-@tunable
-class Constants:
-    # The rows that the linear forecast sees, unless the network sees fewer.
-    most_order: int = 16
-    # How far many odd sensors count above one very odd one.
-    breadth: float = 0.7
-    # The network's brief view is this share of `smoothing`: its single errors are too noisy.
-    brief_share: float = 1 / 6
+# The rows that the linear forecast sees, unless the network sees fewer.
+_MOST_ORDER = 16
+# How far many odd sensors count above one very odd one.
+_BREADTH = 0.7
+# The network's brief view is this share of `smoothing`: its single errors are too noisy.
+_BRIEF_SHARE = 1 / 6
 
 
 class NetworkPreset(Preset):
@@ -102,7 +98,7 @@ class NetworkPreset(Preset):
             terms=self._views(network, layout)
             if with_views
             else (Term(network, layout.smoothing, 1),),
-            breadth=Constants.breadth if with_views else None,
+            breadth=_BREADTH if with_views else None,
             smoothing=ExponentialAverage(settings.current_weight),
             scales_present=with_views,
         )
@@ -113,14 +109,14 @@ class NetworkPreset(Preset):
         options = {
             "floor": settings.error_floor,
             "shrinkage": settings.shrinkage,
-            "clip_range": Shared.deviations_in_range if settings.scaling == "standard" else 1.0,
+            "clip_range": base.DEVIATIONS_IN_RANGE if settings.scaling == "standard" else 1.0,
         }
         level = MahalanobisScorer(sensors, **options)
         forecast = MahalanobisScorer(sensors, **options)
-        if order := min(network.reach - 1, Constants.most_order):
+        if order := min(network.reach - 1, _MOST_ORDER):
             forecast = AutoregressionScorer(sensors, order=order, **options)
         weights = _FEW_SENSORS if has_few(sensors) else _MANY_SENSORS
-        brief = max(round(Constants.brief_share * smoothing), 1)
+        brief = max(round(_BRIEF_SHARE * smoothing), 1)
         return (
             Term(level, length=1, weight=weights["level"][0], present=True),
             Term(level, length=smoothing, weight=weights["level"][1]),
@@ -162,7 +158,7 @@ class NetworkPreset(Preset):
         self._network.adapt(series.values, rows)
         data = dataclasses.replace(self._adapt_linear_scorers(series), sampler=learned)
         self.norms.learn_sensors(rows, mean, unbounded=rows.nonstationary)
-        self.norms.learn_meters(rows, mean, rows.nonstationary & self.layout.detrends)
+        self.norms.learn_meters_and_limits(rows, mean, rows.nonstationary & self.layout.detrends)
         validation = HoldOut(
             sampler=self.sampler(rows, rows.values),
             learned=learned,

@@ -90,7 +90,7 @@ class Pipeline(keras.layers.Layer):
             nothing = ops.zeros_like(
                 trimmed(frames[-1].values, self.context - 1 - self._lead_of(slice(None)))
             )
-            outputs["course"] = self._restored(nothing, inverses, slice(decomposed[0]))
+            outputs["nominal"] = self._restored(nothing, inverses, slice(decomposed[0]))
         if mode.by_sensor:
             # A sensor's part also holds what a spike adds, and is all that some combiners give.
             parts = outputs["contributions"]

@@ -8,7 +8,6 @@ import numpy as np
 
 from keras_tsad._config.layout import Layout
 from keras_tsad._config.settings import Settings
-from keras_tsad._constants import tunable
 from keras_tsad._scorers.network import Network
 from keras_tsad._scorers.shapes import shape_length
 from keras_tsad._series.rows import Rows
@@ -19,26 +18,23 @@ _MOST_SHAPE_ROWS = 50_000
 # Few, so that the models of a fleet share their shapes.
 _SPACINGS = (1, 2, 3, 4, 6, 8, 12)
 
-
-@tunable
-class Constants:
-    # Longer cycles are seasons, and a window over them would be blind for too long after each gap.
-    longest_shape: int = 768
-    # An "auto" window fits this many times into a run, which leaves most rows to learn from.
-    windows_in_a_run: int = 4
-    # Smoothing and the baseline each take at most one part in this many of the rows left.
-    spare_parts: int = 6
-    # The rows that "auto" smooths over: enough to show a faint, lasting fault.
-    smoothing_rows: int = 48
-    # The rows whose mean a non-stationary sensor is compared with. A step shows for that long.
-    baseline_rows: int = 32
-    # A shorter mean is too noisy to be worth subtracting.
-    fewest_baseline_rows: int = 8
+# Longer cycles are seasons, and a window over them would be blind for too long after each gap.
+_LONGEST_SHAPE = 768
+# An "auto" window fits this many times into a run, which leaves most rows to learn from.
+_WINDOWS_IN_A_RUN = 4
+# Smoothing and the baseline each take at most one part in this many of the rows left.
+_SPARE_PARTS = 6
+# The rows that "auto" smooths over: enough to show a faint, lasting fault.
+_SMOOTHING_ROWS = 48
+# The rows whose mean a non-stationary sensor is compared with. A step shows for that long.
+_BASELINE_ROWS = 32
+# A shorter mean is too noisy to be worth subtracting.
+_FEWEST_BASELINE_ROWS = 8
 
 
 def _spacing(rows: Rows, window: int, most: int) -> int:
     """Stretches a window that holds no whole period over half a shape, if shapes repeat."""
-    if most < 2 or (rows.period and not window < rows.period <= Constants.longest_shape):
+    if most < 2 or (rows.period and not window < rows.period <= _LONGEST_SHAPE):
         return 1
     values = rows.without_incidents[rows.longest][-_MOST_SHAPE_ROWS:]
     scaled = (values - values.mean(axis=0)) / (np.ptp(values, axis=0) + 1e-30)
@@ -53,20 +49,17 @@ def plan(settings: Settings, network: Network, sensors: int, rows: Rows | None) 
     window, spacing = settings.window, 1
     if isinstance(window, str):
         free = room - (0 if isinstance(settings.smoothing, str) else settings.smoothing - 1)
-        longest = free // (2 if ready_made else Constants.windows_in_a_run)
+        longest = free // (2 if ready_made else _WINDOWS_IN_A_RUN)
         window = network.choose_window(rows.period if rows else None, longest)
         if settings.views and rows and not ready_made:
             spacing = _spacing(rows, window, longest // network.rows_per_error(window))
     spare = max(room - network.rows_per_error(window) * spacing, 0)
     smoothing = settings.smoothing
     if isinstance(smoothing, str):
-        smoothing = min(Constants.smoothing_rows, spare // Constants.spare_parts + 1)
-    baseline = min(Constants.baseline_rows, max(spare - smoothing, 0) // Constants.spare_parts)
+        smoothing = min(_SMOOTHING_ROWS, spare // _SPARE_PARTS + 1)
+    baseline = min(_BASELINE_ROWS, max(spare - smoothing, 0) // _SPARE_PARTS)
     if not (
-        rows
-        and settings.detrend
-        and baseline >= Constants.fewest_baseline_rows
-        and rows.nonstationary.any()
+        rows and settings.detrend and baseline >= _FEWEST_BASELINE_ROWS and rows.nonstationary.any()
     ):
         baseline = 1
     columns = rows.columns if rows else None

@@ -458,10 +458,6 @@ class Preset(ABC):
         self.threshold.assign(max(rule(score()), 0.0))
         self.weights_changed()
 
-    def fix_threshold(self) -> None:
-        """A threshold that was chosen by hand, or with labels, is taken at its word."""
-        self.rules = dataclasses.replace(self.rules, follow=False, release=False)
-
     def learned_values(self, rows: Rows) -> np.ndarray:
         if not self.settings.despike:
             return rows.values

@@ -8,22 +8,18 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._constants import tunable
 from keras_tsad._reporting.findings import Findings
 
 COLUMNS = ["event", "sensor", "share", "kind", "observed", "expected", "duration", "beyond_band"]
 
-
-@tunable
-class Constants:
-    # A fault is "high" or "low" if its signed deviations sum to this share of their sizes.
-    one_sided: float = 0.7
-    # Fewer equal rows than this are chance, not a stuck sensor.
-    fewest_stuck_rows: int = 5
-    # A sensor that is frozen this share of its range outside it is "high" or "low", not "stuck".
-    range_margin: float = 0.05
-    # A reading is as expected within this share of its sensor's spread, and of its band's width.
-    as_expected: float = 0.05
+# A fault is "high" or "low" if its signed deviations sum to this share of their sizes.
+_ONE_SIDED = 0.7
+# Fewer equal rows than this are chance, not a stuck sensor.
+_FEWEST_STUCK_ROWS = 5
+# A sensor that is frozen this share of its range outside it is "high" or "low", not "stuck".
+_RANGE_MARGIN = 0.05
+# A reading is as expected within this share of its sensor's spread, and of its band's width.
+_AS_EXPECTED = 0.05
 
 
 def _frozen_at(found: Findings, sensor: int, rows: np.ndarray, observed: np.ndarray) -> int | None:
@@ -31,7 +27,7 @@ def _frozen_at(found: Findings, sensor: int, rows: np.ndarray, observed: np.ndar
     signals, repeats = found.signals, np.flatnonzero(np.diff(observed) == 0)
     if (idle := signals.rested[rows, sensor] > 0).mean() > 0.5:
         return int(idle.argmax())
-    lasting = len(rows) >= Constants.fewest_stuck_rows and len(repeats) > len(rows) / 2
+    lasting = len(rows) >= _FEWEST_STUCK_ROWS and len(repeats) > len(rows) / 2
     # A snowfall, a count or a set point repeats its readings as a matter of course.
     if not (lasting and found.lively[sensor]) or signals.rounded[rows, sensor].any():
         return None
@@ -46,7 +42,7 @@ def _diagnose(
     if np.isnan(observed).mean() > 0.5:
         return "missing", int(np.argmax(np.isnan(observed)))
     if (at := _frozen_at(found, sensor, rows, observed)) is not None:
-        margin = (high - low) * Constants.range_margin
+        margin = (high - low) * _RANGE_MARGIN
         if low - margin <= observed[at] <= high + margin or high == low:
             return "stuck", at
         return "high" if observed[at] > high else "low", at
@@ -64,7 +60,7 @@ def _diagnose(
         signals.offsets[rows, sensor] ** 2 + 1e-9
     )
     energy = weights * deviations * np.abs(deviations)
-    if abs(energy.sum()) <= Constants.one_sided * np.abs(energy).sum():
+    if abs(energy.sum()) <= _ONE_SIDED * np.abs(energy).sum():
         return "pattern", int(np.argmax(np.abs(deviations) if deviations.any() else weights))
     return "high" if energy.sum() > 0 else "low", int(np.argmax(deviations * np.sign(energy.sum())))
 
@@ -94,7 +90,7 @@ def _finding(
         size = min(
             found.policy.spreads[sensor], signals.upper[row, sensor] - signals.lower[row, sensor]
         )
-    if abs(observed[at] - expected) <= Constants.as_expected * size:
+    if abs(observed[at] - expected) <= _AS_EXPECTED * size:
         # Then it is the course of the readings that is odd, not any one of them.
         return "stuck" if kind == "stuck" else "pattern", observed[at], np.nan
     return kind, observed[at], expected

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.adjusting import accepted_levels, at_levels
 from keras_tsad._runtime.adjustments import Acceptance
 from keras_tsad._runtime.fitted import Fitted
@@ -22,23 +21,20 @@ _BAND_DEVIATIONS = 5.15
 # Each search reaches as far as the steps of the one before were long.
 _REACHES = [3.0**-n for n in range(5)]
 
-
-@tunable
-class Constants:
-    # A level is measured on at most this many of the last rows, beside the context,
-    most_rows: int = 512
-    # and on at least this many.
-    fewest_rows: int = 8
-    # What is expected depends a little on the readings, so it is measured this many times.
-    rounds: int = 3
-    # A change counts as proportional if that makes the rows this much likelier, in nats.
-    proportional_evidence: float = 10
-    # In that comparison, errors are clipped at this many deviations.
-    clipped_at: float = 4
-    # Each search for the lowest score tries this many offsets.
-    offsets_tried: int = 7
-    # Offsets whose mean logarithm of the score is within this of the best are as good.
-    tolerance: float = 0.05
+# A level is measured on at most this many of the last rows, beside the context,
+_MOST_ROWS = 512
+# and on at least this many.
+_FEWEST_ROWS = 8
+# What is expected depends a little on the readings, so it is measured this many times.
+_ROUNDS = 3
+# A change counts as proportional if that makes the rows this much likelier, in nats.
+_PROPORTIONAL_EVIDENCE = 10
+# In that comparison, errors are clipped at this many deviations.
+_CLIPPED_AT = 4
+# Each search for the lowest score tries this many offsets.
+_OFFSETS_TRIED = 7
+# Offsets whose mean logarithm of the score is within this of the best are as good.
+_TOLERANCE = 0.05
 
 
 class _Levels:
@@ -63,7 +59,7 @@ class _Levels:
         """The level of a meter is its rate."""
         rises = np.diff(self._values[:, meters], axis=0)
         counted, usual = rises >= 0, np.array([self._trained.meters[at] for at in meters])
-        for _ in range(Constants.rounds):
+        for _ in range(_ROUNDS):
             self.center(meters)
             expected, signals = usual * self.gains[meters], self.signals()
             if signals.normal is not None:
@@ -80,7 +76,7 @@ class _Levels:
         self.offsets[counts] = 0
 
     def shift_to_expected(self, sensors: list[int]) -> None:
-        for _ in range(Constants.rounds):
+        for _ in range(_ROUNDS):
             deviations = (self.signals().deviations + 0 * self._values)[:, sensors]
             self.offsets[sensors] += np.nanmedian(deviations, axis=0)
 
@@ -93,19 +89,17 @@ class _Levels:
             return float(np.log(signals.scores[~signals.unscored] + 1e-20).mean())
 
         for reach in self._trained.finite_spreads[sensor] * np.array(reaches):
-            tried = self.offsets[sensor] + np.linspace(-reach, reach, Constants.offsets_tried)
+            tried = self.offsets[sensor] + np.linspace(-reach, reach, _OFFSETS_TRIED)
             losses = np.array(list(map(loss, tried)))
             # Where several are as good, their middle is the safest.
-            self.offsets[sensor] = tried[losses <= losses.min() + Constants.tolerance].mean()
+            self.offsets[sensor] = tried[losses <= losses.min() + _TOLERANCE].mean()
 
     def losses(self) -> np.ndarray:
         """Each sensor's negative log-likelihood under its band, taken as a Gaussian's."""
         signals = self.signals()
         assert signals.expected is not None and signals.upper is not None
         deviations = (signals.upper - signals.lower) / _BAND_DEVIATIONS + 1e-30
-        errors = np.minimum(
-            np.abs(self._values - signals.expected) / deviations, Constants.clipped_at
-        )
+        errors = np.minimum(np.abs(self._values - signals.expected) / deviations, _CLIPPED_AT)
         return np.nansum(np.log(deviations) + errors**2 / 2, axis=0)
 
     def scale_if_likelier(self, sensors: list[int]) -> None:
@@ -115,7 +109,7 @@ class _Levels:
         before = now - offsets[sensors]
         ratios = np.divide(now, before, out=np.ones(len(now)), where=now * before > 0)
         self.gains[sensors], self.offsets[sensors] = ratios, now - ratios * before
-        better = self.losses() < losses - Constants.proportional_evidence
+        better = self.losses() < losses - _PROPORTIONAL_EVIDENCE
         # What grows in proportion has no fixed spread.
         better |= np.isinf(self._trained.spreads)
         worse = [at for at in sensors if not better[at]]
@@ -134,12 +128,12 @@ def _at_fault(model: Fitted, signals: Signals) -> np.ndarray:
 
 
 def _last_rows(model: Fitted, run: Run) -> Run:
-    needed = Constants.fewest_rows + (model.context - 1) * (not model.starts_at_once)
+    needed = _FEWEST_ROWS + (model.context - 1) * (not model.starts_at_once)
     if len(run) < needed:
         raise ValueError(
             f"Too few rows: `accept` needs {needed} at the new level, but `x` has {len(run)}."
         )
-    return run.part(max(len(run) - Constants.most_rows - needed, 0), len(run))
+    return run.part(max(len(run) - _MOST_ROWS - needed, 0), len(run))
 
 
 def acceptance(

@@ -63,7 +63,7 @@ class Mode:
 
 Outputs: TypeAlias = dict[str, Tensor]
 # The outputs that say what each sensor should have read.
-FORECASTS = ("expected", "course", "lower", "upper", "reference")
+FORECASTS = ("expected", "nominal", "lower", "upper", "reference")
 # Those that do not come straight from a network.
 OF_THE_COMBINER = ("contributions", "present", "energies", "newest", "sensor_scores")
 PLAIN = Mode()

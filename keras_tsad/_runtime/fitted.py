@@ -56,7 +56,7 @@ class Fitted:
         timing: How the training rows were sampled. With None, every row is one step.
         needs_time: Whether stamps change the scores.
         starts_at_once: Whether it scores a run's first rows with what they allow.
-        expects: Whether the graph has the outputs "expected" and "course".
+        expects: Whether the graph has the outputs "expected" and "nominal".
         has_distribution: Whether it has all of `FORECASTS`, "beyond_limits" and "residuals".
         view_weights: If hindsight weights the views anew: those for rows with stamps first, and
             those for rows without last. The graph then has "evidence" and "least_gain".

@@ -9,7 +9,6 @@ import numpy as np
 from keras_tsad._alarming import sensor_limits
 from keras_tsad._alarming.holding import offsets_of
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.sensors import FURTHEST, Block
@@ -18,27 +17,24 @@ from keras_tsad.layers._scaler import move_tolerance
 # Without stamps, rows may come this many steps after training: a trend may have gone anywhere.
 _UNKNOWN_STEPS = 1e15
 
-
-@tunable
-class Constants:
-    # A trend may steepen by this factor.
-    trend_allowance: float = 2
-    # A coarser rounding may move a reading by this share of its size. More is a fault.
-    most_rounding: float = 0.25
-    # A season moves a sensor by up to this many margins in one span of the training rows,
-    seasonal_margins: float = 4
-    # but never below this share of its lowest level. That is an outage.
-    lost_share: float = 0.1
+# A trend may steepen by this factor.
+_TREND_ALLOWANCE = 2
+# A coarser rounding may move a reading by this share of its size. More is a fault.
+_MOST_ROUNDING = 0.25
+# A season moves a sensor by up to this many margins in one span of the training rows,
+_SEASONAL_MARGINS = 4
+# but never below this share of its lowest level. That is an outage.
+_LOST_SHARE = 0.1
 
 
 def _ranges(
-    model: Fitted, block: Block, course: np.ndarray, elapsed: np.ndarray
+    model: Fitted, block: Block, nominal: np.ndarray, elapsed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`(rows, 2, sensors)`: those of training, widened to where each sensor is meant to be."""
     limits, steps = model.norms.limits, np.nan_to_num(elapsed, nan=_UNKNOWN_STEPS)
-    rise = Constants.trend_allowance * steps[:, None, None] * limits.slope
-    low = np.minimum(limits.low + np.minimum(rise, 0), course[:, None])
-    high = np.maximum(limits.high + np.maximum(rise, 0), course[:, None])
+    rise = _TREND_ALLOWANCE * steps[:, None, None] * limits.slope
+    low = np.minimum(limits.low + np.minimum(rise, 0), nominal[:, None])
+    high = np.maximum(limits.high + np.maximum(rise, 0), nominal[:, None])
     if block.times is not None:
         # Before a new level was accepted, the old one is normal too.
         for until, earlier in model.earlier_levels:
@@ -49,12 +45,12 @@ def _ranges(
 
 
 def _ignored(
-    model: Fitted, levels: np.ndarray, course: np.ndarray, slack: np.ndarray
+    model: Fitted, levels: np.ndarray, nominal: np.ndarray, slack: np.ndarray
 ) -> np.ndarray:
     """Where a deviation is within rounding, or the operator has said that it does not matter."""
-    deviations, limits = levels - course, model.norms.limits
+    deviations, limits = levels - nominal, model.norms.limits
     found = np.abs(deviations) <= slack
-    found |= (deviations * model.signs < 0) | model.is_negligible(deviations, course)
+    found |= (deviations * model.signs < 0) | model.is_negligible(deviations, nominal)
     found[..., model.unwatched] = True
     if not model.expects:
         # It does not know where inputs that have left their ranges take the other sensors.
@@ -66,36 +62,36 @@ def _ignored(
 def sensor_levels(
     model: Fitted, past: Past, carried: np.ndarray, steps: np.ndarray, signals: Signals
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those of some rows, after that of the row before; and their course, NaN where unknown.
+    """Those of some rows, after that of the row before; and the nominal ones, or NaN.
 
     In `carried`, meters go on over missing readings. `steps` are the intervals before the rows.
     """
     levels = np.vstack([past.values[-1] if len(past.values) else carried[0], carried])
-    course = np.full(carried.shape, np.nan) if signals.course is None else signals.course.copy()
+    nominal = np.full(carried.shape, np.nan) if signals.nominal is None else signals.nominal.copy()
     for meter, rate in model.meters.items():
-        course[:, meter] = (course[:, meter] - levels[:-1, meter]) / steps
+        nominal[:, meter] = (nominal[:, meter] - levels[:-1, meter]) / steps
         levels[:, meter] = np.append(rate, np.diff(levels[:, meter]) / steps)
-    return levels, course
+    return levels, nominal
 
 
 def _offsets(
     model: Fitted,
     block: Block,
     levels: np.ndarray,
-    course: np.ndarray,
+    nominal: np.ndarray,
     slack: np.ndarray,
     trend: np.ndarray,
 ) -> np.ndarray:
     """How far the levels are from normal, in large steps."""
     limits = model.norms.limits
-    # Without a course to compare with, any level that a sensor has kept up is normal.
+    # Without a nominal level to compare with, any level that a sensor has kept up is normal.
     normal = np.clip(levels, limits.low[1] + trend, limits.high[1] + trend)
     if model.needs_time and block.times is None:
         normal = np.where(limits.slope == 0, normal, levels)
     else:
-        normal = np.where(limits.calm | model.expects, course, normal)
+        normal = np.where(limits.stationary | model.expects, nominal, normal)
     found = offsets_of(levels, normal, limits.low[0] - slack, limits.high[0] + slack)
-    return np.clip(found / limits.sway, -FURTHEST, FURTHEST)
+    return np.clip(found / limits.large_step, -FURTHEST, FURTHEST)
 
 
 def check_levels(
@@ -104,26 +100,26 @@ def check_levels(
     block: Block,
     signals: Signals,
     levels: np.ndarray,
-    course: np.ndarray,
+    nominal: np.ndarray,
     units: np.ndarray,
 ) -> Past:
     """Give the signals `breached`, `drifted`, `offsets` and `preceding`.
 
-    `levels` and `course` are those of `sensor_levels`, and `units` those of a coarser rounding.
+    `levels` and `nominal` are those of `sensor_levels`, and `units` those of a coarser rounding.
     """
     limits, timing, meters = model.norms.limits, model.timing, list(model.meters)
-    elapsed = np.full(len(course), np.nan)
+    elapsed = np.full(len(nominal), np.nan)
     if timing is not None and block.times is not None:
         elapsed = np.maximum(block.times.wall - timing.start - timing.span, 0) / timing.step
     trend = np.nan_to_num(elapsed)[:, None] * limits.slope
-    course = np.where(np.isnan(course), limits.median + trend, course)
-    rounding = np.minimum(units / 2, Constants.most_rounding * np.abs(limits.median))
+    nominal = np.where(np.isnan(nominal), limits.median + trend, nominal)
+    rounding = np.minimum(units / 2, _MOST_ROUNDING * np.abs(limits.median))
     slack = move_tolerance(limits.median) + rounding
     # Each row's level, and the one before it.
     pairs, now = np.stack([levels[1:], levels[:-1]]), levels[1:]
-    ignored = _ignored(model, pairs, course, slack)
+    ignored = _ignored(model, pairs, nominal, slack)
 
-    low, high = _ranges(model, block, course, elapsed)
+    low, high = _ranges(model, block, nominal, elapsed)
     excess = limits.excess(now[:, None], low - slack[:, None], high + slack[:, None])
     # A meter never falls.
     excess[:, 0, 0, meters] = np.where(now[:, meters] < 0, np.inf, excess[:, 0, 0, meters])
@@ -132,14 +128,14 @@ def check_levels(
     counts, is_history = past.breaches, not signals.breached.shape[1]
     if is_history and not len(past.values) and timing is not None:
         # A sensor that is out from the start of its history has drifted, if it had time to.
-        reach = Constants.seasonal_margins * min(elapsed[0] * timing.step / timing.span, 1)
-        lost = np.abs(now[0]) < Constants.lost_share * limits.low[0]
+        reach = _SEASONAL_MARGINS * min(elapsed[0] * timing.step / timing.span, 1)
+        lost = np.abs(now[0]) < _LOST_SHARE * limits.low[0]
         counts = sensor_limits.first_counts(
-            (excess[0] > sensor_limits.Constants.deadband) & (excess[0] < reach) & ~lost
+            (excess[0] > sensor_limits.DEADBAND) & (excess[0] < reach) & ~lost
         )
     counts, breached, drifted = sensor_limits.check(counts, excess)
     if not is_history:
-        offsets = _offsets(model, block, pairs, course, slack, trend)
+        offsets = _offsets(model, block, pairs, nominal, slack, trend)
         signals.offsets[:], signals.preceding[:] = np.where(ignored, 0, offsets)
         signals.breached[:], signals.drifted[:] = breached, drifted
     return replace(past, breaches=counts)

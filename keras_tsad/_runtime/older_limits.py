@@ -30,7 +30,7 @@ def with_limits(
     middle = np.array([meters.get(at, own) for at, own in enumerate(mean)])
     low, high = np.where(known, [low, high], [middle - spread, middle + spread])
     bounded = known | ((sizes.rise == 0) & (not follows))
-    margin = np.where(bounded, sensor_limits.Constants.margin, np.inf)
+    margin = np.where(bounded, sensor_limits.MARGIN, np.inf)
     absence = _ABSENT_ROWS + 2 * np.where(norms.rests.cadence < NEVER / 2, norms.rests.cadence, 0)
     # Nor is it known whether such a sensor is positive, so that it could collapse.
     low, never = np.where(bounded | (low < 0), low, 0), np.zeros(len(low))

@@ -5,18 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._constants import tunable
 
 # Keeps the gain near 1 on rows with next to no evidence.
 _QUIET = 0.02
 
-
-@tunable
-class Constants:
-    # A view's usual level is this quantile of its evidence: high, but below that of rare faults.
-    usual_quantile: float = 0.97
-    # This is added to it, so that a view which never stirs does not get all the weight.
-    least_level: float = 0.5
+# A view's usual level is this quantile of its evidence: high, but below that of rare faults.
+_USUAL_QUANTILE = 0.97
+# This is added to it, so that a view which never stirs does not get all the weight.
+_LEAST_LEVEL = 0.5
 
 
 class Reweighting:
@@ -44,8 +40,8 @@ class Reweighting:
         self.least_gains = np.ones(rows, np.float32)
 
     def gains(self) -> np.ndarray:
-        usual = np.quantile(self.evidence[self._usual], Constants.usual_quantile, axis=0)
-        weights = self._weights / (usual + Constants.least_level) ** 2
+        usual = np.quantile(self.evidence[self._usual], _USUAL_QUANTILE, axis=0)
+        weights = self._weights / (usual + _LEAST_LEVEL) ** 2
         anew = np.sqrt(np.square(self.evidence, dtype=float) @ weights / weights.sum())
         gains = (anew + _QUIET) / (self.evidence @ self._weights + _QUIET)
         return np.maximum(gains, self.least_gains).astype(np.float32)

@@ -203,8 +203,8 @@ def _score_block(
                 _measure(version, part, signals, places, values[known:], reweighting, **options)
         first += len(piece.new)
     if explain or not measure:
-        levels, course = sensor_levels(model, past, block.values + offsets, steps, signals)
-        past = check_levels(model, past, block, signals, levels, course, units)
+        levels, nominal = sensor_levels(model, past, block.values + offsets, steps, signals)
+        past = check_levels(model, past, block, signals, levels, nominal, units)
     for name in model.forecasts if by_sensor else ():
         previous, own = np.vstack([block.previous, block.values[:-1]]), getattr(signals, name)
         own[:] = within(own - offsets, model.bounds, previous)

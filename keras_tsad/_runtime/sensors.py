@@ -8,7 +8,6 @@ import numpy as np
 
 from keras_tsad._alarming.delays import rows_since
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._series.meters import MeterState, carried_on
@@ -17,13 +16,10 @@ from keras_tsad._time.stamps import Times
 # A distance's square must fit float32.
 FURTHEST = 1e12
 
-
-@tunable
-class Constants:
-    # A band counts as wider by this share of its sensor's spread, lest a flat sensor outrank all.
-    least_width: float = 0.1
-    # A residual is calm within this share of its normal range from the middle of that.
-    calm_residual: float = 0.35
+# A band counts as wider by this share of its sensor's spread, lest a flat sensor outrank all.
+_LEAST_WIDTH = 0.1
+# A residual is calm within this share of its normal range from the middle of that.
+_CALM_RESIDUAL = 0.35
 
 
 @dataclass(frozen=True)
@@ -84,7 +80,7 @@ def watch_sensors(
 
 def sharpness_of(residuals: np.ndarray) -> np.ndarray:
     """From those in units of their normal range, around its middle."""
-    calm = Constants.calm_residual
+    calm = _CALM_RESIDUAL
     return np.clip((np.abs(residuals) - calm) / (1 - calm), 0, FURTHEST)
 
 
@@ -92,7 +88,7 @@ def _measure_departures(model: Fitted, block: Block, signals: Signals) -> None:
     """These rest on each sensor alone, so no fault of another spills into them."""
     if signals.expected is not None and signals.upper is not None:
         middles = signals.expected
-        widths = signals.upper - signals.lower + Constants.least_width * model.finite_spreads
+        widths = signals.upper - signals.lower + _LEAST_WIDTH * model.finite_spreads
     else:
         low, high = model.norms.ranges
         middles, widths = (low + high) / 2, np.where(high > low, high - low, np.inf)

@@ -10,7 +10,6 @@ import keras
 import numpy as np
 
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._constants import tunable
 from keras_tsad._pool import Pool
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
@@ -24,21 +23,18 @@ from keras_tsad._warnings import silenced
 from keras_tsad.metrics._inputs import stretches
 from keras_tsad.models import Detector
 
-
-@tunable
-class Constants:
-    # Each stretch is scored by a model of the others. More take longer, and fewer leave little.
-    stretches: int = 4
-    # Faults hide their like, so the fits are repeated without the rows that have stood out.
-    rounds: int = 3
-    # A fault of this share of the rows cannot lie both in a stretch and in what its model learns.
-    margin: float = 0.1
-    # What stands out is this many times higher than the habitual peaks,
-    suspect_over_habit: float = 1.5
-    # and a round leaves out at most this many more such places,
-    most_suspects: int = 8
-    # as long as they are less than this share of a model's rows.
-    most_left_out: float = 0.5
+# Each stretch is scored by a model of the others. More take longer, and fewer leave little.
+_STRETCHES = 4
+# Faults hide their like, so the fits are repeated without the rows that have stood out.
+_ROUNDS = 3
+# A fault of this share of the rows cannot lie both in a stretch and in what its model learns.
+_MARGIN = 0.1
+# What stands out is this many times higher than the habitual peaks,
+_SUSPECT_OVER_HABIT = 1.5
+# and a round leaves out at most this many more such places,
+_MOST_SUSPECTS = 8
+# as long as they are less than this share of a model's rows.
+_MOST_LEFT_OUT = 0.5
 
 
 def _fit(
@@ -51,7 +47,7 @@ def _fit(
 
 
 def _away_from(start: int, stop: int, rows: int) -> np.ndarray:
-    margin, allowed = int(Constants.margin * rows), np.ones(rows, bool)
+    margin, allowed = int(_MARGIN * rows), np.ones(rows, bool)
     allowed[max(start - margin, 0) : stop + margin] = False
     return allowed
 
@@ -59,9 +55,9 @@ def _away_from(start: int, stop: int, rows: int) -> np.ndarray:
 def _new_suspects(scores: np.ndarray, known: np.ndarray) -> np.ndarray:
     """The rows around the few highest excursions of the scores, unless they are `known`."""
     found = np.zeros(len(scores), bool)
-    high = incident_rows(scores, over_habit=Constants.suspect_over_habit)
+    high = incident_rows(scores, over_habit=_SUSPECT_OVER_HABIT)
     spans = sorted(zip(*stretches(high), strict=True), key=lambda s: -scores[slice(*s)].max())
-    for start, stop in spans[: Constants.most_suspects]:
+    for start, stop in spans[:_MOST_SUSPECTS]:
         found[start:stop] = not known[start:stop].any()
     return found
 
@@ -106,20 +102,18 @@ def score(
     """In rounds, each without the rows that have stood out so far: faults hide their like."""
     recipe = keras.saving.serialize_keras_object(pattern)
     pool = Pool(expect_faults)
-    borders = np.linspace(0, len(run), Constants.stretches + 1).astype(int).tolist()
+    borders = np.linspace(0, len(run), _STRETCHES + 1).astype(int).tolist()
     models: dict[int, Fitted] = {}
     parts: dict[int, Signals] = {}
     suspects, fresh = np.zeros((2, len(run)), bool)
-    rounds = list(itertools.product(range(Constants.rounds), itertools.pairwise(borders)))
+    rounds = list(itertools.product(range(_ROUNDS), itertools.pairwise(borders)))
     for again, (start, stop) in progress_bar(rounds, wanted=verbose, desc="Scanning", leave=False):
         allowed = _away_from(start, stop, len(run))
         if again and not start:
             typical, signals = _on_one_scale(list(models.values()), list(parts.values()))
             fresh = _new_suspects(signals.scores ** (1 / typical.norms.levels.power), suspects)
             suspects |= fresh
-        if not again or (
-            fresh[allowed].any() and suspects[allowed].mean() < Constants.most_left_out
-        ):
+        if not again or (fresh[allowed].any() and suspects[allowed].mean() < _MOST_LEFT_OUT):
             models[start] = _fit(run, allowed & ~suspects, recipe, pool, categories)
             parts[start] = _signals_of(models[start], run, start, stop)
     return _on_one_scale(list(models.values()), list(parts.values()))

@@ -6,8 +6,7 @@ import math
 
 import numpy as np
 
-from keras_tsad._alarming.resting import Constants as Resting
-from keras_tsad._constants import tunable
+from keras_tsad._alarming import resting
 from keras_tsad._scanning.outages import is_a_habit
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.missing import fill_forward
@@ -15,23 +14,20 @@ from keras_tsad._series.runs import Run
 from keras_tsad._series.traits import periods
 from keras_tsad.metrics._inputs import stretches
 
-
-@tunable
-class Constants:
-    # A sensor's level is its mean over one part in this many of the rows. A fit copes with less.
-    level_parts: int = 40
-    # To hold whole periods, it may be over this many times as many rows.
-    most_widening: float = 4
-    # A shift lasts this many such parts, unlike the trace that a spike leaves in the mean,
-    shortest_shift: float = 1.2
-    # and this share of it comes within one part. A season's does not.
-    abrupt_share: float = 0.6
-    # If the sensors together shift on this share of the rows, shifts are the way of the series.
-    most_left_out: float = 0.5
-    # The usual range leaves out this share of the rows at each end.
-    tail: float = 0.05
-    # A gross burst goes this many such ranges beyond it, while hardly any other row goes one.
-    gross_ranges: float = 5
+# A sensor's level is its mean over one part in this many of the rows. A fit copes with less.
+_LEVEL_PARTS = 40
+# To hold whole periods, it may be over this many times as many rows.
+_MOST_WIDENING = 4
+# A shift lasts this many such parts, unlike the trace that a spike leaves in the mean,
+_SHORTEST_SHIFT = 1.2
+# and this share of it comes within one part. A season's does not.
+_ABRUPT_SHARE = 0.6
+# If the sensors together shift on this share of the rows, shifts are the way of the series.
+_MOST_LEFT_OUT = 0.5
+# The usual range leaves out this share of the rows at each end.
+_TAIL = 0.05
+# A gross burst goes this many such ranges beyond it, while hardly any other row goes one.
+_GROSS_RANGES = 5
 
 
 def _shifts(values: np.ndarray, size: int) -> np.ndarray:
@@ -44,20 +40,20 @@ def _shifts(values: np.ndarray, size: int) -> np.ndarray:
     for start, stop in zip(*stretches(incident_rows(distances)), strict=True):
         own = distances[start:stop]
         first, last = start + np.flatnonzero(own > own.max() / 2)[[0, -1]]
-        if last - first < Constants.shortest_shift * size:
+        if last - first < _SHORTEST_SHIFT * size:
             continue
         edges = (first + half, first - half - 1), (last - half, last + half + 1)
         steps = [distances[a] - distances[b] for a, b in edges if 0 <= b < len(values)]
-        if steps and min(steps) > Constants.abrupt_share * np.median(distances[first : last + 1]):
+        if steps and min(steps) > _ABRUPT_SHARE * np.median(distances[first : last + 1]):
             found[max(first - half, 0) : last + half + 1] = True
     return found
 
 
 def _bursts(values: np.ndarray) -> np.ndarray:
     """Those that stand quite apart. Unless they come by the clock, even a dozen are no habit."""
-    low, high = np.quantile(values, [Constants.tail, 1 - Constants.tail])
+    low, high = np.quantile(values, [_TAIL, 1 - _TAIL])
     beyond = np.maximum(values - high, low - values)
-    gross = beyond > Constants.gross_ranges * (high - low)
+    gross = beyond > _GROSS_RANGES * (high - low)
     starts = stretches(gross)[0]
     apart = np.sum(beyond > high - low) <= gross.sum() + len(starts)
     return gross & (apart and high > low and not is_a_habit(starts))
@@ -70,12 +66,12 @@ def shifted_rows(run: Run, inputs: list[int]) -> np.ndarray:
         if np.isnan(column := run.column(at)[:, None].copy()).all():
             continue
         fill_forward(column, np.nanmedian(column, axis=0))
-        if np.mean(np.diff(column[:, 0]) != 0) < Resting.lively_share:
+        if np.mean(np.diff(column[:, 0]) != 0) < resting.LIVELY_SHARE:
             continue  # A switch or a set point shifts as a matter of course.
         found |= _bursts(column[:, 0])
-        size = max(len(run) // Constants.level_parts, 2)
+        size = max(len(run) // _LEVEL_PARTS, 2)
         # A mean over less than whole periods swings with them, which would hide a shift.
         whole = [period * math.ceil(size / period) for period in periods(column)[:1]]
-        for own in {size, *(own for own in whole if own <= Constants.most_widening * size)}:
+        for own in {size, *(own for own in whole if own <= _MOST_WIDENING * size)}:
             found |= _shifts(column[:, 0], own)
-    return found & (found.mean() < Constants.most_left_out)
+    return found & (found.mean() < _MOST_LEFT_OUT)

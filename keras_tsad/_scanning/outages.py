@@ -9,49 +9,45 @@ from collections.abc import Collection
 
 import numpy as np
 
-from keras_tsad._alarming.resting import Constants as Resting
+from keras_tsad._alarming import resting
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._constants import tunable
 from keras_tsad._series.runs import Run
 from keras_tsad.metrics._inputs import stretches
 
-
-@tunable
-class Constants:
-    # The ordinary rests reach to the one of this rank, so that one or two odd ones do not count.
-    ordinary_rank: int = 3
-    # Outages are a way of working if there are more than this many,
-    most_outages: int = 20
-    # or on more than this share of the rows,
-    most_share: float = 0.25
-    # or if this share of them start at even intervals, as nights and Sundays do.
-    scheduled_share: float = 0.7
-    # An interval is even within this share of the usual one.
-    schedule_tolerance: float = 0.1
-    # A switch cycles steadily if nine in ten of its phases are under this many median ones.
-    steady_ratio: float = 2
-    # An outage scores up to this many thresholds, so that large faults still rank first.
-    most_thresholds: float = 2.0
-    # It counts as this many band widths off: ahead of a switch as a cause, but short of critical.
-    departure: float = 1.9
+# The ordinary rests reach to the one of this rank, so that one or two odd ones do not count.
+_ORDINARY_RANK = 3
+# Outages are a way of working if there are more than this many,
+_MOST_OUTAGES = 20
+# or on more than this share of the rows,
+_MOST_SHARE = 0.25
+# or if this share of them start at even intervals, as nights and Sundays do.
+_SCHEDULED_SHARE = 0.7
+# An interval is even within this share of the usual one.
+_SCHEDULE_TOLERANCE = 0.1
+# A switch cycles steadily if nine in ten of its phases are under this many median ones.
+_STEADY_RATIO = 2
+# An outage scores up to this many thresholds, so that large faults still rank first.
+_MOST_THRESHOLDS = 2.0
+# It counts as this many band widths off: ahead of a switch as a cause, but short of critical.
+_DEPARTURE = 1.9
 
 
 def _limit(lengths: np.ndarray) -> float:
     """The least that is well above all the rests below it."""
-    limit = float(Resting.shortest_limit)
+    limit = float(resting.SHORTEST_LIMIT)
     while True:
-        ordinary = np.sort(lengths[lengths < limit])[-Constants.ordinary_rank :]
-        if not len(ordinary) or Resting.margin * (ordinary[0] + 1) <= limit:
+        ordinary = np.sort(lengths[lengths < limit])[-_ORDINARY_RANK:]
+        if not len(ordinary) or resting.MARGIN * (ordinary[0] + 1) <= limit:
             return limit
-        limit = Resting.margin * (ordinary[0] + 1)
+        limit = resting.MARGIN * (ordinary[0] + 1)
 
 
 def is_a_habit(starts: np.ndarray) -> bool:
     """Whether what starts at these rows comes very often, or by the clock."""
-    if len(intervals := np.diff(starts)) < Constants.ordinary_rank:
+    if len(intervals := np.diff(starts)) < _ORDINARY_RANK:
         return False
-    even = np.abs(intervals / np.median(intervals) - 1) < Constants.schedule_tolerance
-    return bool(len(starts) > Constants.most_outages or even.mean() >= Constants.scheduled_share)
+    even = np.abs(intervals / np.median(intervals) - 1) < _SCHEDULE_TOLERANCE
+    return bool(len(starts) > _MOST_OUTAGES or even.mean() >= _SCHEDULED_SHARE)
 
 
 def steady_states(switch: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -59,7 +55,7 @@ def steady_states(switch: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     found = []
     for starts, stops in map(stretches, (switch == switch[0], switch != switch[0])):
         middle, high = np.quantile(stops - starts, [0.5, 0.9])
-        if len(starts) >= Resting.fewest_events and high < Constants.steady_ratio * middle:
+        if len(starts) >= resting.FEWEST_EVENTS and high < _STEADY_RATIO * middle:
             found.append((starts, stops))
     return found
 
@@ -68,9 +64,9 @@ def _stuck(switch: np.ndarray) -> list[tuple[int, int, float]]:
     """Where one that cycles steadily, as a pump's does, has stayed far longer in one state."""
     found = []
     for starts, stops in steady_states(switch):
-        limit = max(Resting.margin * np.quantile(stops - starts, 0.9), Resting.shortest_limit)
+        limit = max(resting.MARGIN * np.quantile(stops - starts, 0.9), resting.SHORTEST_LIMIT)
         found += _spans(starts, stops, limit)
-    return found if len(found) <= Constants.ordinary_rank else []
+    return found if len(found) <= _ORDINARY_RANK else []
 
 
 def _spans(starts: np.ndarray, stops: np.ndarray, limit: float) -> list[tuple[int, int, float]]:
@@ -99,8 +95,8 @@ def outages(values: np.ndarray) -> list[tuple[int, int, float]]:
     # A sensor that is rounded so coarsely that it often repeats can rest long at a turning point.
     long = lengths >= (limit := limit / moving**2)
     if (
-        moving < Resting.lively_share
-        or lengths[long].sum() > Constants.most_share * len(values)
+        moving < resting.LIVELY_SHARE
+        or lengths[long].sum() > _MOST_SHARE * len(values)
         or is_a_habit(starts[long])
     ):
         return []
@@ -114,13 +110,11 @@ def mark_outages(run: Run, signals: Signals, threshold: float, unwatched: Collec
             signals.rested[:, sensor] = 0  # What fills most of the series is its normal state.
         for start, stop, excess in outages(run.column(sensor)):
             rows = slice(start, stop)
-            score = threshold * (
-                Constants.most_thresholds - (Constants.most_thresholds - 1) / excess**0.5
-            )
+            score = threshold * (_MOST_THRESHOLDS - (_MOST_THRESHOLDS - 1) / excess**0.5)
             signals.rested[rows, sensor] = np.arange(1, stop - start + 1)
             signals.beyond_limits[rows, sensor] = True
             departures = signals.departures[rows, sensor]
-            signals.departures[rows, sensor] = np.maximum(departures, Constants.departure)
+            signals.departures[rows, sensor] = np.maximum(departures, _DEPARTURE)
             signals.contributions[rows, sensor] += np.maximum(score - signals.scores[rows], 0)
             signals.scores[rows] = np.maximum(signals.scores[rows], score)
             signals.sensor_scores[rows, sensor] = np.maximum(

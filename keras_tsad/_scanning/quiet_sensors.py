@@ -13,22 +13,18 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._scanning.outages import steady_states
 from keras_tsad._series.runs import Run
 
-
-@tunable
-class Constants:
-    # A sensor is quiet if it has one value on this share of the rows. A lamp's light has less.
-    quiet_share: float = 0.8
-    # A switch that turns more often than this is doing its job. Once on and off may be an alarm.
-    rare_turns: int = 2
-    # By themselves, quiet sensors score at most this many thresholds,
-    most_thresholds: float = 2.0
-    # and come near that with this power of their own score.
-    approach: float = 0.25
+# A sensor is quiet if it has one value on this share of the rows. A lamp's light has less.
+_QUIET_SHARE = 0.8
+# A switch that turns more often than this is doing its job. Once on and off may be an alarm.
+_RARE_TURNS = 2
+# By themselves, quiet sensors score at most this many thresholds,
+_MOST_THRESHOLDS = 2.0
+# and come near that with this power of their own score.
+_APPROACH = 0.25
 
 
 def groups_of(run: Run, inputs: Collection[int]) -> list[list[int]]:
@@ -43,9 +39,9 @@ def groups_of(run: Run, inputs: Collection[int]) -> list[list[int]]:
         counts, turns = np.unique(known, return_counts=True)[1], np.count_nonzero(np.diff(known))
         if len(counts) < 2:
             constant.append(at)
-        elif len(counts) == 2 and turns > Constants.rare_turns:
+        elif len(counts) == 2 and turns > _RARE_TURNS:
             cycling += [at] * bool(steady_states(known))
-        elif len(counts) == 2 or counts.max() > Constants.quiet_share * len(known):
+        elif len(counts) == 2 or counts.max() > _QUIET_SHARE * len(known):
             quiet.append(at)
         else:
             lively.append(at)
@@ -66,8 +62,8 @@ def with_only(run: Run, sensors: Collection[int]) -> Run:
 
 def _compressed(scores: np.ndarray) -> np.ndarray:
     """In thresholds."""
-    room = Constants.most_thresholds - 1
-    return np.minimum(scores, 1 + room - room / np.maximum(scores, 1) ** Constants.approach)
+    room = _MOST_THRESHOLDS - 1
+    return np.minimum(scores, 1 + room - room / np.maximum(scores, 1) ** _APPROACH)
 
 
 def merged(

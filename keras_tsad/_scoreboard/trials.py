@@ -17,7 +17,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_tsad import _constants, datasets, models
+from keras_tsad import datasets, models
 from keras_tsad._alarming.norms import Levels
 from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.rules import AlarmState, raise_alarms
@@ -95,9 +95,10 @@ def _flags_under(
     policy = AlarmPolicy(
         threshold, changed, Levels(*levels), int(context), limits, has_band=has_band > 0
     )
-    return raise_alarms(AlarmState(), signals, range(len(signals.scores)), policy, bool(prefix))[
-        1
-    ].flags
+    _, alarms = raise_alarms(
+        AlarmState(), signals, range(len(signals.scores)), policy, bool(prefix)
+    )
+    return alarms.flags
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,6 @@ class Trial:
     Attributes:
         protocol: Which rows are graded: the "rest" after the training rows, which are their
             history; the rest as a "separate" run; or "all" of the file.
-        constants: Pairs of a name and a value for `_constants.changed`.
     """
 
     path: Path
@@ -116,14 +116,12 @@ class Trial:
     protocol: str
     cache: Path
     hindsight: bool = False
-    constants: tuple[tuple[str, float], ...] = ()
 
     @cached_property
     def entry(self) -> Path:
         content = _digest(self.path, self.path.stat().st_mtime_ns)
         job = content, self.path.name, self.detector, self.seed, self.protocol
         key = repr((*job, __version__, _CACHE_FORMAT))
-        key += repr(self.constants) if self.constants else ""
         return self.cache / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.npz"
 
     def data(self) -> datasets.Dataset:
@@ -136,14 +134,12 @@ class Trial:
 
     def run(self) -> None:
         """Fit, detect, and write the cache's entry."""
-        with silenced(), _constants.changed(dict(self.constants)):
+        with silenced():
             data, start = self.data(), time.perf_counter()
             history = data.train if self.protocol == "rest" else None
             pattern = maker_of(self.detector)(self.seed)
             with keras.saving.custom_object_scope(classes_in(pattern)):
-                # A kept model has the constants that it was built with.
-                pool = Pool() if self.constants else _POOL
-                model = pool.fit(
+                model = _POOL.fit(
                     keras.saving.serialize_keras_object(pattern), data.train, verbose=0
                 )
             fitted = model.internals.fitted()

@@ -10,7 +10,6 @@ import keras
 import numpy as np
 
 from keras_tsad._config.layout import Layout, Recipe, View
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Engine, GraphInputs, Mode, Outputs
 from keras_tsad._training.calibration import ThresholdRule
 from keras_tsad._training.norm_weights import NormWeights
@@ -20,11 +19,8 @@ from keras_tsad.layers import Scaler
 from keras_tsad.layers._common import Tensor
 from keras_tsad.layers._host import ops
 
-
-@tunable
-class Constants:
-    # If incidents leave less than this share of the windows, they are learned from after all.
-    least_clean_share: float = 0.25
+# If incidents leave less than this share of the windows, they are learned from after all.
+_LEAST_CLEAN_SHARE = 0.25
 
 
 class Errors(NamedTuple):
@@ -82,7 +78,7 @@ class CalibrationData:
     def normal(self, reach: int) -> np.ndarray:
         """The rows that end `reach` rows without an incident; with too few, any that many."""
         whole, clean = self.age >= min(reach - 1, self.age.max()), self.clean >= reach
-        return clean if clean.sum() > Constants.least_clean_share * whole.sum() else whole
+        return clean if clean.sum() > _LEAST_CLEAN_SHARE * whole.sum() else whole
 
     def without(self, incidents: np.ndarray) -> CalibrationData:
         rows = np.arange(len(incidents))

@@ -7,23 +7,18 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from keras_tsad._config.layout import Recipe, View
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
 from keras_tsad._series.incidents import quantiles
 from keras_tsad._tensor import T
 from keras_tsad._transforms.base import Frame
-from keras_tsad.layers import GaussianScorer
+from keras_tsad.layers import GaussianScorer, _gaussian_scorer
 from keras_tsad.layers._common import soft_clip, to_numpy
-from keras_tsad.layers._gaussian_scorer import Constants as Gaussian
 from keras_tsad.layers._gaussian_scorer import marginal_errors
 from keras_tsad.layers._host import in_numpy
 
-
-@tunable
-class Constants:
-    # The Gaussian is fitted to values clipped at twice this quantile, so spikes do not widen it.
-    winsorized_quantile: float = 0.995
+# The Gaussian is fitted to values clipped at twice this quantile, so spikes do not widen it.
+_WINSORIZED_QUANTILE = 0.995
 
 
 class MahalanobisScorer(Scorer):
@@ -47,7 +42,7 @@ class MahalanobisScorer(Scorer):
         super().__init__()
         self._clip_range = clip_range
         self.gaussian = GaussianScorer(
-            floor, Gaussian.shrinkage if shrinkage is None else shrinkage
+            floor, _gaussian_scorer.SHRINKAGE if shrinkage is None else shrinkage
         )
         self.gaussian.build((None, None, sensors))
 
@@ -69,7 +64,7 @@ class MahalanobisScorer(Scorer):
         gaussian, sample = self.gaussian, vectors[normal]
         if data.winsorize:
             middle = quantiles(sample, 0.5)[0].astype(sample.dtype)
-            usual = quantiles(np.abs(sample - middle), Constants.winsorized_quantile)[0]
+            usual = quantiles(np.abs(sample - middle), _WINSORIZED_QUANTILE)[0]
             limit = (2 * usual + gaussian.floor).astype(sample.dtype)
             sample = np.clip(sample, middle - limit, middle + limit)
         # A sensor with a direction must not spill into others.

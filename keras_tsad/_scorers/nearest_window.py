@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from keras_tsad._config.layout import Recipe, View
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
 from keras_tsad._series.traits import has_few
@@ -26,11 +25,8 @@ _MOST_POINTS = {True: 32, False: 8}
 _STATISTICS_MEMORY = 512
 _SLIGHT_WEIGHT = 1e-4
 
-
-@tunable
-class Constants:
-    # In hindsight a row gets the mean of the windows that hold it. This many of them are enough.
-    queries_in_a_window: int = 16
+# In hindsight a row gets the mean of the windows that hold it. This many of them are enough.
+_QUERIES_IN_A_WINDOW = 16
 
 
 class NearestWindowScorer(Scorer):
@@ -54,7 +50,7 @@ class NearestWindowScorer(Scorer):
         self.memory.build((None, None, len(recipe.shaped)))
         self._origins: Origins | None = None
         # A power of two, as is the age at which a clock stops counting. Older files keep 1.
-        longest = max(length // Constants.queries_in_a_window, 1) if recipe.has_distribution else 1
+        longest = max(length // _QUERIES_IN_A_WINDOW, 1) if recipe.has_distribution else 1
         self._stride = 2 ** (longest.bit_length() - 1)
 
     @classmethod

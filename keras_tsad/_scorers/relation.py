@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from keras_tsad._config.layout import Recipe, View
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
 from keras_tsad._series.traits import has_few
@@ -19,18 +18,15 @@ from keras_tsad.layers._precision import product, products_are_rounded
 # Enough to tell whether any sensors are related.
 _SAMPLED_ROWS = 8192
 
-
-@tunable
-class Constants:
-    # A sensor is watched if, on unseen rows, the others leave at most this share of its variance.
-    unexplained_share: float = 0.1
-    # Those rows are each of this many blocks in turn, so a relation that drifts is not trusted.
-    folds: int = 4
-    # The views' lengths. The short one finds a break soon, and the long one a faint break.
-    short_rows: int = 4
-    long_rows: int = 32
-    # The weight of each. More would flag the days on which a server's mix of requests changes.
-    weight: float = 0.75
+# A sensor is watched if, on unseen rows, the others leave at most this share of its variance.
+_UNEXPLAINED_SHARE = 0.1
+# Those rows are each of this many blocks in turn, so a relation that drifts is not trusted.
+_FOLDS = 4
+# The views' lengths. The short one finds a break soon, and the long one a faint break.
+_SHORT_ROWS = 4
+_LONG_ROWS = 32
+# The weight of each. More would flag the days on which a server's mix of requests changes.
+_WEIGHT = 0.75
 
 
 def _precision(rows: np.ndarray, related: np.ndarray | bool, floor: float) -> np.ndarray:
@@ -43,7 +39,7 @@ def _out_of_fold(
     values: np.ndarray, normal: np.ndarray, related: np.ndarray | bool, floor: float
 ) -> np.ndarray:
     """The residuals of each block of rows, by a fit to the normal rows of the other blocks."""
-    folds = np.maximum(np.cumsum(normal) - 1, 0) * Constants.folds // normal.sum()
+    folds = np.maximum(np.cumsum(normal) - 1, 0) * _FOLDS // normal.sum()
     residuals = np.zeros(values.shape)
     for fold in np.unique(folds):
         others, own = values[normal & (folds != fold)], folds == fold
@@ -55,7 +51,7 @@ def _out_of_fold(
 def _gains(values: np.ndarray, residuals: np.ndarray, floor: float) -> np.ndarray:
     """One over the usual size of each sensor's residuals; 0 if the others do not explain it."""
     left = np.mean(residuals**2, axis=0) + floor**2
-    return (left < Constants.unexplained_share * values.var(axis=0)) / np.sqrt(left)
+    return (left < _UNEXPLAINED_SHARE * values.var(axis=0)) / np.sqrt(left)
 
 
 def _energies(residuals: Tensor) -> Tensor:
@@ -93,7 +89,7 @@ class RelationScorer(Scorer):
         values = series.values[:: 1 + len(series.values) // _SAMPLED_ROWS, shaped].astype(float)
         residuals = _out_of_fold(values, np.ones(len(values), bool), True, series.noise_floor)
         any_related = bool(_gains(values, residuals, series.noise_floor).any())
-        return [(Constants.weight, (Constants.short_rows, Constants.long_rows))] * any_related
+        return [(_WEIGHT, (_SHORT_ROWS, _LONG_ROWS))] * any_related
 
     @classmethod
     def for_views(

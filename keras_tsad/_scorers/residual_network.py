@@ -8,7 +8,6 @@ import numpy as np
 
 from keras_tsad._config.layout import Recipe, View
 from keras_tsad._config.settings import Settings
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import GraphInputs, Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
 from keras_tsad._tensor import T
@@ -19,13 +18,10 @@ from keras_tsad.layers._host import in_numpy, on_host, ops
 # A constant sensor's residuals are float32's rounding, which the network would take for moves.
 _ROUNDING = 1e-5
 
-
-@tunable
-class Constants:
-    # The errors of learned rows are raised to the size of held-out ones, compared at this quantile.
-    compared_quantile: float = 0.75
-    # Beyond this factor the rows were learned by heart, and held-out errors stand in for theirs.
-    overfit_ratio: float = 4
+# The errors of learned rows are raised to the size of held-out ones, compared at this quantile.
+_COMPARED_QUANTILE = 0.75
+# Beyond this factor the rows were learned by heart, and held-out errors stand in for theirs.
+_OVERFIT_RATIO = 4
 
 
 class ResidualNetworkScorer(Scorer):
@@ -84,11 +80,11 @@ class ResidualNetworkScorer(Scorer):
         if not (learned.any() and new.any()):
             return errors
         of_new, of_learned = (
-            np.quantile(errors[rows].sum(axis=1), Constants.compared_quantile) + self.noise
+            np.quantile(errors[rows].sum(axis=1), _COMPARED_QUANTILE) + self.noise
             for rows in (new, learned)
         )
         inflation = max(of_new / of_learned, 1)
-        by_heart = inflation > Constants.overfit_ratio
+        by_heart = inflation > _OVERFIT_RATIO
         raised = np.resize(errors[new], errors.shape) if by_heart else errors * inflation
         return np.where(data.held_out[:, None], errors, raised)
 

@@ -6,29 +6,25 @@ import math
 
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._series.traits import has_few
 from keras_tsad.layers._neighbours import Search, running_mean
 
 _MOST_WINDOWS = 2048
 
-
-@tunable
-class Constants:
-    # Windows of this many rows are compared: enough that noise does not repeat by chance.
-    window: int = 64
-    # Shapes repeat if a window's gap to its nearest neighbour is below this share of its swing.
-    most_novelty: float = 0.5
-    # A shape spans whole periods, and at least this many rows.
-    shortest_shape: int = 96
-    # The rows of a shape that has no clear period, such as an uneven heartbeat.
-    usual_shape: int = 150
+# Windows of this many rows are compared: enough that noise does not repeat by chance.
+_WINDOW = 64
+# Shapes repeat if a window's gap to its nearest neighbour is below this share of its swing.
+_MOST_NOVELTY = 0.5
+# A shape spans whole periods, and at least this many rows.
+_SHORTEST_SHAPE = 96
+# The rows of a shape that has no clear period, such as an uneven heartbeat.
+_USUAL_SHAPE = 150
 
 
 def _novelty(residuals: np.ndarray, age: np.ndarray, periodic: bool) -> float:
     """How little a window resembles any other: near 0 if shapes repeat, near 0.7 for noise."""
-    length = min(Constants.window, (int(age.max()) + 1) // 4)
-    if length < Constants.window // 2:
+    length = min(_WINDOW, (int(age.max()) + 1) // 4)
+    if length < _WINDOW // 2:
         return 1.0
     pooled, back = running_mean(residuals, 2), np.arange(2 - length, 1, 2)
 
@@ -51,11 +47,6 @@ def _novelty(residuals: np.ndarray, age: np.ndarray, periodic: bool) -> float:
 
 def shape_length(scaled: np.ndarray, age: np.ndarray, period: int | None) -> int | None:
     """The rows that hold one shape, in whole periods; None if shapes do not repeat."""
-    if (
-        not has_few(scaled.shape[1])
-        or _novelty(scaled, age, bool(period)) >= Constants.most_novelty
-    ):
+    if not has_few(scaled.shape[1]) or _novelty(scaled, age, bool(period)) >= _MOST_NOVELTY:
         return None
-    return (
-        period * math.ceil(Constants.shortest_shape / period) if period else Constants.usual_shape
-    )
+    return period * math.ceil(_SHORTEST_SHAPE / period) if period else _USUAL_SHAPE

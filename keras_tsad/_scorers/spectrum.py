@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from keras_tsad._config.layout import Recipe, View
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
 from keras_tsad._transforms.base import Frame, Series
@@ -20,31 +19,28 @@ _SEGMENT = 64
 _FREQUENCIES = _SEGMENT // 2 - 1
 _ROWS_AT_ONCE = 4096
 
-
-@tunable
-class Constants:
-    # Tones are looked for in segments of this many rows, so that they stand out from other swings,
-    search_rows: int = 2048
-    # and the rows must fill this many segments, so that noise is averaged out.
-    fewest_segments: int = 4
-    # A slower wave than this many cycles in a segment is left to the views of shapes.
-    fewest_cycles: int = 8
-    # A tone stands this many times above the median power of the frequencies around it,
-    tone_height: float = 30
-    # of which this many are taken: several times the four that a pure tone covers.
-    neighbourhood: int = 15
-    # Tones must hold this share of the average sensor's variance: one timed job is no vibration.
-    tonal_share: float = 0.5
-    # And this share of the noise between the tones must lie above the lowest quarter of the
-    # frequencies. White noise has 0.75; heartbeats and daily loads, which shapes suit better, 0.1.
-    broadband_share: float = 0.3
-    # The views' lengths. The short one finds a tone soon, and the long one a faint tone.
-    short_rows: int = 128
-    long_rows: int = 256
-    # The weight of each, for half in all: the other views see little of a new tone.
-    weight: float = 5.0
-    # A spread is at least this share of its mean, since no machine runs as evenly as it did.
-    least_spread: float = 0.05
+# Tones are looked for in segments of this many rows, so that they stand out from other swings,
+_SEARCH_ROWS = 2048
+# and the rows must fill this many segments, so that noise is averaged out.
+_FEWEST_SEGMENTS = 4
+# A slower wave than this many cycles in a segment is left to the views of shapes.
+_FEWEST_CYCLES = 8
+# A tone stands this many times above the median power of the frequencies around it,
+_TONE_HEIGHT = 30
+# of which this many are taken: several times the four that a pure tone covers.
+_NEIGHBOURHOOD = 15
+# Tones must hold this share of the average sensor's variance: one timed job is no vibration.
+_TONAL_SHARE = 0.5
+# And this share of the noise between the tones must lie above the lowest quarter of the
+# frequencies. White noise has 0.75; heartbeats and daily loads, which shapes suit better, 0.1.
+_BROADBAND_SHARE = 0.3
+# The views' lengths. The short one finds a tone soon, and the long one a faint tone.
+_SHORT_ROWS = 128
+_LONG_ROWS = 256
+# The weight of each, for half in all: the other views see little of a new tone.
+_WEIGHT = 5.0
+# A spread is at least this share of its mean, since no machine runs as evenly as it did.
+_LEAST_SPREAD = 0.05
 
 
 def tonal_share(column: np.ndarray) -> float:
@@ -52,14 +48,14 @@ def tonal_share(column: np.ndarray) -> float:
     from scipy.ndimage import median_filter
     from scipy.signal import welch
 
-    if len(column) < Constants.fewest_segments * Constants.search_rows:
+    if len(column) < _FEWEST_SEGMENTS * _SEARCH_ROWS:
         return 0.0
-    power = welch(column, nperseg=Constants.search_rows)[1]
-    noise = median_filter(power, Constants.neighbourhood)
-    if noise[len(noise) // 4 :].sum() < Constants.broadband_share * noise.sum():
+    power = welch(column, nperseg=_SEARCH_ROWS)[1]
+    noise = median_filter(power, _NEIGHBOURHOOD)
+    if noise[len(noise) // 4 :].sum() < _BROADBAND_SHARE * noise.sum():
         return 0.0
-    tones = power > Constants.tone_height * noise
-    tones[: Constants.fewest_cycles] = False
+    tones = power > _TONE_HEIGHT * noise
+    tones[:_FEWEST_CYCLES] = False
     return float(power[tones].sum() / (power.sum() + 1e-30))
 
 
@@ -102,8 +98,8 @@ class SpectrumScorer(Scorer):
     @classmethod
     def proposed(cls, series: Series, shaped: Sequence[int]) -> list[tuple[float, Sequence[float]]]:
         columns = series.values[series.rows.longest].T[list(shaped)]
-        has_tones = bool(np.mean(list(map(tonal_share, columns))) > Constants.tonal_share)
-        return [(Constants.weight, (Constants.short_rows, Constants.long_rows))] * has_tones
+        has_tones = bool(np.mean(list(map(tonal_share, columns))) > _TONAL_SHARE)
+        return [(_WEIGHT, (_SHORT_ROWS, _LONG_ROWS))] * has_tones
 
     @classmethod
     def usable_length(cls, wanted: int, sensors: int) -> int:
@@ -137,9 +133,7 @@ class SpectrumScorer(Scorer):
         normal = amplitudes[data.normal(self.span)]
         mean, spread = normal.mean(axis=0, dtype=float), normal.std(axis=0, dtype=float)
         self.mean.assign(mean)
-        self.spread.assign(
-            spread := np.maximum(spread, Constants.least_spread * mean) + self._floor
-        )
+        self.spread.assign(spread := np.maximum(spread, _LEAST_SPREAD * mean) + self._floor)
         return np.square((amplitudes - np.float32(mean)) / np.float32(spread)).max(axis=-1)
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:

@@ -6,17 +6,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from keras_tsad._constants import tunable
-
 # For each sensor, its lower and its upper bound, if it has one.
 Bounds: TypeAlias = tuple[tuple[float | None, float | None], ...]
 _FULL_SCALES = (1.0, 100.0)
 
-
-@tunable
-class Constants:
-    # A sensor is a share or a percentage if it comes this close to full scale, and never passes it.
-    near_full: float = 0.9
+# A sensor is a share or a percentage if it comes this close to full scale, and never passes it.
+_NEAR_FULL = 0.9
 
 
 def natural_bounds(values: np.ndarray) -> Bounds:
@@ -25,7 +20,7 @@ def natural_bounds(values: np.ndarray) -> Bounds:
     def bounds(low: float, high: float) -> tuple[float | None, float | None]:
         if low < 0:
             return None, 0.0 if high <= 0 else None
-        return 0.0, next((x for x in _FULL_SCALES if Constants.near_full * x < high <= x), None)
+        return 0.0, next((x for x in _FULL_SCALES if _NEAR_FULL * x < high <= x), None)
 
     return tuple(map(bounds, values.min(axis=0), values.max(axis=0)))
 

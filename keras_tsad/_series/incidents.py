@@ -4,27 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from keras_tsad._constants import tunable
-
-
-@tunable
-class Constants:
-    # An excursion is a stretch above this quantile, so a quarter of the rows may be incidents.
-    excursion_quantile: float = 0.75
-    # Excursions this few rows apart are one.
-    joined_rows: int = 4
-    # What happens this many times is normal, however large,
-    habit_count: int = 8
-    # or in a long series, once in this share of the rows.
-    habit_share: float = 1e-3
-    # Noise stays within this many times the gap from the median to that quantile, above it.
-    noise_gaps: float = 8
-    # An incident stands this many times higher above the median than the habitual peaks.
-    incident_over_habit: float = 2.0
-    # An incident of this many usual ranges would set a sensor's scale, and is replaced.
-    gross_ranges: float = 3
-    # The heaviest tail that calm data has. Gaussian noise has about 2.3.
-    calm_tail: float = 3.5
+# An excursion is a stretch above this quantile, so a quarter of the rows may be incidents.
+_EXCURSION_QUANTILE = 0.75
+# Excursions this few rows apart are one.
+_JOINED_ROWS = 4
+# What happens this many times is normal, however large,
+_HABIT_COUNT = 8
+# or in a long series, once in this share of the rows.
+_HABIT_SHARE = 1e-3
+# Noise stays within this many times the gap from the median to that quantile, above it.
+_NOISE_GAPS = 8
+# An incident stands this many times higher above the median than the habitual peaks.
+_INCIDENT_OVER_HABIT = 2.0
+# An incident of this many usual ranges would set a sensor's scale, and is replaced.
+_GROSS_RANGES = 3
+# The heaviest tail that calm data has. Gaussian noise has about 2.3.
+_CALM_TAIL = 3.5
 
 
 def quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
@@ -40,15 +35,15 @@ def _excursions(values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarra
     above = np.flatnonzero(values > level)
     if not len(above):
         return above, above, np.empty(0)
-    firsts = np.append(0, 1 + np.flatnonzero(above[1:] - above[:-1] > Constants.joined_rows))
+    firsts = np.append(0, 1 + np.flatnonzero(above[1:] - above[:-1] > _JOINED_ROWS))
     stops = above[np.append(firsts[1:], len(above)) - 1] + 1
     return above[firsts], stops, np.maximum.reduceat(values[above], firsts)
 
 
 def habitual_peak(values: np.ndarray) -> float:
     """The height that separate excursions reach often enough for it to be normal."""
-    level = float(quantiles(values, Constants.excursion_quantile)[0])
-    count = max(Constants.habit_count, int(len(values) * Constants.habit_share))
+    level = float(quantiles(values, _EXCURSION_QUANTILE)[0])
+    count = max(_HABIT_COUNT, int(len(values) * _HABIT_SHARE))
     peaks = _excursions(values, level)[2]
     return float(np.sort(peaks)[-count]) if len(peaks) >= count else level
 
@@ -60,9 +55,9 @@ def incident_rows(
 
     `amplitudes` grow in proportion to a deviation.
     """
-    middle, level = quantiles(amplitudes, 0.5, Constants.excursion_quantile)
-    noise = max(level + Constants.noise_gaps * (level - middle), 2 * level)
-    over_habit = Constants.incident_over_habit if over_habit is None else over_habit
+    middle, level = quantiles(amplitudes, 0.5, _EXCURSION_QUANTILE)
+    noise = max(level + _NOISE_GAPS * (level - middle), 2 * level)
+    over_habit = _INCIDENT_OVER_HABIT if over_habit is None else over_habit
     bar = max(noise, least, middle + over_habit * (habitual_peak(amplitudes) - middle))
     found = np.zeros(len(amplitudes), bool)
     starts, stops, peaks = _excursions(amplitudes, level)
@@ -80,7 +75,7 @@ def tail_length(amplitudes: np.ndarray) -> float:
 
 def tail_ratio(amplitudes: np.ndarray) -> float:
     """Their `tail_length` over the most that calm data has; at least 1."""
-    return max(tail_length(amplitudes) / Constants.calm_tail, 1.0)
+    return max(tail_length(amplitudes) / _CALM_TAIL, 1.0)
 
 
 def rare_excursions(column: np.ndarray) -> np.ndarray:
@@ -97,5 +92,5 @@ def without_gross_incidents(values: np.ndarray) -> np.ndarray:
     for column in result.T:
         usual = column[~rare_excursions(column)]
         (middle,) = quantiles(usual, 0.5)
-        column[np.abs(column - middle) > Constants.gross_ranges * np.ptp(usual)] = middle
+        column[np.abs(column - middle) > _GROSS_RANGES * np.ptp(usual)] = middle
     return result

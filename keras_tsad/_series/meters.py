@@ -6,25 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_tsad._constants import tunable
-
-
-@tunable
-class Constants:
-    # A meter rises at least this many times,
-    fewest_rises: int = 20
-    # and on one row in this many, or it is a set point that was raised now and then.
-    rows_per_rise: int = 50
-    # It rises this many times for each fall.
-    rises_per_fall: int = 15
-    # A fall is a reset if it is this many usual rises deep,
-    reset_rises: float = 5
-    # and a glitch if there is only one for this many rises.
-    rises_per_glitch: int = 500
-    # If each step makes up for the last by this correlation, it is a rounded straight line.
-    line_correlation: float = -0.2
-    # Its steps must vary, by this share of their mean and on this share of the rows.
-    least_variation: float = 0.02
+# A meter rises at least this many times,
+_FEWEST_RISES = 20
+# and on one row in this many, or it is a set point that was raised now and then.
+_ROWS_PER_RISE = 50
+# It rises this many times for each fall.
+_RISES_PER_FALL = 15
+# A fall is a reset if it is this many usual rises deep,
+_RESET_RISES = 5
+# and a glitch if there is only one for this many rises.
+_RISES_PER_GLITCH = 500
+# If each step makes up for the last by this correlation, it is a rounded straight line.
+_LINE_CORRELATION = -0.2
+# Its steps must vary, by this share of their mean and on this share of the rows.
+_LEAST_VARIATION = 0.02
 
 
 def is_meter(steps: np.ndarray) -> bool:
@@ -34,22 +29,21 @@ def is_meter(steps: np.ndarray) -> bool:
     """
     rises, falls = steps[steps > 0], steps[steps < 0]
     if (
-        len(rises) < max(Constants.fewest_rises, len(steps) / Constants.rows_per_rise)
-        or len(falls) > len(rises) / Constants.rises_per_fall
+        len(rises) < max(_FEWEST_RISES, len(steps) / _ROWS_PER_RISE)
+        or len(falls) > len(rises) / _RISES_PER_FALL
     ):
         return False
     resets = (
-        np.all(-falls > Constants.reset_rises * np.median(rises))
-        or len(falls) < len(rises) / Constants.rises_per_glitch
+        np.all(-falls > _RESET_RISES * np.median(rises))
+        or len(falls) < len(rises) / _RISES_PER_GLITCH
     )
     kept = steps[steps >= 0]
     swings = kept - kept.mean()
-    if not len(falls) and swings[1:] @ swings[:-1] < Constants.line_correlation * (swings @ swings):
+    if not len(falls) and swings[1:] @ swings[:-1] < _LINE_CORRELATION * (swings @ swings):
         return False
     return bool(
         resets
-        and np.mean(np.abs(np.diff(kept)) > Constants.least_variation * rises.mean())
-        > Constants.least_variation
+        and np.mean(np.abs(np.diff(kept)) > _LEAST_VARIATION * rises.mean()) > _LEAST_VARIATION
     )
 
 

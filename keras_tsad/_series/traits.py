@@ -4,63 +4,56 @@ from __future__ import annotations
 
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import quantiles
 
 _PERIOD_ROWS = 50_000
 
-
-@tunable
-class Constants:
-    # With more sensors, the windows of all of them together hardly ever repeat.
-    few_sensors: int = 4
-    # A spike is replaced by the median of this many rows, so it may last two.
-    median_rows: int = 5
-    # The usual range, for telling spikes, leaves out this share of the rows at each end.
-    spike_tail: float = 0.02
-    # Spikes are a sensor's habit if there are at least this many,
-    fewest_bursts: int = 10
-    # the mean of their signs is at least this,
-    burst_one_sidedness: float = 0.9
-    # and the large ones are this many times the small ones.
-    burst_spread: float = 3
-    # An autocorrelation that climbs back by this much after its fall shows a cycle.
-    least_rebound: float = 0.4
-    # Stationarity is judged on the means of this many blocks, each of at least this many rows.
-    blocks: int = 10
-    # Their path is smooth below this von Neumann ratio. Independent blocks have about 2.
-    smooth_ratio: float = 0.6
-    # A smooth path matters if it holds this share of the variance.
-    smooth_share: float = 0.3
-    # Any path matters if it holds this share, and no cycle explains it.
-    slow_share: float = 0.5
-    # A peak of the autocorrelation is clear from this height,
-    least_peak: float = 0.25
-    # if it also rises this far above its surroundings.
-    least_prominence: float = 0.15
-    # Multiples of the period are nearly as strong, so the first peak of this share counts.
-    main_peak_share: float = 0.92
-    # A nested period differs from the main one by more than this factor: twice is a multiple.
-    nested_factor: float = 2.5
-    # A longer period must repeat this much better than the main one, as a week does than a day.
-    longer_peak_ratio: float = 1.1
-    # A sensor that turns in fewer than this share of its moves was interpolated.
-    fewest_turns: float = 0.05
+# With more sensors, the windows of all of them together hardly ever repeat.
+_FEW_SENSORS = 4
+# A spike is replaced by the median of this many rows, so it may last two.
+_MEDIAN_ROWS = 5
+# The usual range, for telling spikes, leaves out this share of the rows at each end.
+_SPIKE_TAIL = 0.02
+# Spikes are a sensor's habit if there are at least this many,
+_FEWEST_BURSTS = 10
+# the mean of their signs is at least this,
+_BURST_ONE_SIDEDNESS = 0.9
+# and the large ones are this many times the small ones.
+_BURST_SPREAD = 3
+# An autocorrelation that climbs back by this much after its fall shows a cycle.
+_LEAST_REBOUND = 0.4
+# Stationarity is judged on the means of this many blocks, each of at least this many rows.
+_BLOCKS = 10
+# Their path is smooth below this von Neumann ratio. Independent blocks have about 2.
+_SMOOTH_RATIO = 0.6
+# A smooth path matters if it holds this share of the variance.
+_SMOOTH_SHARE = 0.3
+# Any path matters if it holds this share, and no cycle explains it.
+_SLOW_SHARE = 0.5
+# A peak of the autocorrelation is clear from this height,
+_LEAST_PEAK = 0.25
+# if it also rises this far above its surroundings.
+_LEAST_PROMINENCE = 0.15
+# Multiples of the period are nearly as strong, so the first peak of this share counts.
+_MAIN_PEAK_SHARE = 0.92
+# A nested period differs from the main one by more than this factor: twice is a multiple.
+_NESTED_FACTOR = 2.5
+# A longer period must repeat this much better than the main one, as a week does than a day.
+_LONGER_PEAK_RATIO = 1.1
+# A sensor that turns in fewer than this share of its moves was interpolated.
+_FEWEST_TURNS = 0.05
 
 
 def has_few(sensors: int) -> bool:
-    return sensors <= Constants.few_sensors
+    return sensors <= _FEW_SENSORS
 
 
 def _is_bursty(overshoots: np.ndarray) -> bool:
     """Bursts, such as those of a disk or a network, are many, go one way and come in all sizes."""
-    if (
-        len(overshoots) < Constants.fewest_bursts
-        or abs(np.sign(overshoots).mean()) < Constants.burst_one_sidedness
-    ):
+    if len(overshoots) < _FEWEST_BURSTS or abs(np.sign(overshoots).mean()) < _BURST_ONE_SIDEDNESS:
         return False
     small, large = np.quantile(np.abs(overshoots), [0.1, 0.9])
-    return bool(large > Constants.burst_spread * small)
+    return bool(large > _BURST_SPREAD * small)
 
 
 def without_spikes(values: np.ndarray) -> np.ndarray:
@@ -71,9 +64,9 @@ def without_spikes(values: np.ndarray) -> np.ndarray:
     from scipy.ndimage import median_filter
 
     local = np.column_stack(
-        [median_filter(column, Constants.median_rows, mode="mirror") for column in values.T]
+        [median_filter(column, _MEDIAN_ROWS, mode="mirror") for column in values.T]
     )
-    low, high = quantiles(values, Constants.spike_tail, 1 - Constants.spike_tail)
+    low, high = quantiles(values, _SPIKE_TAIL, 1 - _SPIKE_TAIL)
     low, high = np.minimum(low, local.min(axis=0)), np.maximum(high, local.max(axis=0))
     overshoots, varies = values - np.clip(values, low, high), high > low
     spikes = (np.abs(overshoots) > high - low) & varies
@@ -109,7 +102,7 @@ def _autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
 def _cyclic(correlation: np.ndarray) -> np.ndarray:
     """Which sensors' autocorrelation comes back up after it has fallen."""
     rebound = (correlation - np.minimum.accumulate(correlation)).clip(max=correlation)
-    return rebound.max(axis=0) > Constants.least_rebound
+    return rebound.max(axis=0) > _LEAST_REBOUND
 
 
 def nonstationary(values: np.ndarray) -> np.ndarray:
@@ -118,17 +111,17 @@ def nonstationary(values: np.ndarray) -> np.ndarray:
     The run is cut into blocks. Either the blocks' means form a smooth path (a low von Neumann
     ratio), as under drift; or they hold most of the variance, and no cycle explains that.
     """
-    if len(values) < Constants.blocks**2:
+    if len(values) < _BLOCKS**2:
         return np.zeros(values.shape[1], bool)
-    means = np.array([block.mean(axis=0) for block in np.array_split(values, Constants.blocks)])
+    means = np.array([block.mean(axis=0) for block in np.array_split(values, _BLOCKS)])
     spread, variance = means.var(axis=0), values.var(axis=0)
-    smooth = np.mean(np.diff(means, axis=0) ** 2, axis=0) < Constants.smooth_ratio * spread
-    slow = spread > Constants.slow_share * variance
+    smooth = np.mean(np.diff(means, axis=0) ** 2, axis=0) < _SMOOTH_RATIO * spread
+    slow = spread > _SLOW_SHARE * variance
     if slow.any():
         slow[slow] = ~_cyclic(_autocorrelation(values[:, slow], len(values) // 2))
     # A switch or a set point that changed a few times has stepped, not drifted.
     moving = np.mean(np.diff(values, axis=0) != 0, axis=0) > 0.5
-    return moving & (slow | (smooth & (spread > Constants.smooth_share * variance)))
+    return moving & (slow | (smooth & (spread > _SMOOTH_SHARE * variance)))
 
 
 def periods(values: np.ndarray) -> list[int]:
@@ -149,14 +142,14 @@ def periods(values: np.ndarray) -> list[int]:
     if not cyclic.any():
         return []
     mean = correlation[:, cyclic].mean(axis=1)
-    peaks, _ = find_peaks(mean, height=Constants.least_peak, prominence=Constants.least_prominence)
+    peaks, _ = find_peaks(mean, height=_LEAST_PEAK, prominence=_LEAST_PROMINENCE)
     if not len(peaks):
         return []
-    main = int(peaks[np.argmax(mean[peaks] >= Constants.main_peak_share * mean[peaks].max())])
+    main = int(peaks[np.argmax(mean[peaks] >= _MAIN_PEAK_SHARE * mean[peaks].max())])
     # Long lags have fewer pairs, which would hide that a week repeats better than a day.
     heights = mean[peaks] * rows / (rows - peaks)
-    height, factor = heights[peaks == main], Constants.nested_factor
-    longer = peaks[(peaks > factor * main) & (heights > Constants.longer_peak_ratio * height)]
+    height, factor = heights[peaks == main], _NESTED_FACTOR
+    longer = peaks[(peaks > factor * main) & (heights > _LONGER_PEAK_RATIO * height)]
     shorter = peaks[(peaks < main / factor) & (heights > height / 2)]
     return [main, *longer[:1].tolist(), *shorter[:1].tolist()]
 
@@ -165,6 +158,4 @@ def is_interpolated(column: np.ndarray) -> bool:
     """Whether it moves in long straight stretches, as a historian's lines between readings do."""
     steps = np.diff(column)
     signs = np.sign(steps[steps != 0])
-    return bool(
-        len(signs) and np.mean(np.append(np.diff(signs) != 0, False)) < Constants.fewest_turns
-    )
+    return bool(len(signs) and np.mean(np.append(np.diff(signs) != 0, False)) < _FEWEST_TURNS)

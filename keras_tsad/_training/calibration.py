@@ -9,7 +9,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.rows import Rows
 from keras_tsad._warnings import warn
@@ -17,38 +16,35 @@ from keras_tsad._warnings import warn
 ThresholdRule: TypeAlias = Callable[[np.ndarray], float]
 _NAMED_INCIDENTS = 3
 
-
-@tunable
-class Constants:
-    # On the scale of `EvidenceScale`, nothing lower is an incident.
-    least_incident: float = 3.0
-    # An incident is named in a warning if it is this many thresholds high.
-    named_height: float = 1.5
-    # Limits that come from n rows are raised by this over sqrt(n): few rows understate extremes.
-    margin_strength: float = 6
-    # On the views' scale, the mean of all views stays below this on plain noise.
-    noise_ceiling: float = 0.96
-    # The threshold is this many habitual peaks high, since those vary widely,
-    threshold_over_habit: float = 2.3
-    # but at most this many times the highest, for peaks of one height, like a machine's starts.
-    threshold_over_highest: float = 1.2
+# On the scale of `EvidenceScale`, nothing lower is an incident.
+LEAST_INCIDENT = 3.0
+# An incident is named in a warning if it is this many thresholds high.
+_NAMED_HEIGHT = 1.5
+# Limits that come from n rows are raised by this over sqrt(n): few rows understate extremes.
+_MARGIN_STRENGTH = 6
+# On the views' scale, the mean of all views stays below this on plain noise.
+_NOISE_CEILING = 0.96
+# The threshold is this many habitual peaks high, since those vary widely,
+_THRESHOLD_OVER_HABIT = 2.3
+# but at most this many times the highest, for peaks of one height, like a machine's starts.
+_THRESHOLD_OVER_HIGHEST = 1.2
 
 
 def small_sample_margin(rows: int, strength: float | None = None) -> float:
-    return float(1 + (Constants.margin_strength if strength is None else strength) / rows**0.5)
+    return float(1 + (_MARGIN_STRENGTH if strength is None else strength) / rows**0.5)
 
 
 def above_habit(scores: np.ndarray) -> float:
     """A level that the habitual peaks of normal rows stay below."""
     return min(
-        Constants.threshold_over_habit * habitual_peak(scores),
-        Constants.threshold_over_highest * float(scores.max()),
+        _THRESHOLD_OVER_HABIT * habitual_peak(scores),
+        _THRESHOLD_OVER_HIGHEST * float(scores.max()),
     )
 
 
 def above_normal(scores: np.ndarray) -> float:
     """The threshold of a weighted sum: also beyond what noise reaches."""
-    return max(Constants.noise_ceiling * small_sample_margin(len(scores)), above_habit(scores))
+    return max(_NOISE_CEILING * small_sample_margin(len(scores)), above_habit(scores))
 
 
 @dataclass(frozen=True)
@@ -63,7 +59,7 @@ class Incidents:
         if not len(self.rows):
             return
         each = np.split(np.arange(len(self.rows)), np.flatnonzero(np.diff(self.rows) > 1) + 1)
-        if not (each := [own for own in each if self.scores[own].max() > Constants.named_height]):
+        if not (each := [own for own in each if self.scores[own].max() > _NAMED_HEIGHT]):
             return
         places = []
         for own in sorted(each, key=lambda own: -self.scores[own].max())[:_NAMED_INCIDENTS]:

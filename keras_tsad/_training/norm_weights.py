@@ -10,7 +10,6 @@ import numpy as np
 from keras_tsad._alarming.norms import Levels, Norms
 from keras_tsad._alarming.resting import NEVER, RestLimits
 from keras_tsad._alarming.sensor_limits import SensorLimits
-from keras_tsad._constants import tunable
 from keras_tsad._series.meters import only_rises
 from keras_tsad._series.rounding import MOST_COARSENESS, UNKNOWN, Resolution
 from keras_tsad._series.rows import Rows
@@ -20,11 +19,8 @@ from keras_tsad.layers._common import Tensor, add_state, to_numpy
 # Saved `Levels` have a place there.
 _UNUSED_LEVEL = 3
 
-
-@tunable
-class Constants:
-    # A sensor has a normal range only if it moves on more than this share of the rows.
-    least_moving_share: float = 0.2
+# A sensor has a normal range only if it moves on more than this share of the rows.
+_LEAST_MOVING_SHARE = 0.2
 
 
 def _ranges(values: np.ndarray) -> np.ndarray:
@@ -32,7 +28,7 @@ def _ranges(values: np.ndarray) -> np.ndarray:
     rank = min(2, len(values) // 50)
     ranges = np.partition(values, [rank, -1 - rank], axis=0)[[rank, -1 - rank]]
     return np.where(
-        np.mean(np.diff(values, axis=0) != 0, axis=0) > Constants.least_moving_share,
+        np.mean(np.diff(values, axis=0) != 0, axis=0) > _LEAST_MOVING_SHARE,
         ranges,
         ranges[0],
     )
@@ -72,8 +68,8 @@ class NormWeights:
     def set_limits(self, limits: SensorLimits, mean: np.ndarray, meters: np.ndarray) -> None:
         self._limits.assign(np.vstack(limits.moved(np.where(meters, 0, -mean))))
 
-    def learn_meters(self, rows: Rows, mean: np.ndarray, detrended: np.ndarray) -> None:
-        """Among the `detrended` sensors, whose level no score depends on."""
+    def learn_meters_and_limits(self, rows: Rows, mean: np.ndarray, detrended: np.ndarray) -> None:
+        """Meters are among the `detrended` sensors, whose level no score depends on."""
         rates, values = np.zeros(rows.sensors), rows.values[rows.longest]
         for sensor in np.flatnonzero(detrended):
             rates[sensor] = (

@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeAlias
 import keras
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.traits import has_few
@@ -19,15 +18,12 @@ from keras_tsad.layers._common import Tensor, trimmed
 # From values like a transform's outputs, less that many first rows, to values like its inputs.
 Inverse: TypeAlias = Callable[[Tensor, int], Tensor]
 
-
-@tunable
-class Constants:
-    # With few sensors, an error below this share of the range counts as noise.
-    noise_floor_of_few: float = 0.001
-    # Among many, one or another always moves by a little.
-    noise_floor_of_many: float = 0.01
-    # A sensor's usual range is about this many standard deviations.
-    deviations_in_range: float = 4.0
+# With few sensors, an error below this share of the range counts as noise.
+_NOISE_FLOOR_OF_FEW = 0.001
+# Among many, one or another always moves by a little.
+_NOISE_FLOOR_OF_MANY = 0.01
+# A sensor's usual range is about this many standard deviations.
+DEVIATIONS_IN_RANGE = 4.0
 
 
 class Frame(NamedTuple):
@@ -129,7 +125,7 @@ class Series:
     @property
     def noise_floor(self) -> float:
         few = has_few(len(self.scored))
-        return Constants.noise_floor_of_few if few else Constants.noise_floor_of_many
+        return _NOISE_FLOOR_OF_FEW if few else _NOISE_FLOOR_OF_MANY
 
 
 class Transform(keras.layers.Layer):

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import rare_excursions
 from keras_tsad._series.traits import is_interpolated, nonstationary, without_spikes
 from keras_tsad._time.clock import ELAPSED
@@ -20,35 +19,32 @@ from keras_tsad.layers._neighbours import running_mean
 _BLOCKS = 5
 _UNBOUNDED = 1e30
 
-
-@tunable
-class Constants:
-    # The rows in each mean: enough to average out noise.
-    block_rows: int = 32
-    # A block holds whole periods of up to this many rows. A longer one would lag too far.
-    longest_period: int = 256
-    # The training rows are cut into this many parts to see how their level and extremes move.
-    parts: int = 20
-    # The highest extreme is compared with that of this rank, to see how unsettled extremes are.
-    extreme_rank: int = 4
-    # A sensor with a trend is non-stationary too if the parts' means hold this share of the
-    # variance that the trend leaves,
-    slow_share: float = 0.1
-    # plus this over the number of rows, which is twice what noise alone gives them.
-    chance_share: float = 40
-    # How many ranges of its training rows a non-stationary sensor may shift without a fault.
-    most_shift: float = 4.0
-    # With each training span that passes, the allowed shift grows by this share of the trend,
-    trend_error: float = 0.5
-    # or by this many trends, if the rows did not keep to theirs.
-    unsteady_trend_error: float = 3
-    # A mean beyond the allowed shift fades out over one part in this many of that shift.
-    fade_divisor: float = 4
+# The rows in each mean: enough to average out noise.
+_BLOCK_ROWS = 32
+# A block holds whole periods of up to this many rows. A longer one would lag too far.
+_LONGEST_PERIOD = 256
+# The training rows are cut into this many parts to see how their level and extremes move.
+_PARTS = 20
+# The highest extreme is compared with that of this rank, to see how unsettled extremes are.
+_EXTREME_RANK = 4
+# A sensor with a trend is non-stationary too if the parts' means hold this share of the
+# variance that the trend leaves,
+_SLOW_SHARE = 0.1
+# plus this over the number of rows, which is twice what noise alone gives them.
+_CHANCE_SHARE = 40
+# How many ranges of its training rows a non-stationary sensor may shift without a fault.
+_MOST_SHIFT = 4.0
+# With each training span that passes, the allowed shift grows by this share of the trend,
+_TREND_ERROR = 0.5
+# or by this many trends, if the rows did not keep to theirs.
+_UNSTEADY_TREND_ERROR = 3
+# A mean beyond the allowed shift fades out over one part in this many of that shift.
+_FADE_DIVISOR = 4
 
 
 def _level(means: Sequence[Tensor], most_shift: Tensor) -> Tensor:
     """A mean beyond the allowed shift is a fault, and counts as no change."""
-    fade, most_shift = Constants.fade_divisor, most_shift + 1e-12
+    fade, most_shift = _FADE_DIVISOR, most_shift + 1e-12
     return median_of(
         [mean * ops.clip(fade + 1 - fade * ops.abs(mean) / most_shift, 0.0, 1.0) for mean in means]
     )
@@ -61,13 +57,13 @@ def _allowed_shifts(series: Series) -> tuple[np.ndarray, np.ndarray]:
         [np.where(rare_excursions(y), np.median(y), y) for y in series.values[rows.longest].T]
     )
     trending, variance = traits.slope[scored] != 0, longest.var(axis=0) + 1e-20
-    parts = np.array_split(longest, min(Constants.parts, len(longest)))
+    parts = np.array_split(longest, min(_PARTS, len(longest)))
     slow_share = np.array([part.mean(axis=0) for part in parts]).var(axis=0) / variance
     moving = nonstationary(without_spikes(longest)) & (not rows.windows)
-    moving |= trending & (slow_share > Constants.slow_share + Constants.chance_share / len(longest))
+    moving |= trending & (slow_share > _SLOW_SHARE + _CHANCE_SHARE / len(longest))
     moving &= ~traits.state[scored]
     extremes = np.sort([[part.max(axis=0), -part.min(axis=0)] for part in parts], axis=0)
-    overshoots = np.square(extremes[-1] - extremes[-min(Constants.extreme_rank, len(parts))])
+    overshoots = np.square(extremes[-1] - extremes[-min(_EXTREME_RANK, len(parts))])
     traits.overshoot[scored] = np.where(
         moving, 1, np.minimum(overshoots.mean(axis=0) / variance, 1)
     )
@@ -75,21 +71,19 @@ def _allowed_shifts(series: Series) -> tuple[np.ndarray, np.ndarray]:
     straight &= (moving | trending) & (not rows.period) & ~(traits.meter | traits.state)[scored]
     moving |= straight
     traits.nonstationary[scored], traits.interpolated[scored] = moving, straight
-    shift = (
-        moving * Constants.most_shift * np.where(straight, 1, np.ptp(longest, axis=0).clip(max=1))
-    )
+    shift = moving * _MOST_SHIFT * np.where(straight, 1, np.ptp(longest, axis=0).clip(max=1))
     if not series.timed:
         return np.where(trending, _UNBOUNDED, shift), 0 * shift
-    error = np.where(moving, Constants.unsteady_trend_error, Constants.trend_error)
+    error = np.where(moving, _UNSTEADY_TREND_ERROR, _TREND_ERROR)
     return shift, np.abs(traits.slope[scored]) * error
 
 
 def _block_rows(series: Series) -> int:
     """Whole periods, unless the calendar has taken those out."""
-    period, block = series.rows.period, Constants.block_rows
-    if period and not series.traits.seasonal.any() and period <= Constants.longest_period:
+    period, block = series.rows.period, _BLOCK_ROWS
+    if period and not series.traits.seasonal.any() and period <= _LONGEST_PERIOD:
         block = period * math.ceil(block / period)
-    return max(min(block, len(series.values) // Constants.parts), 2)
+    return max(min(block, len(series.values) // _PARTS), 2)
 
 
 class Baseline(Transform):

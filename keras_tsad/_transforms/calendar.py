@@ -7,7 +7,6 @@ from functools import partial
 import keras
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._time.clock import CYCLES, DATE, ELAPSED, TURNS
 from keras_tsad._time.sampling import WEEK, YEAR, Timing
 from keras_tsad._time.zones import DAY
@@ -17,19 +16,16 @@ from keras_tsad._transforms.special_days import SpecialDays, days_to_sunday
 from keras_tsad.layers._common import Tensor, add_state, to_numpy
 from keras_tsad.layers._linear_forecast import FOLDS
 
-
-@tunable
-class Constants:
-    # A day has at most a slot a minute, which bounds the tables' size.
-    most_day_slots: int = 1440
-    # Uneven rows get at least this many, since they come at any time of the day.
-    fewest_uneven_slots: int = 96
-    # The rows must span nearly three days, so that a left-out one has two to be compared with.
-    fewest_days: float = 2.9
-    # A week needs fewer repeats, since its working days stand in for each other.
-    fewest_weeks: float = 1.7
-    # Years differ more than weeks do, so two of them are not enough.
-    fewest_years: float = 2.4
+# A day has at most a slot a minute, which bounds the tables' size.
+_MOST_DAY_SLOTS = 1440
+# Uneven rows get at least this many, since they come at any time of the day.
+_FEWEST_UNEVEN_SLOTS = 96
+# The rows must span nearly three days, so that a left-out one has two to be compared with.
+_FEWEST_DAYS = 2.9
+# A week needs fewer repeats, since its working days stand in for each other.
+_FEWEST_WEEKS = 1.7
+# Years differ more than weeks do, so two of them are not enough.
+_FEWEST_YEARS = 2.4
 
 
 def possible_slots(timing: Timing | None) -> tuple[int, ...]:
@@ -37,18 +33,18 @@ def possible_slots(timing: Timing | None) -> tuple[int, ...]:
     if timing is None or not timing.dated:
         return (0,) * len(CYCLES)
     per_day = DAY / timing.step
-    day = max(min(round(per_day), Constants.most_day_slots), 1)
+    day = max(min(round(per_day), _MOST_DAY_SLOTS), 1)
     if per_day > 1.5 and not (timing.regular and abs(per_day - round(per_day)) < 0.01):
-        day = max(day, Constants.fewest_uneven_slots)
+        day = max(day, _FEWEST_UNEVEN_SLOTS)
     slots = {
         "day": day if per_day > 1.5 else 0,
         "week": 7 * day if timing.step < WEEK / 5 else 0,
         "year": min(round(YEAR / timing.step), 365) if timing.step < YEAR / 3 else 0,
     }
     repeats = {
-        "day": Constants.fewest_days,
-        "week": Constants.fewest_weeks,
-        "year": Constants.fewest_years,
+        "day": _FEWEST_DAYS,
+        "week": _FEWEST_WEEKS,
+        "year": _FEWEST_YEARS,
     }
     return tuple(slots[n] * (timing.span >= repeats[n] * CYCLES[n]) for n in CYCLES)
 

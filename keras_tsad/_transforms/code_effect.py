@@ -6,7 +6,6 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_tsad._constants import tunable
 from keras_tsad._transforms.input_effect import lag_lengths, robust_fit
 from keras_tsad.layers._common import Tensor, add_state, trailing_mean, trimmed
 from keras_tsad.layers._host import ops
@@ -15,21 +14,18 @@ from keras_tsad.layers._precision import product, products_are_rounded
 
 _UNUSED = 1e30
 
-
-@tunable
-class Constants:
-    # In the second round, each input's table is fitted without what the others explain.
-    rounds: int = 2
-    # Codes have an effect on a sensor if chance would show one this seldom.
-    significance: float = 1e-3
-    # A code that came too seldom for that has one if it brings its rows' error down to this share.
-    clear_share: float = 0.6
-    # So must slopes of its own, which also take this many rows.
-    fewest_rows: int = 50
-    # A delay must bring the error down to this share, or the response counts as immediate.
-    needed_share: float = 0.95
-    # With a code that training did not have, residuals count this much, and bands widen to match.
-    unseen_confidence: float = 0.01
+# In the second round, each input's table is fitted without what the others explain.
+_ROUNDS = 2
+# Codes have an effect on a sensor if chance would show one this seldom.
+_SIGNIFICANCE = 1e-3
+# A code that came too seldom for that has one if it brings its rows' error down to this share.
+_CLEAR_SHARE = 0.6
+# So must slopes of its own, which also take this many rows.
+_FEWEST_ROWS = 50
+# A delay must bring the error down to this share, or the response counts as immediate.
+_NEEDED_SHARE = 0.95
+# With a code that training did not have, residuals count this much, and bands widen to match.
+_UNSEEN_CONFIDENCE = 0.01
 
 
 def _differ(one_hot: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -41,7 +37,7 @@ def _differ(one_hot: np.ndarray, values: np.ndarray) -> np.ndarray:
     ranks = pd.DataFrame(values).groupby(np.cumsum(firsts)).median().rank()
     between = ranks.groupby(codes[firsts]).transform("mean").var(ddof=0).to_numpy()
     statistic = (len(ranks) - 1) * between / (ranks.var(ddof=0).to_numpy() + 1e-20)
-    return chi2.sf(statistic, max(one_hot.shape[1] - 1, 1)) < Constants.significance
+    return chi2.sf(statistic, max(one_hot.shape[1] - 1, 1)) < _SIGNIFICANCE
 
 
 def _medians(one_hot: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -49,7 +45,7 @@ def _medians(one_hot: np.ndarray, values: np.ndarray) -> np.ndarray:
     groups = [values[rows] for rows in one_hot.T]
     medians = np.array([np.median(group, axis=0) for group in groups])
     clear = [
-        np.abs(group - own).sum(axis=0) < Constants.clear_share * np.abs(group).sum(axis=0)
+        np.abs(group - own).sum(axis=0) < _CLEAR_SHARE * np.abs(group).sum(axis=0)
         for group, own in zip(groups, medians, strict=True)
     ]
     return medians * (_differ(one_hot, values) | clear)
@@ -58,9 +54,9 @@ def _medians(one_hot: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _lines(numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each sensor's intercept and slopes, in columns; 0 unless they pay on rows left out."""
     lines = np.zeros((1 + numbers.shape[1], values.shape[1]))
-    for sensor, column in enumerate(values.T if len(values) >= Constants.fewest_rows else ()):
+    for sensor, column in enumerate(values.T if len(values) >= _FEWEST_ROWS else ()):
         line, fitted = robust_fit(numbers, column)
-        if np.abs(column - fitted).sum() < Constants.clear_share * np.abs(column).sum():
+        if np.abs(column - fitted).sum() < _CLEAR_SHARE * np.abs(column).sum():
             lines[:, sensor] = line
     return lines
 
@@ -101,7 +97,7 @@ class CodeEffect(keras.layers.Layer):
 
     def confidence_in(self, one_hot: np.ndarray) -> np.ndarray:
         coded = one_hot.sum(axis=1, keepdims=True) > self._owners[-1]
-        return np.where(coded, 1, Constants.unseen_confidence)
+        return np.where(coded, 1, _UNSEEN_CONFIDENCE)
 
     def adapt(self, one_hot: np.ndarray, numbers: np.ndarray, target: np.ndarray) -> np.ndarray:
         table, target = np.zeros(self.table.shape), target - np.median(target, axis=0)
@@ -113,7 +109,7 @@ class CodeEffect(keras.layers.Layer):
                 axis=0,
             )
 
-        for number in np.tile(np.arange(inputs), Constants.rounds if inputs > 1 else 1):
+        for number in np.tile(np.arange(inputs), _ROUNDS if inputs > 1 else 1):
             table[:, self._owners == number] = 0
             left = target - steady()
             codes = np.flatnonzero((self._owners == number) & one_hot.any(axis=0))
@@ -127,7 +123,7 @@ class CodeEffect(keras.layers.Layer):
             means = np.hstack([running_mean(effect[:, [sensor]], n) for n in self._lengths])
             (intercept, *slopes), fitted = robust_fit(means, column)
             of_delayed, of_immediate = (np.abs(column - x).mean() for x in (fitted, means[:, 0]))
-            if of_delayed < Constants.needed_share * of_immediate:
+            if of_delayed < _NEEDED_SHARE * of_immediate:
                 delays[:, sensor], effect[:, sensor] = slopes, fitted - intercept
         self.table.assign(table)
         self.delays.assign(delays)
@@ -150,5 +146,5 @@ class CodeEffect(keras.layers.Layer):
             doubt = doubt + ops.abs(self.delays[number]) * of_unseen
         # The doubt lasts for as long as a sensor still feels the unseen code.
         doubt = ops.maximum(ops.minimum(doubt, 1.0), trimmed(unseen, self._lags - 1))
-        confidence = 1 / (1 + doubt * (1 / Constants.unseen_confidence - 1))
+        confidence = 1 / (1 + doubt * (1 / _UNSEEN_CONFIDENCE - 1))
         return effect, confidence, trimmed(one_hot, self._lags - 1)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._series.traits import periods
 from keras_tsad._time.sampling import Timing
@@ -19,13 +18,10 @@ from keras_tsad._transforms.trend import Trend
 from keras_tsad.layers._common import Tensor, add_state, to_numpy, trimmed, widened
 from keras_tsad.layers._host import ops
 
-
-@tunable
-class Constants:
-    # In the second round, each component is fitted without what the others had hidden from it.
-    rounds: int = 2
-    # An input's effect counts as known once the lags over this have passed: most of it is quick.
-    warm_up_divisor: int = 4
+# In the second round, each component is fitted without what the others had hidden from it.
+_ROUNDS = 2
+# An input's effect counts as known once the lags over this have passed: most of it is quick.
+_WARM_UP_DIVISOR = 4
 
 
 class Components(NamedTuple):
@@ -67,7 +63,7 @@ class Decomposition(Transform):
         self._inputs, self._codes = np.array(inputs, np.int32), np.array(list(codes), np.int32)
         self._numbers = np.setdiff1d(self._inputs, self._codes)
         self._scored = np.setdiff1d(np.arange(columns), inputs).astype(np.int32)
-        self.lead, self.warm_up = max(lags - 1, 0), lags // Constants.warm_up_divisor
+        self.lead, self.warm_up = max(lags - 1, 0), lags // _WARM_UP_DIVISOR
         sensors, numbers = len(self._scored), len(self._numbers)
         self.level = add_state(self, "level", (sensors,))
         self.input_effect = InputEffect(numbers, sensors, lags) if numbers else None
@@ -91,7 +87,7 @@ class Decomposition(Transform):
             parts[self.trend] = self.trend.adapt(series, left(self.trend))
 
         has_calendar = calendar.slots.any() or calendar.special_days is not None
-        for again in range(Constants.rounds):
+        for again in range(_ROUNDS):
             if (codes := self.code_effect) is not None:
                 # Its slopes are for what the inputs' common effect leaves, so they wait for that.
                 numbers = series.values[:, self._numbers] * bool(again)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import keras
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad.layers._common import Tensor, add_state, trailing_mean, trimmed
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._linear_forecast import FOLDS
@@ -18,17 +17,14 @@ _LAG_LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _KNOTS = (0.02, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.98)
 MOST_LAGS = _LAG_LENGTHS[-1]
 
-
-@tunable
-class Constants:
-    # Rounds of reweighting, after which incidents hardly pull the fit.
-    rounds: int = 4
-    # An error of more than this many upper quartiles gets less weight, as in Huber's loss.
-    outlier_quartiles: float = 2
-    # Bends extrapolate badly, so they must bring the error down to this share of a line's.
-    needed_share: float = 0.9
-    # Neighbouring rows are not independent, so leverage understates the variance by about this.
-    variance_inflation: float = 10.0
+# Rounds of reweighting, after which incidents hardly pull the fit.
+_ROUNDS = 4
+# An error of more than this many upper quartiles gets less weight, as in Huber's loss.
+_OUTLIER_QUARTILES = 2
+# Bends extrapolate badly, so they must bring the error down to this share of a line's.
+_NEEDED_SHARE = 0.9
+# Neighbouring rows are not independent, so leverage understates the variance by about this.
+_VARIANCE_INFLATION = 10.0
 
 
 def lag_lengths(lags: int) -> np.ndarray:
@@ -43,9 +39,9 @@ def robust_fit(features: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np
         gram = (x.T * weights) @ x
         return np.linalg.solve(gram + np.eye(len(gram)) * 1e-7 * len(x), (x.T * weights) @ target)
 
-    for _ in range(Constants.rounds):
+    for _ in range(_ROUNDS):
         errors = np.abs(target - x @ solve(weights))
-        usual = Constants.outlier_quartiles * np.quantile(errors, 0.75) + 1e-9
+        usual = _OUTLIER_QUARTILES * np.quantile(errors, 0.75) + 1e-9
         weights = 1 / np.maximum(errors / usual, 1)
     folds = np.arange(len(target)) * FOLDS // len(target)
     fitted = [x[folds == fold] @ solve(weights * (folds != fold)) for fold in range(FOLDS)]
@@ -85,7 +81,7 @@ class InputEffect(keras.layers.Layer):
         self.whitening.assign(whitening)
         self.feature_mean.assign(features.mean(axis=0))
         leverage = np.square(centered @ whitening).sum(axis=1, keepdims=True)
-        return features, 1 / np.sqrt(1 + Constants.variance_inflation * leverage)
+        return features, 1 / np.sqrt(1 + _VARIANCE_INFLATION * leverage)
 
     def adapt(self, features: np.ndarray, target: np.ndarray) -> np.ndarray:
         table, effect = np.zeros(self.coefficients.shape), np.empty_like(target)
@@ -93,9 +89,7 @@ class InputEffect(keras.layers.Layer):
             line = robust_fit(features[:, : self._linear], column)
             bends = robust_fit(features, column)
             of_line, of_bends = (np.abs(column - fitted).mean() for _, fitted in (line, bends))
-            (intercept, *slopes), fitted = (
-                bends if of_bends < Constants.needed_share * of_line else line
-            )
+            (intercept, *slopes), fitted = bends if of_bends < _NEEDED_SHARE * of_line else line
             table[: len(slopes), sensor], effect[:, sensor] = slopes, fitted - intercept
         self.coefficients.assign(table)
         return effect
@@ -109,5 +103,5 @@ class InputEffect(keras.layers.Layer):
         # Large coefficients cancel here, which a GPU's rounded products would spoil.
         whitened = product(features - self.feature_mean, self.whitening, self.guard_products)
         leverage = ops.sum(ops.square(whitened), axis=-1, keepdims=True)
-        confidence = ops.rsqrt(1 + Constants.variance_inflation * leverage)
+        confidence = ops.rsqrt(1 + _VARIANCE_INFLATION * leverage)
         return product(features, self.coefficients, self.guard_products), confidence

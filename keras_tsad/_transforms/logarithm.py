@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._series.trends import blocks_of, slope_of
 from keras_tsad._time.sampling import Timing
@@ -15,15 +14,12 @@ from keras_tsad.layers._host import ops
 # The exponential of this is still within float32.
 _LARGEST_LOGARITHM = 80.0
 
-
-@tunable
-class Constants:
-    # The level's logarithm must change by this much, or the swings' growth cannot be measured.
-    least_growth: float = 0.15
-    # Swings grow with this power of the level or more: halfway from additive to proportional.
-    least_power: float = 0.5
-    # Readings are kept above the lowest normal one over this, so that an outage has a logarithm.
-    floor_ratio: float = 20
+# The level's logarithm must change by this much, or the swings' growth cannot be measured.
+_LEAST_GROWTH = 0.15
+# Swings grow with this power of the level or more: halfway from additive to proportional.
+_LEAST_POWER = 0.5
+# Readings are kept above the lowest normal one over this, so that an outage has a logarithm.
+_FLOOR_RATIO = 20
 
 
 def _grows_in_proportion(column: np.ndarray, period: int | None) -> bool:
@@ -32,8 +28,8 @@ def _grows_in_proportion(column: np.ndarray, period: int | None) -> bool:
     blocks = blocks_of(column, period)
     levels = np.log([np.median(block) for block in blocks])
     swings = np.log([np.mean(np.abs(np.diff(block))) + 1e-30 for block in blocks])
-    grows = np.ptp(levels) > Constants.least_growth
-    return bool(grows and np.polyfit(levels, swings, 1)[0] > Constants.least_power)
+    grows = np.ptp(levels) > _LEAST_GROWTH
+    return bool(grows and np.polyfit(levels, swings, 1)[0] > _LEAST_POWER)
 
 
 class Logarithm(Transform):
@@ -54,7 +50,7 @@ class Logarithm(Transform):
         for at in series.scored:
             column = series.values[:, at] if traits.meter[at] else rows.values[:, at]
             if not traits.state[at] and _grows_in_proportion(column[rows.longest], rows.period):
-                floors[at] = column[rows.longest].min() / Constants.floor_ratio
+                floors[at] = column[rows.longest].min() / _FLOOR_RATIO
                 series.values[:, at] = np.log(np.maximum(column, floors[at]))
                 traits.logarithmic[at] = True
         self.is_used.assign(traits.logarithmic.astype(np.float32))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._series.meters import is_meter
 from keras_tsad._time.clock import AGE, INTERVAL
@@ -13,11 +12,8 @@ from keras_tsad._transforms.base import Frame, Inverse, Series, Transform
 from keras_tsad.layers._common import Tensor, add_state, differences_of, to_numpy, trimmed
 from keras_tsad.layers._host import ops
 
-
-@tunable
-class Constants:
-    # A fall of up to this many usual rises is scored. A deeper one is passed over, as a reset.
-    deepest_scored_fall: float = 3
+# A fall of up to this many usual rises is scored. A deeper one is passed over, as a reset.
+_DEEPEST_SCORED_FALL = 3
 
 
 class MeterRate(Transform):
@@ -53,7 +49,7 @@ class MeterRate(Transform):
                     )
                 rates = steps / np.maximum(series.clock[:, INTERVAL], SHORTEST_INTERVAL)
                 usual[column] = np.median(rates[begun])
-                reset[column] = Constants.deepest_scored_fall * np.median(rises)
+                reset[column] = _DEEPEST_SCORED_FALL * np.median(rises)
                 fell = begun & (steps < -reset[column])
                 rates = np.where(begun & ~fell, rates, usual[column])
                 series.values[:, column] = np.where(fell, np.roll(rates, 1), rates)

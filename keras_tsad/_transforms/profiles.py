@@ -6,26 +6,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad.layers._common import Tensor
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._linear_forecast import FOLDS
 
 _WEEKDAYS = 5
 
-
-@tunable
-class Constants:
-    # A profile must lower the error of left-out repeats by this share,
-    needed_gain: float = 0.02
-    # and in more than this share of the folds, or it may be chance.
-    needed_folds: float = 0.6
-    # A slot this many deviations off its neighbours, in most repeats, is a job and is not smoothed.
-    sharp_deviations: float = 4
-    # Other slots are clipped to this many deviations before smoothing.
-    clipped_deviations: float = 3
-    # The median absolute deviation times this is about a standard deviation.
-    deviation_per_mad: float = 1.5
+# A profile must lower the error of left-out repeats by this share,
+_NEEDED_GAIN = 0.02
+# and in more than this share of the folds, or it may be chance.
+_NEEDED_FOLDS = 0.6
+# A slot this many deviations off its neighbours, in most repeats, is a job and is not smoothed.
+_SHARP_DEVIATIONS = 4
+# Other slots are clipped to this many deviations before smoothing.
+_CLIPPED_DEVIATIONS = 3
+# The median absolute deviation times this is about a standard deviation.
+_DEVIATION_PER_MAD = 1.5
 
 
 # The parts of a day that a profile may be smoothed over: a quarter of an hour, one hour, or three.
@@ -89,16 +85,14 @@ def smoothed_profiles(grid: np.ndarray, widths: list[int]) -> list[np.ndarray]:
     for width in widths:
         base = np.column_stack([median_filter(y, width, mode="wrap") for y in middle.T])
         rest = middle - base
-        noise = Constants.deviation_per_mad * np.median(
+        noise = _DEVIATION_PER_MAD * np.median(
             np.abs(middle - uniform_filter1d(base, width, 0, mode="wrap")), axis=0
         )
         least = np.where(rest > 0, low - base, base - high)
         sharp = (
-            (np.abs(rest) > Constants.sharp_deviations * noise)
-            & (least > np.abs(rest) / 2)
-            & (counts > 1)
+            (np.abs(rest) > _SHARP_DEVIATIONS * noise) & (least > np.abs(rest) / 2) & (counts > 1)
         )
-        most = Constants.clipped_deviations * noise
+        most = _CLIPPED_DEVIATIONS * noise
         smooth = uniform_filter1d(
             base + np.clip(rest, -most, most) * ~sharp, width, axis=0, mode="wrap"
         )
@@ -138,8 +132,8 @@ def best_profile(
     )
     best, sensors = losses.sum(axis=0).argmin(axis=0), np.arange(grid.shape[2])
     losses = losses[:, best, sensors]
-    steady = np.mean(losses <= plain, axis=0) > Constants.needed_folds
-    helps = steady & (losses.sum(axis=0) < (1 - Constants.needed_gain) * plain.sum(axis=0))
+    steady = np.mean(losses <= plain, axis=0) > _NEEDED_FOLDS
+    helps = steady & (losses.sum(axis=0) < (1 - _NEEDED_GAIN) * plain.sum(axis=0))
     if not helps.any():
         return np.zeros(grid.shape[1:]), np.zeros((len(without), *grid.shape[1:]))
     chosen = best[None, None]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._time.sampling import Timing
 from keras_tsad._transforms.base import Frame, Inverse, Series, Transform
@@ -13,13 +12,10 @@ from keras_tsad._transforms.spike_clip import LONE_ROWS, SpikeClip
 from keras_tsad.layers._common import add_state, soft_clip, to_numpy
 from keras_tsad.layers._host import in_numpy, twin_of
 
-
-@tunable
-class Constants:
-    # Residuals are magnified to no less than this share of the sensor's range: no fit is exact.
-    least_spread: float = 0.03
-    # An interpolated sensor has no noise to judge it by, so this share of its range stands in.
-    interpolated_noise: float = 0.1
+# Residuals are magnified to no less than this share of the sensor's range: no fit is exact.
+_LEAST_SPREAD = 0.03
+# An interpolated sensor has no noise to judge it by, so this share of its range stands in.
+_INTERPOLATED_NOISE = 0.1
 
 
 class ResidualScale(Transform):
@@ -40,11 +36,9 @@ class ResidualScale(Transform):
         explained = traits.seasonal | ((traits.slope != 0) & series.timed) | bool(series.inputs)
         explained |= traits.shift_row > 0
         magnified = explained & ~traits.nonstationary & ~traits.rare_events
-        ranges = np.clip(list(map(usual_range, values.T)), Constants.least_spread, 1)
+        ranges = np.clip(list(map(usual_range, values.T)), _LEAST_SPREAD, 1)
         spread = np.where(magnified[series.scored], ranges, 1.0)
-        spread[traits.interpolated[series.scored]] = (
-            Constants.interpolated_noise / series.noise_floor
-        )
+        spread[traits.interpolated[series.scored]] = _INTERPOLATED_NOISE / series.noise_floor
         self.spread.assign(spread)
         if self.spikes is not None:
             self.spikes.adapt(values := values / spread)

@@ -7,7 +7,6 @@ from functools import partial
 import keras
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._time.clock import DATE, TURNS
 from keras_tsad._time.dates import day_of_month, recurring_days, weekday
 from keras_tsad._time.sampling import Timing
@@ -29,19 +28,16 @@ _MONTH_DAYS = 31
 _KIND, _MONTH_DAY, _TO_SUNDAY = range(3)
 _HOLIDAYS = "holidays"
 
-
-@tunable
-class Constants:
-    # A kind of day must have come this many times, so that each has two to be compared with.
-    fewest_repeats: int = 3
-    # Its profile must lower a day's error by this many deviations of the days' errors,
-    needed_deviations: float = 2
-    # on all but this share of those days. Dozens of kinds are tried, so chance must not suffice.
-    excepted_share: float = 0.25
-    # A day is compared with the median of this many days around it, which takes out drift.
-    nearby_days: int = 9
-    # A smooth profile of the month needs this many months.
-    fewest_months: int = 4
+# A kind of day must have come this many times, so that each has two to be compared with.
+_FEWEST_REPEATS = 3
+# Its profile must lower a day's error by this many deviations of the days' errors,
+_NEEDED_DEVIATIONS = 2
+# on all but this share of those days. Dozens of kinds are tried, so chance must not suffice.
+_EXCEPTED_SHARE = 0.25
+# A day is compared with the median of this many days around it, which takes out drift.
+_NEARBY_DAYS = 9
+# A smooth profile of the month needs this many months.
+_FEWEST_MONTHS = 4
 
 
 def days_to_sunday(dates: np.ndarray) -> np.ndarray:
@@ -52,7 +48,7 @@ def possible_day_slots(timing: Timing | None, slots: tuple[int, ...], has_holida
     """Those of a special day, given the calendar's; 0 if the rows cannot show any such day."""
     if timing is None or not timing.dated or timing.step > 1.5 * DAY:
         return 0
-    has_months = timing.span > (Constants.fewest_repeats - 1) * 28 * DAY
+    has_months = timing.span > (_FEWEST_REPEATS - 1) * 28 * DAY
     return max(slots[0], 1) if has_holidays or has_months else 0
 
 
@@ -65,7 +61,7 @@ def _without_drift(grid: np.ndarray) -> np.ndarray:
     from scipy.ndimage import median_filter
 
     days = profiles.median_of_repeats(grid.swapaxes(0, 1))
-    return grid - median_filter(days, (Constants.nearby_days, 1), mode="mirror")[:, None]
+    return grid - median_filter(days, (_NEARBY_DAYS, 1), mode="mirror")[:, None]
 
 
 def _profile_of(days: np.ndarray, needed: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -76,7 +72,7 @@ def _profile_of(days: np.ndarray, needed: np.ndarray) -> tuple[float, np.ndarray
     gains = np.array([_day_losses(days) - _day_losses(days - own) for own in without]) / needed
     best = gains.sum(axis=1).argmax(axis=0)[None, None]
     gains = np.take_along_axis(gains, best, 0)[0]
-    helps = np.quantile(gains, Constants.excepted_share, axis=0) > 1
+    helps = np.quantile(gains, _EXCEPTED_SHARE, axis=0) > 1
     profile = np.take_along_axis(np.array(profiles.smoothed_profiles(days, widths)), best, 0)[0]
     without = np.take_along_axis(without, best[None], 0)[0]
     return float(np.sum(gains * helps)), profile * helps, without * helps
@@ -93,13 +89,13 @@ def _select(
     left, effect = _without_drift(grid), np.zeros_like(grid)
     chosen: dict[str, np.ndarray] = {}
     usual, high = np.quantile(_day_losses(left), [0.5, 0.84], axis=0)
-    needed = Constants.needed_deviations * (high - usual + usual / 20) + 1e-4
+    needed = _NEEDED_DEVIATIONS * (high - usual + usual / 20) + 1e-4
     while True:
         found, losses, masks = {}, _day_losses(left), [candidates[name] for name in chosen]
         for name, mask in candidates.items():
-            if name in chosen or (own := mask[at]).sum() < Constants.fewest_repeats:
+            if name in chosen or (own := mask[at]).sum() < _FEWEST_REPEATS:
                 continue
-            odd = np.any(np.quantile(losses[own], Constants.excepted_share, axis=0) > needed)
+            odd = np.any(np.quantile(losses[own], _EXCEPTED_SHARE, axis=0) > needed)
             if odd and np.unique([mask, *masks], axis=1).shape[1] <= _KINDS:
                 found[name] = _profile_of(left[own], needed)
         if not found or not found[best := max(found, key=lambda name: found[name][0])][0]:
@@ -138,7 +134,7 @@ class SpecialDays(keras.layers.Layer):
         slot = day_of_month(dates) - 1
         repeat, table = np.unique(dates - slot, return_inverse=True)[1], np.zeros(self.month.shape)
         fitted = np.zeros_like(target)
-        if repeat.max() + 1 >= Constants.fewest_months:
+        if repeat.max() + 1 >= _FEWEST_MONTHS:
             grid = profiles.on_grid(target, repeat, slot, _MONTH_DAYS)
             estimate = partial(profiles.smoothed_profiles, widths=[1, 3, 7])
             table[1:], without = profiles.best_profile(grid, estimate)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import keras
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak, quantiles
 from keras_tsad.layers._common import Tensor, add_state, clamped, trailing_max, trimmed
 from keras_tsad.layers._host import ops
@@ -14,40 +13,37 @@ _UNCLIPPED = 1e30
 # A spike is alone if none came in this many rows before it. Saved contexts depend on it.
 LONE_ROWS = 8
 
-
-@tunable
-class Constants:
-    # A spike is this many interquartile ranges above the median: over five Gaussian deviations.
-    spike_height: float = 4
-    # Spikes are a habit if there are this many,
-    fewest_spikes: int = 16
-    # on this share of the rows,
-    least_share: float = 0.005
-    # and if this share of them come alone. Those of a real incident come in bursts.
-    lone_share: float = 0.9
-    # They come in all sizes if the third highest is this many times as high as the median one.
-    least_spread: float = 2.5
-    # The tail is estimated from this many of the highest,
-    tail_spikes: int = 32
-    # and explains spikes that are up to this many times rarer than the habitual ones.
-    rarest: float = 500
+# A spike is this many interquartile ranges above the median: over five Gaussian deviations.
+_SPIKE_HEIGHT = 4
+# Spikes are a habit if there are this many,
+_FEWEST_SPIKES = 16
+# on this share of the rows,
+_LEAST_SHARE = 0.005
+# and if this share of them come alone. Those of a real incident come in bursts.
+_LONE_SHARE = 0.9
+# They come in all sizes if the third highest is this many times as high as the median one.
+_LEAST_SPREAD = 2.5
+# The tail is estimated from this many of the highest,
+_TAIL_SPIKES = 32
+# and explains spikes that are up to this many times rarer than the habitual ones.
+_RAREST = 500
 
 
 def _ceilings(column: np.ndarray) -> np.ndarray:
     """The height of habitual spikes, and that of the highest which their tail explains."""
     low, middle, high = quantiles(column, 0.25, 0.5, 0.75)
-    spikes = column > middle + Constants.spike_height * (high - low)
+    spikes = column > middle + _SPIKE_HEIGHT * (high - low)
     heights = np.sort(column[spikes] - middle)
-    fewest = max(Constants.fewest_spikes, Constants.least_share * len(column))
+    fewest = max(_FEWEST_SPIKES, _LEAST_SHARE * len(column))
     if high == low or len(heights) < fewest:
         return np.full(2, _UNCLIPPED)
-    lone = np.mean(~np.roll(spikes, 1)[spikes]) >= Constants.lone_share
-    varied = heights[-3] >= Constants.least_spread * np.median(heights)
+    lone = np.mean(~np.roll(spikes, 1)[spikes]) >= _LONE_SHARE
+    varied = heights[-3] >= _LEAST_SPREAD * np.median(heights)
     if not (lone and varied):
         return np.full(2, _UNCLIPPED)
-    highest = np.log(heights[-Constants.tail_spikes :])
+    highest = np.log(heights[-_TAIL_SPIKES:])
     hill = np.mean(highest[1:] - highest[0])
-    return middle + (habitual_peak(column) - middle) * np.array([1, Constants.rarest**hill])
+    return middle + (habitual_peak(column) - middle) * np.array([1, _RAREST**hill])
 
 
 class SpikeClip(keras.layers.Layer):

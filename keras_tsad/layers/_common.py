@@ -11,7 +11,6 @@ import keras
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from keras_tsad._constants import tunable
 from keras_tsad._tensor import T
 from keras_tsad._tensor import Tensor as Tensor
 from keras_tsad.layers._host import on_host, ops
@@ -19,11 +18,8 @@ from keras_tsad.layers._host import to_numpy as to_numpy
 
 Shape: TypeAlias = tuple[Any, ...]
 
-
-@tunable
-class Constants:
-    # Values beyond this many ranges are compressed: one would outweigh all else in any window.
-    soft_clip_ranges: float = 3.0
+# Values beyond this many ranges are compressed: one would outweigh all else in any window.
+_SOFT_CLIP_RANGES = 3.0
 
 
 register = keras.saving.register_keras_serializable(package="keras_tsad")
@@ -160,14 +156,14 @@ def clamped(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 def soft_clip(x: T, limit: float | None = None, slope: float = 1.0) -> T:
     """`x` up to ±`limit`, and beyond that `limit + slope * log(1 + excess)`."""
-    limit = Constants.soft_clip_ranges if limit is None else limit
+    limit = _SOFT_CLIP_RANGES if limit is None else limit
     excess = ops.sign(x) * ops.log(1 + ops.maximum(ops.abs(x) - limit, 0.0))
     return ops.clip(x, -limit, limit) + (excess if slope == 1 else slope * excess)
 
 
 def before_soft_clip(x: np.ndarray) -> np.ndarray:
     """The inverse of `soft_clip(x)`, in float64."""
-    limit = Constants.soft_clip_ranges
+    limit = _SOFT_CLIP_RANGES
     excess = np.maximum(np.abs(x, dtype=float) - limit, 0)
     return np.clip(x, -limit, limit) + np.sign(x) * np.expm1(excess)
 

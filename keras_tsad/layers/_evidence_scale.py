@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
-from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import habitual_peak, quantiles
 from keras_tsad._tensor import T
 from keras_tsad.layers._adaptable import Adaptable
@@ -19,26 +18,23 @@ from keras_tsad.layers._host import Math, on_host, ops
 _MOST_ENERGY = 1e12
 _MOST_STACKED_CELLS = 2048
 
-
-@tunable
-class Constants:
-    # This quantile of the normal rows is at 1 on the scale,
-    high_quantile: float = 0.99
-    # unless a habitual peak, however rare, would then stand above this.
-    habitual_height: float = 1.5
-    # A sensor's high level includes this share of the median one's, lest a quiet sensor shout.
-    shared_level: float = 0.2
-    # The unit is this many high levels less the median, so it is not 0 where the two are equal.
-    unit_margin: float = 1.05
-    # Where the high level is below the floor over this, the floor gives the unit instead.
-    floor_margin: float = 1.2
-    # The width over which `max(z, 0)` is softened, so that quiet rows keep their order.
-    softness: float = 0.1
+# This quantile of the normal rows is at 1 on the scale,
+_HIGH_QUANTILE = 0.99
+# unless a habitual peak, however rare, would then stand above this.
+_HABITUAL_HEIGHT = 1.5
+# A sensor's high level includes this share of the median one's, lest a quiet sensor shout.
+_SHARED_LEVEL = 0.2
+# The unit is this many high levels less the median, so it is not 0 where the two are equal.
+_UNIT_MARGIN = 1.05
+# Where the high level is below the floor over this, the floor gives the unit instead.
+_FLOOR_MARGIN = 1.2
+# The width over which `max(z, 0)` is softened, so that quiet rows keep their order.
+_SOFTNESS = 0.1
 
 
 def _high(amplitudes: np.ndarray) -> float:
-    middle, high = quantiles(amplitudes, 0.5, Constants.high_quantile)
-    return max(high, middle + (habitual_peak(amplitudes) - middle) / Constants.habitual_height)
+    middle, high = quantiles(amplitudes, 0.5, _HIGH_QUANTILE)
+    return max(high, middle + (habitual_peak(amplitudes) - middle) / _HABITUAL_HEIGHT)
 
 
 def _pooled(energies: T, broadly: int, math: Math) -> T:
@@ -53,7 +49,7 @@ def _relative(energies: Tensor, levels: Tensor, math: Math) -> Tensor:
 
 
 def _softened(z: Tensor, math: Math) -> Tensor:
-    return (z + math.sqrt(z * z + Constants.softness**2)) / 2
+    return (z + math.sqrt(z * z + _SOFTNESS**2)) / 2
 
 
 def _evidence(relative: Tensor, knots: Tensor, breadth: float, math: Math) -> tuple[Tensor, Tensor]:
@@ -171,16 +167,14 @@ class EvidenceScale(Adaptable):
         energies = runs.reshape(-1, runs.shape[-1])
         chosen = slice(None) if normal is None else np.ravel(normal)
         levels = np.square([_high(own) for own in np.sqrt(energies[chosen].T, order="C")])
-        self.levels.assign(
-            levels + np.median(levels) * Constants.shared_level + self.floor + floors
-        )
+        self.levels.assign(levels + np.median(levels) * _SHARED_LEVEL + self.floor + floors)
         knots, relative = [], energies[chosen] / to_numpy(self.levels)
         for amplitudes in (_pooled(relative, broadly, np) for broadly in (0, 1)):
             middle, high = np.median(amplitudes), _high(amplitudes)
             knots.append(
                 [
                     middle,
-                    max(Constants.unit_margin * high - middle, 1 - Constants.floor_margin * high),
+                    max(_UNIT_MARGIN * high - middle, 1 - _FLOOR_MARGIN * high),
                 ]
             )
         self.knots.assign(np.array(knots, np.float32))

@@ -9,17 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
-from keras_tsad._constants import tunable
 from keras_tsad.layers._adaptable import Adaptable
 from keras_tsad.layers._common import Shape, Tensor, add_state, register
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._precision import product, products_are_rounded
 
-
-@tunable
-class Constants:
-    # Where no argument gives one: enough that near-duplicate features do not make a hair trigger.
-    shrinkage: float = 0.05
+# Where no argument gives one: enough that near-duplicate features do not make a hair trigger.
+SHRINKAGE = 0.05
 
 
 class Moments:

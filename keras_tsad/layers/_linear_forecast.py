@@ -10,7 +10,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
-from keras_tsad._constants import tunable
 from keras_tsad._series.incidents import quantiles
 from keras_tsad.layers._adaptable import Adaptable, ages_of
 from keras_tsad.layers._common import Shape, Tensor, add_state, register, shortened, trimmed, unfold
@@ -20,15 +19,12 @@ from keras_tsad.layers._host import in_threads, on_host, ops
 FOLDS = 5
 MOST_ROWS = 32_768
 
-
-@tunable
-class Constants:
-    # The ridge penalty weighs as much as this many rows, which matters only on short series.
-    ridge_rows: float = 10
-    # Rounds of reweighting, after which spikes hardly pull the fit.
-    rounds: int = 2
-    # An error of more than twice this quantile of them all gets less weight.
-    usual_quantile: float = 0.98
+# The ridge penalty weighs as much as this many rows, which matters only on short series.
+_RIDGE_ROWS = 10
+# Rounds of reweighting, after which spikes hardly pull the fit.
+_ROUNDS = 2
+# An error of more than twice this quantile of them all gets less weight.
+_USUAL_QUANTILE = 0.98
 
 
 def _ridge(products: np.ndarray, size: int, penalty: float) -> np.ndarray:
@@ -55,10 +51,10 @@ def _fit(series: np.ndarray, usable: np.ndarray, order: int) -> tuple[np.ndarray
     table, weights = everything.take(rows, axis=1), np.ones(len(rows))
     x, y = table[:-1], table[-1]
     errors = y - x[1]
-    for _ in range(Constants.rounds):
-        penalty = Constants.ridge_rows * np.average(errors**2, weights=weights)
+    for _ in range(_ROUNDS):
+        penalty = _RIDGE_ROWS * np.average(errors**2, weights=weights)
         errors = y - _ridge(_products(table, weights), order + 1, penalty) @ x
-        usual = 2 * quantiles(np.abs(errors), Constants.usual_quantile) + 1e-9
+        usual = 2 * quantiles(np.abs(errors), _USUAL_QUANTILE) + 1e-9
         weights = 1 / np.maximum(np.abs(errors) / usual, 1) ** 2
     borders = -(-np.arange(FOLDS + 1) * len(series) // FOLDS)
     folds = [slice(*pair) for pair in itertools.pairwise(np.searchsorted(rows, borders))]

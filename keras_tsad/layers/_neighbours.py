@@ -8,7 +8,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from keras_tsad._constants import tunable
 from keras_tsad._tensor import T
 from keras_tsad.layers._common import Tensor
 from keras_tsad.layers._host import Math
@@ -20,17 +19,14 @@ NEIGHBOURS = 3
 _BLOCK_CELLS = 1 << 18
 _WINDOWS_AT_ONCE = 2048
 
-
-@tunable
-class Constants:
-    # This share of the memory goes to the windows that a random sample covers worst,
-    rare_share: float = 0.25
-    # found among this many for each place in the memory.
-    surveyed_per_slot: int = 4
-    # A window this many spreads farther from its neighbours than is usual is itself an anomaly.
-    outlier_spreads: float = 3
-    # Windows within one part in this many of the rows share a slow drift that new rows will not.
-    drift_parts: int = 40
+# This share of the memory goes to the windows that a random sample covers worst,
+_RARE_SHARE = 0.25
+# found among this many for each place in the memory.
+_SURVEYED_PER_SLOT = 4
+# A window this many spreads farther from its neighbours than is usual is itself an anomaly.
+_OUTLIER_SPREADS = 3
+# Windows within one part in this many of the rows share a slow drift that new rows will not.
+_DRIFT_PARTS = 40
 
 
 def running_mean(rows: np.ndarray, length: int) -> np.ndarray:
@@ -83,7 +79,7 @@ def _closeness(queries: np.ndarray, keys: np.ndarray) -> Iterator[tuple[slice, n
 
 def exclusion_zone(length: int, rows: int, ends: np.ndarray) -> int:
     """Windows this near each other overlap, or share a drift. Those at `ends` may be remembered."""
-    return int(min(max(length, rows // Constants.drift_parts), (ends[-1] - ends[0]) // 4 + 1))
+    return int(min(max(length, rows // _DRIFT_PARTS), (ends[-1] - ends[0]) // 4 + 1))
 
 
 @dataclass(frozen=True)
@@ -180,13 +176,13 @@ class Search:
 
         Those that resemble fewer than `rank` others are left out, as the series' own anomalies.
         """
-        shuffled, common = rng.permutation(ends), int(size * (1 - Constants.rare_share))
+        shuffled, common = rng.permutation(ends), int(size * (1 - _RARE_SHARE))
         kept = np.sort(shuffled[:size])
         if len(ends) > size:
             sample = np.sort(shuffled[:common])
-            others = np.sort(shuffled[common:][: Constants.surveyed_per_slot * size])
+            others = np.sort(shuffled[common:][: _SURVEYED_PER_SLOT * size])
             worst = np.argsort(self._distances(others, sample))[common - size :]
             kept = np.sort(np.append(sample, others[worst]))
         distances = self._distances(kept, kept, rank)
         middle, high = np.quantile(distances[np.isin(kept, shuffled[:common])], [0.5, 0.9])
-        return kept[distances <= high + Constants.outlier_spreads * (high - middle) + 1e-6]
+        return kept[distances <= high + _OUTLIER_SPREADS * (high - middle) + 1e-6]

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
-from keras_tsad._constants import tunable
 from keras_tsad._tensor import T
 from keras_tsad.layers._adaptable import Adaptable
 from keras_tsad.layers._common import Shape, Tensor, add_state, register, to_numpy
@@ -16,13 +15,10 @@ from keras_tsad.layers._host import ops
 
 _LIMIT = 1e4
 
-
-@tunable
-class Constants:
-    # A constant sensor has no range to measure a move by, so any move is this many ranges.
-    constant_jump: float = 0.25
-    # A sensor that stays at its rarer value for fewer rows than this is a command, not a state.
-    longest_pulse: int = 4
+# A constant sensor has no range to measure a move by, so any move is this many ranges.
+CONSTANT_JUMP = 0.25
+# A sensor that stays at its rarer value for fewer rows than this is a command, not a state.
+LONGEST_PULSE = 4
 
 
 def is_constant(span: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -55,7 +51,7 @@ def _pulsing(values: np.ndarray) -> np.ndarray:
     two_valued = (high | (values == values.min(axis=0))).all(axis=0)
     rare_rows = np.minimum(high.sum(axis=0), (~high).sum(axis=0))
     visits = (high[1:] != high[:-1]).sum(axis=0) / 2
-    return two_valued & (rare_rows < Constants.longest_pulse * visits)
+    return two_valued & (rare_rows < LONGEST_PULSE * visits)
 
 
 @register
@@ -117,7 +113,7 @@ class Scaler(Adaptable):
         base = centered.min(axis=0) if self.method == "minmax" else centered.mean(axis=0)
         self.scale.assign(scale)
         self.shift.assign(-base / scale)
-        self.jump.assign(constant * Constants.constant_jump)
+        self.jump.assign(constant * CONSTANT_JUMP)
         self.tolerance.assign(move_tolerance(self.mean()))
 
     def mean(self) -> np.ndarray:

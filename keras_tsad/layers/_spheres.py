@@ -8,8 +8,8 @@ import keras
 import numpy as np
 from keras import ops
 
+from keras_tsad.layers import _gaussian_scorer
 from keras_tsad.layers._common import Tensor, add_state
-from keras_tsad.layers._gaussian_scorer import Constants as Gaussian
 from keras_tsad.layers._gaussian_scorer import GaussianScorer
 from keras_tsad.layers._precision import product
 
@@ -27,7 +27,7 @@ class Spheres(keras.layers.Layer):
 
     def __init__(self, count: int, units: int, **kwargs: Any) -> None:
         super().__init__(dtype="float32", **kwargs)
-        self.spread = GaussianScorer(_FLOOR, Gaussian.shrinkage)
+        self.spread = GaussianScorer(_FLOOR, _gaussian_scorer.SHRINKAGE)
         self.spread.build((None, units))
         self.centers = add_state(self, "centers", (count, units))
         self.built = True

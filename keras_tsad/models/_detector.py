@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, NoReturn, overload
 
 import keras
@@ -153,7 +154,7 @@ class Detector(SteerableModel):
         with undone_on_failure(self):
             parts.choose_threshold(scores, best or parts.rule_for(false_alarm_rate))
             if best is not None:
-                parts.fix_threshold()
+                self._fix_threshold()
         return parts.fitted().threshold
 
     # Using.
@@ -346,7 +347,11 @@ class Detector(SteerableModel):
         self.internals.fitted()
         self.internals.threshold.assign(_arguments.number("threshold", value))
         self.internals.weights_changed()
-        self.internals.fix_threshold()
+        self._fix_threshold()
+
+    def _fix_threshold(self) -> None:
+        """A threshold that was chosen by hand, or with labels, is taken at its word."""
+        self.alarm_rules = replace(self.alarm_rules, follow=False, release=False)
 
     @property
     def alarm_rules(self) -> AlarmRules:
