@@ -77,10 +77,7 @@ def test_files_of_every_released_format_still_open(version, name):
     assert (model.threshold, model.epochs_trained) == (expected[name]["threshold"], 2)
     assert model.alarm_rules.follow == (version > 1)
     if "flags" in expected[name]:
-        report, then = (
-            model.detect(pd.DataFrame(expected["rows"])),
-            np.array(expected[name]["flags"]),
-        )
+        report, then = model.detect(pd.DataFrame(expected["rows"])), expected[name]["flags"]
         # No alarm is lost. Today's rules may hold one for longer, while the score is high.
         assert report.flags[then].all() and (report.scores > model.threshold)[report.flags].all()
 
