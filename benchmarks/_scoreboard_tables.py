@@ -106,11 +106,15 @@ def seeds() -> str:
 
 def others() -> str:
     found = pd.concat([_series("others"), _series("development").query("detector == @AUTO")])
-    means, rows = _means(found, "detector")["vus_pr"], []
+    means, alarms = _means(found, "detector"), ["event_f1", "events_caught", "false_alarms"]
+    rows = []
     for name in means.index.unique("detector"):
         own = means.loc[name].loc[COMPARED]
-        rows.append(["random scores" if name == "random" else f"`{name}()`", own.mean(), *own])
-    return table(["detector", "VUS-PR", *COMPARED], sorted(rows, key=lambda row: -row[1]))
+        flags = [ALARM_FORMATS[n].format(own[n].mean()) for n in alarms]
+        label = "random scores" if name == "random" else f"`{name}()`"
+        rows.append([label, own["vus_pr"].mean(), *own["vus_pr"], *flags])
+    names = ["detector", "VUS-PR", *COMPARED, "event F1", "events caught", "false alarms"]
+    return table(names, sorted(rows, key=lambda row: -row[1]))
 
 
 def training() -> str:

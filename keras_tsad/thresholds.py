@@ -111,8 +111,8 @@ class AlarmRules:
         fade: No row is flagged whose score is below this share of the highest in the last 100
             rows. This cuts the tail that smoothing leaves behind a large spike, and with it any
             much smaller fault in those rows.
-        follow: The limit rises with recent ordinary scores, on data that shifts. It does not
-            follow a sensor that is far outside its normal range.
+        follow: The limit rises with recent ordinary scores, on data that shifts. It learns from
+            no row in alarm.
         release: After a sharp fault, the alarm ends as soon as the newest rows are normal again,
             although the score still remembers the fault.
         idle: Also flag a lively sensor that has frozen, gone missing or stopped its usual

@@ -110,7 +110,7 @@ def _sharpness(signals: Signals, limit: np.ndarray, policy: AlarmPolicy) -> np.n
     rise = np.maximum(limit / (policy.threshold + 1e-30), 1) ** (0.5 / levels.power)
     of_all = np.maximum(signals.present - levels.calm, 0) / ((levels.sharp - levels.calm) * rise)
     sharpness = _columns(of_all, signals.sharpness, policy)
-    sharpness[_any(signals.beyond_limits, policy)] = release.sharpest()
+    sharpness[_any(signals.beyond_limits, policy)] = release.SHARPEST
     return sharpness
 
 

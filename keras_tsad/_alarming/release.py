@@ -12,6 +12,8 @@ from keras_tsad.metrics._inputs import stretches
 _FADED_SHARE = 0.5
 # Present evidence this sharp always counts, so that one fault cannot hide the next.
 _ALWAYS_COUNTS = 1.5
+# From this on, a fault keeps up its alarm whatever came before.
+SHARPEST = _ALWAYS_COUNTS / _FADED_SHARE
 # A reading this sharp is a gross fault.
 _GROSS = 10
 # A faint fault goes on while the median sharpness of this many rows, which no spike moves,
@@ -28,11 +30,6 @@ CHATTER_ROWS = 32
 _LULL_ROWS = 9
 # Nor does a longer one in a scan, while the score keeps this share of its height on each side.
 _HELD_SHARE = 0.6
-
-
-def sharpest() -> float:
-    """Sharpness from which on a fault keeps up its alarm, whatever came before."""
-    return _ALWAYS_COUNTS / _FADED_SHARE
 
 
 def _faded(sharpness: np.ndarray, peak: np.ndarray, context: int) -> np.ndarray:
