@@ -12,7 +12,7 @@ _RECENT_BLOCKS = 24
 # and on the one of this rank from the lowest, so that one high block does not raise it.
 _RECENT_RANK = 22
 # In hindsight, scores rise well before their fault, which must not raise its own limit.
-_HINDSIGHT_RANK = 14
+_HINDSIGHT_RANK = 18
 # It keeps this many times above their deviations.
 _MARGIN = 1.75
 # Scores must have risen by this much before a threshold for a given rate is raised.

@@ -30,6 +30,8 @@ _LEAST_AMOUNT = 0.05
 _LEAST_OFFSET = 0.5
 # After a hold, a relapse needs no new alarm for as many rows again, up to this many.
 _MOST_RELAPSE_ROWS = 500
+# It has this share of the step before it.
+_RELAPSE_SHARE = 0.5
 # A step is at least this many interquartile ranges of the earlier rows, or it is their way.
 _STEP_SPREADS = 3
 # A stationary sensor has drifted if those rows are this many such ranges off already.
@@ -92,12 +94,14 @@ class Hold:
         noise = _STEP_SPREADS * (high - low)
         # A step that leaves a sensor nearer to nominal is a recovery, unless it had been near.
         away = np.abs(levels) > (abs(middle) if abs(middle) > 1 else _LEAST_OFFSET)
-        steps = (levels - middle) * self.side if self.relapse_rows else np.abs(levels - middle)
+        steps, least = np.abs(levels - middle), max(noise, 1)
+        if self.relapse_rows:
+            steps, least = (levels - middle) * self.side, max(least, _RELAPSE_SHARE * self.step)
         drifted = (np.abs(offsets - middle) < noise) & (low < middle < high)
         drifted &= (
             stationary and not self.relapse_rows and abs(middle) > _DRIFT_SPREADS * (high - low)
         )
-        at = int(np.argmax(np.append(drifted | (away & (steps > max(noise, 1))), True)))
+        at = int(np.argmax(np.append(drifted | (away & (steps > least)), True)))
         if at < len(levels):
             self.drifted, self.rows, self.back = bool(drifted[at]), 1, 0
             self.origin, level = (0, middle) if self.drifted else (middle, levels[at])
