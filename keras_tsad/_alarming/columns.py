@@ -124,7 +124,9 @@ def flag_columns(
     state, limit = _followed(state, learned, signals, policy, hindsight)
     silent = excused = _excused(signals, policy)
     if rules.release and policy.levels.sharp:
-        known = np.vstack([state.present, _sharpness(signals, limit[:, 0], policy)])
+        # A sharp reading that raised no high score was no fault.
+        sharpness = np.where(scores > policy.threshold, _sharpness(signals, limit[:, 0], policy), 0)
+        known = np.vstack([state.present, sharpness])
         silent = silent | release.over(known, scores, policy, hindsight)
         state = replace(state, present=known[-(policy.context + release.CHATTER_ROWS) :].copy())
     if kept := limits.remembered_scores(rules):

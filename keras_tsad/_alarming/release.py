@@ -40,7 +40,9 @@ def _faded(sharpness: np.ndarray, peak: np.ndarray, context: int) -> np.ndarray:
     lasts = level > np.maximum(echo, _LASTING_SHARPNESS)
     lasts &= sharpness > _FADED_SHARE * level
     needed = np.minimum(_FADED_SHARE * peak, _ALWAYS_COUNTS)
-    onsets = np.diff(sharpness > _ALWAYS_COUNTS, prepend=False) & (sharpness > _ALWAYS_COUNTS)
+    # One calm row, such as a wrongly dated one, is no pause.
+    sharp = trailing_max(sharpness, 2) > _ALWAYS_COUNTS
+    onsets = np.diff(sharp, prepend=False) & sharp
     lasts |= np.convolve(onsets, np.ones(CHATTER_ROWS))[: len(onsets)] >= _CHATTER_ONSETS
     return (peak > 1) & (sharpness < needed) & ~lasts
 
