@@ -183,6 +183,19 @@ def test_the_limit_of_a_restless_sensor_is_not_that_of_a_calm_one(sensor, flagge
     assert np.flatnonzero(flags).tolist() == [2900, 2901, 2902] * flagged
 
 
+@pytest.mark.parametrize(("of_the_other", "drifts"), [(0.1, True), (100, False)])
+def test_a_slight_offset_is_a_drift_only_if_its_high_score_is_no_spillover(of_the_other, drifts):
+    each, offsets = np.full((1000, 2), 0.1), np.zeros((1000, 2))
+    each[500:600], offsets[:, 0] = (
+        (3, of_the_other),
+        np.random.default_rng(0).normal(0.2, 0.1, 1000),
+    )
+    given = {"scores": each.max(axis=1), "contributions": each, "sensor_scores": each}
+    signals = dataclasses.replace(Signals.blank(1000, 2), offsets=offsets, **given)
+    policy = policy_of(1, AlarmRules(limits=True), (0.25, 0, 0, 1), 100, [True, True])
+    assert raise_alarms(AlarmState(), signals, range(1000), policy)[1].flags[600:].any() == drifts
+
+
 @pytest.mark.parametrize("name", ["Mahalanobis", "Ensemble", "AutoDetector"])
 def test_the_rate_that_is_asked_for_is_met_within_a_factor_of_three(name):
     model = getattr(models, name)(false_alarm_rate=0.01, seed=0)

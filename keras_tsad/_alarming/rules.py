@@ -87,14 +87,14 @@ def _by_limits(
     holding = state.holding or Holding.at(np.where(limits.stationary, 0, signals.preceding[0]))
     offsets = np.where(signals.missing | (signals.rested > 0), np.nan, signals.offsets)
     high = signals.sensor_scores > policy.threshold
-    suspect = (breached | high) & ~signals.drifted
+    strong = high & is_strong(signals.sensor_scores)
+    # Spillover must not turn a stationary sensor's slight offset into a drift.
+    suspect = (breached | np.where(limits.stationary, strong, high)) & ~signals.drifted
     holding, stepped, held_drifts = hold(holding, offsets, suspect | np.isnan(offsets), limits)
     drifts = signals.drifted | held_drifts
     faults = (breached & ~drifts) | stepped
     # A cycle may take a shifted sensor past its limits every day, which is still the same change.
-    lasted = rows_since(
-        ~(faults | drifts | (high & is_strong(signals.sensor_scores))), state.lasted
-    )
+    lasted = rows_since(~(faults | drifts | strong), state.lasted)
     due = (rules.min_duration <= lasted) & (lasted <= (rules.accept_after or np.inf))
     found = _ByLimits(faults & due, drifts & due, breached | held_drifts, held_drifts)
     return replace(state, holding=holding, lasted=lasted[-1]), found
