@@ -106,15 +106,23 @@ def seeds() -> str:
 
 def others() -> str:
     found = pd.concat([_series("others"), _series("development").query("detector == @AUTO")])
-    means, alarms = _means(found, "detector"), ["event_f1", "events_caught", "false_alarms"]
-    rows = []
+    means, rows = _means(found, "detector")["vus_pr"], []
     for name in means.index.unique("detector"):
         own = means.loc[name].loc[COMPARED]
-        flags = [ALARM_FORMATS[n].format(own[n].mean()) for n in alarms]
-        label = "random scores" if name == "random" else f"`{name}()`"
-        rows.append([label, own["vus_pr"].mean(), *own["vus_pr"], *flags])
-    names = ["detector", "VUS-PR", *COMPARED, "event F1", "events caught", "false alarms"]
-    return table(names, sorted(rows, key=lambda row: -row[1]))
+        rows.append(["random scores" if name == "random" else f"`{name}()`", own.mean(), *own])
+    return table(["detector", "VUS-PR", *COMPARED], sorted(rows, key=lambda row: -row[1]))
+
+
+def other_alarms() -> str:
+    default = _series("seeds").query("detector == @AUTO and seed == 0")
+    means = _means(pd.concat([default, _series("other_alarms")]), "detector")
+    means, names = means.groupby("detector").mean(), ["event_f1", "events_caught", "false_alarms"]
+    rows = [
+        ["random scores" if name == "random" else f"`{name}()`"]
+        + [ALARM_FORMATS[n].format(line[n]) for n in names]
+        for name, line in means.sort_values("event_f1", ascending=False).iterrows()
+    ]
+    return table(["detector", "event F1", "events caught", "false alarms"], rows)
 
 
 def training() -> str:

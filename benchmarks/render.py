@@ -235,7 +235,7 @@ def year() -> str:
 
 TABLES = [
     *(boards.headline, boards.development, boards.flags, boards.views, boards.seeds),
-    *(boards.others, boards.training, boards.scanning, boards.situations),
+    *(boards.others, boards.other_alarms, boards.training, boards.scanning, boards.situations),
     *(tsb_ad, alarms, causes, dismissing, severity, stationary, networks, band, year, gross_faults),
     *(tuning, tuning_with_labels),
     *(papers.thoc, papers.usad, papers.phases, papers.alpha, papers.tcn, papers.spread),
