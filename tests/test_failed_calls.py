@@ -89,7 +89,7 @@ def test_calibrate_that_fails_halfway_is_undone(monkeypatch):
     def interrupted():
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(model.internals, "fix_threshold", interrupted)
+    monkeypatch.setattr(model, "_fix_threshold", interrupted)
     with pytest.raises(KeyboardInterrupt):
         model.calibrate(*faulty())
     assert all_of(model, faulty()[0]) == before

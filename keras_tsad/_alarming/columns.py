@@ -125,7 +125,10 @@ def flag_columns(
     silent = excused = _excused(signals, policy)
     if rules.release and policy.levels.sharp:
         # A sharp reading that raised no high score was no fault.
-        sharpness = np.where(scores > policy.threshold, _sharpness(signals, limit[:, 0], policy), 0)
+        low = np.where(signals.warming, release.UNKNOWN, 0)[:, None]
+        sharpness = np.where(
+            scores > policy.threshold, _sharpness(signals, limit[:, 0], policy), low
+        )
         known = np.vstack([state.present, sharpness])
         silent = silent | release.over(known, scores, policy, hindsight)
         state = replace(state, present=known[-(policy.context + release.CHATTER_ROWS) :].copy())
