@@ -272,6 +272,16 @@ def test_a_stream_equals_detect_and_a_flag_is_a_score_above_its_limit(name, seed
     assert (whole.scores > whole.limit).tolist() == whole.flags.tolist()
 
 
+def test_a_fault_does_not_turn_a_slight_offset_from_a_trend_into_a_drift():
+    rng, rows = np.random.default_rng(0), np.arange(14_000)
+    x = minutes(14_000, wear=rows / 500 + rng.normal(0, 0.2, 14_000), b=rng.normal(size=14_000))
+    model = fit_plain("AutoDetector", x[:6000])
+    later = shifted(x[6000:], "wear", 0, 8000, np.linspace(0, 0.2, 8000))
+    report = model.detect(shifted(later, "wear", 7000, 7030, 1.2))
+    assert "drift" not in report.explain()["kind"].tolist()
+    assert report.flags[7002:7030].all() and not report.flags[7050:].any()
+
+
 def test_the_limit_is_the_threshold_on_calm_rows_and_0_where_a_sensor_holds_the_alarm():
     model = model_of("AutoDetector")
     report = model.detect(with_fault("traffic", lambda x: x / 2))
@@ -289,7 +299,8 @@ def test_a_sensor_that_rests_at_its_lowest_level_has_not_collapsed(name):
     assert not deaf(fit_plain(name, 1.0 * pulses[:3000]))(1.0 * pulses[3000:]).flags.any()
 
 
-def test_an_ensemble_keeps_to_the_direction_and_the_inputs_of_its_members():
+@pytest.mark.parametrize("depth", [1, 2])
+def test_an_ensemble_keeps_to_the_direction_and_the_inputs_of_its_members(depth):
     rng = np.random.default_rng(0)
     load = np.repeat(rng.uniform(40, 60, 150), 20)
     load[2300:2600] = rng.normal(100, 0.1, 300)
@@ -298,7 +309,9 @@ def test_an_ensemble_keeps_to_the_direction_and_the_inputs_of_its_members():
     )
 
     def detector(**options):
-        model = tsad.models.Ensemble([tsad.models.AutoDetector(network=False, **options)], seed=0)
+        model = tsad.models.AutoDetector(network=False, **options)
+        for _ in range(depth):
+            model = tsad.models.Ensemble([model], seed=0)
         model.fit(x[:2000], verbose=0)
         return deaf(model)
 

@@ -114,6 +114,26 @@ def _sharpness(signals: Signals, limit: np.ndarray, policy: AlarmPolicy) -> np.n
     return sharpness
 
 
+def _released(
+    state: Columns,
+    scores: np.ndarray,
+    limit: np.ndarray,
+    signals: Signals,
+    policy: AlarmPolicy,
+    hindsight: bool,
+) -> tuple[Columns, np.ndarray]:
+    """Where `release` ends an alarm."""
+    over, high = np.zeros(scores.shape, bool), scores > policy.threshold
+    # A warm-up may miss a fault, so its quiet rows are no pause in one.
+    if not (seen := high.any(axis=1) | ~signals.warming).any():
+        return state, over
+    # A sharp reading that raised no high score was no fault.
+    sharpness = np.where(high, _sharpness(signals, limit[:, 0], policy), 0)
+    known = np.vstack([state.present, sharpness[seen]])
+    over[seen] = release.over(known, scores[seen], policy, hindsight)
+    return replace(state, present=known[-(policy.context + release.CHATTER_ROWS) :].copy()), over
+
+
 def flag_columns(
     state: Columns, signals: Signals, in_alarm: np.ndarray, policy: AlarmPolicy, hindsight: bool
 ) -> tuple[Columns, Flagged]:
@@ -124,14 +144,8 @@ def flag_columns(
     state, limit = _followed(state, learned, signals, policy, hindsight)
     silent = excused = _excused(signals, policy)
     if rules.release and policy.levels.sharp:
-        # A sharp reading that raised no high score was no fault.
-        low = np.where(signals.warming, release.UNKNOWN, 0)[:, None]
-        sharpness = np.where(
-            scores > policy.threshold, _sharpness(signals, limit[:, 0], policy), low
-        )
-        known = np.vstack([state.present, sharpness])
-        silent = silent | release.over(known, scores, policy, hindsight)
-        state = replace(state, present=known[-(policy.context + release.CHATTER_ROWS) :].copy())
+        state, over = _released(state, scores, limit, signals, policy, hindsight)
+        silent = silent | over
     if kept := limits.remembered_scores(rules):
         recent = np.concatenate([state.scores, scores])
         remembered, renewed = limits.renewed(state.sharpness, signals.sharpness, rules)

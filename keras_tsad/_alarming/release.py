@@ -26,8 +26,6 @@ _ECHO_SHARE = 0.25
 _CHATTER_ONSETS = 3
 # within this many rows.
 CHATTER_ROWS = 32
-# The sharpness of a row in a warm-up that has no high score. It is no pause in a fault.
-UNKNOWN = -1
 # A lull of up to this many rows does not end a fault.
 _LULL_ROWS = 9
 # Nor does a longer one in a scan, while the score keeps this share of its height on each side.
@@ -42,9 +40,8 @@ def _faded(sharpness: np.ndarray, peak: np.ndarray, context: int) -> np.ndarray:
     lasts = level > np.maximum(echo, _LASTING_SHARPNESS)
     lasts &= sharpness > _FADED_SHARE * level
     needed = np.minimum(_FADED_SHARE * peak, _ALWAYS_COUNTS)
-    # One calm row is no pause.
-    sharp = trailing_max(sharpness, 2) > _ALWAYS_COUNTS
-    onsets = np.diff(sharp, prepend=False) & sharp & (np.append(0, sharpness[:-1]) != UNKNOWN)
+    sharp = sharpness > _ALWAYS_COUNTS
+    onsets = np.diff(sharp, prepend=False) & sharp
     lasts |= np.convolve(onsets, np.ones(CHATTER_ROWS))[: len(onsets)] >= _CHATTER_ONSETS
     return (peak > 1) & (sharpness < needed) & ~lasts
 

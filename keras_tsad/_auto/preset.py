@@ -244,9 +244,8 @@ class AutoPreset(Preset):
         self, pipeline: DistributionPipeline, recipe: Recipe, series: Series
     ) -> DistributionValidation:
         rows = series.rows
-        signs = self._choices.roles.signs(rows.columns, rows.sensors)
         neighbours = _NEIGHBOURS_IN_A_SCAN if self.has_faults else 1
-        numbers, data = calibration_data(series, signs, self.seed, neighbours)
+        numbers, data = calibration_data(series, self.signs(), self.seed, neighbours)
         views = CrossValidation(
             weighted_sum_of(pipeline),
             pipeline.combiner,
@@ -272,7 +271,7 @@ class AutoPreset(Preset):
             series.traits,
             partial(Transforms(*pipelines[0].transforms).nominal, series),
         )
-        limits = learn_limits(rows, traits.meter, nominal)
+        limits = learn_limits(rows, traits.meter, traits.nonstationary, nominal)
         self.norms.set_limits(limits, self.scaler.mean(), traits.meter)
         if not self.has_faults:
             describing.warn_of_changes(series)

@@ -31,6 +31,13 @@ OWN_SETTINGS = ("seed", "false_alarm_rate", "safeguards")
 _PARTIAL_VIEW_MARGIN = 1.25
 
 
+def _inputs(layout: Layout) -> set[int]:
+    """Of an ensemble, those on which all members agree."""
+    if layout.inputs or not layout.members:
+        return set(layout.inputs)
+    return set.intersection(*map(_inputs, layout.members))
+
+
 class EnsemblePreset(Preset):
     """`whole detectors -> PowerMean`. Each member has its own transforms."""
 
@@ -86,8 +93,7 @@ class EnsemblePreset(Preset):
         return np.where(np.all(signs == signs[0], axis=0), signs[0], 0)
 
     def as_trained(self) -> Fitted:
-        inputs = set.intersection(*(set(member.layout.inputs) for member in self.members))
-        return replace(super().as_trained(), inputs=tuple(sorted(inputs)))
+        return replace(super().as_trained(), inputs=tuple(sorted(_inputs(self.layout))))
 
     def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
         model, members = self.model, self.members

@@ -102,6 +102,7 @@ def check_levels(
     levels: np.ndarray,
     nominal: np.ndarray,
     units: np.ndarray,
+    is_history: bool,
 ) -> Past:
     """Give the signals `breached`, `drifted`, `offsets` and `preceding`.
 
@@ -125,7 +126,7 @@ def check_levels(
     excess[:, 0, 0, meters] = np.where(now[:, meters] < 0, np.inf, excess[:, 0, 0, meters])
     excess = np.where(block.missing[:, None, None], np.nan, excess)
     excess = np.where(ignored[0, :, None, None], 0, excess)
-    counts, is_history = past.breaches, not signals.breached.shape[1]
+    counts = past.breaches
     if is_history and not len(past.values) and timing is not None:
         # A sensor that is out from the start of its history has drifted, if it had time to.
         reach = _SEASONAL_MARGINS * min(elapsed[0] * timing.step / timing.span, 1)

@@ -204,7 +204,7 @@ def _score_block(
         first += len(piece.new)
     if explain or not measure:
         levels, nominal = sensor_levels(model, past, block.values + offsets, steps, signals)
-        past = check_levels(model, past, block, signals, levels, nominal, units)
+        past = check_levels(model, past, block, signals, levels, nominal, units, not measure)
     for name in model.forecasts if by_sensor else ():
         previous, own = np.vstack([block.previous, block.values[:-1]]), getattr(signals, name)
         own[:] = within(own - offsets, model.bounds, previous)

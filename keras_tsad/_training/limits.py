@@ -16,6 +16,8 @@ from keras_tsad._time.clock import INTERVAL, clock_of
 from keras_tsad._time.sampling import SHORTEST_INTERVAL
 from keras_tsad.layers._scaler import move_tolerance
 
+# A sensor that wanders has not shown all its levels, and may leave its range by this share.
+_WANDERING_MARGIN = 1
 # Bursts lie beyond this share of the rows, at either end,
 _BURST_SHARE = 0.1
 # and reach as far as this share does.
@@ -79,6 +81,7 @@ def _is_stationary(offsets: np.ndarray) -> bool:
 def learn_limits(
     rows: Rows,
     meters: np.ndarray,
+    wanders: np.ndarray,
     nominal_of: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> SensorLimits:
     """`nominal_of` gives what the detector explains of the levels. Else it is their median."""
@@ -95,17 +98,10 @@ def learn_limits(
         recent = trailing_median(offsets, holding.LEVEL_ROWS)
         large_step = max(_SWING_MARGIN * np.median(_in_stretches(recent, _SWING_ROWS, np.ptp)), 1)
         smooth = holding.has_stepped(recent / large_step).mean() < _STEPPING_SHARE / rows.sensors
+        margin = _WANDERING_MARGIN if wanders[sensor] else sensor_limits.MARGIN
+        # A trend is never known well enough for a slight offset from it to be news.
+        stationary = not slope and _is_stationary(offsets)
         table.append(
-            [
-                *low,
-                *high,
-                np.median(own),
-                sensor_limits.MARGIN,
-                slope,
-                absence,
-                large_step,
-                _is_stationary(offsets),
-                smooth,
-            ]
+            [*low, *high, np.median(own), margin, slope, absence, large_step, stationary, smooth]
         )
     return SensorLimits.from_table(np.transpose(table))

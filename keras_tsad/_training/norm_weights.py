@@ -76,7 +76,7 @@ class NormWeights:
                 only_rises(values[:, sensor]) * np.diff(values[:, sensor]).clip(0).mean()
             )
         self._meter_rates.assign(rates)
-        self.set_limits(learn_limits(rows, rates > 0), mean, rates > 0)
+        self.set_limits(learn_limits(rows, rates > 0, rows.nonstationary), mean, rates > 0)
 
     def meters(self) -> dict[int, float]:
         rates = to_numpy(self._meter_rates)
