@@ -1,4 +1,4 @@
-"""Every use of a private name of Keras, KerasTuner or torch.
+"""Every use of a private name of Keras or KerasTuner.
 
 `tests/test_upstream.py` holds each function to what upstream does today.
 """
@@ -11,7 +11,6 @@ from typing import Any
 import keras
 from keras.src.utils import file_utils
 
-_ADAM_INTERNALS = ("_backend_update_step", "_get_variable_index", "_momentums", "_velocities")
 _TORCH_OPTIMIZERS = "keras.src.backend.torch.optimizers."
 
 is_remote_path = file_utils.is_remote_path
@@ -102,34 +101,6 @@ def with_public_optimizers(config: Any) -> Any:
     if str(config.get("module")).startswith(_TORCH_OPTIMIZERS):
         config.update(module="keras.optimizers", registered_name=None)
     return config
-
-
-def replace_adam_step(optimizer: Any, step: Callable[..., bool]) -> bool:
-    """Have a built Adam try `step(optimizer, moments, gradients, rate)` before its own update.
-
-    `moments` holds each weight with its two averages. False if Keras no longer allows this.
-    """
-    if not all(hasattr(optimizer, name) for name in _ADAM_INTERNALS):
-        return False
-
-    def update(gradients: list[Any], weights: list[keras.Variable], rate: Any) -> None:
-        indices = map(optimizer._get_variable_index, weights)
-        moments = [
-            (weight, optimizer._momentums[index], optimizer._velocities[index])
-            for weight, index in zip(weights, indices, strict=True)
-        ]
-        if not step(optimizer, moments, gradients, rate):
-            type(optimizer)._backend_update_step(optimizer, gradients, weights, rate)
-
-    optimizer._backend_update_step = update
-    return True
-
-
-def torch_adam_kernel() -> Callable[..., None] | None:
-    """PyTorch's fused Adam, if this release has it."""
-    import torch
-
-    return getattr(torch, "_fused_adam_", None)
 
 
 def build_trial_model(tuner: Any, hyperparameters: Any) -> keras.Model:

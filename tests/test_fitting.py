@@ -10,7 +10,6 @@ import pytest
 from keras_tsad import models
 from keras_tsad._series.rows import gather_rows
 from keras_tsad._training.epochs import FitOptions
-from keras_tsad._training.optimizers import fuse
 from keras_tsad.errors import DivergedError, NotFittedError
 from tests.support import DETECTORS, assert_same, faulty, fit_small, numpy, small, waves
 
@@ -250,28 +249,3 @@ def test_an_ensemble_of_any_members_is_their_scaled_maximum(tmp_path):
     assert_same(model.score(series)[20:], np.max(scaled, axis=0)[20:])
     model.save(tmp_path / "both.keras")
     assert_same(keras.saving.load_model(tmp_path / "both.keras").score(series), model.score(series))
-
-
-@pytest.mark.every_backend
-def test_fused_adam_takes_the_steps_of_keras_adam():
-    rng = np.random.default_rng(0)
-    start = [rng.normal(size=shape).astype(np.float32) for shape in [(3, 4), (4,)]]
-    # The tiny gradients are where the place of epsilon shows.
-    steps = [
-        [(size * rng.normal(size=value.shape)).astype(np.float32) for value in start]
-        for size in (1e-7, 1e-7, 1, 3)
-    ]
-
-    def trained(prepare):
-        weights = [keras.Variable(value.copy(), name=f"w{n}") for n, value in enumerate(start)]
-        rate = keras.optimizers.schedules.ExponentialDecay(0.1, 1, 0.5)
-        optimizer = keras.optimizers.Adam(rate, 0.8, 0.9, weight_decay=0.1, clipnorm=2)
-        optimizer.build(weights)
-        prepare(optimizer)
-        for gradients in steps:
-            optimizer.apply([keras.ops.convert_to_tensor(g) for g in gradients], weights)
-        return optimizer, np.concatenate([numpy(weight).ravel() for weight in weights])
-
-    optimizer, fused = trained(fuse)
-    assert "_backend_update_step" in vars(optimizer)
-    np.testing.assert_allclose(fused, trained(lambda optimizer: None)[1], atol=1e-5)

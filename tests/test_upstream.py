@@ -49,16 +49,6 @@ def test_backup_and_restore_leaves_the_epoch_on_the_model(model, tmp_path):
     assert [_upstream.take_resumed_epoch(model) for _ in range(2)] == [3, None]
 
 
-def test_adams_step_can_be_replaced(model):
-    calls, optimizer = [], model.optimizer
-    optimizer.build(model.trainable_weights)
-    assert _upstream.replace_adam_step(optimizer, lambda *arguments: calls.append(arguments))
-    optimizer.apply([keras.ops.ones(weight.shape) for weight in model.trainable_weights])
-    assert [len(moments) for moments in calls[0][1]] == [3, 3]
-    if keras.backend.backend() == "torch":
-        assert _upstream.torch_adam_kernel() is not None
-
-
 def test_only_a_fixed_learning_rate_is_a_variable():
     rate = _upstream.rate_variable(keras.optimizers.LossScaleOptimizer(keras.optimizers.SGD(0.5)))
     assert numpy(rate) == 0.5

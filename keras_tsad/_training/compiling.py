@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import keras
 
 from keras_tsad._runtime import backends
-from keras_tsad._training.optimizers import Optimizer, SharedRate, cloned, fuse
+from keras_tsad._training.optimizers import Optimizer, SharedRate, cloned
 
 
 class OwnOptimizers:
@@ -32,7 +32,6 @@ class OwnOptimizers:
             for optimizer in self.in_use():
                 if not optimizer.built:
                     optimizer.build(self._model.trainable_variables)
-                fuse(optimizer)
 
 
 class Trainable(Protocol):

@@ -1,4 +1,4 @@
-"""Copying optimizers, keeping their rates together, and making Adam's step cheaper."""
+"""Copying optimizers, and keeping their rates together."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ from typing import TypeAlias
 import keras
 
 from keras_tsad import _upstream
-from keras_tsad._runtime import backends
-from keras_tsad.layers._common import Tensor, to_numpy
+from keras_tsad.layers._common import to_numpy
 
 Optimizer: TypeAlias = keras.optimizers.Optimizer
 
@@ -52,21 +51,3 @@ def average_held_back(optimizer: Optimizer) -> Iterator[None]:
         yield
     finally:
         del optimizer.finalize_variable_values
-
-
-def _fused_step(
-    optimizer: Optimizer, moments: list[backends.Moments], gradients: list[Tensor], rate: Tensor
-) -> bool:
-    single = all(weight.dtype == "float32" for weight, _, _ in moments)
-    return single and backends.active().fused_adam_step(optimizer, moments, gradients, rate)
-
-
-def fuse(optimizer: Optimizer) -> None:
-    """Have a built, stock Adam use the back end's fused kernel, which computes the same update.
-
-    Small networks spend much of a step, and of its tracing, in the optimizer. It is changed in
-    place, not subclassed, so that a saved model names only Keras's own class.
-    """
-    kind = type(optimizer)
-    if kind.__name__ == "Adam" and kind.__module__.startswith("keras.") and not optimizer.amsgrad:
-        _upstream.replace_adam_step(optimizer, _fused_step)

@@ -24,8 +24,6 @@ Batch: TypeAlias = Sequence[dict[str, Tensor]]
 # From the `(steps, batch)` last rows of crops, to what Keras's `fit` takes.
 Feed: TypeAlias = Callable[[np.ndarray], Any]
 Logs: TypeAlias = dict[str, Tensor]
-# A weight, and Adam's two running means for it.
-Moments: TypeAlias = tuple[keras.Variable, keras.Variable, keras.Variable]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import jax
 import keras
 import numpy as np
 
-from keras_tsad._runtime.backends import Batch, Feed, Game, Graph, Logs, Moments
+from keras_tsad._runtime.backends import Batch, Feed, Game, Graph, Logs
 from keras_tsad.layers._common import Tensor
 
 FIXED_SHAPES = True
@@ -39,13 +39,6 @@ def compile_inference(model: keras.Model, function: Graph, sensors: int) -> Grap
             return function(*inputs)
 
     return lambda *inputs: pure([weight.value for weight in weights], *inputs)
-
-
-def fused_adam_step(
-    optimizer: keras.optimizers.Adam, moments: list[Moments], gradients: list[Tensor], rate: Tensor
-) -> bool:
-    """XLA fuses Keras's own."""
-    return False
 
 
 def count_gpus() -> int:

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_tsad._runtime.backends import Batch, Feed, Game, Graph, Logs, Moments
+from keras_tsad._runtime.backends import Batch, Feed, Game, Graph, Logs
 from keras_tsad._time.clock import CLOCK_WIDTH
 from keras_tsad.layers._common import Tensor
 
@@ -54,24 +54,6 @@ def compile_inference(model: keras.Model, function: Graph, sensors: int) -> Grap
     signature = [tf.TensorSpec((1, None, width), tf.float32) for width in widths]
     traced = tf.function(function, input_signature=signature, autograph=False)
     return traced.get_concrete_function()
-
-
-def fused_adam_step(
-    optimizer: keras.optimizers.Adam, moments: list[Moments], gradients: list[Tensor], rate: Tensor
-) -> bool:
-    """One kernel for each weight, in place of some 25 operations. False if that cannot be done."""
-    if tf.distribute.has_strategy():
-        return False
-    step = tf.cast(optimizer.iterations + 1, tf.float32)
-    beta1, beta2 = tf.constant(float(optimizer.beta_1)), tf.constant(float(optimizer.beta_2))
-    shared = {
-        **{"beta1": beta1, "beta1_power": beta1**step, "beta2": beta2, "beta2_power": beta2**step},
-        **{"lr": tf.cast(rate, tf.float32), "epsilon": tf.constant(float(optimizer.epsilon))},
-    }
-    for variables, gradient in zip(moments, gradients, strict=True):
-        var, m, v = (variable.value.handle for variable in variables)
-        tf.raw_ops.ResourceApplyAdam(var=var, m=m, v=v, grad=gradient, **shared)
-    return True
 
 
 def count_gpus() -> int:
