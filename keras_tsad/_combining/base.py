@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import keras
 import numpy as np
 
 from keras_tsad._runtime.engine import Mode, Outputs
 from keras_tsad._scorers.base import Errors
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor
 
 
-class Combiner(keras.layers.Layer):
+class Combiner(Part):
     """Joins the errors of several scorers.
 
     Attributes:
@@ -25,10 +25,6 @@ class Combiner(keras.layers.Layer):
     rows_needed: np.ndarray
     lookahead: int
     lead, power = 0, 2
-
-    def __init__(self) -> None:
-        super().__init__(dtype="float32")
-        self.built = True
 
     @property
     def reach(self) -> int:

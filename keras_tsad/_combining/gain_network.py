@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 
-import keras
 import numpy as np
 
 from keras_tsad._combining.descriptors import DESCRIPTORS
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, lagged
 from keras_tsad.layers._host import ops
 
@@ -53,7 +53,7 @@ def _compressed(evidence: Tensor) -> Tensor:
     return ops.log(low + ops.minimum(evidence, high))
 
 
-class GainNetwork(keras.layers.Layer):
+class GainNetwork(Part):
     """A causal convolutional network over the evidence of any number of views, in any order.
 
     Attention over the views' descriptors pools their evidence into a fixed number of groups.
@@ -64,7 +64,7 @@ class GainNetwork(keras.layers.Layer):
     """
 
     def __init__(self, values: Mapping[str, np.ndarray], *, trainable: bool = False) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self.maps = [
             self.add_weight(
                 name=name,
@@ -75,7 +75,6 @@ class GainNetwork(keras.layers.Layer):
             )
             for name in _SHAPES
         ]
-        self.built = True
 
     def call(self, evidence: Tensor, score: Tensor, descriptors: Tensor, weights: Tensor) -> Tensor:
         """`(batch, time - LEAD)` log gains.

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 
-import keras
 import numpy as np
 
 from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.traits import has_few
 from keras_tsad._training.calibration import small_sample_margin
 from keras_tsad._training.crops import evenly
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, trailing_max, trailing_mean, trimmed
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._neighbours import running_mean
@@ -56,7 +56,7 @@ def _is_steady(clipped: np.ndarray, sound: np.ndarray, length: int) -> np.ndarra
     return means.std(axis=0) * math.sqrt(length) < most * rows.std(axis=0)
 
 
-class ControlChart(keras.layers.Layer):
+class ControlChart(Part):
     """Moving-average control charts of several lengths, each with an upper and a lower limit.
 
     A limit comes from Chernoff's bound on the training scores, so it also holds for counts that
@@ -70,12 +70,11 @@ class ControlChart(keras.layers.Layer):
     """
 
     def __init__(self, sensors: int, longest: int) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self._lengths = np.array([length for length in LENGTHS if length <= longest])
         self.reach = int(self._lengths[-1])
         self.centers = add_state(self, "centers", (2, sensors))
         self.gains = add_state(self, "gains", (len(self._lengths), 2 * sensors))
-        self.built = True
 
     def adapt(
         self, scores: np.ndarray, sound: np.ndarray, directions: np.ndarray, charted: np.ndarray

@@ -6,7 +6,6 @@ import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import keras
 import numpy as np
 
 from keras_tsad._distribution.conditions import CLOCK_FEATURES, clock_features, learnable
@@ -18,6 +17,7 @@ from keras_tsad._time.clock import AGE
 from keras_tsad._time.sampling import Timing
 from keras_tsad._training.crops import evenly
 from keras_tsad._transforms.base import Frame
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, clamped
 from keras_tsad.layers._host import in_numpy, in_threads, ops, twin_of
 
@@ -124,7 +124,7 @@ def departures(found: JohnsonSU, values: Tensor, usual: Tensor | float) -> Tenso
     return found._replace(median=clamped(values, low, high)).normal_scores(values)
 
 
-class Distribution(keras.layers.Layer):
+class Distribution(Part):
     """A `JohnsonSU` for each residual that `Decomposition` leaves.
 
     Its median comes from `RecentLevel`, and its scales follow the recent movement. A
@@ -142,7 +142,7 @@ class Distribution(keras.layers.Layer):
     def __init__(
         self, sensors: int, inputs: int, *, block: int, floor: float, learns: bool
     ) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self._conditions, self._floor = CLOCK_FEATURES + inputs, floor
         self.recent_level = RecentLevel(sensors, block, floor)
         self.lead, self.network = self.recent_level.lead, None
@@ -157,7 +157,6 @@ class Distribution(keras.layers.Layer):
         self.uses_network = add_state(self, "uses_network", (sensors,))
         self.may_move = add_state(self, "may_move", (sensors,))
         self.edges = add_state(self, "edges", (2, sensors))
-        self.built = True
 
     # The graph.
 

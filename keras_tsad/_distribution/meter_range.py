@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import keras
 import numpy as np
 
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, to_numpy
 from keras_tsad.layers._host import ops
 
@@ -16,7 +16,7 @@ _PEAK_SPREADS = 3
 _RANGE_SHARE = 0.25
 
 
-class MeterRange(keras.layers.Layer):
+class MeterRange(Part):
     """How far a meter that resets again and again is beyond its peaks or its troughs.
 
     Such a sensor may be a counter, whose rate matters, or a heap, whose level does. The views score
@@ -24,10 +24,9 @@ class MeterRange(keras.layers.Layer):
     """
 
     def __init__(self, sensors: int) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self.middle = add_state(self, "middle", (sensors,))
         self.gains = add_state(self, "gains", (2, sensors))
-        self.built = True
 
     def adapt(self, centered: np.ndarray, resets: np.ndarray, directions: np.ndarray) -> None:
         """`resets` marks the readings that follow one."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import keras
 import numpy as np
 
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._initializers import RandomNormal
@@ -24,7 +25,7 @@ _MEMBER_UNITS = np.eye(MEMBERS, dtype=np.float32).repeat(_UNITS, axis=1)
 _PRIOR_PRECISION = 3.0
 
 
-class DistributionNetwork(keras.layers.Layer):
+class DistributionNetwork(Part):
     """A cross-fitted ensemble. Each member is `MLP(conditions) + linear(the sensor's own past)`.
 
     The conditions, which are the clock and the inputs, are shared by all sensors. No sensor sees
@@ -35,7 +36,7 @@ class DistributionNetwork(keras.layers.Layer):
     """
 
     def __init__(self, sensors: int, conditions: int, own_features: int) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self._sensors, hidden, outputs = sensors, MEMBERS * _UNITS, OUTPUTS * sensors
 
         def weight(name: str, *shape: int, spread: float = 0.0) -> keras.Variable:
@@ -48,7 +49,6 @@ class DistributionNetwork(keras.layers.Layer):
         # They leave out the location, which `RecentLevel` has taken from the same past.
         self.own_kernel = weight("own_kernel", MEMBERS, own_features * (OUTPUTS - 1) * sensors)
         self.rows = add_state(self, "rows", (), 1.0)
-        self.built = True
 
     def outputs(self, conditions: Tensor, own: list[Tensor], shares: Tensor) -> list[Tensor]:
         """`OUTPUTS` tensors like each of `own`. `shares` weighs the members, on its last axis."""

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import keras
 import numpy as np
 
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, to_numpy, trimmed
 from keras_tsad.layers._host import ops
 from keras_tsad.metrics._inputs import stretches
@@ -127,7 +127,7 @@ def find_phases(column: np.ndarray, age: np.ndarray) -> Phases | None:
     return Phases(np.array(bounds), np.array([(0, _limits(ramps)[1]), *limits]))
 
 
-class PhaseDurations(keras.layers.Layer):
+class PhaseDurations(Part):
     """The sojourn time at each of a sensor's levels, and between them, over its limit.
 
     Windows cannot judge phases that vary in length, since no two are alike. A phase at a wrong
@@ -143,12 +143,11 @@ class PhaseDurations(keras.layers.Layer):
     """
 
     def __init__(self, sensors: int, longest: int) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self._longest, self.lead = longest, longest + 1
         self.bounds = add_state(self, "bounds", (2, sensors, _MOST_LEVELS))
         self.fewest_rows = add_state(self, "fewest_rows", (sensors, 1 + _MOST_LEVELS))
         self.gains = add_state(self, "gains", (sensors, 1 + _MOST_LEVELS))
-        self.built = True
 
     def adapt(self, values: np.ndarray, age: np.ndarray, timed: np.ndarray) -> None:
         """`timed` marks the sensors in which phases are sought."""

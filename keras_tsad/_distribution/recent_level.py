@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import keras
 import numpy as np
 
 from keras_tsad._series.incidents import incident_rows
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import (
     Tensor,
     add_state,
@@ -64,7 +64,7 @@ def _least_absolute(features: np.ndarray, target: np.ndarray, used: np.ndarray) 
     return found[..., 0]
 
 
-class RecentLevel(keras.layers.Layer):
+class RecentLevel(Part):
     """A robust forecast of each residual: `b + w0 * level + w1 * short gap + w2 * long gap`.
 
     The weights are 0 for a sensor whose past says nothing of its next row, so that its forecast
@@ -77,14 +77,13 @@ class RecentLevel(keras.layers.Layer):
     """
 
     def __init__(self, sensors: int, block: int, floor: float) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self._block, self._floor, self.lead = block, floor, BLOCKS * block + 1
         self.coefficients = add_state(self, "coefficients", (4, sensors))
         self.levels = add_state(self, "levels", (2, sensors))
         self.drifts = add_state(self, "drifts", (sensors,))
         self.usual_gaps = add_state(self, "usual_gaps", (2, sensors), 1.0)
         self.most_movement = add_state(self, "most_movement", (sensors,), 1.0)
-        self.built = True
 
     def recent(self, residuals: Tensor) -> Recent:
         """For all rows but the first `lead`."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-import keras
 import numpy as np
 
 from keras_tsad._combining.base import Combiner
@@ -16,6 +15,7 @@ from keras_tsad._scorers.base import Scorer
 from keras_tsad._time.clock import AGE, CLOCK_WIDTH, INTERVAL
 from keras_tsad._time.sampling import Timing
 from keras_tsad._transforms.base import Frame, Inverse, Series, Transform
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, trimmed, widened
 from keras_tsad.layers._host import ops
 
@@ -30,7 +30,7 @@ def adapt_transforms(transforms: Sequence[Transform], series: Series) -> Series:
 _OF_EACH_SENSOR = {"contributions", "sensor_scores", "beyond_limits", "residuals"}
 
 
-class Pipeline(keras.layers.Layer):
+class Pipeline(Part):
     """The graph of every detector: from centred rows to each sensor's part of a score.
 
     Attributes:
@@ -48,12 +48,11 @@ class Pipeline(keras.layers.Layer):
         inputs: tuple[int, ...] = (),
         starts_at_once: bool = False,
     ) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self.transforms, self.scorers, self.combiner = list(transforms), list(scorers), combiner
         self.inputs, self.starts_at_once = np.array(inputs, np.int32), starts_at_once
         self.context = sum(transform.lead for transform in transforms) + combiner.reach
         self._warm_up = sum(transform.warm_up for transform in transforms)
-        self.built = True
 
     def transformed(self, given: GraphInputs) -> tuple[list[Frame], list[Inverse | None]]:
         """The rows before and after each transform, and the way back from each."""

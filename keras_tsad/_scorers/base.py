@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Protocol
 
-import keras
 import numpy as np
 
 from keras_tsad._config.layout import Layout, Recipe, View
@@ -16,6 +15,7 @@ from keras_tsad._training.norm_weights import NormWeights
 from keras_tsad._training.sampling import Sampler
 from keras_tsad._transforms.base import Frame, Series
 from keras_tsad.layers import Scaler
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor
 from keras_tsad.layers._host import ops
 
@@ -109,7 +109,7 @@ class Member(Protocol):
     def measure(self, inputs: GraphInputs, mode: Mode) -> Outputs: ...
 
 
-class Scorer(keras.layers.Layer):
+class Scorer(Part):
     """One way to tell how odd each sensor is on each row.
 
     A new kind defines `for_views`, `adapt` and `errors`, and is listed in `_scorers/kinds.py`.
@@ -135,10 +135,6 @@ class Scorer(keras.layers.Layer):
     present_rows = 4
     breadth: float | None = None
     echoes = spills = forecasts = learns = False
-
-    def __init__(self) -> None:
-        super().__init__(dtype="float32")
-        self.built = True
 
     @classmethod
     def proposed(cls, series: Series, shaped: Sequence[int]) -> list[tuple[float, Sequence[float]]]:

@@ -6,13 +6,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-import keras
 import numpy as np
 
 from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.traits import has_few
 from keras_tsad._time.sampling import Timing
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, trimmed
 
 # From values like a transform's outputs, less that many first rows, to values like its inputs.
@@ -128,7 +128,7 @@ class Series:
         return _NOISE_FLOOR_OF_FEW if few else _NOISE_FLOOR_OF_MANY
 
 
-class Transform(keras.layers.Layer):
+class Transform(Part):
     """One step from centred rows towards the values that scorers see.
 
     Attributes:
@@ -138,10 +138,6 @@ class Transform(keras.layers.Layer):
 
     lead = 0
     warm_up = 0
-
-    def __init__(self) -> None:
-        super().__init__(dtype="float32")
-        self.built = True
 
     def adapt(self, series: Series) -> None:
         """Set the weights, and replace the series' values by their outputs, out of sample."""

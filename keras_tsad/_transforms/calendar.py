@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from functools import partial
 
-import keras
 import numpy as np
 
 from keras_tsad._time.clock import CYCLES, DATE, ELAPSED, TURNS
@@ -13,6 +12,7 @@ from keras_tsad._time.zones import DAY
 from keras_tsad._transforms import profiles
 from keras_tsad._transforms.base import Series
 from keras_tsad._transforms.special_days import SpecialDays, days_to_sunday
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, to_numpy
 from keras_tsad.layers._linear_forecast import FOLDS
 
@@ -49,7 +49,7 @@ def possible_slots(timing: Timing | None) -> tuple[int, ...]:
     return tuple(slots[n] * (timing.span >= repeats[n] * CYCLES[n]) for n in CYCLES)
 
 
-class Calendar(keras.layers.Layer):
+class Calendar(Part):
     """Seasonal profiles: the sum of one table's entry for each of the day, the week and the year.
 
     An entry is the median of the repeats at that slot. Cross-validation over repeats chooses each
@@ -63,12 +63,11 @@ class Calendar(keras.layers.Layer):
     """
 
     def __init__(self, sensors: int, slots: tuple[int, ...], day_slots: int = 0) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self.slots, self._sensors = np.array(slots), sensors
         for name, count in zip(CYCLES, slots, strict=True):
             setattr(self, name, add_state(self, name, (count, sensors)) if count else None)
         self.special_days = SpecialDays(sensors, day_slots) if day_slots else None
-        self.built = True
 
     def used_slots(self) -> tuple[int, ...]:
         """`slots`, without the cycles that no sensor follows."""

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import keras
 import numpy as np
 import pandas as pd
 
 from keras_tsad._transforms.input_effect import lag_lengths, robust_fit
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, trailing_mean, trimmed
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._neighbours import running_mean
@@ -61,7 +61,7 @@ def _lines(numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
     return lines
 
 
-class CodeEffect(keras.layers.Layer):
+class CodeEffect(Part):
     """A table of each sensor's median under each code, which it reaches with a fitted delay.
 
     A code may also change the slope on each of the other inputs, as a product does that on a load.
@@ -73,14 +73,14 @@ class CodeEffect(keras.layers.Layer):
     """
 
     def __init__(self, counts: tuple[int, ...], numbers: int, sensors: int, lags: int) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self._lags, self._lengths = lags, lag_lengths(lags)
         self._owners = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         self.codes = add_state(self, "codes", (sum(counts),), _UNUSED)
         self.tolerances = add_state(self, "tolerances", (sum(counts),))
         self.table = add_state(self, "table", (1 + numbers, sum(counts), sensors))
         self.delays = add_state(self, "delays", (len(self._lengths), sensors))
-        self.guard_products, self.built = products_are_rounded(), True
+        self.guard_products = products_are_rounded()
 
     def adapt_codes(self, inputs: np.ndarray) -> np.ndarray:
         """The one-hot codes of `(rows, inputs)` values. If there are too many, the commonest."""

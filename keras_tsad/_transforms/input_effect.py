@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import keras
 import numpy as np
 
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, trailing_mean, trimmed
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._linear_forecast import FOLDS
@@ -48,7 +48,7 @@ def robust_fit(features: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np
     return solve(weights), np.concatenate(fitted)
 
 
-class InputEffect(keras.layers.Layer):
+class InputEffect(Part):
     """A distributed-lag regression on the inputs' recent means, with hinges where those pay.
 
     It also gives a confidence, `1 / sqrt(1 + c * leverage)`, which falls as the inputs leave what
@@ -59,7 +59,7 @@ class InputEffect(keras.layers.Layer):
     """
 
     def __init__(self, inputs: int, sensors: int, lags: int) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self._lags, self._lengths = lags, lag_lengths(lags)
         self._linear = inputs * len(self._lengths)
         features = self._linear + 2 * inputs * len(_KNOTS)
@@ -67,7 +67,7 @@ class InputEffect(keras.layers.Layer):
         self.whitening = add_state(self, "whitening", (features, features))
         self.feature_mean = add_state(self, "feature_mean", (features,))
         self.knots = add_state(self, "knots", (len(_KNOTS), inputs))
-        self.guard_products, self.built = products_are_rounded(), True
+        self.guard_products = products_are_rounded()
 
     def adapt_features(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features of `(rows, inputs)` values, and each row's confidence."""

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import keras
 import numpy as np
 
 from keras_tsad._time.clock import ELAPSED
 from keras_tsad._transforms.base import Series
 from keras_tsad._transforms.input_effect import robust_fit
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state
 from keras_tsad.layers._host import ops
 
@@ -78,7 +78,7 @@ def _line(target: np.ndarray, cycle: np.ndarray) -> np.ndarray:
     return line if pays else np.array([middle, 0])
 
 
-class LevelShift(keras.layers.Layer):
+class LevelShift(Part):
     """One change point for each sensor: `-(step + gain * cycle)` before it, and 0 after it.
 
     So the later level is the normal one, and so is the later size of the calendar's cycle.
@@ -86,11 +86,10 @@ class LevelShift(keras.layers.Layer):
     """
 
     def __init__(self, sensors: int) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self.step = add_state(self, "step", (sensors,))
         self.gain = add_state(self, "gain", (sensors,))
         self.moment = add_state(self, "moment", (sensors,), -1.0)
-        self.built = True
 
     def adapt(self, series: Series, target: np.ndarray, cycle: np.ndarray) -> np.ndarray:
         assert series.clock is not None

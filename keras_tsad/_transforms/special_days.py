@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from functools import partial
 
-import keras
 import numpy as np
 
 from keras_tsad._time.clock import DATE, TURNS
@@ -13,6 +12,7 @@ from keras_tsad._time.sampling import Timing
 from keras_tsad._time.zones import DAY
 from keras_tsad._transforms import profiles
 from keras_tsad._transforms.base import Series
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, to_numpy
 from keras_tsad.layers._host import in_numpy, ops, twin_of
 from keras_tsad.layers._linear_forecast import FOLDS
@@ -106,7 +106,7 @@ def _select(
         candidates[f"{best} at weekends"] = candidates[best] & candidates["weekends"]
 
 
-class SpecialDays(keras.layers.Layer):
+class SpecialDays(Part):
     """A table of dates, and what each kind of day and each day of the month adds.
 
     A holiday is first taken for a Sunday. Kinds of day, such as holidays or a month's last working
@@ -118,13 +118,12 @@ class SpecialDays(keras.layers.Layer):
     """
 
     def __init__(self, sensors: int, slots: int) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self.slots = slots
         self.first_date = add_state(self, "first_date", ())
         self.dates = add_state(self, "dates", (_DATES, 3))
         self.profiles = add_state(self, "profiles", (_KINDS * slots, sensors))
         self.month = add_state(self, "month", (1 + _MONTH_DAYS, sensors))
-        self.built = True
 
     def is_used(self) -> bool:
         tables = to_numpy(self.dates)[:, _TO_SUNDAY], to_numpy(self.profiles), to_numpy(self.month)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import keras
 import numpy as np
 
 from keras_tsad._series.incidents import habitual_peak, quantiles
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, clamped, trailing_max, trimmed
 from keras_tsad.layers._host import ops
 
@@ -46,7 +46,7 @@ def _ceilings(column: np.ndarray) -> np.ndarray:
     return middle + (habitual_peak(column) - middle) * np.array([1, _RAREST**hill])
 
 
-class SpikeClip(keras.layers.Layer):
+class SpikeClip(Part):
     """`min(x, max(ceiling, the rows just before))`, and the same below, so a second one counts.
 
     Under a heavy tail, new rows keep bringing higher spikes than the training rows had. One that
@@ -59,10 +59,9 @@ class SpikeClip(keras.layers.Layer):
     """
 
     def __init__(self, sensors: int) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self.floors = add_state(self, "floors", (2, sensors))
         self.ceilings = add_state(self, "ceilings", (2, sensors))
-        self.built = True
 
     def adapt(self, values: np.ndarray) -> None:
         self.floors.assign(-np.column_stack(list(map(_ceilings, -values.T))))

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import keras
 import numpy as np
 
 from keras_tsad._series.trends import slope_of
 from keras_tsad._time.clock import ELAPSED
 from keras_tsad._transforms.base import Series
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state
 
 
-class Trend(keras.layers.Layer):
+class Trend(Part):
     """`slope * elapsed`, by the Theil-Sen estimator on the medians of blocks.
 
     Without stamps nothing can be extrapolated. The slope is then only noted, for `Baseline`.
@@ -20,9 +20,8 @@ class Trend(keras.layers.Layer):
     """
 
     def __init__(self, sensors: int) -> None:
-        super().__init__(dtype="float32")
+        super().__init__()
         self.slope = add_state(self, "slope", (sensors,))
-        self.built = True
 
     def adapt(self, series: Series, target: np.ndarray) -> np.ndarray:
         assert series.clock is not None

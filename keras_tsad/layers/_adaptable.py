@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from keras_tsad import _upstream
 from keras_tsad._warnings import warn
+from keras_tsad.layers._base import Layer
 from keras_tsad.layers._common import to_numpy
 
 
-class Adaptable(keras.layers.Layer):
+class Adaptable(Layer):
     """`adapt` takes `(time,)`, `(time, sensors)` or `(batch, time, sensors)` normal rows.
 
     Each entry of a batch is a run of its own, which no window leaves. A call before `adapt` warns.

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-import keras
-
 from keras_tsad import _arguments
-from keras_tsad.layers._common import Shape, Tensor, register, shortened, trailing_mean, trimmed
+from keras_tsad.layers._base import Layer
+from keras_tsad.layers._common import Tensor, register, trailing_mean, trimmed
 
 
 @register
-class CausalSmoothing(keras.layers.Layer):
+class CausalSmoothing(Layer):
     """The weighted mean of each row and the `length - 1` rows before it.
 
     Args:
@@ -26,11 +25,13 @@ class CausalSmoothing(keras.layers.Layer):
     [[1.0, 4.0]]
     """
 
+    _ARGUMENTS = ("length", "decay", "current_weight")
+
     def __init__(
         self, length: int = 16, decay: float = 1.0, current_weight: float = 0.0, **kwargs: Any
     ) -> None:
         super().__init__(**{"dtype": "float32", **kwargs})
-        self.length = _arguments.integer("length", length)
+        self.length = self.context = _arguments.integer("length", length)
         self.decay = _arguments.number("decay", decay, 0, 1, ends="(]")
         self.current_weight = _arguments.number("current_weight", current_weight, 0, 1, ends="[]")
         self.built = True
@@ -41,10 +42,3 @@ class CausalSmoothing(keras.layers.Layer):
             return mean
         current = trimmed(inputs, self.length - 1)
         return self.current_weight * current + (1 - self.current_weight) * mean
-
-    def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return shortened(input_shape, self.length - 1)
-
-    def get_config(self) -> dict[str, Any]:
-        own = {"length": self.length, "decay": self.decay, "current_weight": self.current_weight}
-        return {**super().get_config(), **own}

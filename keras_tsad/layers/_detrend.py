@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-import keras
-
 from keras_tsad import _arguments
+from keras_tsad.layers._base import Layer
 from keras_tsad.layers._common import (
     Shape,
     Tensor,
     add_state,
     differences_of,
     register,
-    shortened,
     trimmed,
 )
 
@@ -37,7 +35,7 @@ def _above_trailing_mean(differences: Tensor, length: int) -> Tensor:
 
 
 @register
-class Detrend(keras.layers.Layer):
+class Detrend(Layer):
     """Subtracts from chosen sensors their mean over the last `length` rows.
 
     Slow drift vanishes, while a step shows for `length` rows. Set the weight `wandering` to 1 for
@@ -49,9 +47,11 @@ class Detrend(keras.layers.Layer):
     Shape: `(batch, time, sensors)` -> `(batch, time - length + 1, sensors)`.
     """
 
+    _ARGUMENTS = ("length",)
+
     def __init__(self, length: int = 32, **kwargs: Any) -> None:
         super().__init__(**{"dtype": "float32", **kwargs})
-        self.length = _arguments.integer("length", length, 2)
+        self.length = self.context = _arguments.integer("length", length, 2)
 
     def build(self, input_shape: Shape) -> None:
         self.wandering = add_state(self, "wandering", (input_shape[-1],))
@@ -60,9 +60,3 @@ class Detrend(keras.layers.Layer):
         differences = differences_of(inputs) if differences is None else differences
         others = trimmed(inputs, self.length - 1) * (1 - self.wandering)
         return others + _above_trailing_mean(differences * self.wandering, self.length)
-
-    def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return shortened(input_shape, self.length - 1)
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "length": self.length}

@@ -10,13 +10,14 @@ import keras
 from keras import ops
 
 from keras_tsad import _arguments
+from keras_tsad.layers._base import Layer
 from keras_tsad.layers._common import Shape, Tensor, interleaved, register, rejoined
 
 _LAYERS = {"gru": keras.layers.GRU, "lstm": keras.layers.LSTM, "simple": keras.layers.SimpleRNN}
 
 
 @register
-class DilatedRNN(keras.layers.Layer):
+class DilatedRNN(Layer):
     """Recurrent layers with growing skip lengths, returning every scale (THOC, equation 4).
 
     A layer of dilation `s` is `s` independent interleaved sequences. They are folded into the
@@ -34,6 +35,8 @@ class DilatedRNN(keras.layers.Layer):
     >>> [tuple(scale.shape) for scale in DilatedRNN(4, [1, 2])(np.ones((1, 7, 3)))]
     [(1, 7, 4), (1, 7, 4)]
     """
+
+    _ARGUMENTS = ("units", "dilations", "cell")
 
     def __init__(
         self,
@@ -85,7 +88,3 @@ class DilatedRNN(keras.layers.Layer):
 
     def compute_output_shape(self, input_shape: Shape) -> list[Shape]:
         return [(*input_shape[:2], self.units) for _ in self.dilations]
-
-    def get_config(self) -> dict[str, Any]:
-        own = {"units": self.units, "dilations": list(self.dilations), "cell": self.cell}
-        return {**super().get_config(), **own}

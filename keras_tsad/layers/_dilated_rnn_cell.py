@@ -7,6 +7,7 @@ from typing import Any
 import keras
 
 from keras_tsad import _arguments
+from keras_tsad.layers._base import Layer
 from keras_tsad.layers._common import Shape, Tensor, register
 
 _CELLS = {
@@ -17,7 +18,7 @@ _CELLS = {
 
 
 @register
-class DilatedRNNCell(keras.layers.Layer):
+class DilatedRNNCell(Layer):
     """A recurrent cell whose state comes from `dilation` steps back (THOC, equation 4).
 
     Its state is a queue of the inner cell's last `dilation` states, oldest first. `DilatedRNN`
@@ -32,6 +33,8 @@ class DilatedRNNCell(keras.layers.Layer):
     >>> keras.layers.RNN(DilatedRNNCell(4, dilation=2))(np.ones((1, 6, 3))).shape == (1, 4)
     True
     """
+
+    _ARGUMENTS = ("units", "dilation", "cell")
 
     def __init__(
         self, units: int = 32, dilation: int = 1, cell: str = "gru", **kwargs: Any
@@ -54,7 +57,3 @@ class DilatedRNNCell(keras.layers.Layer):
         queue = keras.tree.flatten(states)
         output, newest = self.inner(inputs, queue[: self._inner_states], training=training)
         return output, queue[self._inner_states :] + keras.tree.flatten(newest)
-
-    def get_config(self) -> dict[str, Any]:
-        own = {"units": self.units, "dilation": self.dilation, "cell": self.cell}
-        return {**super().get_config(), **own}

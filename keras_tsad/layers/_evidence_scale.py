@@ -147,6 +147,8 @@ class EvidenceScale(Adaptable):
     1
     """
 
+    _ARGUMENTS = ("breadth", "floor")
+
     def __init__(self, breadth: float = 0.5, floor: float = 1e-6, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.breadth = _arguments.number("breadth", breadth, 0, 1, ends="[]")
@@ -189,9 +191,3 @@ class EvidenceScale(Adaptable):
     def call(self, inputs: Tensor) -> Tensor:
         self._warn_if_unadapted()
         return _shares(inputs, self.levels, self.knots, self.breadth).shares
-
-    def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return input_shape
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "breadth": self.breadth, "floor": self.floor}

@@ -58,6 +58,8 @@ class GaussianScorer(Adaptable):
     9.0
     """
 
+    _ARGUMENTS = ("floor", "shrinkage")
+
     def __init__(self, floor: float = 1e-4, shrinkage: float = 0.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.floor = _arguments.number("floor", floor, ends="()")
@@ -84,12 +86,6 @@ class GaussianScorer(Adaptable):
     def call(self, inputs: Tensor) -> Tensor:
         self._warn_if_unadapted()
         return marginal_errors(self, inputs, ())
-
-    def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return input_shape
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "floor": self.floor, "shrinkage": self.shrinkage}
 
 
 def fit_gaussian(

@@ -9,6 +9,7 @@ import keras
 from keras import ops
 
 from keras_tsad import _arguments
+from keras_tsad.layers._base import Layer
 from keras_tsad.layers._common import Shape, Tensor, register
 
 
@@ -39,7 +40,7 @@ class _Orthogonality(keras.regularizers.Regularizer):
 
 
 @register
-class HierarchicalSoftClustering(keras.layers.Layer):
+class HierarchicalSoftClustering(Layer):
     """Assigns features softly to cluster centres, level by level, fusing one scale at each.
 
     Equations 5-8, 10 and 11 of Shen, Li and Kwok (2020), "Timeseries Anomaly Detection using
@@ -61,6 +62,8 @@ class HierarchicalSoftClustering(keras.layers.Layer):
     >>> relevance.shape == (5, 2)
     True
     """
+
+    _ARGUMENTS = ("clusters", "temperature", "orthogonality_weight")
 
     def __init__(
         self,
@@ -135,7 +138,3 @@ class HierarchicalSoftClustering(keras.layers.Layer):
     def compute_output_spec(self, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
         shape = (*inputs[0].shape[:-1], self.clusters[-1])
         return keras.KerasTensor(shape, "float32"), keras.KerasTensor(shape, "float32")
-
-    def get_config(self) -> dict[str, Any]:
-        own = {"clusters": list(self.clusters), "temperature": self.temperature}
-        return {**super().get_config(), **own, "orthogonality_weight": self.orthogonality_weight}

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from keras_tsad import _arguments
 from keras_tsad._series.incidents import quantiles
 from keras_tsad.layers._adaptable import Adaptable, ages_of
-from keras_tsad.layers._common import Shape, Tensor, add_state, register, shortened, trimmed, unfold
+from keras_tsad.layers._common import Shape, Tensor, add_state, register, trimmed, unfold
 from keras_tsad.layers._host import in_threads, on_host, ops
 
 # Of every cross-validation.
@@ -90,9 +90,12 @@ class LinearForecast(Adaptable):
     True
     """
 
+    _ARGUMENTS = ("order",)
+
     def __init__(self, order: int = 32, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.order = _arguments.integer("order", order)
+        self.context = self.order + 1
 
     def build(self, input_shape: Shape) -> None:
         self.taps = add_state(self, "taps", (self.order, input_shape[-1]))
@@ -123,9 +126,3 @@ class LinearForecast(Adaptable):
         else:
             forecast = ops.sum(windows * self.taps, axis=2)
         return trimmed(inputs, self.order) - forecast - self.bias
-
-    def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return shortened(input_shape, self.order)
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "order": self.order}

@@ -17,7 +17,6 @@ from keras_tsad.layers._common import (
     Tensor,
     add_state,
     register,
-    shortened,
     to_numpy,
     trailing_mean,
     trimmed,
@@ -95,6 +94,8 @@ class NearestNormal(Adaptable):
     True
     """
 
+    _ARGUMENTS = ("points", "pool", "kind", "size")
+
     def __init__(
         self, points: int = 16, pool: int = 1, kind: str = "raw", size: int = 1024, **kwargs: Any
     ) -> None:
@@ -103,12 +104,8 @@ class NearestNormal(Adaptable):
         self.points = _arguments.integer("points", points, 1 if kind == "raw" else 2)
         self.pool = _arguments.integer("pool", pool)
         self.size = _arguments.integer("size", size)
+        self.length = self.context = self.points * self.pool
         self._width = len(_STATISTICS_NOISE) if kind == "statistics" else self.points
-
-    @property
-    def length(self) -> int:
-        """The rows in a window."""
-        return self.points * self.pool
 
     def build(self, input_shape: Shape) -> None:
         sensors = input_shape[-1]
@@ -266,10 +263,3 @@ class NearestNormal(Adaptable):
     def call(self, inputs: Tensor) -> Tensor:
         self._warn_if_unadapted()
         return self.search(inputs)[0]
-
-    def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return shortened(input_shape, self.length - 1)
-
-    def get_config(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("points", "pool", "kind", "size")}
-        return {**super().get_config(), **own}

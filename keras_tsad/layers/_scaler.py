@@ -76,6 +76,8 @@ class Scaler(Adaptable):
     [[0.75]]
     """
 
+    _ARGUMENTS = ("method", "pulse_weight")
+
     def __init__(self, method: str = "range", pulse_weight: float = 1.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.method = _arguments.choice("method", method, ["range", "minmax", "standard"])
@@ -132,9 +134,3 @@ class Scaler(Adaptable):
     def call(self, inputs: Tensor) -> Tensor:
         self._warn_if_unadapted()
         return self.rescale(self.center(ops.cast(inputs, "float32")))
-
-    def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return input_shape
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "method": self.method, "pulse_weight": self.pulse_weight}

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import keras
 import numpy as np
 from keras import ops
 
 from keras_tsad.layers import _gaussian_scorer
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state
 from keras_tsad.layers._gaussian_scorer import GaussianScorer
 from keras_tsad.layers._precision import product
@@ -18,19 +16,18 @@ _ROUNDS = 10
 _FLOOR = 1e-3
 
 
-class Spheres(keras.layers.Layer):
+class Spheres(Part):
     """`(..., units)` -> `(...)`: the mean squared gap to the nearest centre, in normal spreads.
 
     The spread is that of normal vectors around their own centres, so the distance keeps its
     meaning however close together training has drawn them.
     """
 
-    def __init__(self, count: int, units: int, **kwargs: Any) -> None:
-        super().__init__(dtype="float32", **kwargs)
+    def __init__(self, count: int, units: int, name: str | None = None) -> None:
+        super().__init__(name)
         self.spread = GaussianScorer(_FLOOR, _gaussian_scorer.SHRINKAGE)
         self.spread.build((None, units))
         self.centers = add_state(self, "centers", (count, units))
-        self.built = True
 
     def adapt(self, vectors: np.ndarray) -> None:
         """Lloyd's rounds on standardised `(rows, units)` vectors, from a sample of them."""

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-import keras
-
 from keras_tsad import _arguments
+from keras_tsad.layers._base import Layer
 from keras_tsad.layers._common import (
     Shape,
     Tensor,
@@ -21,7 +20,7 @@ from keras_tsad.layers._initializers import GlorotUniform
 
 
 @register
-class TCNBlock(keras.layers.Layer):
+class TCNBlock(Layer):
     """Two causal, dilated convolutions with ReLU, added to the block's input.
 
     After Bai, Kolter and Koltun (2018), as used by He and Zhao (2019), "Temporal Convolutional
@@ -42,6 +41,8 @@ class TCNBlock(keras.layers.Layer):
     >>> TCNBlock(16, kernel_size=3, dilation=4).receptive_field
     17
     """
+
+    _ARGUMENTS = ("filters", "kernel_size", "dilation", "dropout", "weight_norm", "padding")
 
     def __init__(
         self,
@@ -104,7 +105,3 @@ class TCNBlock(keras.layers.Layer):
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         lost = self.receptive_field - 1 if self.padding == "valid" else 0
         return (*shortened(input_shape, lost)[:2], self.filters)
-
-    def get_config(self) -> dict[str, Any]:
-        names = ("filters", "kernel_size", "dilation", "dropout", "weight_norm", "padding")
-        return {**super().get_config(), **{name: getattr(self, name) for name in names}}

@@ -15,7 +15,6 @@ from keras_tsad.layers._common import (
     Tensor,
     add_state,
     register,
-    shortened,
     trailing_mean,
     unfold,
 )
@@ -60,16 +59,14 @@ class WindowMemory(Adaptable):
     [0.0, 5.0]
     """
 
+    _ARGUMENTS = ("segments", "pool", "size")
+
     def __init__(self, segments: int = 16, pool: int = 1, size: int = 512, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.segments = _arguments.integer("segments", segments)
         self.pool = _arguments.integer("pool", pool)
         self.size = _arguments.integer("size", size)
-
-    @property
-    def length(self) -> int:
-        """The rows in a window."""
-        return self.segments * self.pool
+        self.length = self.context = self.segments * self.pool
 
     def build(self, input_shape: Shape) -> None:
         self.memory = add_state(self, "memory", (self.size, self.segments * input_shape[-1]))
@@ -104,10 +101,3 @@ class WindowMemory(Adaptable):
         gaps = ops.square(flat - ops.take(self.memory, nearest, axis=0))
         gaps = ops.reshape(gaps, (ops.shape(inputs)[0], -1, self.segments, sensors))
         return ops.mean(gaps, axis=2)
-
-    def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return shortened(input_shape, self.length - 1)
-
-    def get_config(self) -> dict[str, Any]:
-        own = {"segments": self.segments, "pool": self.pool, "size": self.size}
-        return {**super().get_config(), **own}
