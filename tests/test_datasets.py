@@ -54,7 +54,7 @@ def test_a_file_is_downloaded_once_from_its_pinned_commit(server, capsys, monkey
 
 @pytest.mark.parametrize(
     ("status", "body", "cause"),
-    [(200, CONTENT[:50], "ended after 50"), (200, CONTENT[::-1], "checksum"), (404, b"", "404")],
+    [(200, CONTENT[:50], "50 bytes read"), (200, CONTENT[::-1], "SHA256 hash"), (404, b"", "404")],
     ids=["cut off", "corrupt", "missing"],
 )
 def test_a_failed_download_leaves_nothing_and_says_where_the_file_goes(

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import hashlib
-import http.client
 import os
-import urllib.request
+import sys
 from functools import cache
 from importlib import resources
 from pathlib import Path
 
-from keras_tsad._files import atomic_path, cache_folder
-from keras_tsad._terminal import progress_bar
+from keras_tsad._files import cache_folder
+from keras_tsad._terminal import is_interactive
 
 _HOST = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30
@@ -48,35 +46,17 @@ def locate(name: str) -> Path:
                 "or unset KERAS_TSAD_DATA to have it downloaded."
             )
         return path
+    import pooch
+
     path = cache_folder() / name
+    # pooch would read the whole of a file that is there, and fetch it again if it was replaced.
     if not path.is_file():
         try:
-            _download(url, path, checksums().get(name))
-        except (OSError, http.client.HTTPException) as error:
+            download = pooch.HTTPDownloader(is_interactive(sys.stderr), timeout=_TIMEOUT_SECONDS)
+            pooch.retrieve(url, checksums().get(name), path.name, path.parent, downloader=download)
+        except (OSError, ValueError) as error:
             raise OSError(
                 f"Could not download {url} ({error}). Put that file at {path}, or set "
                 f"KERAS_TSAD_DATA to a folder that holds {name}."
             ) from error
     return path
-
-
-def _download(url: str, path: Path, checksum: str | None) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    digest, received = hashlib.sha256(), 0
-    with (
-        urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response,
-        atomic_path(path) as scratch,
-    ):
-        size = int(response.headers.get("Content-Length", 0))
-        with (
-            open(scratch, "wb") as file,
-            progress_bar(desc=path.name, total=size or None, unit="B", unit_scale=True) as progress,
-        ):
-            while block := response.read(1 << 16):
-                received += file.write(block)
-                digest.update(block)
-                progress.update(len(block))
-        if received < size:
-            raise OSError(f"the transfer ended after {received} of {size} bytes")
-        if checksum and digest.hexdigest() != checksum:
-            raise OSError("its SHA-256 checksum is not the expected one")
