@@ -178,8 +178,8 @@ class JumpScorer(Scorer):
         return [(50, [2])]
 
     @classmethod
-    def for_views(cls, views, recipe, sensors, members):
-        return [cls()] * len(views)
+    def for_view(cls, plan):
+        return cls()
 
     def adapt(self, data):
         return np.diff(data.values, axis=0, prepend=data.values[:1]) ** 2

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from keras_tsad._auto.residuals import Transforms, components_of
 from keras_tsad._combining.learned import LearnedCombiner
@@ -13,26 +13,32 @@ from keras_tsad._distribution.distribution import Distribution
 from keras_tsad._distribution.phases import PhaseDurations
 from keras_tsad._distribution.pipeline import DistributionPipeline
 from keras_tsad._pipeline.pipeline import Pipeline
-from keras_tsad._scorers.base import Member, Scorer
+from keras_tsad._scorers.base import Member, Scorer, ViewPlan
 from keras_tsad._scorers.kinds import SCORERS
 
 
+def _scorers_of(recipe: Recipe, sensors: int, members: Sequence[Member]) -> Iterator[Scorer]:
+    """That of each view."""
+    made: dict[tuple[str, int], Scorer] = {}
+    for number, view in enumerate(recipe.views):
+        older = recipe.network and view.kind == "forecast"
+        kind = CorrectedForecastScorer if older else SCORERS[view.kind]
+        if kind.of_one_length or (view.kind, view.member) not in made:
+            plan = ViewPlan(number, view, recipe, sensors, members)
+            made[view.kind, view.member] = kind.for_view(plan)
+        yield made[view.kind, view.member]
+
+
 def pipeline_of(layout: Layout, recipe: Recipe, members: Sequence[Member]) -> Pipeline:
-    sensors, scorers = layout.sensors - len(layout.inputs), dict[int, Scorer]()
-    for kind in dict.fromkeys(view.kind for view in recipe.views):
-        views = {n: view for n, view in enumerate(recipe.views) if view.kind == kind}
-        older = recipe.network and kind == "forecast"
-        maker = CorrectedForecastScorer if older else SCORERS[kind]
-        own = maker.for_views(views, recipe, sensors, members)
-        scorers.update(zip(views, own, strict=True))
+    sensors = layout.sensors - len(layout.inputs)
     terms = tuple(
         Term(
-            scorers[n],
-            length=scorers[n].averaged_rows(view.length),
+            scorer,
+            length=scorer.averaged_rows(view.length),
             weight=view.weight,
-            present=view.length <= scorers[n].present_rows and not scorers[n].echoes,
+            present=view.length <= scorer.present_rows and not scorer.echoes,
         )
-        for n, view in enumerate(recipe.views)
+        for view, scorer in zip(recipe.views, _scorers_of(recipe, sensors, members), strict=True)
     )
     formula = Formula(
         terms, recipe.breadth, directed=recipe.directed, gives_evidence=recipe.has_distribution

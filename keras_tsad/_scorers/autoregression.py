@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 
-from keras_tsad._config.layout import Recipe, View
 from keras_tsad._runtime.engine import Mode
-from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._scorers.base import CalibrationData, Errors, Scorer, ViewPlan
 from keras_tsad._scorers.mahalanobis import MahalanobisScorer
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import LinearForecast
@@ -30,10 +27,8 @@ class AutoregressionScorer(MahalanobisScorer):
         self.forecast.build((None, None, sensors))
 
     @classmethod
-    def for_views(
-        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
-    ) -> list[Scorer]:
-        return [cls(sensors, order=recipe.order, floor=recipe.floor)] * len(views)
+    def for_view(cls, plan: ViewPlan) -> Scorer:
+        return cls(plan.sensors, order=plan.recipe.order, floor=plan.recipe.floor)
 
     def _fit_forecast(self, data: CalibrationData) -> np.ndarray:
         """Returns its signed errors, out of sample."""

@@ -109,10 +109,20 @@ class Member(Protocol):
     def measure(self, inputs: GraphInputs, mode: Mode) -> Outputs: ...
 
 
+class ViewPlan(NamedTuple):
+    """What a scorer of `AutoDetector` is made from. `number` is the view's among its recipe's."""
+
+    number: int
+    view: View
+    recipe: Recipe
+    sensors: int
+    members: Sequence[Member]
+
+
 class Scorer(Part):
     """One way to tell how odd each sensor is on each row.
 
-    A new kind defines `for_views`, `adapt` and `errors`, and is listed in `_scorers/kinds.py`.
+    A new kind defines `for_view`, `adapt` and `errors`, and is listed in `_scorers/kinds.py`.
 
     Attributes:
         LABEL: Its name in `summary()`, where "{}" stands for its member.
@@ -126,6 +136,7 @@ class Scorer(Part):
         present_rows: Unless it echoes, its views up to this length say how odd the newest rows are.
         forecasts: Whether its `Errors` say what was expected.
         learns: Whether its errors change in training.
+        of_one_length: Whether each view needs one of its own. Otherwise those of a kind share one.
     """
 
     LABEL: ClassVar[str]
@@ -134,7 +145,7 @@ class Scorer(Part):
     noise = 1.0
     present_rows = 4
     breadth: float | None = None
-    echoes = spills = forecasts = learns = False
+    echoes = spills = forecasts = learns = of_one_length = False
 
     @classmethod
     def proposed(cls, series: Series, shaped: Sequence[int]) -> list[tuple[float, Sequence[float]]]:
@@ -150,13 +161,7 @@ class Scorer(Part):
         return wanted
 
     @classmethod
-    def for_views(
-        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
-    ) -> list[Scorer]:
-        """The scorer of each of a recipe's views of this kind, which are given by their numbers.
-
-        Views may share one.
-        """
+    def for_view(cls, plan: ViewPlan) -> Scorer:
         raise NotImplementedError
 
     def averaged_rows(self, length: int) -> int:

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 
-from keras_tsad._config.layout import Recipe, View
 from keras_tsad._runtime.engine import Mode
-from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._scorers.base import CalibrationData, Errors, Scorer, ViewPlan
 from keras_tsad._series.incidents import quantiles
 from keras_tsad._tensor import T
 from keras_tsad._transforms.base import Frame
@@ -47,10 +44,8 @@ class MahalanobisScorer(Scorer):
         self.gaussian.build((None, None, sensors))
 
     @classmethod
-    def for_views(
-        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
-    ) -> list[Scorer]:
-        return [cls(sensors, floor=recipe.floor)] * len(views)
+    def for_view(cls, plan: ViewPlan) -> Scorer:
+        return cls(plan.sensors, floor=plan.recipe.floor)
 
     def _clipped(self, x: T) -> T:
         return self._clip_range * soft_clip(x / self._clip_range) if self._clip_range else x

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from keras_tsad._config.layout import Recipe, View
+from keras_tsad._config.layout import Recipe
 from keras_tsad._runtime.engine import Mode
-from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._scorers.base import CalibrationData, Errors, Scorer, ViewPlan
 from keras_tsad._series.traits import has_few
 from keras_tsad._time.clock import AGE, TRAINING_ROW
 from keras_tsad._transforms.base import Frame
@@ -34,23 +33,21 @@ class NearestWindowScorer(Scorer):
 
     This is the matrix profile of new rows against a sample of the normal ones. Subclasses differ
     in what is done to both windows first; see `NearestNormal`.
-
-    Args:
-        number: That of its view. It varies the sample.
     """
 
     KIND = "centered"
     LABEL = "nearest window, centered"
+    of_one_length = True
 
-    def __init__(self, length: int, recipe: Recipe, number: int) -> None:
+    def __init__(self, plan: ViewPlan) -> None:
         super().__init__()
-        self.reach = self.span = length
-        self.columns, self._number = np.array(recipe.shaped, np.int32), number
+        recipe, self.reach, self.span = plan.recipe, plan.view.length, plan.view.length
+        self.columns, self._number = np.array(recipe.shaped, np.int32), plan.number
         self.noise, self.memory = recipe.floor**2, self._new_memory(recipe)
         self.memory.build((None, None, len(recipe.shaped)))
         self._origins: Origins | None = None
         # A power of two, as is the age at which a clock stops counting. Older files keep 1.
-        longest = max(length // _QUERIES_IN_A_WINDOW, 1) if recipe.has_distribution else 1
+        longest = max(self.span // _QUERIES_IN_A_WINDOW, 1) if recipe.has_distribution else 1
         self._stride = 2 ** (longest.bit_length() - 1)
 
     @classmethod
@@ -58,10 +55,8 @@ class NearestWindowScorer(Scorer):
         return math.prod(pooling(wanted, _MOST_POINTS[has_few(sensors)]))
 
     @classmethod
-    def for_views(
-        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
-    ) -> list[Scorer]:
-        return [cls(view.length, recipe, number) for number, view in views.items()]
+    def for_view(cls, plan: ViewPlan) -> Scorer:
+        return cls(plan)
 
     def _new_memory(self, recipe: Recipe) -> NearestNormal:
         points, pool = pooling(self.span, _MOST_POINTS[has_few(len(recipe.shaped))])
@@ -135,16 +130,9 @@ class RawWindowScorer(NearestWindowScorer):
     LABEL = "nearest window, raw"
 
     @classmethod
-    def for_views(
-        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
-    ) -> list[Scorer]:
-        longest = max(view.length for view in views.values())
-        return [
-            AnalogueForecastScorer(longest, recipe, number, sensors)
-            if view.length == longest
-            else cls(view.length, recipe, number)
-            for number, view in views.items()
-        ]
+    def for_view(cls, plan: ViewPlan) -> Scorer:
+        longest = max(view.length for view in plan.recipe.views if view.kind == cls.KIND)
+        return (AnalogueForecastScorer if plan.view.length == longest else cls)(plan)
 
     def extra_noise(self, data: CalibrationData) -> np.ndarray:
         """A level that changes slowly will reach values that no remembered window has."""
@@ -162,9 +150,9 @@ class AnalogueForecastScorer(RawWindowScorer):
 
     forecasts = True
 
-    def __init__(self, length: int, recipe: Recipe, number: int, sensors: int) -> None:
-        super().__init__(length, recipe, number)
-        self.next_rows = add_state(self, "next_rows", (recipe.memory, sensors))
+    def __init__(self, plan: ViewPlan) -> None:
+        super().__init__(plan)
+        self.next_rows = add_state(self, "next_rows", (plan.recipe.memory, plan.sensors))
 
     def adapt(self, data: CalibrationData) -> np.ndarray:
         gaps, nearest, kept = self._remember(data)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from keras_tsad._config.layout import Recipe, View
+from keras_tsad._config.layout import Recipe
 from keras_tsad._runtime.engine import Mode
-from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._scorers.base import CalibrationData, Errors, Scorer, ViewPlan
 from keras_tsad._series.traits import has_few
 from keras_tsad._transforms.base import Frame, Series
 from keras_tsad.layers._common import Tensor, add_state
@@ -92,10 +92,8 @@ class RelationScorer(Scorer):
         return [(_WEIGHT, (_SHORT_ROWS, _LONG_ROWS))] * any_related
 
     @classmethod
-    def for_views(
-        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
-    ) -> list[Scorer]:
-        return [cls(recipe)] * len(views)
+    def for_view(cls, plan: ViewPlan) -> Scorer:
+        return cls(plan.recipe)
 
     def adapt(self, data: CalibrationData) -> np.ndarray:
         values, normal = data.values[:, self.columns].astype(float), data.normal(1)

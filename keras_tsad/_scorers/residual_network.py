@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 
-from keras_tsad._config.layout import Recipe, View
+from keras_tsad._config.layout import Recipe
 from keras_tsad._config.settings import Settings
 from keras_tsad._runtime.engine import GraphInputs, Mode
-from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer, ViewPlan
 from keras_tsad._tensor import T
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers._common import Tensor, differences_of
@@ -38,11 +36,8 @@ class ResidualNetworkScorer(Scorer):
         self.noise = (recipe.floor / Settings.error_floor) ** 2
 
     @classmethod
-    def for_views(
-        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
-    ) -> list[Scorer]:
-        scorers: list[Scorer] = [cls(member, recipe) for member in members]
-        return [scorers[view.member] for view in views.values()]
+    def for_view(cls, plan: ViewPlan) -> Scorer:
+        return cls(plan.members[plan.view.member], plan.recipe)
 
     def averaged_rows(self, length: int) -> int:
         """The member has chosen its own window, so a view's length is all averaging."""

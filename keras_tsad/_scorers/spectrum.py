@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from keras_tsad._config.layout import Recipe, View
+from keras_tsad._config.layout import Recipe
 from keras_tsad._runtime.engine import Mode
-from keras_tsad._scorers.base import CalibrationData, Errors, Member, Scorer
+from keras_tsad._scorers.base import CalibrationData, Errors, Scorer, ViewPlan
 from keras_tsad._transforms.base import Frame, Series
 from keras_tsad.layers._common import Tensor, add_state, trailing_mean, unfold
 from keras_tsad.layers._host import in_numpy, ops
@@ -82,6 +82,7 @@ class SpectrumScorer(Scorer):
     """
 
     LABEL = "spectrum"
+    of_one_length = True
     # A tone is in one sensor. Pooling broadly would flatten its onset, which then passes for drift.
     breadth = 0.0
     # No few rows show a tone, and without this its alarm would be released while it lasts.
@@ -106,10 +107,8 @@ class SpectrumScorer(Scorer):
         return max(wanted, _SEGMENT)
 
     @classmethod
-    def for_views(
-        cls, views: Mapping[int, View], recipe: Recipe, sensors: int, members: Sequence[Member]
-    ) -> list[Scorer]:
-        return [cls(view.length, recipe) for view in views.values()]
+    def for_view(cls, plan: ViewPlan) -> Scorer:
+        return cls(plan.view.length, plan.recipe)
 
     def _amplitudes(self, values: Tensor) -> Tensor:
         """`(batch, windows, sensors, frequencies)`."""
