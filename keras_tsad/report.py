@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -39,20 +39,10 @@ class Report:
         self._found = found
         self.threshold = found.threshold
 
-    def _mirrored(self, values: np.ndarray, name: str) -> pd.Series | np.ndarray:
-        index = self._found.run.index
-        return values if index is None else pd.Series(values, index, name=name)
-
-    def _by_sensor(self, values: Any) -> pd.DataFrame | np.ndarray:
-        index = self._found.run.index
-        return (
-            values if index is None else pd.DataFrame(values, index, self._found.names, copy=False)
-        )
-
     @cached_property
     def scores(self) -> pd.Series | np.ndarray:
         """One score a row; higher is more anomalous."""
-        return self._mirrored(self._found.scores, "score")
+        return self._found.run.mirrored(self._found.scores, "score")
 
     @cached_property
     def limit(self) -> pd.Series | np.ndarray:
@@ -61,12 +51,12 @@ class Report:
         It is the threshold, unless a rule has raised it. It drops to 0 where a sensor's own
         limits keep the alarm on, whatever the score.
         """
-        return self._mirrored(self._found.limits, "limit")
+        return self._found.run.mirrored(self._found.limits, "limit")
 
     @cached_property
     def flags(self) -> pd.Series | np.ndarray:
         """Whether the alarm is on at each row."""
-        return self._mirrored(self._found.flags, "flag")
+        return self._found.run.mirrored(self._found.flags, "flag")
 
     @cached_property
     def contributions(self) -> pd.DataFrame | np.ndarray:
@@ -79,7 +69,7 @@ class Report:
 
         Only `AutoDetector` says; for the others it is NaN.
         """
-        return self._forecast(self._found.signals.expected)
+        return self._by_sensor(self._found.signals.expected)
 
     @cached_property
     def lower(self) -> pd.DataFrame | np.ndarray:
@@ -87,16 +77,17 @@ class Report:
 
         Like `expected`, it is in raw units, and NaN unless the detector is an `AutoDetector`.
         """
-        return self._forecast(self._found.signals.lower)
+        return self._by_sensor(self._found.signals.lower)
 
     @cached_property
     def upper(self) -> pd.DataFrame | np.ndarray:
         """The upper edge of that band."""
-        return self._forecast(self._found.signals.upper)
+        return self._by_sensor(self._found.signals.upper)
 
-    def _forecast(self, values: np.ndarray | None) -> pd.DataFrame | np.ndarray:
-        shape = self._found.contributions.shape
-        return self._by_sensor(np.full(shape, np.nan) if values is None else values)
+    def _by_sensor(self, values: np.ndarray | None) -> pd.DataFrame | np.ndarray:
+        found = self._found
+        values = np.full(found.contributions.shape, np.nan) if values is None else values
+        return found.run.mirrored(values, found.names)
 
     @cached_property
     def gaps(self) -> pd.DataFrame:
@@ -112,17 +103,17 @@ class Report:
 
         Without hindsight such rows score 0, except that `AutoDetector` uses its shorter views.
         """
-        return self._mirrored(self._found.signals.warming, "warm_up")
+        return self._found.run.mirrored(self._found.signals.warming, "warm_up")
 
     @cached_property
     def events(self) -> pd.DataFrame:
         """One row a fault: `start`, `end` (included), `peak`, `peak_score`, `sensors`, `severity`,
         `duration` and `id`. Faults of different sensors may overlap in time.
 
-        `sensors` lists them all, most responsible first. `severity` is "critical" if the event has
-        five flagged rows, and a sensor was over two widths of its band from its expected value;
-        else "warning". `duration` is a `Timedelta`, or without stamps a number of rows. `id` counts
-        the events that opened before it.
+        `sensors` lists them all, most responsible first. `severity` is "critical" if a sensor has
+        passed its own limits, or was far from its band in an event of five rows; else "warning".
+        `duration` is a `Timedelta`, or without stamps a number of rows. `id` counts the events that
+        opened before it.
         """
         return pd.DataFrame(list(map(self._found.described, self._found.events)), columns=COLUMNS)
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from tqdm import tqdm
 
 from keras_tsad import _arguments, metrics
@@ -137,14 +136,10 @@ def _score_runs(
     return results
 
 
-def mirrored(run: Run, values: np.ndarray, name: str) -> Any:
-    return values if run.index is None else pd.Series(values, run.index, name=name, copy=False)
-
-
 def score(model: Fitted, x: Any, history: Any, **how: Any) -> Any:
     runs = checked_runs(model, x)
     scored = _score_runs(model, runs, history, **how)
-    scores = [mirrored(run, one.scores, "score") for run, one in zip(runs, scored, strict=True)]
+    scores = [run.mirrored(one.scores, "score") for run, one in zip(runs, scored, strict=True)]
     return scores if is_list_of_runs(x) else scores[0]
 
 

@@ -22,8 +22,7 @@ def _with_every_sensor(run: Run, allowed: np.ndarray) -> Run:
     for at in absent:
         if len(known := values[~np.isnan(values[:, at]), at]):
             values[:, at] = np.median(known)
-    table = values if run.index is None else pd.DataFrame(values, run.index, run.columns)
-    return dataclasses.replace(run, table=table)
+    return dataclasses.replace(run, table=run.mirrored(values, run.columns))
 
 
 def training_runs(run: Run, allowed: np.ndarray) -> list[pd.DataFrame | np.ndarray]:

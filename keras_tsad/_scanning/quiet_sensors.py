@@ -10,7 +10,6 @@ import dataclasses
 from collections.abc import Collection
 
 import numpy as np
-import pandas as pd
 
 from keras_tsad._alarming.signals import Signals
 from keras_tsad._runtime.fitted import Fitted
@@ -56,8 +55,7 @@ def with_only(run: Run, sensors: Collection[int]) -> Run:
     values = run.rows()
     for at in set(range(run.sensors)) - set(sensors):
         values[:, at] = np.nan_to_num(np.fmin.reduce(values[:, at]))
-    table = values if run.index is None else pd.DataFrame(values, run.index, run.columns)
-    return dataclasses.replace(run, table=table)
+    return dataclasses.replace(run, table=run.mirrored(values, run.columns))
 
 
 def _compressed(scores: np.ndarray) -> np.ndarray:

@@ -70,6 +70,14 @@ class Run:
             )
         return values
 
+    def mirrored(self, values: np.ndarray, labels: Any = None) -> Any:
+        """Values for each row, in the form of the input. `labels` is their name, or columns."""
+        if self.index is None:
+            return values
+        if values.ndim == 1:
+            return pd.Series(values, self.index, name=labels, copy=False)
+        return pd.DataFrame(values, self.index, labels, copy=False)
+
     def part(self, start: int, stop: int) -> Run:
         table = self.table.iloc if isinstance(self.table, pd.DataFrame) else self.table
         return replace(self, table=table[start:stop])

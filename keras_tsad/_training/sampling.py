@@ -60,12 +60,8 @@ class Sampler:
                 yield own, [chunk[own - first] for chunk in chunks]
                 first += len(chunks[0])
 
-    def outputs(self, output: str, *, held_out: bool, most: int) -> Iterator[np.ndarray]:
-        """An output at about `most` training rows, or held-out ones if there are any."""
-        return (chunks[0] for _, chunks in self._sample([output], held_out, most))
-
     def gathered(self, outputs: Sequence[str], *, held_out: bool, most: int) -> list[np.ndarray]:
-        """The numbers of such rows, then several outputs at them."""
+        """The numbers of about `most` training rows, or held-out ones, then outputs at them."""
         parts = [(rows, *chunks) for rows, chunks in self._sample(outputs, held_out, most)]
         return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
@@ -88,8 +84,7 @@ class Sampler:
 
     def usual_contributions(self, robust: bool) -> np.ndarray:
         """Each sensor's mean part of the score of held-out rows; if `robust`, without incidents."""
-        chunks = self.outputs("contributions", held_out=True, most=_MOST_SCORER_ROWS)
-        parts = np.concatenate(list(chunks))
+        _, parts = self.gathered(["contributions"], held_out=True, most=_MOST_SCORER_ROWS)
         parts = parts[~incident_rows(np.sqrt(parts.sum(axis=1)))] if robust else parts
         return parts.mean(axis=0, dtype=np.float64)
 

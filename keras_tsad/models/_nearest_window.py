@@ -58,8 +58,8 @@ class _WindowDistances(ErrorModel):
 
     def adapt(self, sampler: Sampler) -> None:
         # On held-out rows, because training rows find themselves in the memory.
-        chunks = sampler.outputs("errors", held_out=True, most=_MOST_LEVEL_ROWS)
-        distances, floor = np.concatenate(list(chunks)), self.floor**2
+        _, distances = sampler.gathered(["errors"], held_out=True, most=_MOST_LEVEL_ROWS)
+        floor = self.floor**2
         if self.robust:
             distances = distances[~incident_rows(np.sqrt(distances[:, 0].sum(axis=-1) + floor))]
         self.levels.assign(np.quantile(distances.sum(axis=-1), 0.99, axis=0)[:, None] + floor)

@@ -168,5 +168,4 @@ class TCN(Detector):
         _arguments.choice("steps_ahead", steps_ahead, range(1, self.horizon + 1))
         run, values, errors = inference.inner_output(self.internals.fitted(), x, "errors")
         errors = errors.reshape(len(run), self.horizon, -1)[:, steps_ahead - 1]
-        expected = values - errors * to_numpy(self.scaler.scale)
-        return expected if run.index is None else pd.DataFrame(expected, run.index, run.columns)
+        return run.mirrored(values - errors * to_numpy(self.scaler.scale), run.columns)

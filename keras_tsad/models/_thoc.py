@@ -263,4 +263,4 @@ class THOC(Detector):
         run, _, relevance = inference.inner_output(
             self.internals.fitted(), x, "relevance", INSPECTING
         )
-        return relevance if run.index is None else pd.DataFrame(relevance, run.index)
+        return run.mirrored(relevance)
