@@ -8,8 +8,7 @@ from typing import NamedTuple
 import keras
 import numpy as np
 
-from keras_tsad._combining.descriptors import KINDS
-from keras_tsad._combining.gain_network import LEAD
+from keras_tsad._combining.gain_network import KINDS, LEAD
 from keras_tsad.metrics._inputs import stretches
 from pretraining.examples import Example
 

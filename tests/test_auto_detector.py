@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from keras_tsad import datasets, metrics, models, scan
-from keras_tsad._auto.residuals import Transforms
+from keras_tsad._auto.assembling import Transforms
 from keras_tsad._runtime.engine import GraphInputs, graph_inputs
 from keras_tsad._series.rows import gather_rows
 from keras_tsad._transforms.base import Hints

@@ -11,8 +11,13 @@ from hypothesis import strategies as st
 
 from keras_tsad import datasets, metrics
 from keras_tsad._combining import gain_network, learned
-from keras_tsad._combining.descriptors import DESCRIPTORS
-from keras_tsad._combining.gain_network import LEAD, GainNetwork, pretrained, random_weights
+from keras_tsad._combining.gain_network import (
+    DESCRIPTORS,
+    LEAD,
+    GainNetwork,
+    pretrained,
+    random_weights,
+)
 from keras_tsad._runtime.reweighting import Reweighting
 from keras_tsad._warnings import silenced
 from keras_tsad.layers._host import in_numpy, twin_of

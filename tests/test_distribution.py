@@ -17,7 +17,7 @@ from keras_tsad._distribution.meter_range import MeterRange
 from keras_tsad._distribution.network import MEMBERS, OUTPUTS, DistributionNetwork
 from keras_tsad._distribution.phases import PhaseDurations, find_phases
 from keras_tsad._distribution.recent_level import BLOCKS, RecentLevel
-from keras_tsad._transforms.spike_clip import LONE_ROWS, SpikeClip
+from keras_tsad._transforms.residual_scale import LONE_ROWS, SpikeClip
 from tests.support import assert_same, numpy
 
 pytestmark = pytest.mark.every_backend

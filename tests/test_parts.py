@@ -12,22 +12,21 @@ from scipy.signal import welch
 
 from benchmarks import ablation
 from keras_tsad import layers
-from keras_tsad._auto.residuals import Transforms
+from keras_tsad._auto.assembling import Transforms
 from keras_tsad._combining.base import Combiner
 from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
 from keras_tsad._config.settings import Settings
 from keras_tsad._pipeline.pipeline import Pipeline, adapt_transforms
 from keras_tsad._runtime.engine import PLAIN, GraphInputs, Mode, graph_inputs
 from keras_tsad._scorers.base import CalibrationData, Errors, Scorer
-from keras_tsad._scorers.error_models import GaussianErrors
 from keras_tsad._scorers.kinds import SCORERS
+from keras_tsad._scorers.network import GaussianErrors
 from keras_tsad._scorers.relation import RelationScorer
 from keras_tsad._scorers.spectrum import SpectrumScorer, tonal_share
 from keras_tsad._series.rows import gather_rows
 from keras_tsad._transforms.base import Frame, Hints, Series
 from keras_tsad._transforms.decomposition import Components
-from keras_tsad._transforms.detrending import Detrending
-from keras_tsad._transforms.scaling import Scaling
+from keras_tsad._transforms.scaling import Detrending, Scaling
 from keras_tsad.layers._common import trimmed
 from keras_tsad.layers._host import ops
 from tests.support import assert_same, beats, coupled, faulty, fit_plain, numpy, vibration, waves

@@ -13,11 +13,10 @@ import numpy as np
 
 from keras_tsad._alarming import limits, release
 from keras_tsad._alarming.delays import latched, rows_since
-from keras_tsad._alarming.following import follow
+from keras_tsad._alarming.limits import follow
 from keras_tsad._alarming.norms import BLOCK
 from keras_tsad._alarming.policy import AlarmPolicy
-from keras_tsad._alarming.signals import Signals
-from keras_tsad._alarming.spillover import is_strong
+from keras_tsad._alarming.signals import Signals, is_strong
 
 # A score that no limit follows.
 _FAULTY = 1e30

@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_tsad._alarming.courses import Course, Profile
 from keras_tsad._alarming.policy import AlarmPolicy
-from keras_tsad._alarming.spillover import is_strong
+from keras_tsad._alarming.signals import is_strong
 
 # A like event may deviate this many times as far,
 _LARGER = 1.5

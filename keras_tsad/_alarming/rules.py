@@ -11,15 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_tsad._alarming.blaming import parts_by_scores
 from keras_tsad._alarming.columns import Columns, flag_columns
 from keras_tsad._alarming.delays import rows_since
 from keras_tsad._alarming.events import Event
 from keras_tsad._alarming.faults import Faults, FaultTracker, Part
 from keras_tsad._alarming.holding import Holding, hold
 from keras_tsad._alarming.policy import AlarmPolicy
-from keras_tsad._alarming.signals import Signals
-from keras_tsad._alarming.spillover import Spillover, is_strong
+from keras_tsad._alarming.signals import Signals, is_strong
+from keras_tsad._alarming.spillover import Spillover, parts_by_scores
 
 
 @dataclass(frozen=True)

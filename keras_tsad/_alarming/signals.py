@@ -7,6 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+# Until spillover is known, a sensor with this share of the highest score is at fault too.
+STRONG_SHARE = 0.5
+
+
+def is_strong(scores: np.ndarray) -> np.ndarray:
+    return scores >= STRONG_SHARE * scores.max(axis=1, keepdims=True)
+
 
 @dataclass(frozen=True)
 class Signals:

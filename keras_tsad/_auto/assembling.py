@@ -1,10 +1,13 @@
-"""The pipeline that a `Recipe` describes."""
+"""The transforms and the pipeline that a `Recipe` describes."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Self
 
-from keras_tsad._auto.residuals import Transforms, components_of
+import numpy as np
+
+from keras_tsad import _upstream
 from keras_tsad._combining.learned import LearnedCombiner
 from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
 from keras_tsad._compat.corrected_forecast import CorrectedForecastScorer
@@ -12,9 +15,105 @@ from keras_tsad._config.layout import Layout, Recipe
 from keras_tsad._distribution.distribution import Distribution
 from keras_tsad._distribution.phases import PhaseDurations
 from keras_tsad._distribution.pipeline import DistributionPipeline
-from keras_tsad._pipeline.pipeline import Pipeline
+from keras_tsad._pipeline.pipeline import Pipeline, adapt_transforms
 from keras_tsad._scorers.base import Member, Scorer, ViewPlan
 from keras_tsad._scorers.kinds import SCORERS
+from keras_tsad._series.rows import Rows
+from keras_tsad._time.clock import clock_of
+from keras_tsad._transforms.base import Hints, Series
+from keras_tsad._transforms.baseline import Baseline
+from keras_tsad._transforms.decomposition import Components, Decomposition
+from keras_tsad._transforms.logarithm import Logarithm
+from keras_tsad._transforms.meter_rate import MeterRate
+from keras_tsad._transforms.residual_scale import ResidualScale
+from keras_tsad._transforms.robust_scale import RobustScale
+from keras_tsad.layers._common import to_numpy
+
+
+def components_of(layout: Layout, recipe: Recipe) -> Components:
+    sizes = recipe.codes, recipe.lags, recipe.slots, recipe.day_slots
+    return Components(layout.inputs, *sizes, level_shift=recipe.has_distribution)
+
+
+class Transforms(NamedTuple):
+    """In the order in which they are applied."""
+
+    meter_rate: MeterRate
+    logarithm: Logarithm
+    scale: RobustScale
+    decomposition: Decomposition
+    baseline: Baseline
+    residual_scale: ResidualScale
+
+    @classmethod
+    def new(
+        cls,
+        columns: int,
+        components: Components,
+        block: int | None = None,
+        clips_spikes: bool = True,
+    ) -> Self:
+        sensors = columns - len(components.inputs)
+        return cls(
+            MeterRate(columns),
+            Logarithm(columns),
+            RobustScale(columns),
+            Decomposition(columns, components),
+            Baseline(sensors, block),
+            ResidualScale(sensors, clips_spikes),
+        )
+
+    @classmethod
+    def of(cls, layout: Layout, recipe: Recipe) -> Self:
+        components = components_of(layout, recipe)
+        return cls.new(layout.sensors, components, recipe.block, recipe.has_distribution)
+
+    def adapt(self, rows: Rows, inputs: tuple[int, ...], hints: Hints, *, timed: bool) -> Series:
+        origin = np.median(rows.values, axis=0)
+        clock = clock_of(rows.age, rows.times if timed else None, rows.timing)
+        centered = rows.values - origin
+        series = Series(rows, centered, origin, clock, timed=timed, inputs=inputs, hints=hints)
+        return adapt_transforms(self, series)
+
+    def nominal(self, series: Series, levels: np.ndarray) -> np.ndarray:
+        """What `Decomposition` has explained of the raw levels of the rows that it adapted to."""
+        assert series.decomposed is not None
+        left = np.zeros(levels.shape)
+        left[:, series.scored] = series.decomposed.values
+        left, nominal = left * to_numpy(self.scale.scale), levels.copy()
+        logarithmic = series.traits.logarithmic
+        nominal[:, logarithmic] /= np.exp(left[:, logarithmic])
+        return nominal - np.where(logarithmic, 0, left)
+
+    def copy_from(self, adapted: Transforms) -> None:
+        """Take their weights. They may have more, for cycles that were tried and not used."""
+        for own, other in zip(self, adapted, strict=True):
+            values = {
+                (type(layer), weight.name): weight.value
+                for layer in _upstream.nested_layers(other)
+                for weight in _upstream.own_variables(layer)
+            }
+            for layer in _upstream.nested_layers(own):
+                for weight in _upstream.own_variables(layer):
+                    weight.assign(values[type(layer), weight.name])
+
+
+def uses_time(series: Series) -> bool:
+    timing, traits = series.rows.timing, series.traits
+    uneven_meter = timing is not None and not timing.regular and traits.meter.any()
+    dated = traits.seasonal.any() or len(series.hints.holidays)
+    return series.timed and bool(dated or traits.slope.any() or uneven_meter)
+
+
+def unbounded(series: Series) -> np.ndarray:
+    """The columns that will leave the range of their training rows in the normal course."""
+    traits = series.traits
+    return traits.meter | traits.nonstationary | (traits.slope != 0) | bool(series.inputs)
+
+
+def shapeless(series: Series) -> np.ndarray:
+    """Which scored sensors have windows that say nothing."""
+    return (series.traits.constant | series.traits.rare_events)[series.scored]
 
 
 def _scorers_of(recipe: Recipe, sensors: int, members: Sequence[Member]) -> Iterator[Scorer]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_tsad._alarming.resting import watchable
-from keras_tsad._auto.residuals import Transforms, shapeless
+from keras_tsad._auto.assembling import Transforms, shapeless
 from keras_tsad._auto.roles import Roles
 from keras_tsad._config.layout import Recipe, View
 from keras_tsad._distribution.phases import find_phases

@@ -11,17 +11,22 @@ import keras
 import numpy as np
 
 from keras_tsad._auto import describing
-from keras_tsad._auto.assembling import pipeline_of, weighted_sum_of
+from keras_tsad._auto.assembling import (
+    Transforms,
+    pipeline_of,
+    unbounded,
+    uses_time,
+    weighted_sum_of,
+)
 from keras_tsad._auto.calibrating import calibration_data
 from keras_tsad._auto.choosing import Choices, choose
 from keras_tsad._auto.codes import code_columns, codes_of
-from keras_tsad._auto.residuals import Transforms, unbounded, uses_time
 from keras_tsad._auto.training_end import TrainingEnd
 from keras_tsad._combining.learned import fault_threshold
 from keras_tsad._config.layout import Layout, Recipe
 from keras_tsad._config.settings import Defaults, Settings
-from keras_tsad._distribution.conditions import spread_follows_clock
 from keras_tsad._distribution.fitting import DistributionValidation
+from keras_tsad._distribution.network import spread_follows_clock
 from keras_tsad._distribution.pipeline import DistributionPipeline
 from keras_tsad._pipeline.cross_validation import CrossValidation
 from keras_tsad._pipeline.pipeline import Pipeline
@@ -31,7 +36,7 @@ from keras_tsad._runtime.adjusting import min_change_table
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._scorers.base import Scorer
-from keras_tsad._scorers.residual_network import ResidualNetworkScorer
+from keras_tsad._scorers.member import ResidualNetworkScorer
 from keras_tsad._series.bounds import natural_bounds
 from keras_tsad._series.rows import Rows
 from keras_tsad._time.clock import clock_of

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from keras_tsad._combining.base import Combiner
-from keras_tsad._combining.descriptors import DESCRIPTORS, describe
-from keras_tsad._combining.gain_network import LEAD, GainNetwork, pretrained
+from keras_tsad._combining.gain_network import DESCRIPTORS, LEAD, GainNetwork, describe, pretrained
 from keras_tsad._combining.weighted_sum import WeightedSum
 from keras_tsad._config.layout import Recipe
 from keras_tsad._runtime.engine import Mode, Outputs

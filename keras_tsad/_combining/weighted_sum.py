@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -10,20 +11,42 @@ from typing import Any
 
 import numpy as np
 
-from keras_tsad._combining.averaging import ExponentialAverage
 from keras_tsad._combining.base import Combiner
 from keras_tsad._runtime.engine import Mode, Outputs
 from keras_tsad._scorers.base import Errors, Scorer
 from keras_tsad.layers import EvidenceScale
 from keras_tsad.layers._common import Tensor, add_state, rescaled, trailing_mean, trimmed, widened
 from keras_tsad.layers._evidence_scale import through_scales
-from keras_tsad.layers._hindsight import covering_mean, covering_min, where_valid
+from keras_tsad.layers._hindsight import centered_mean, covering_mean, covering_min, where_valid
 from keras_tsad.layers._host import ops
+
+# The oldest smoothed row weighs exp(-4) of the newest, so cutting it off leaves no step.
+_FADE = 4.0
 
 _NO_SPIKES = 1e30
 
 # A spike adds at most this to the score: enough to pass a threshold, not to outrank all else.
 _MOST_FOR_A_SPIKE = 2.0
+
+
+@dataclass(frozen=True)
+class ExponentialAverage:
+    """`c * e[t] + (1 - c) * mean(e[t - k], weighed by decay^k)`, for the `current_weight` `c`."""
+
+    current_weight: float = 0.0
+
+    def __call__(self, errors: Tensor, length: int, valid: Tensor | None = None) -> Tensor:
+        """Over `length` rows. Given which are `valid`, it looks as far ahead as back."""
+        tail, decay = length - 1, math.exp(-_FADE / length)
+        own = trimmed(errors, tail, 0 if valid is None else tail)
+        if length == 1:
+            return own
+        if valid is None:
+            mean = trailing_mean(errors, length, decay)
+        else:
+            mean = centered_mean(errors, valid, length, decay)
+        share = self.current_weight
+        return share * own + (1 - share) * mean if share else mean
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import keras
 
 from keras_tsad._runtime.engine import Mode
-from keras_tsad._scorers.autoregression import AutoregressionScorer
 from keras_tsad._scorers.base import Errors
+from keras_tsad._scorers.mahalanobis import AutoregressionScorer
 from keras_tsad._transforms import base
 from keras_tsad._transforms.base import Frame
 from keras_tsad.layers import TCNBlock

@@ -13,8 +13,7 @@ from keras_tsad._combining.weighted_sum import WeightedSum
 from keras_tsad._compat.corrected_forecast import CorrectedForecastScorer
 from keras_tsad._config.layout import VIEWS, Layout
 from keras_tsad._pipeline.pipeline import Pipeline
-from keras_tsad._scorers.autoregression import AutoregressionScorer
-from keras_tsad._scorers.mahalanobis import MahalanobisScorer
+from keras_tsad._scorers.mahalanobis import AutoregressionScorer, MahalanobisScorer
 from keras_tsad._scorers.nearest_window import NearestWindowScorer
 from keras_tsad._series.rounding import UNKNOWN
 

@@ -8,9 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_tsad._distribution.conditions import CLOCK_FEATURES, clock_features, learnable
 from keras_tsad._distribution.johnson import JohnsonSU
-from keras_tsad._distribution.network import MEMBERS, OUTPUTS, DistributionNetwork
+from keras_tsad._distribution.network import (
+    CLOCK_FEATURES,
+    MEMBERS,
+    OUTPUTS,
+    DistributionNetwork,
+    clock_features,
+    learnable,
+)
 from keras_tsad._distribution.recent_level import Recent, RecentLevel
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._time.clock import AGE

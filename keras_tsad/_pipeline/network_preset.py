@@ -9,8 +9,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_tsad._combining.averaging import ExponentialAverage
-from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
+from keras_tsad._combining.weighted_sum import ExponentialAverage, Formula, Term, WeightedSum
 from keras_tsad._config.layout import VIEWS, Layout
 from keras_tsad._config.settings import Defaults, Settings
 from keras_tsad._pipeline import planning
@@ -18,9 +17,8 @@ from keras_tsad._pipeline.hold_out import HoldOut
 from keras_tsad._pipeline.pipeline import Pipeline, adapt_transforms
 from keras_tsad._pipeline.preset import Adapted, Preset
 from keras_tsad._runtime.engine import graph_inputs
-from keras_tsad._scorers.autoregression import AutoregressionScorer
 from keras_tsad._scorers.base import CalibrationData
-from keras_tsad._scorers.mahalanobis import MahalanobisScorer
+from keras_tsad._scorers.mahalanobis import AutoregressionScorer, MahalanobisScorer
 from keras_tsad._scorers.network import Network, NetworkScorer
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.traits import has_few
@@ -28,8 +26,7 @@ from keras_tsad._training.crops import Cutter
 from keras_tsad._training.epochs import FitOptions
 from keras_tsad._transforms import base
 from keras_tsad._transforms.base import Series, Transform
-from keras_tsad._transforms.detrending import Detrending
-from keras_tsad._transforms.scaling import Scaling
+from keras_tsad._transforms.scaling import Detrending, Scaling
 from keras_tsad.layers import Detrend, Scaler
 from keras_tsad.layers._common import median_of
 from keras_tsad.layers._host import in_numpy, twin_of

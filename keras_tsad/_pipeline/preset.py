@@ -30,12 +30,12 @@ from keras_tsad._series.rows import Rows, gather_rows
 from keras_tsad._series.runs import Names, listed
 from keras_tsad._time.clock import clock_of
 from keras_tsad._training.calibration import Incidents, ThresholdRule, Validation
-from keras_tsad._training.compiling import MemberOptimizers, OwnOptimizers
 from keras_tsad._training.crops import Cutter
 from keras_tsad._training.epochs import FitOptions, NoTraining, Training, TrainingState, run_epochs
 from keras_tsad._training.gradient import Budget, GradientTraining
 from keras_tsad._training.joint import JointTraining
 from keras_tsad._training.norm_weights import NormWeights
+from keras_tsad._training.optimizers import MemberOptimizers, OwnOptimizers
 from keras_tsad._training.sampling import Sampler, diverged
 from keras_tsad._warnings import warn
 from keras_tsad.errors import DivergedError, NotFittedError

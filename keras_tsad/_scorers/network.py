@@ -1,22 +1,134 @@
-"""A detector's own network as a scorer."""
+"""A detector's own network as a scorer, and how its outputs are judged."""
 
 from __future__ import annotations
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
+import keras
 import numpy as np
 
 from keras_tsad._config.layout import Layout
+from keras_tsad._config.settings import Settings
 from keras_tsad._runtime.engine import Mode, Outputs
 from keras_tsad._scorers.base import CalibrationData, Errors, Scorer
-from keras_tsad._scorers.error_models import ErrorModel
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.calibration import ThresholdRule
+from keras_tsad._training.sampling import Sampler
 from keras_tsad._transforms.base import Frame
+from keras_tsad.layers import GaussianScorer
 from keras_tsad.layers._common import Tensor, interleaved, rejoined, trailing_mean
+from keras_tsad.layers._gaussian_scorer import Moments, fit_gaussian
 from keras_tsad.layers._host import HoldsWeights, ops
+
+
+class ErrorModel(HoldsWeights, ABC):
+    """Judges the outputs of a network against those that normal rows gave.
+
+    Attributes:
+        span: The rows that one value is evidence about: 1 for a forecast, more for a window.
+    """
+
+    span = 1
+
+    @property
+    def layers(self) -> dict[str, keras.layers.Layer]:
+        """Its layers, by the names that they are saved under."""
+        return {}
+
+    @abstractmethod
+    def adapt(self, sampler: Sampler) -> None:
+        """Learn what the outputs of normal rows look like."""
+
+    @abstractmethod
+    def __call__(self, outputs: Outputs) -> Tensor:
+        """`(batch, time, sensors)`: non-negative parts of the unsmoothed score."""
+
+    def sources(self, outputs: Outputs) -> list[Tensor]:
+        """The parts before they are mixed, for views, which put each on a scale of its own."""
+        return [self(outputs)]
+
+    def mix(self) -> list[Tensor | float]:
+        """The weight of each of the `sources`."""
+        return [1.0]
+
+    def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
+        """`(batch, time)`: a squared distance that depends on the newest rows as far as can be."""
+        return ops.sum(shares, axis=-1)
+
+    def credited(self, outputs: Outputs, valid: Tensor) -> list[Tensor] | None:
+        """For hindsight: the parts, credited to the rows that they cover. None: the usual way."""
+        return None
+
+    def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
+        """Told of each new threshold, for a model with a setting that can change afterwards."""
+
+
+class GaussianErrors(ErrorModel):
+    """The squared Mahalanobis distance of the output `prefix + "errors"`, `width` wide."""
+
+    def __init__(self, sensors: int, width: int, settings: Settings, prefix: str = "") -> None:
+        self._sensors, self.output = sensors, f"{prefix}errors"
+        self.scorer = GaussianScorer(
+            settings.error_floor, settings.shrinkage, name=f"{prefix}scorer"
+        )
+        self.scorer.build((None, width))
+
+    @property
+    def layers(self) -> dict[str, keras.layers.Layer]:
+        return {self.scorer.name: self.scorer}
+
+    def adapt(self, sampler: Sampler) -> None:
+        adapt_together([self], sampler)
+
+    def __call__(self, outputs: Outputs) -> Tensor:
+        shares = self.scorer(outputs[self.output])
+        groups = math.prod(shares.shape[2:]) // self._sensors
+        by_group = ops.reshape(shares, (ops.shape(shares)[0], -1, groups, self._sensors))
+        return ops.sum(by_group, axis=2)
+
+    def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
+        errors = outputs[self.output]
+        if self.span > 1:
+            errors = ops.take(errors, self.newest, axis=2)
+            return ops.sum(self.scorer(errors), axis=-1)
+        return super().present(outputs, shares)
+
+    def over_windows(self, span: int, newest: int) -> Self:
+        """For `(batch, time, span, sensors)` errors, of which `newest` is the last row's."""
+        self.span, self.newest = span, newest
+        return self
+
+
+def adapt_together(models: Sequence[GaussianErrors], sampler: Sampler) -> None:
+    """From one pass of the network."""
+    moments = [Moments() for _ in models]
+    for chunks in sampler.training_errors([model.output for model in models]):
+        for own, chunk in zip(moments, chunks, strict=True):
+            own.add(chunk)
+    for model, own in zip(models, moments, strict=True):
+        fit_gaussian(model.scorer, own)
+
+
+class AdjustedErrors(GaussianErrors):
+    """A `GaussianErrors` whose parts then go through `adjust(parts, outputs)`."""
+
+    def __init__(
+        self,
+        sensors: int,
+        width: int,
+        settings: Settings,
+        adjust: Callable[[Tensor, Outputs], Tensor],
+    ) -> None:
+        super().__init__(sensors, width, settings)
+        self._adjust = adjust
+
+    def __call__(self, outputs: Outputs) -> Tensor:
+        return self._adjust(super().__call__(outputs), outputs)
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,15 @@ import numpy as np
 
 from keras_tsad._runtime.fitted import SensorSizes
 from keras_tsad._series.traits import periods
+from keras_tsad._series.trends import slope_of
+from keras_tsad._time.clock import ELAPSED
 from keras_tsad._time.sampling import Timing
 from keras_tsad._transforms.base import Frame, Inverse, Series, Transform
 from keras_tsad._transforms.calendar import Calendar
 from keras_tsad._transforms.code_effect import CodeEffect
 from keras_tsad._transforms.input_effect import InputEffect
 from keras_tsad._transforms.level_shift import LevelShift
-from keras_tsad._transforms.trend import Trend
+from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, to_numpy, trimmed, widened
 from keras_tsad.layers._host import ops
 
@@ -22,6 +24,33 @@ from keras_tsad.layers._host import ops
 _ROUNDS = 2
 # An input's effect counts as known once the lags over this have passed: most of it is quick.
 _WARM_UP_DIVISOR = 4
+
+
+class Trend(Part):
+    """`slope * elapsed`, by the Theil-Sen estimator on the medians of blocks.
+
+    Without stamps nothing can be extrapolated. The slope is then only noted, for `Baseline`.
+
+    Reference: https://docs.scipy.org/doc/scipy/reference/generated/scipy.stats.theilslopes.html
+    """
+
+    def __init__(self, sensors: int) -> None:
+        super().__init__()
+        self.slope = add_state(self, "slope", (sensors,))
+
+    def adapt(self, series: Series, target: np.ndarray) -> np.ndarray:
+        assert series.clock is not None
+        rows, elapsed = series.rows, series.clock[:, ELAPSED].astype(np.float64)
+        longest = target[rows.longest]
+        time = elapsed[rows.longest] if series.timed else np.linspace(-1, 0, len(longest))
+        slope = np.array([slope_of(column, time, rows.period) for column in longest.T])
+        slope[series.traits.state[series.scored]] = 0
+        series.traits.slope[series.scored] = slope
+        self.slope.assign(slope * series.timed)
+        return np.outer(elapsed, slope)
+
+    def effect(self, clock: Tensor) -> Tensor:
+        return self.slope * clock[..., ELAPSED : ELAPSED + 1]
 
 
 class Components(NamedTuple):

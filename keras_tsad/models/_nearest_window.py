@@ -13,7 +13,7 @@ from keras import ops
 from keras_tsad import _arguments
 from keras_tsad._config.settings import Defaults, SharedArguments
 from keras_tsad._runtime.engine import Outputs
-from keras_tsad._scorers.error_models import ErrorModel
+from keras_tsad._scorers.network import ErrorModel
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.rows import Rows
 from keras_tsad._tensor import T

@@ -12,7 +12,7 @@ from keras import ops
 from keras_tsad import _arguments
 from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._runtime.engine import Outputs
-from keras_tsad._scorers.error_models import AdjustedErrors, ErrorModel
+from keras_tsad._scorers.network import AdjustedErrors, ErrorModel
 from keras_tsad._series.rows import Rows
 from keras_tsad.layers import SparseDense
 from keras_tsad.layers._common import (

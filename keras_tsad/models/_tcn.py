@@ -12,7 +12,7 @@ import pandas as pd
 from keras_tsad import _arguments
 from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._runtime import inference
-from keras_tsad._scorers.error_models import ErrorModel, GaussianErrors
+from keras_tsad._scorers.network import ErrorModel, GaussianErrors
 from keras_tsad._series.runs import Series
 from keras_tsad.layers import TCNBlock
 from keras_tsad.layers._common import Tensor, register, to_numpy, trailing_mean, trimmed

@@ -16,7 +16,7 @@ from keras_tsad._config.layout import SPHERES, Layout
 from keras_tsad._config.settings import AS_PUBLISHED, Defaults, Settings, SharedArguments
 from keras_tsad._runtime import inference
 from keras_tsad._runtime.engine import INSPECTING, PLAIN, Mode, Outputs
-from keras_tsad._scorers.error_models import AdjustedErrors, ErrorModel, GaussianErrors
+from keras_tsad._scorers.network import AdjustedErrors, ErrorModel, GaussianErrors
 from keras_tsad._series.runs import Series
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering

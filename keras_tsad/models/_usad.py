@@ -15,11 +15,10 @@ from keras_tsad._config.layout import Layout
 from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._runtime import backends
 from keras_tsad._runtime.engine import PLAIN, Mode, Outputs
-from keras_tsad._scorers.error_models import ErrorModel, GaussianErrors, adapt_together
+from keras_tsad._scorers.network import ErrorModel, GaussianErrors, adapt_together
 from keras_tsad._series.rows import Rows
 from keras_tsad._training.calibration import ThresholdRule
-from keras_tsad._training.compiling import OwnOptimizers
-from keras_tsad._training.optimizers import cloned
+from keras_tsad._training.optimizers import OwnOptimizers, cloned
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers._common import (
     Tensor,
