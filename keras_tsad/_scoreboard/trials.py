@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import dataclasses
 import hashlib
-import json
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -16,30 +15,18 @@ from typing import Any
 
 import keras
 import numpy as np
+import pandas as pd
 
 from keras_tsad import datasets, models
-from keras_tsad._alarming.norms import Levels
-from keras_tsad._alarming.policy import AlarmPolicy
-from keras_tsad._alarming.rules import AlarmState, raise_alarms
-from keras_tsad._alarming.sensor_limits import SensorLimits
-from keras_tsad._alarming.signals import Signals
 from keras_tsad._files import atomic_path
 from keras_tsad._pool import Pool, classes_in
-from keras_tsad._reporting.findings import Findings
-from keras_tsad._runtime import inference
 from keras_tsad._version import __version__
 from keras_tsad._warnings import silenced
-from keras_tsad.thresholds import AlarmRules
 
 _POOL = Pool()
 _HINDSIGHT = "hindsight_"
-_SIGNALS = (
-    *("scores", "present", "contributions", "sensor_scores", "sharpness", "departures"),
-    *("negligible", "rested", "missing", "beyond_limits"),
-    *("breached", "drifted", "offsets", "preceding"),
-)
 # It is part of each entry's name, so that entries of another form are not read.
-_CACHE_FORMAT = 4
+_CACHE_FORMAT = 5
 
 
 def _value(node: ast.expr, **defaults: Any) -> Any:
@@ -78,29 +65,6 @@ def _digest(path: Path, changed: int) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def _kept(found: Findings, prefix: str) -> dict[str, np.ndarray]:
-    """The flags, and all that they depend on."""
-    arrays = {**{name: getattr(found.signals, name) for name in _SIGNALS}, "flags": found.flags}
-    return {prefix + name: values for name, values in arrays.items()}
-
-
-def _flags_under(
-    rules: Mapping[str, Any], result: dict[str, np.ndarray], prefix: str
-) -> np.ndarray:
-    kept = {name: result[prefix + name] for name in _SIGNALS}
-    signals = dataclasses.replace(Signals.blank(*kept["contributions"].shape), **kept)
-    threshold, context, has_band, *levels = result["judge"]
-    changed = AlarmRules(**{**json.loads(str(result["rules"])), **rules})
-    limits = SensorLimits.from_table(result["limits"])
-    policy = AlarmPolicy(
-        threshold, changed, Levels(*levels), int(context), limits, has_band=has_band > 0
-    )
-    _, alarms = raise_alarms(
-        AlarmState(), signals, range(len(signals.scores)), policy, bool(prefix)
-    )
-    return alarms.flags
-
-
 @dataclass(frozen=True)
 class Trial:
     """What decides a result.
@@ -132,35 +96,29 @@ class Trial:
             whole, test=whole.test.iloc[graded], labels=whole.labels.iloc[graded]
         )
 
+    def _detected(
+        self, model: models.Detector, data: datasets.Dataset, hindsight: bool
+    ) -> dict[str, Any]:
+        report = model.detect(data.test, self._history(data), hindsight=hindsight, verbose=0)
+        prefix = _HINDSIGHT if hindsight else ""
+        return {prefix + name: np.asarray(getattr(report, name)) for name in ("scores", "flags")}
+
+    def _history(self, data: datasets.Dataset) -> pd.DataFrame | None:
+        return data.train if self.protocol == "rest" else None
+
     def run(self) -> None:
-        """Fit, detect, and write the cache's entry."""
-        with silenced():
-            data, start = self.data(), time.perf_counter()
-            history = data.train if self.protocol == "rest" else None
-            pattern = maker_of(self.detector)(self.seed)
-            with keras.saving.custom_object_scope(classes_in(pattern)):
-                model = _POOL.fit(
-                    keras.saving.serialize_keras_object(pattern), data.train, verbose=0
-                )
-            fitted = model.internals.fitted()
-            (causal,) = inference.detect(fitted, data.test, history)
-            found: dict[str, Any] = {
-                "seconds": time.perf_counter() - start,
-                "labels": data.labels.to_numpy(bool),
-                "judge": [
-                    fitted.threshold,
-                    fitted.context,
-                    fitted.has_distribution,
-                    *fitted.norms.levels,
-                ],
-                "limits": np.vstack(fitted.norms.limits),
-                "rules": json.dumps(vars(fitted.rules)),
-                **_kept(causal, ""),
-            }
+        """Fit, detect, and write the cache's entry with the model beside it."""
+        data, start = self.data(), time.perf_counter()
+        pattern = maker_of(self.detector)(self.seed)
+        with silenced(), keras.saving.custom_object_scope(classes_in(pattern)):
+            model = _POOL.fit(keras.saving.serialize_keras_object(pattern), data.train, verbose=0)
+            found = self._detected(model, data, hindsight=False)
+            found |= {"seconds": time.perf_counter() - start, "labels": data.labels.to_numpy(bool)}
             if self.hindsight:
-                found |= _kept(inference.detect(fitted, data.test, history, True)[0], _HINDSIGHT)
+                found |= self._detected(model, data, hindsight=True)
             for number, member in enumerate(getattr(model, "members", [])):
-                found[f"member_{number}"] = member.score(data.test, history)
+                found[f"member_{number}"] = member.score(data.test, self._history(data))
+        model.save(self.entry.with_suffix(".keras"))
         with atomic_path(self.entry) as scratch:
             np.savez_compressed(scratch, **found)
 
@@ -172,12 +130,20 @@ class Trial:
         self, result: dict[str, np.ndarray], rules: Mapping[str, Any]
     ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """The scores and flags to grade, by name. `rules` replace those of the detector."""
-        ways = {}
-        for name, prefix in {self.detector: "", f"{self.detector}, hindsight": _HINDSIGHT}.items():
-            if self.hindsight or not prefix:
-                flags = _flags_under(rules, result, prefix) if rules else result[f"{prefix}flags"]
-                ways[name] = result[f"{prefix}scores"], flags
+        ways, prefixes = {}, {self.detector: ""}
+        if self.hindsight:
+            prefixes[f"{self.detector}, hindsight"] = _HINDSIGHT
+        for name, prefix in prefixes.items():
+            found = self._under(rules, hindsight=bool(prefix)) if rules else result
+            ways[name] = found[f"{prefix}scores"], found[f"{prefix}flags"]
         return ways
+
+    def _under(self, rules: Mapping[str, Any], hindsight: bool) -> dict[str, np.ndarray]:
+        classes = classes_in(maker_of(self.detector)(self.seed))
+        model = keras.saving.load_model(self.entry.with_suffix(".keras"), classes, compile=False)
+        model.alarm_rules = dataclasses.replace(model.alarm_rules, **rules)
+        with silenced():
+            return self._detected(model, self.data(), hindsight)
 
     def is_cached(self) -> bool:
         return self.entry.exists() and (
