@@ -57,6 +57,13 @@ def choice(name: str, value: T, options: Collection[Any]) -> T:
     return next(option for option in options if option == value)
 
 
+def as_list(given: Any) -> list[Any]:
+    """For an argument that takes None, one value, or several."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
 def unused(method: str, **arguments: Any) -> None:
     """Refuse those of Keras's arguments that a detector cannot honour, unless they are None."""
     for name, value in arguments.items():

@@ -9,10 +9,19 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_tsad._combining.gain_network import LEAD, GainNetwork, random_weights
+from keras_tsad._combining.gain_network import LEAD, SHAPES, GainNetwork
 from keras_tsad.layers._common import Tensor, to_numpy, trimmed
 from pretraining.batches import Batches
 from pretraining.examples import Example
+
+
+def random_weights(seed: int) -> dict[str, np.ndarray]:
+    """To start training from. The head is 0, so the first gain is 1."""
+    random = np.random.default_rng(seed)
+    return {
+        name: random.uniform(-1, 1, (inputs + 1, outputs)) / inputs**0.5 * (name != "head")
+        for name, (inputs, outputs) in SHAPES.items()
+    }
 
 
 class Constants:

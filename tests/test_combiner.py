@@ -16,13 +16,13 @@ from keras_tsad._combining.gain_network import (
     LEAD,
     GainNetwork,
     pretrained,
-    random_weights,
 )
 from keras_tsad._runtime.reweighting import Reweighting
 from keras_tsad._warnings import silenced
 from keras_tsad.layers._host import in_numpy, twin_of
 from pretraining import batches, examples, training
 from pretraining.__main__ import main
+from pretraining.training import random_weights
 from tests.support import assert_same, coupled, fit_plain, numpy
 
 WITHOUT_NETWORK = {"_auto.choosing._FEWEST_GAIN_ROWS": np.inf}

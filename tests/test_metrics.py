@@ -104,7 +104,7 @@ def test_no_flags_at_all():
     [
         ([0, 0], [1, 2], "only one class"),
         ([0, 1], [1, np.nan], "`scores` holds NaN at row 1"),
-        ([0, 1, 0], [1, 2], "3 labels and 2 scores"),
+        ([0, 1, 0], [1, 2], "`labels` has 3 rows, but `scores` has 2"),
         ([0, 2], [1, 2], "row 1 is 2"),
         ([], [], "one value a row"),
     ],

@@ -88,4 +88,4 @@ def test_the_encoder_and_the_decoders_can_be_called_and_indexed(fitted):
     assert_same(
         window - numpy(model.decoder_1(code)), numpy(model.errors(scaled)).reshape(1, -1), 1e-3
     )
-    assert [layer.units for layer in model.encoder] == [16, 8, model.encoder[-1].units]
+    assert [layer.units for layer in model.encoder] == [16, 8, model.latent_units]

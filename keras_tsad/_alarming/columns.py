@@ -13,7 +13,6 @@ import numpy as np
 
 from keras_tsad._alarming import limits, release
 from keras_tsad._alarming.delays import latched, rows_since
-from keras_tsad._alarming.limits import follow
 from keras_tsad._alarming.norms import BLOCK
 from keras_tsad._alarming.policy import AlarmPolicy
 from keras_tsad._alarming.signals import Signals, is_strong
@@ -82,12 +81,13 @@ def _followed(
     if not (policy.rules.follow and policy.levels.usual and policy.threshold):
         return state, np.full(scores.shape, policy.threshold)
     known = np.vstack([state.block, scores])
-    levels, limit = follow(state.levels, known, policy, hindsight)
-    state = replace(state, block=known[len(known) // BLOCK * BLOCK :].copy(), levels=levels)
+    blocks, rest = np.split(known, [len(known) // BLOCK * BLOCK])
+    levels, limit = limits.follow(state.levels, blocks, policy, hindsight)
+    state = replace(state, block=rest.copy(), levels=levels)
     # At another step than that of training, no sensor is stationary.
     restless = ~policy.limits.stationary | (signals.step_ratios != 1)[:, None]
     restless = _any(restless, policy) & ~_any(signals.beyond_limits, policy)
-    return state, np.where(restless, limit[-len(scores) :], policy.threshold)
+    return state, np.where(restless, limit[: len(known)][-len(scores) :], policy.threshold)
 
 
 def _excused(signals: Signals, policy: AlarmPolicy) -> np.ndarray:

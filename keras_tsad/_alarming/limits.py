@@ -37,7 +37,7 @@ _RENEWED_MARGIN = 2
 def follow(
     earlier: np.ndarray, scores: np.ndarray, policy: AlarmPolicy, hindsight: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The limit of each of the `(rows, columns)` scores, from the whole blocks before it.
+    """For whole blocks of `(rows, columns)` scores and one more: the limit by the blocks before.
 
     `earlier` holds the levels of the last blocks without an alarm, which are also returned.
     """
@@ -51,11 +51,11 @@ def follow(
     def limit() -> np.ndarray:
         return np.clip(margin * np.sort(recent, axis=0)[rank], threshold, highest)
 
-    limits, blocks = [limit()], scores[: len(scores) // BLOCK * BLOCK].reshape(-1, BLOCK, columns)
+    limits, blocks = [limit()], scores.reshape(-1, BLOCK, columns)
     for peak, level in zip(blocks.max(axis=1), block_levels(blocks), strict=True):
         np.copyto(recent, np.concatenate([recent[1:], level[None]]), where=peak <= limits[-1])
         limits.append(limit())
-    return recent, np.repeat(limits, BLOCK, axis=0)[: len(scores)]
+    return recent, np.repeat(limits, BLOCK, axis=0)
 
 
 def remembered_scores(rules: AlarmRules) -> int:

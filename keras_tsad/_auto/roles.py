@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,8 +31,7 @@ class Roles:
             )
         chosen = [_arguments.choice("kinds", kind, KINDS) for kind in kinds.values()]
         kinds = tuple(zip(plain_names(kinds), chosen, strict=True))
-        many = isinstance(inputs, Iterable) and not isinstance(inputs, str)
-        names = plain_names(inputs if many else [] if inputs is None else [inputs])
+        names = plain_names(_arguments.as_list(inputs))
         if not isinstance(direction, Mapping):
             return cls(names, _arguments.choice("direction", direction or "both", _SIGNS), kinds)
         words = [_arguments.choice("direction", word, _SIGNS) for word in direction.values()]

@@ -9,6 +9,7 @@ from typing import Any
 
 from keras import ops
 
+from keras_tsad._arguments import as_list
 from keras_tsad._base.saved_model import SavedModel
 from keras_tsad._runtime.accepting import acceptance
 from keras_tsad._runtime.adjusting import accepted_levels, adjusted
@@ -24,12 +25,6 @@ from keras_tsad._series.runs import Run, Series, as_run, is_list_of_runs, listed
 from keras_tsad.layers._common import Tensor
 
 
-def _as_list(given: Any) -> list[Any]:
-    if given is None:
-        return []
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-
-
 def _one_run(model: Fitted, x: Any) -> Run:
     if is_list_of_runs(x):
         raise ValueError("`x` must be one series, not a list of them.")
@@ -37,7 +32,7 @@ def _one_run(model: Fitted, x: Any) -> Run:
 
 
 def _scored(model: Fitted, argument: str, names: Any) -> list[int]:
-    found = list(model.positions(argument, _as_list(names)))
+    found = list(model.positions(argument, as_list(names)))
     if inputs := [model.names[at] for at in found if at in model.inputs]:
         raise ValueError(
             f"`{argument}` names {listed(inputs)}, among `inputs`. Those raise no alarm, and the "
@@ -47,7 +42,7 @@ def _scored(model: Fitted, argument: str, names: Any) -> list[int]:
 
 
 def _records(argument: str, given: Any, kind: type) -> tuple[Any, ...]:
-    records = (given,) if isinstance(given, kind) else tuple(_as_list(given))
+    records = (given,) if isinstance(given, kind) else tuple(as_list(given))
     if not all(isinstance(one, kind) for one in records):
         raise ValueError(
             f"`{argument}` takes entries of a detector's `{argument}`, such as "

@@ -28,7 +28,7 @@ LEAD = 2 * sum(_DILATIONS)
 _MOST_LOG_GAIN = 3.0
 # Evidence is read on a log scale between these. Below is noise, and above all faults are alike.
 _EVIDENCE_RANGE = 0.3, 30.0
-_SHAPES = {
+SHAPES = {
     "embedding": (DESCRIPTORS, _FILTERS),
     "attention": (2 * _FILTERS, _GROUPS),
     "condition": (_FILTERS, _FILTERS),
@@ -86,15 +86,6 @@ def pretrained() -> dict[str, np.ndarray]:
         return dict(saved)
 
 
-def random_weights(seed: int) -> dict[str, np.ndarray]:
-    """To start training from. The head is 0, so the first gain is 1."""
-    random = np.random.default_rng(seed)
-    return {
-        name: random.uniform(-1, 1, (inputs + 1, outputs)) / inputs**0.5 * (name != "head")
-        for name, (inputs, outputs) in _SHAPES.items()
-    }
-
-
 def _compressed(evidence: Tensor) -> Tensor:
     low, high = _EVIDENCE_RANGE
     return ops.log(low + ops.minimum(evidence, high))
@@ -120,7 +111,7 @@ class GainNetwork(Part):
                 trainable=trainable,
                 autocast=False,
             )
-            for name in _SHAPES
+            for name in SHAPES
         ]
 
     def call(self, evidence: Tensor, score: Tensor, descriptors: Tensor, weights: Tensor) -> Tensor:

@@ -117,10 +117,7 @@ class EnsemblePreset(Preset):
 
     def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
         members = [member.start(member.as_member(rows), options) for member in self.members]
-        self.norms.learn_sensors(rows, self.scaler.mean(), unbounded=rows.nonstationary)
-        self.norms.learn_meters_and_limits(
-            rows, self.scaler.mean(), rows.nonstationary & self.layout.detrends
-        )
+        self.norms.learn_from_raw_rows(rows, self.scaler.mean(), self.layout.detrends)
         sampler, partial_view = self.sampler(rows, rows.values), len(self._present) < len(members)
         validation = HoldOut(
             sampler=sampler,

@@ -154,8 +154,7 @@ class NetworkPreset(Preset):
         series = adapt_transforms(pipeline.transforms, Series(rows, values - mean, mean))
         self._network.adapt(series.values, rows)
         data = dataclasses.replace(self._adapt_linear_scorers(series), sampler=learned)
-        self.norms.learn_sensors(rows, mean, unbounded=rows.nonstationary)
-        self.norms.learn_meters_and_limits(rows, mean, rows.nonstationary & self.layout.detrends)
+        self.norms.learn_from_raw_rows(rows, mean, self.layout.detrends)
         validation = HoldOut(
             sampler=self.sampler(rows, rows.values),
             learned=learned,

@@ -308,7 +308,7 @@ class Preset(ABC):
         """The body of the model's `build`."""
         model, layout = self.model, self.planned or self.plan(sensors, None)
         self.planned = layout
-        with building(self.seed, model.dtype_policy), backends.active().scope(model):
+        with building(self.seed, model.dtype_policy), backends.scope(model):
             self.threshold = add_state(model, "threshold", (), _UNFITTED)
             self.epochs_done = add_state(model, "epochs_done", ())
             self.norms = NormWeights(model, self.sensors)

@@ -17,7 +17,7 @@ from keras_tsad import _arguments
 from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._reporting.findings import Findings
 from keras_tsad._time.stamps import stamps_of
-from keras_tsad.metrics._inputs import binary, stretches
+from keras_tsad.metrics._inputs import labels_for, stretches
 
 # Fewer than the pixels across, so that no bin is dropped when the image is drawn.
 _BINS = 700
@@ -122,16 +122,12 @@ def plot_report(
     sensors: Sequence[Hashable] | None,
     path: PathLike | None,
 ) -> Figure:
-    truth = None if labels is None else binary("labels", labels)
-    if truth is not None and len(truth) != len(report.scores):
-        raise ValueError(
-            f"`labels` has {len(truth)} rows, but the report has {len(report.scores)}."
-        )
+    truth = None if labels is None else labels_for(labels, len(report.scores), "the report")
     names, ranked, timeline = report.names, _by_blame(report), _Timeline(report.labels)
     if sensors is None:
         drawn = sorted(ranked[:_SIGNALS].tolist())
     else:
-        wanted = [sensors] if isinstance(sensors, str) else sensors
+        wanted = _arguments.as_list(sensors)
         drawn = [names.index(_arguments.choice("sensors", name, names)) for name in wanted]
 
     heights = [*[0.8] * len(drawn), 1.5, 0.4 + 0.13 * min(len(names), _HEAT_ROWS + 1)]

@@ -22,7 +22,7 @@ from keras_tsad._series.runs import Run, as_array, as_run, as_runs, is_list_of_r
 from keras_tsad._terminal import progress_bar
 from keras_tsad._time.stamps import Times, elapsed
 from keras_tsad._warnings import warn
-from keras_tsad.metrics._inputs import binary
+from keras_tsad.metrics._inputs import labels_for
 from keras_tsad.thresholds import f_beta_threshold
 
 # A progress bar is offered from this many rows on, and shown once this many seconds have passed.
@@ -172,13 +172,8 @@ def labels_by_run(runs: list[Run], labels: Any) -> list[np.ndarray]:
     parts = labels if len(runs) > 1 or is_list_of_runs(labels) else [labels]
     if len(parts) != len(runs):
         raise ValueError(f"`labels` must be a list with one entry for each of {len(runs)} run(s).")
-    truths = [binary("labels", part) for part in parts]
-    for run, truth in zip(runs, truths, strict=True):
-        if len(truth) != len(run):
-            raise ValueError(
-                f"`labels` has {len(truth)} rows, but `{run.argument}` has {len(run)}."
-            )
-    return truths
+    pairs = zip(runs, parts, strict=True)
+    return [labels_for(part, len(run), f"`{run.argument}`") for run, part in pairs]
 
 
 def grade(

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from keras_tsad._config.layout import Layout, Recipe, View
-from keras_tsad._runtime.engine import Engine, GraphInputs, Mode, Outputs
+from keras_tsad._runtime.engine import Engine, Graph, Mode
 from keras_tsad._training.calibration import ThresholdRule
 from keras_tsad._training.norm_weights import NormWeights
 from keras_tsad._training.sampling import Sampler
@@ -91,7 +91,7 @@ class CalibrationData:
         return (self.directions == 0) | (self.directions != 0).all()
 
 
-class Member(Protocol):
+class Member(Graph, Protocol):
     """A whole detector inside another."""
 
     engine: Engine
@@ -102,11 +102,6 @@ class Member(Protocol):
     def layout(self) -> Layout: ...
     @property
     def scaler(self) -> Scaler: ...
-    @property
-    def context(self) -> int: ...
-    @property
-    def lookahead(self) -> int: ...
-    def measure(self, inputs: GraphInputs, mode: Mode) -> Outputs: ...
 
 
 class ViewPlan(NamedTuple):

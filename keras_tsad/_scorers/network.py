@@ -69,10 +69,20 @@ class ErrorModel(HoldsWeights, ABC):
 
 
 class GaussianErrors(ErrorModel):
-    """The squared Mahalanobis distance of the output `prefix + "errors"`, `width` wide."""
+    """The squared Mahalanobis distance of the output `prefix + "errors"`, `width` wide.
 
-    def __init__(self, sensors: int, width: int, settings: Settings, prefix: str = "") -> None:
-        self._sensors, self.output = sensors, f"{prefix}errors"
+    Its parts then go through `adjust(parts, outputs)`.
+    """
+
+    def __init__(
+        self,
+        sensors: int,
+        width: int,
+        settings: Settings,
+        adjust: Callable[[Tensor, Outputs], Tensor] = lambda parts, outputs: parts,
+        prefix: str = "",
+    ) -> None:
+        self._sensors, self.output, self._adjust = sensors, f"{prefix}errors", adjust
         self.scorer = GaussianScorer(
             settings.error_floor, settings.shrinkage, name=f"{prefix}scorer"
         )
@@ -89,7 +99,7 @@ class GaussianErrors(ErrorModel):
         shares = self.scorer(outputs[self.output])
         groups = math.prod(shares.shape[2:]) // self._sensors
         by_group = ops.reshape(shares, (ops.shape(shares)[0], -1, groups, self._sensors))
-        return ops.sum(by_group, axis=2)
+        return self._adjust(ops.sum(by_group, axis=2), outputs)
 
     def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
         errors = outputs[self.output]
@@ -112,23 +122,6 @@ def adapt_together(models: Sequence[GaussianErrors], sampler: Sampler) -> None:
             own.add(chunk)
     for model, own in zip(models, moments, strict=True):
         fit_gaussian(model.scorer, own)
-
-
-class AdjustedErrors(GaussianErrors):
-    """A `GaussianErrors` whose parts then go through `adjust(parts, outputs)`."""
-
-    def __init__(
-        self,
-        sensors: int,
-        width: int,
-        settings: Settings,
-        adjust: Callable[[Tensor, Outputs], Tensor],
-    ) -> None:
-        super().__init__(sensors, width, settings)
-        self._adjust = adjust
-
-    def __call__(self, outputs: Outputs) -> Tensor:
-        return self._adjust(super().__call__(outputs), outputs)
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from keras_tsad import _extras
+from keras_tsad import _arguments, _extras
 from keras_tsad._time.sampling import Timing
 
 # A country's holidays are listed for this many years on either side of the training rows' last.
@@ -53,9 +52,7 @@ class Holidays:
     def checked(cls, holidays: Any) -> Holidays:
         if isinstance(holidays, str) and holidays[:1].isalpha():
             return cls(holidays)
-        many = isinstance(holidays, Iterable) and not isinstance(holidays, str)
-        dates = holidays if many else [] if holidays is None else [holidays]
-        return cls(tuple(sorted(set(map(_date_text, dates)))))
+        return cls(tuple(sorted(set(map(_date_text, _arguments.as_list(holidays))))))
 
     def listed(self, timing: Timing | None) -> tuple[np.ndarray, str | None]:
         """Their days since 1970, and the last date for which they are known: a year's last."""

@@ -34,14 +34,14 @@ class Crops(keras.utils.PyDataset):
         self._order = np.resize(ends, (steps, batch_size))
 
     @cached_property
-    def _feed(self) -> backends.Feed | None:
+    def _feed(self) -> backends.Feed:
         first, last = self.ends.min() + self._offsets[0], self.ends.max()
         return backends.active().feed(self._values[first : last + 1], self._offsets - first)
 
     def for_keras(self, model: keras.Model) -> Any:
         """These batches in the form that the back end reads fastest on the model's devices."""
-        with backends.active().scope(model):
-            return self if self._feed is None else self._feed(self._order)
+        with backends.scope(model):
+            return self._feed(self._order) if backends.is_active("tensorflow") else self
 
     def shuffle(self, *seed: int) -> None:
         """Draw the next epoch's windows; the same seed gives the same ones."""

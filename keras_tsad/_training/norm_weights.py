@@ -68,10 +68,12 @@ class NormWeights:
     def set_limits(self, limits: SensorLimits, mean: np.ndarray, meters: np.ndarray) -> None:
         self._limits.assign(np.vstack(limits.moved(np.where(meters, 0, -mean))))
 
-    def learn_meters_and_limits(self, rows: Rows, mean: np.ndarray, detrended: np.ndarray) -> None:
-        """Meters are among the `detrended` sensors, whose level no score depends on."""
+    def learn_from_raw_rows(self, rows: Rows, mean: np.ndarray, detrends: bool) -> None:
+        """All but the levels, for a detector that has not looked for meters itself."""
+        self.learn_sensors(rows, mean, unbounded=rows.nonstationary)
         rates, values = np.zeros(rows.sensors), rows.values[rows.longest]
-        for sensor in np.flatnonzero(detrended):
+        # Meters are among the detrended sensors, whose level no score depends on.
+        for sensor in np.flatnonzero(rows.nonstationary & detrends):
             rates[sensor] = (
                 only_rises(values[:, sensor]) * np.diff(values[:, sensor]).clip(0).mean()
             )

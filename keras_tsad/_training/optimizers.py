@@ -71,7 +71,7 @@ class OwnOptimizers:
         return [self._model.optimizer, *self.more] if trains else []
 
     def build(self) -> None:
-        with backends.active().scope(self._model):
+        with backends.scope(self._model):
             for optimizer in self.in_use():
                 if not optimizer.built:
                     optimizer.build(self._model.trainable_variables)

@@ -8,6 +8,7 @@ import sys
 import tempfile
 from argparse import Namespace
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from keras_tsad._series.overview import constant_columns
 from keras_tsad._terminal import printable
 from keras_tsad._warnings import silenced
 from keras_tsad.cli import _output, _watch
-from keras_tsad.cli._loading import check_outputs, load, read, sensors_for
+from keras_tsad.cli._loading import check_model_name, check_outputs, load, read, sensors_for
 from keras_tsad.cli._parser import MODELS
 from keras_tsad.cli._say import say
 from keras_tsad.cli._steering import accept as accept
@@ -37,8 +38,7 @@ _ROLES = ("inputs", "direction", "kinds", "holidays", "min_change")
 
 
 def _training_runs(arguments: Namespace) -> list[pd.DataFrame]:
-    if not arguments.output.endswith(".keras"):
-        raise ValueError(f"The model's name must end in .keras. Received: -o {arguments.output}")
+    check_model_name(arguments.output)
     check_outputs(arguments.file, arguments.output)
     return [_read_with_roles(path, arguments) for path in arguments.file]
 
@@ -50,11 +50,11 @@ def _read_with_roles(path: str, arguments: Namespace) -> pd.DataFrame:
     return read(path, arguments, known_sensors=named, inputs=inputs)[0]
 
 
-def _kinds(entries: list[str]) -> dict[str, str]:
+def _named_words(entries: list[str], form: str) -> dict[str, str]:
     pairs = [entry.rpartition("=") for entry in entries]
-    if unnamed := [kind for name, _, kind in pairs if not name]:
-        raise ValueError(f"Write --kinds as NAME=level. Received: {unnamed[0]}")
-    return {name: kind for name, _, kind in pairs}
+    if unnamed := [word for name, _, word in pairs if not name]:
+        raise ValueError(f"Write {form}. Received: {unnamed[0]}")
+    return {name: word for name, _, word in pairs}
 
 
 def _holidays(entries: list[str]) -> str | list[str]:
@@ -62,14 +62,9 @@ def _holidays(entries: list[str]) -> str | list[str]:
 
 
 def _directions(entries: list[str]) -> str | dict[str, str]:
-    pairs = [entry.rpartition("=") for entry in entries]
-    if len(pairs) == 1 and not pairs[0][0]:
-        return pairs[0][2]
-    if unnamed := [word for name, _, word in pairs if not name]:
-        raise ValueError(
-            f"Write --direction as NAME=up, or as one word for all. Received: {unnamed[0]}"
-        )
-    return {name: word for name, _, word in pairs}
+    if len(entries) == 1 and "=" not in entries[0]:
+        return entries[0]
+    return _named_words(entries, "--direction as NAME=up, or as one word for all")
 
 
 def _min_change(entries: list[str]) -> Any:
@@ -91,9 +86,9 @@ def _settings(arguments: Namespace, kind: str) -> dict[str, Any]:
     if clash := sorted(foreign & given.keys()):
         flag = clash[0].replace("_", "-")
         raise ValueError(f"--{flag} does not go with {kind}. Leave it out, or change --model.")
-    readers = {
+    readers: dict[str, Any] = {
         "direction": _directions,
-        "kinds": _kinds,
+        "kinds": partial(_named_words, form="--kinds as NAME=level"),
         "holidays": _holidays,
         "min_change": _min_change,
     }

@@ -34,6 +34,11 @@ def read(path: str, arguments: Namespace, **more: Any) -> Any:
     return read_table(path, **{**given, **more})
 
 
+def check_model_name(output: str | None) -> None:
+    if output is not None and not output.endswith(".keras"):
+        raise ValueError(f"The model's name must end in .keras. Received: -o {output}")
+
+
 def check_outputs(inputs: list[Any], *outputs: str | None) -> None:
     """Refuse before the work is done, not after."""
     for output in filter(None, outputs):

@@ -15,8 +15,7 @@ from keras_tsad.models import Detector
 
 
 def _opened(arguments: Namespace) -> Detector:
-    if arguments.output and not arguments.output.endswith(".keras"):
-        raise ValueError(f"The model's name must end in .keras. Received: -o {arguments.output}")
+    _loading.check_model_name(arguments.output)
     _loading.check_outputs([], arguments.output or arguments.saved)
     return _loading.load(arguments.saved, whole=True)
 

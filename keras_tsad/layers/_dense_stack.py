@@ -13,7 +13,7 @@ from keras_tsad.layers._initializers import GlorotUniform
 
 
 class DenseStack(keras.layers.Layer):
-    """Three dense layers, the first two with ReLU. It can be indexed, as the list of them.
+    """Three dense layers, the first two with ReLU.
 
     Shape: `(..., widths[0])` -> `(..., widths[3])`, in float32.
     """
@@ -31,12 +31,6 @@ class DenseStack(keras.layers.Layer):
 
     def __iter__(self) -> Iterator[keras.layers.Dense]:
         return iter((self.dense, self.dense_1, self.dense_2))
-
-    def __getitem__(self, at: Any) -> Any:
-        return list(self)[at]
-
-    def __len__(self) -> int:
-        return 3
 
     def call(self, inputs: Tensor) -> Tensor:
         return ops.cast(self.dense_2(self.dense_1(self.dense(inputs))), "float32")

@@ -18,6 +18,7 @@ from keras_tsad.layers._common import (
     trailing_mean,
     unfold,
 )
+from keras_tsad.layers._neighbours import running_mean
 from keras_tsad.layers._precision import product, products_are_rounded
 
 _CANDIDATES_PER_SLOT = 4
@@ -84,9 +85,8 @@ class WindowMemory(Adaptable):
         if len(ends) > most:
             # Random, since an even spacing could keep hitting one phase of a cycle.
             ends = np.sort(np.random.default_rng(0).choice(ends, most, replace=False))
-        running = np.vstack([np.zeros(rows.shape[1]), np.cumsum(rows, axis=0, dtype=np.float64)])
-        borders = running[ends[:, None] + 1 + np.arange(-self.length, 1, self.pool)]
-        windows = (np.diff(borders, axis=1) / self.pool).astype(np.float32).reshape(len(ends), -1)
+        points = ends[:, None] + self.pool * np.arange(1 - self.segments, 1)
+        windows = running_mean(rows, self.pool)[points].astype(np.float32).reshape(len(ends), -1)
         self.memory.assign(windows[_spread_out(windows, self.size)])
 
     def call(self, inputs: Tensor) -> Tensor:

@@ -5,7 +5,13 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from keras_tsad.metrics._inputs import binary, labels_and_flags, labels_and_scores, stretches
+from keras_tsad.metrics._inputs import (
+    binary,
+    labels_and_flags,
+    labels_and_scores,
+    labels_for,
+    stretches,
+)
 from keras_tsad.metrics._pointwise import f_beta, harmonic, precision
 
 _EXISTENCE_WEIGHT = 0.2
@@ -58,9 +64,8 @@ def false_alarms(
     >>> false_alarms([0] * 5000, [0] * 1000 + [1] * 4000)
     2.0
     """
-    truth, flagged = binary("labels", labels), binary("flags", flags)
-    if len(truth) != len(flagged):
-        raise ValueError(f"`labels` has {len(truth)} rows, but `flags` has {len(flagged)}.")
+    flagged = binary("flags", flags)
+    truth = labels_for(labels, len(flagged), "`flags`")
     starts, stops = stretches(flagged)
     onsets = starts[starts - np.append(-np.inf, stops)[:-1] > merge_gap]
     around = np.maximum(onsets - near, 0), np.minimum(onsets + near + 1, len(truth))

@@ -32,13 +32,15 @@ def binary(name: str, values: ArrayLike) -> np.ndarray:
     return vector == 1
 
 
-def _labels_for(labels: ArrayLike, name: str, other: np.ndarray) -> np.ndarray:
-    truth = binary("labels", labels)
-    if len(truth) != len(other):
-        raise ValueError(
-            f"`labels` and `{name}` must have the same length. "
-            f"Received {len(truth)} labels and {len(other)} {name}."
-        )
+def labels_for(labels: ArrayLike, rows: int, owner: str) -> np.ndarray:
+    """One for each of the `rows` that `owner` has."""
+    if len(truth := binary("labels", labels)) != rows:
+        raise ValueError(f"`labels` has {len(truth)} rows, but {owner} has {rows}.")
+    return truth
+
+
+def _both_classes(labels: ArrayLike, name: str, other: np.ndarray) -> np.ndarray:
+    truth = labels_for(labels, len(other), f"`{name}`")
     if truth.all() or not truth.any():
         raise ValueError(
             f"`labels` holds only one class (every row is {int(truth[0])}). "
@@ -49,12 +51,12 @@ def _labels_for(labels: ArrayLike, name: str, other: np.ndarray) -> np.ndarray:
 
 def labels_and_scores(labels: ArrayLike, scores: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     checked = finite_vector("scores", scores)
-    return _labels_for(labels, "scores", checked), checked
+    return _both_classes(labels, "scores", checked), checked
 
 
 def labels_and_flags(labels: ArrayLike, flags: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     checked = binary("flags", flags)
-    return _labels_for(labels, "flags", checked), checked
+    return _both_classes(labels, "flags", checked), checked
 
 
 def stretches(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

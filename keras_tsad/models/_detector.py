@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, NoReturn, overload
+from typing import Any, ClassVar, NoReturn, TypedDict, Unpack, overload
 
 import keras
 import numpy as np
@@ -31,6 +31,12 @@ from keras_tsad.layers._common import Shape, Tensor, differences_of, shortened, 
 from keras_tsad.report import Report
 from keras_tsad.streaming import Stream
 from keras_tsad.thresholds import AlarmRules
+
+
+class _Options(TypedDict, total=False):
+    batch_size: int | None
+    hindsight: bool
+    verbose: int | str
 
 
 class Detector(SteerableModel):
@@ -161,33 +167,15 @@ class Detector(SteerableModel):
 
     @overload
     def score(
-        self,
-        x: np.ndarray,
-        history: Any = None,
-        *,
-        batch_size: int | None = None,
-        hindsight: bool = False,
-        verbose: int | str = "auto",
+        self, x: np.ndarray, history: Any = None, **options: Unpack[_Options]
     ) -> np.ndarray: ...
     @overload
     def score(
-        self,
-        x: list[Series],
-        history: Any = None,
-        *,
-        batch_size: int | None = None,
-        hindsight: bool = False,
-        verbose: int | str = "auto",
+        self, x: list[Series], history: Any = None, **options: Unpack[_Options]
     ) -> list[pd.Series | np.ndarray]: ...
     @overload
     def score(
-        self,
-        x: pd.DataFrame | pd.Series,
-        history: Any = None,
-        *,
-        batch_size: int | None = None,
-        hindsight: bool = False,
-        verbose: int | str = "auto",
+        self, x: pd.DataFrame | pd.Series, history: Any = None, **options: Unpack[_Options]
     ) -> pd.Series: ...
     def score(
         self,
@@ -221,24 +209,10 @@ class Detector(SteerableModel):
 
     @overload
     def detect(
-        self,
-        x: list[Series],
-        history: Any = None,
-        *,
-        batch_size: int | None = None,
-        hindsight: bool = False,
-        verbose: int | str = "auto",
+        self, x: list[Series], history: Any = None, **options: Unpack[_Options]
     ) -> list[Report]: ...
     @overload
-    def detect(
-        self,
-        x: Series,
-        history: Any = None,
-        *,
-        batch_size: int | None = None,
-        hindsight: bool = False,
-        verbose: int | str = "auto",
-    ) -> Report: ...
+    def detect(self, x: Series, history: Any = None, **options: Unpack[_Options]) -> Report: ...
     def detect(
         self,
         x: Any,
@@ -371,7 +345,7 @@ class Detector(SteerableModel):
     def build(self, input_shape: Shape) -> None:
         if not self.built:
             self.internals.build(input_shape[-1])
-            with backends.active().scope(self):
+            with backends.scope(self):
                 self._trackers = [keras.metrics.Mean(name) for name in self._DEFAULTS.logged]
 
     def call(self, inputs: Tensor | Outputs, training: bool = False) -> Tensor | Outputs:
@@ -406,7 +380,7 @@ class Detector(SteerableModel):
         unused = [kwargs.pop(name, None) for name in ("metrics", "weighted_metrics")]
         if loss is not None or any(unused):
             warn("A detector has its own losses, so `loss` and `metrics` are ignored.")
-        with backends.active().scope(self):
+        with backends.scope(self):
             self.internals.optimizers.compile(optimizer, **kwargs)
 
     def train_on_batch(self, *args: Any, **kwargs: Any) -> NoReturn:

@@ -6,7 +6,7 @@ from typing import Any, Self, Unpack
 
 from keras_tsad import _arguments
 from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
-from keras_tsad._scorers.network import AdjustedErrors, ErrorModel, GaussianErrors
+from keras_tsad._scorers.network import ErrorModel, GaussianErrors
 from keras_tsad.layers._common import Tensor, register, square_rooted
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._spread import PAPER_WINDOWS
@@ -52,6 +52,6 @@ class Mahalanobis(Detector):
     def _make_error_model(self, sensors: int) -> ErrorModel:
         if self.squared:
             return GaussianErrors(sensors, sensors, self._settings)
-        return AdjustedErrors(
+        return GaussianErrors(
             sensors, sensors, self._settings, lambda shares, _: square_rooted(shares)
         )

@@ -12,7 +12,7 @@ from keras import ops
 from keras_tsad import _arguments
 from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._runtime.engine import Outputs
-from keras_tsad._scorers.network import AdjustedErrors, ErrorModel
+from keras_tsad._scorers.network import ErrorModel, GaussianErrors
 from keras_tsad._series.rows import Rows
 from keras_tsad.layers import SparseDense
 from keras_tsad.layers._common import (
@@ -85,7 +85,7 @@ class _EncoderDecoder(Detector):
         def adjust(shares: Tensor, outputs: Outputs) -> Tensor:
             return square_rooted(shares) if self.scoring == "paper" else shares / rows
 
-        return AdjustedErrors(sensors, sensors, self._settings, adjust).over_windows(rows, 0)
+        return GaussianErrors(sensors, sensors, self._settings, adjust).over_windows(rows, 0)
 
     def _floats_per_row(self, sensors: int) -> int:
         return self.window * (3 * sensors + 2 * self.units * self.depth)

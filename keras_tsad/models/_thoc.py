@@ -16,7 +16,7 @@ from keras_tsad._config.layout import SPHERES, Layout
 from keras_tsad._config.settings import AS_PUBLISHED, Defaults, Settings, SharedArguments
 from keras_tsad._runtime import inference
 from keras_tsad._runtime.engine import INSPECTING, PLAIN, Mode, Outputs
-from keras_tsad._scorers.network import AdjustedErrors, ErrorModel, GaussianErrors
+from keras_tsad._scorers.network import ErrorModel, GaussianErrors
 from keras_tsad._series.runs import Series
 from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering
@@ -197,7 +197,7 @@ class THOC(Detector):
         if self.scoring == "forecast":
             return GaussianErrors(*sizes)
         if self._scored_by == "paper":
-            return AdjustedErrors(*sizes, _as_paper_distance)
+            return GaussianErrors(*sizes, _as_paper_distance)
         counts = enumerate(self._clustered(self.clusters))
         return _SphereErrors(
             *sizes, [Spheres(k, self.units, name=f"spheres_{n}") for n, k in counts]

@@ -243,7 +243,7 @@ class USAD(Detector):
         if self.scoring == "gaussian":
             first = GaussianErrors(sensors, sensors, self._settings)
             first.over_windows(self.window, self.window - 1)
-            scorings = first, GaussianErrors(sensors, sensors, self._settings, "adversary_")
+            scorings = first, GaussianErrors(sensors, sensors, self._settings, prefix="adversary_")
         return _MixedErrors(
             self._alpha, self._thresholds, scorings, self.rows_per_error(self.window)
         )
@@ -298,14 +298,14 @@ class USAD(Detector):
 
     def compile(self, optimizer: Any = None, loss: Any = None, **kwargs: Any) -> None:
         """`optimizer` trains the first autoencoder, and a copy of it the second."""
-        if backends.active().loops_in_graph(self):
+        if backends.is_active("tensorflow") and backends.active().loops_in_graph(self):
             # Its steps are so short that returning to Python would take a third of each.
             kwargs.setdefault("steps_per_execution", _STEPS_PER_EXECUTION)
-        if keras.backend.backend() == "jax":
+        if backends.is_active("jax"):
             # Keras's dynamic loss scaling cannot run twice inside one JAX step.
             kwargs["auto_scale_loss"] = False
         super().compile(optimizer, loss, **kwargs)
-        with backends.active().scope(self):
+        with backends.scope(self):
             self.adversary_optimizer = cloned(self.optimizer)
         assert isinstance(self.internals.optimizers, OwnOptimizers)
         self.internals.optimizers.more = [self.adversary_optimizer]

@@ -185,7 +185,8 @@ class _HyperFamily(keras_tuner.HyperModel):
                 link.tuner.oracle.max_consecutive_failed_trials += 1
             raise FailedTrialError(str(error)) from error
         finally:
-            backends.active().forget_compiled()
+            if backends.is_active("jax"):
+                backends.active().forget_compiled()
 
 
 class HyperAutoDetector(_HyperFamily):
@@ -244,7 +245,7 @@ class HyperDetector(_HyperFamily):
 
     def __init__(self, families: Sequence[str] = tuple(FAMILIES), **fixed: Any) -> None:
         super().__init__(**fixed)
-        names = [families] if isinstance(families, str) else list(families) or [""]
+        names = _arguments.as_list(families) or [""]
         self._families = [_arguments.choice("families", name.lower(), FAMILIES) for name in names]
 
     def build(self, hp: keras_tuner.HyperParameters) -> Detector:

@@ -79,7 +79,7 @@ def inject_anomalies(
     run = as_run(x, "x")
     run = run.numeric({})
     normal, rng = run.rows(), np.random.default_rng(seed)
-    kinds = [kinds] if isinstance(kinds, str) else list(kinds)
+    kinds = _arguments.as_list(kinds)
     kinds = [_arguments.choice("kinds", kind, ANOMALY_KINDS) for kind in kinds or [""]]
     count = _arguments.integer_or("count", count, None) or max(len(run) // _ROWS_PER_ANOMALY, 1)
     if (slot := len(run) // count) < _SHORTEST_SERIES:

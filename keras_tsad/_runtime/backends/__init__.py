@@ -1,9 +1,10 @@
 """The little that differs between back ends. Only the active one's module is imported.
 
-Every module defines the same names.
+Every module defines `FIXED_SHAPES`, `compile_inference`, `count_gpus` and `two_player_step`.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
@@ -66,3 +67,12 @@ def active() -> ModuleType:
             f"of {', '.join(_SUPPORTED)} before Keras is imported."
         )
     return import_module(f"{__name__}.{name}")
+
+
+def is_active(name: str) -> bool:
+    return keras.backend.backend() == name
+
+
+def scope(model: keras.Model) -> AbstractContextManager[object]:
+    """That of the strategy which the model was made under. Only TensorFlow has those."""
+    return active().scope(model) if is_active("tensorflow") else nullcontext()

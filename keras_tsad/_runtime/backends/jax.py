@@ -2,31 +2,17 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import TypeAlias
 
 import jax
 import keras
-import numpy as np
 
-from keras_tsad._runtime.backends import Batch, Feed, Game, Graph, Logs
+from keras_tsad._runtime.backends import Batch, Game, Graph, Logs
 from keras_tsad.layers._common import Tensor
 
 FIXED_SHAPES = True
 # The values of the trainable, the other, the optimizer's and the metrics' variables.
 State: TypeAlias = tuple[list[Tensor], ...]
-
-
-def scope(model: keras.Model) -> AbstractContextManager[object]:
-    return nullcontext()
-
-
-def loops_in_graph(model: keras.Model) -> bool:
-    return False
-
-
-def feed(values: np.ndarray, offsets: np.ndarray) -> Feed | None:
-    return None
 
 
 def compile_inference(model: keras.Model, function: Graph, sensors: int) -> Graph:

@@ -27,7 +27,7 @@ def loops_in_graph(model: keras.Model) -> bool:
         return not tf.distribute.has_strategy()
 
 
-def feed(values: np.ndarray, offsets: np.ndarray) -> Feed | None:
+def feed(values: np.ndarray, offsets: np.ndarray) -> Feed:
     """Crops are cut without Python.
 
     On Python 3.11, reading from a generator makes TensorFlow change how the whole process allocates
@@ -70,7 +70,3 @@ def two_player_step(model: keras.Model, game: Game, data: Batch) -> Logs:
         for loss, weights in zip(losses, game.weights, strict=True)
     ]
     return game.finish(gradients, terms)
-
-
-def forget_compiled() -> None:
-    pass

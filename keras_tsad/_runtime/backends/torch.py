@@ -2,28 +2,13 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
-
 import keras
-import numpy as np
 import torch
 
-from keras_tsad._runtime.backends import Batch, Feed, Game, Graph, Logs
+from keras_tsad._runtime.backends import Batch, Game, Graph, Logs
 from keras_tsad.layers._common import Tensor
 
 FIXED_SHAPES = False
-
-
-def scope(model: keras.Model) -> AbstractContextManager[object]:
-    return nullcontext()
-
-
-def loops_in_graph(model: keras.Model) -> bool:
-    return False
-
-
-def feed(values: np.ndarray, offsets: np.ndarray) -> Feed | None:
-    return None
 
 
 def compile_inference(model: keras.Model, function: Graph, sensors: int) -> Graph:
@@ -48,7 +33,3 @@ def two_player_step(model: keras.Model, game: Game, data: Batch) -> Logs:
     ]
     with torch.no_grad():
         return game.finish(gradients, terms)
-
-
-def forget_compiled() -> None:
-    pass
