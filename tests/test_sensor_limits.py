@@ -181,6 +181,26 @@ def test_older_files_get_limits_from_what_they_stored(version, name):
     assert flags[START + 5 : STOP].all() and not flags[STOP + 3 :].any()
 
 
+def wandering(rows=3000):
+    return minutes(rows, a=np.random.default_rng(0).normal(size=rows).cumsum())
+
+
+def test_an_older_ensemble_of_defaults_sets_no_range_for_a_sensor_that_wanders():
+    model = tsad.models.Ensemble([tsad.models.AutoDetector(network=False)], seed=0)
+    model.fit(x := wandering(), verbose=0)
+    (limits,) = (weight for weight in model.weights[:9] if weight.name == "sensor_limits")
+    limits.assign(np.zeros(limits.shape))  # As when a file lacks them.
+    assert not deaf(model)(x + 3 * np.ptp(x["a"])).flags.any()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_sensor_that_wanders_may_leave_its_range_by_as_much_again(name):
+    detect, x = deaf(fit_plain(name, wandering())), wandering()["a"]
+    rows = minutes(100, a=x.max() + np.random.default_rng(1).normal(0, 0.5, 100))
+    assert not detect(rows + 0.87 * np.ptp(x)).flags.any()
+    assert detect(rows + 1.15 * np.ptp(x)).flags[5:].all()
+
+
 def test_scan_has_them():
     rows = with_fault("traffic", lambda x: x / 100, 3000, 3200, pd.concat(server()))
     report = tsad.scan(rows, verbose=0)
