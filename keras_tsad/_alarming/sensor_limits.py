@@ -104,7 +104,7 @@ def check(counts: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarra
     Also gives, as `(rows, sensors)`, for how many rows each sensor has been past a limit where that
     raises an alarm, and whether it has drifted there. A drift lasts until it is back in its range.
     """
-    shape, delay = (len(excess), -1, excess.shape[-1]), DELAY_ROWS
+    shape = len(excess), -1, excess.shape[-1]
     opposite = excess[:, :, ::-1].reshape(len(excess), -1)
     excess, counts = excess.reshape(len(excess), -1), counts.copy()
     breached, drifted = np.zeros(excess.shape, np.int32), np.zeros(excess.shape, bool)
@@ -118,12 +118,12 @@ def check(counts: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, np.ndarra
     # A fault on the other side of the range only interrupts a drift.
     home = tally((own <= 0) & (opposite[:, used] <= 0), own > 0, home)
     near = tally((own > DEADBAND) & (own <= 1), home >= SUSTAINED_ROWS, near)
-    due = out >= np.where(used < excess.shape[1] / 2, delay, SUSTAINED_ROWS)
-    drifting = latched(due & (near >= _CREEPING_ROWS), home >= delay, drifting)
+    due = out >= np.where(used < excess.shape[1] / 2, DELAY_ROWS, SUSTAINED_ROWS)
+    drifting = latched(due & (near >= _CREEPING_ROWS), home >= DELAY_ROWS, drifting)
     age = rows_since(~drifting, age)
     quiet = own < np.minimum(age / _QUIET_ROWS, _QUIET_MARGINS)
     sounds = due & ((age <= 1) | (own > 2 * _QUIET_MARGINS))
-    passed = latched(sounds, np.where(drifting, quiet, back >= delay), passed)
+    passed = latched(sounds, np.where(drifting, quiet, back >= DELAY_ROWS), passed)
 
     counts[:, used] = [x[-1] for x in (near, out, passed, drifting, back, home, age)]
     breached[:, used] = np.where(passed & (back == 0), np.maximum(out, 1), 0)

@@ -32,7 +32,7 @@ from keras_tsad._pipeline.cross_validation import CrossValidation
 from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._pipeline.planning import FEWEST_TRAINING_ROWS, check_room
 from keras_tsad._pipeline.preset import Adapted, Preset
-from keras_tsad._runtime.adjusting import min_change_table
+from keras_tsad._runtime.adjustments import min_change_table
 from keras_tsad._runtime.engine import Mode
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._scorers.base import Scorer

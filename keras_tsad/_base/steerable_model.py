@@ -12,11 +12,12 @@ from keras import ops
 from keras_tsad._arguments import as_list
 from keras_tsad._base.saved_model import SavedModel
 from keras_tsad._runtime.accepting import acceptance
-from keras_tsad._runtime.adjusting import accepted_levels, adjusted
 from keras_tsad._runtime.adjustments import (
     Acceptance,
     Dismissal,
     MinChange,
+    accepted_levels,
+    adjusted,
     checked_min_change,
 )
 from keras_tsad._runtime.dismissing import dismissal

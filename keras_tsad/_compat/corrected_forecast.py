@@ -50,9 +50,6 @@ class CorrectedForecastScorer(AutoregressionScorer):
         self.units = add_state(self, "units", (sensors,), 1.0)
         self.share = add_state(self, "share", (sensors,))
 
-    def _linear_errors(self, values: Tensor) -> Tensor:
-        return self.forecast(trimmed(values, self.reach - 1 - self.forecast.order))
-
     def correction(self, values: Tensor) -> Tensor:
         seen = trimmed(values, self.reach - 1 - _RECEPTIVE_FIELD, 1)
         # From ranges to deviations, so that the inputs are of unit size.
@@ -62,5 +59,5 @@ class CorrectedForecastScorer(AutoregressionScorer):
         return ops.cast(self.head(x), "float32") * self.units
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:
-        left = self._linear_errors(frame.values) - self.share * self.correction(frame.values)
-        return Errors([self.gaussian(left)])
+        linear = self.forecast(trimmed(frame.values, self.reach - 1 - self.forecast.order))
+        return Errors([self.gaussian(linear - self.share * self.correction(frame.values))])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 from keras_tsad._series.bounds import Bounds
@@ -113,7 +113,7 @@ class Layout:
     smoothing: int = 1
     baseline: int = 1
     columns: Names | None = None
-    members: tuple[Layout, ...] = field(default=())
+    members: tuple[Layout, ...] = ()
     recipes: tuple[Recipe, ...] = ()
     inputs: tuple[int, ...] = ()
     timing: Timing | None = None

@@ -193,12 +193,11 @@ class Distribution(Part):
             outputs = [x * used for x in self.network.outputs(*features, shares)]
         location, below, above, tail = outputs
         moving = _MOVEMENT_POWER * (features.own[0] + features.own[1])
-        lightest = _LIGHTEST_TAIL
         return JohnsonSU(
             median=location * self.may_move * (self.scales[0] + self.scales[1]) / 2,
             below=self.scales[0] * ops.exp(moving + below) + self.least_scale,
             above=self.scales[1] * ops.exp(moving + above) + self.least_scale,
-            tail=lightest + (1 - lightest) / (1 + ops.exp(-tail)),
+            tail=_LIGHTEST_TAIL + (1 - _LIGHTEST_TAIL) / (1 + ops.exp(-tail)),
         )
 
     def call(self, frame: Frame) -> JohnsonSU:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from keras_tsad._pipeline.preset import Preset
-from keras_tsad._runtime.adjusting import adjusted
+from keras_tsad._runtime.adjustments import adjusted
 from keras_tsad._runtime.fitted import Fitted
 
 

@@ -19,8 +19,7 @@ from keras_tsad._pipeline import replanning
 from keras_tsad._pipeline.pipeline import Pipeline
 from keras_tsad._pipeline.planning import check_room
 from keras_tsad._runtime import backends
-from keras_tsad._runtime.adjusting import adjusted
-from keras_tsad._runtime.adjustments import Adjustments
+from keras_tsad._runtime.adjustments import Adjustments, adjusted
 from keras_tsad._runtime.building import building
 from keras_tsad._runtime.engine import OF_THE_COMBINER, Engine, GraphInputs, Measure, Mode, Outputs
 from keras_tsad._runtime.fitted import Fitted, SensorSizes

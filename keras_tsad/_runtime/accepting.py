@@ -8,8 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from keras_tsad._alarming.signals import Signals
-from keras_tsad._runtime.adjusting import accepted_levels, at_levels
-from keras_tsad._runtime.adjustments import Acceptance
+from keras_tsad._runtime.adjustments import Acceptance, accepted_levels, at_levels
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.past import Past
 from keras_tsad._runtime.scoring import score_run, times_for

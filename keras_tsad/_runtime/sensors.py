@@ -80,8 +80,7 @@ def watch_sensors(
 
 def sharpness_of(residuals: np.ndarray) -> np.ndarray:
     """From those in units of their normal range, around its middle."""
-    calm = _CALM_RESIDUAL
-    return np.clip((np.abs(residuals) - calm) / (1 - calm), 0, FURTHEST)
+    return np.clip((np.abs(residuals) - _CALM_RESIDUAL) / (1 - _CALM_RESIDUAL), 0, FURTHEST)
 
 
 def _measure_departures(model: Fitted, block: Block, signals: Signals) -> None:

@@ -91,12 +91,9 @@ class AutoregressionScorer(MahalanobisScorer):
     def for_view(cls, plan: ViewPlan) -> Scorer:
         return cls(plan.sensors, order=plan.recipe.order, floor=plan.recipe.floor)
 
-    def _fit_forecast(self, data: CalibrationData) -> np.ndarray:
-        """Returns its signed errors, out of sample."""
-        return self.forecast.adapt(self._values(data), data.normal(self.forecast.order + 1))
-
     def adapt(self, data: CalibrationData) -> np.ndarray:
-        return self.fit_to(self._fit_forecast(data), data.normal(self.reach), data)
+        normal = data.normal(self.reach)
+        return self.fit_to(self.forecast.adapt(self._values(data), normal), normal, data)
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:
         misses = self.forecast(self._clipped(frame.values))

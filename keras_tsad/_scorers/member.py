@@ -29,8 +29,6 @@ class MemberScorer(Scorer):
         first: The member whose origin has centred the rows.
     """
 
-    LABEL = "member"
-
     def __init__(self, member: Member, first: Member) -> None:
         super().__init__()
         self._member, self._first = member, first

@@ -152,7 +152,6 @@ class NetworkScorer(Scorer):
         separate: Give the error model's sources apart, for a scale of their own each.
     """
 
-    LABEL = "network"
     echoes = learns = True
 
     def __init__(

@@ -94,12 +94,12 @@ class Cutter:
         whole = np.isin(ends - back, ends) & (age[ends] >= self.reach + back - 1)
         return ends[whole], targets
 
-    def for_training(self, batch_size: int | None, steps: Callable[[int, int], int]) -> Crops:
-        """`steps` gives the number of batches from the numbers of crops and of crops in one."""
+    def for_training(self, batch_size: int | None, steps: Callable[[int], int]) -> Crops:
+        """`steps` gives the number of batches from that of one pass over all targets."""
         (ends, targets), size = self._ends(held_out=False), batch_size or self.batch_size
         starts = self.rows.age[ends] - self.reach + 1 - (targets - 1) * self.spacing
         ends = ends[starts % self.stride == 0]
-        return self._crops(ends, targets, size, steps(len(ends), size))
+        return self._crops(ends, targets, size, steps(math.ceil(len(ends) / size / self.targets)))
 
     def for_validation(
         self, batch_size: int | None, most_steps: int | None, *, at_once: bool = False

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -81,10 +80,7 @@ class GradientTraining(Training):
         self._seed = random.getrandbits(32) if budget.seed is None else budget.seed
         self.crops = cutter.for_training(
             options.batch_size,
-            lambda crops, batch: (
-                options.steps_per_epoch
-                or budget.steps(math.ceil(crops / batch / cutter.targets), cutter.window)
-            ),
+            lambda one_pass: options.steps_per_epoch or budget.steps(one_pass, cutter.window),
         )
         self.validation = None
         if cutter.rows.held_out.any():

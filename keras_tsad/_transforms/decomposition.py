@@ -18,7 +18,7 @@ from keras_tsad._transforms.input_effect import InputEffect
 from keras_tsad._transforms.level_shift import LevelShift
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, to_numpy, trimmed, widened
-from keras_tsad.layers._host import ops
+from keras_tsad.layers._host import in_numpy, ops, twin_of
 
 # In the second round, each component is fitted without what the others had hidden from it.
 _ROUNDS = 2
@@ -150,7 +150,8 @@ class Decomposition(Transform):
         series.values = residuals = left - level
         series.periods = lambda: periods(residuals[series.rows.longest])
         if self.calendar.special_days is not None:
-            clock, special = self.calendar.special_days.rearranged_in_numpy(clock)
+            with in_numpy():
+                (clock,), (special,) = twin_of(self.calendar.special_days).rearranged(clock[None])
         conditions = np.hstack([special, numbers, one_hot])
         series.decomposed = Frame(residuals, clock, None, confidence, normal + level, conditions)
 

@@ -14,7 +14,7 @@ from keras_tsad._transforms import profiles
 from keras_tsad._transforms.base import Series
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, to_numpy
-from keras_tsad.layers._host import in_numpy, ops, twin_of
+from keras_tsad.layers._host import ops
 from keras_tsad.layers._linear_forecast import FOLDS
 
 # These set the shapes of saved weights: the dates that it knows, of which
@@ -181,11 +181,6 @@ class SpecialDays(Part):
         week = ops.convert_to_tensor(np.eye(clock.shape[-1], dtype=np.float32)[TURNS["week"]])
         moved = clock + found[..., _TO_SUNDAY : _TO_SUNDAY + 1] * week
         return moved, ops.minimum(found[..., _KIND : _KIND + 1], 1.0)
-
-    def rearranged_in_numpy(self, clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with in_numpy():
-            moved, special = twin_of(self).rearranged(clock[None])
-        return moved[0], special[0]
 
     def effect(self, clock: Tensor) -> Tensor:
         found = self._of_dates(clock)

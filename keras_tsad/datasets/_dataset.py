@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ class Dataset:
     train: pd.DataFrame
     test: pd.DataFrame
     labels: pd.Series
-    causes: pd.DataFrame | None = field(default=None)
+    causes: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         return (

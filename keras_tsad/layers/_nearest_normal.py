@@ -104,8 +104,13 @@ class NearestNormal(Adaptable):
         self.points = _arguments.integer("points", points, 1 if kind == "raw" else 2)
         self.pool = _arguments.integer("pool", pool)
         self.size = _arguments.integer("size", size)
-        self.length = self.context = self.points * self.pool
+        self.context = self.points * self.pool
         self._width = len(_STATISTICS_NOISE) if kind == "statistics" else self.points
+
+    @property
+    def length(self) -> int:
+        """The rows in a window."""
+        return self.context
 
     def build(self, input_shape: Shape) -> None:
         sensors = input_shape[-1]

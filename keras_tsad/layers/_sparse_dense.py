@@ -6,13 +6,15 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad.layers._common import Shape, register, to_numpy
+from keras_tsad.layers._base import Layer
+from keras_tsad.layers._common import Shape, Tensor, register, to_numpy
 
 
 @register
-class SparseDense(keras.layers.Dense):
+class SparseDense(Layer):
     """`activation(x W)`, with the penalty `l1 / (d * r) * sum(|W|)` on its d-by-r kernel.
 
     Equation 3 of Gugulothu et al. (2018), "Sparse Neural Networks for Anomaly Detection in
@@ -24,6 +26,8 @@ class SparseDense(keras.layers.Dense):
     True
     """
 
+    _ARGUMENTS = ("units", "l1", "use_bias")
+
     def __init__(
         self,
         units: int = 8,
@@ -32,18 +36,30 @@ class SparseDense(keras.layers.Dense):
         use_bias: bool = False,
         **kwargs: Any,
     ) -> None:
-        super().__init__(_arguments.integer("units", units), activation, use_bias, **kwargs)
+        super().__init__(**kwargs)
+        self.units = _arguments.integer("units", units)
         self.l1 = _arguments.number("l1", l1)
+        self.activation = keras.activations.get(activation)
+        self.use_bias = use_bias
 
     def build(self, input_shape: Shape) -> None:
-        if weight := self.l1 / (input_shape[-1] * self.units):
-            self.kernel_regularizer = keras.regularizers.L1(weight)
-        super().build(input_shape)
+        shape = (input_shape[-1], self.units)
+        penalty = keras.regularizers.L1(self.l1 / (shape[0] * shape[1])) if self.l1 else None
+        self.kernel = self.add_weight(shape, "glorot_uniform", name="kernel", regularizer=penalty)
+        if self.use_bias:
+            self.bias = self.add_weight(shape[1:], "zeros", name="bias")
+
+    def call(self, inputs: Tensor) -> Tensor:
+        outputs = ops.matmul(inputs, self.kernel)
+        return self.activation(outputs + self.bias if self.use_bias else outputs)
 
     def sparsity_factor(self) -> float:
         """The share of weights smaller than a tenth of the mean absolute weight."""
         sizes = np.abs(to_numpy(self.kernel))
         return float(np.mean(sizes < 0.1 * sizes.mean()))
 
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return (*input_shape[:-1], self.units)
+
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "l1": self.l1}
+        return {**super().get_config(), "activation": keras.activations.serialize(self.activation)}

@@ -67,7 +67,12 @@ class WindowMemory(Adaptable):
         self.segments = _arguments.integer("segments", segments)
         self.pool = _arguments.integer("pool", pool)
         self.size = _arguments.integer("size", size)
-        self.length = self.context = self.segments * self.pool
+        self.context = self.segments * self.pool
+
+    @property
+    def length(self) -> int:
+        """The rows in a window."""
+        return self.context
 
     def build(self, input_shape: Shape) -> None:
         self.memory = add_state(self, "memory", (self.size, self.segments * input_shape[-1]))

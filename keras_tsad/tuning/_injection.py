@@ -76,8 +76,7 @@ def inject_anomalies(
     >>> bool(((rows != np.sin(np.arange(600) / 5)) == labels).all())
     True
     """
-    run = as_run(x, "x")
-    run = run.numeric({})
+    run = as_run(x, "x").numeric({})
     normal, rng = run.rows(), np.random.default_rng(seed)
     kinds = _arguments.as_list(kinds)
     kinds = [_arguments.choice("kinds", kind, ANOMALY_KINDS) for kind in kinds or [""]]
