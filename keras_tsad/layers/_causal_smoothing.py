@@ -20,7 +20,7 @@ class CausalSmoothing(Layer):
 
     Shape: `(batch, time, ...)` -> `(batch, time - length + 1, ...)`.
 
-    >>> import numpy as np
+    >>> import keras, numpy as np
     >>> keras.ops.convert_to_numpy(CausalSmoothing(2)(np.array([[0.0, 2.0, 6.0]]))).tolist()
     [[1.0, 4.0]]
     """
