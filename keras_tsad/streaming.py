@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import threading
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ import pandas as pd
 from keras_tsad._alarming.rules import Alarms, AlarmState
 from keras_tsad._compat.streams import migrated
 from keras_tsad._files import PathLike
+from keras_tsad._pipeline.preset import Preset
 from keras_tsad._runtime import stream_files
+from keras_tsad._runtime.adjustments import adjusted
 from keras_tsad._runtime.arrivals import StreamState, Taken, take
 from keras_tsad._runtime.fitted import Fitted
 from keras_tsad._runtime.notices import notices, unscored_notice
@@ -30,6 +33,27 @@ from keras_tsad.report import Report
 __all__ = ["Stream"]
 
 
+class _KeptDetector:
+    """Called, it gives the detector as it is now, but reads the weights only if they have changed.
+
+    Reading them all takes longer than scoring a row.
+    """
+
+    def __init__(self, preset: Preset) -> None:
+        self._preset = preset
+        self._kept: tuple[tuple[object, ...], Fitted] | None = None
+
+    def __call__(self) -> Fitted:
+        preset, kept = self._preset, self._kept
+        if preset.training is not None:
+            return preset.fitted()
+        now = preset.revision, preset.rules, preset.adjustments, preset.planned
+        if kept is None or any(old is not new for old, new in zip(kept[0], now, strict=True)):
+            trained = replace(preset.as_trained(), engine=preset.engine.for_a_stream())
+            self._kept = kept = now, adjusted(trained, preset.adjustments)
+        return kept[1]
+
+
 class Stream:
     """Scores one series piece by piece, in constant memory. Get one from `model.stream()`.
 
@@ -38,9 +62,10 @@ class Stream:
     independent, also across threads.
     """
 
-    def __init__(self, fitted: Callable[[], Fitted]) -> None:
+    def __init__(self, detector: Preset) -> None:
         # Asked for anew at each update, so that a new threshold, rules or adjustments take effect.
-        self._fitted, model = fitted, fitted()
+        self._fitted = _KeptDetector(detector)
+        model = self._fitted()
         self._state = StreamState(Timeline(model.timing, Past.empty(model.sensors)), AlarmState())
         self._lock = threading.Lock()
         self._told: set[Hashable] = set()

@@ -21,7 +21,7 @@ from keras_tsad._scorers.kinds import SCORERS
 from keras_tsad._scorers.shapes import shape_length
 from keras_tsad._series import traits
 from keras_tsad._series.incidents import tail_ratio
-from keras_tsad._time.holidays import Holidays
+from keras_tsad._time.dates import Holidays
 from keras_tsad._transforms.base import Series
 from keras_tsad._transforms.decomposition import Components
 

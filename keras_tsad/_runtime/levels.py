@@ -25,6 +25,8 @@ _MOST_ROUNDING = 0.25
 _SEASONAL_MARGINS = 4
 # but never below this share of its lowest level. That is an outage.
 _LOST_SHARE = 0.1
+# The readings that are checked at once. Each takes hundreds of bytes meanwhile.
+_MOST_CELLS = 1 << 16
 
 
 def _ranges(
@@ -116,27 +118,27 @@ def check_levels(
     nominal = np.where(np.isnan(nominal), limits.median + trend, nominal)
     rounding = np.minimum(units / 2, _MOST_ROUNDING * np.abs(limits.median))
     slack = move_tolerance(limits.median) + rounding
-    # Each row's level, and the one before it.
-    pairs, now = np.stack([levels[1:], levels[:-1]]), levels[1:]
-    ignored = _ignored(model, pairs, nominal, slack)
-
     low, high = _ranges(model, block, nominal, elapsed)
-    excess = limits.excess(now[:, None], low - slack[:, None], high + slack[:, None])
-    # A meter never falls.
-    excess[:, 0, 0, meters] = np.where(now[:, meters] < 0, np.inf, excess[:, 0, 0, meters])
-    excess = np.where(block.missing[:, None, None], np.nan, excess)
-    excess = np.where(ignored[0, :, None, None], 0, excess)
     counts = past.breaches
-    if is_history and not len(past.values) and timing is not None:
-        # A sensor that is out from the start of its history has drifted, if it had time to.
-        reach = _SEASONAL_MARGINS * min(elapsed[0] * timing.step / timing.span, 1)
-        lost = np.abs(now[0]) < _LOST_SHARE * limits.low[0]
-        counts = sensor_limits.first_counts(
-            (excess[0] > sensor_limits.DEADBAND) & (excess[0] < reach) & ~lost
-        )
-    counts, breached, drifted = sensor_limits.check(counts, excess)
-    if not is_history:
-        offsets = _offsets(model, block, pairs, nominal, slack, trend)
-        signals.offsets[:], signals.preceding[:] = np.where(ignored, 0, offsets)
-        signals.breached[:], signals.drifted[:] = breached, drifted
+    for rows in np.array_split(np.arange(len(low)), nominal.size // _MOST_CELLS + 1):
+        # Each row's level, and the one before it.
+        pairs, now, room = levels[[rows + 1, rows], :], levels[rows + 1], slack[rows]
+        ignored = _ignored(model, pairs, nominal[rows], room)
+        excess = limits.excess(now[:, None], low[rows] - room[:, None], high[rows] + room[:, None])
+        # A meter never falls.
+        excess[:, 0, 0, meters] = np.where(now[:, meters] < 0, np.inf, excess[:, 0, 0, meters])
+        excess = np.where(block.missing[rows, None, None], np.nan, excess)
+        excess = np.where(ignored[0, :, None, None], 0, excess)
+        if is_history and not (len(past.values) or rows[0]) and timing is not None:
+            # A sensor that is out from the start of its history has drifted, if it had time to.
+            reach = _SEASONAL_MARGINS * min(elapsed[0] * timing.step / timing.span, 1)
+            lost = np.abs(now[0]) < _LOST_SHARE * limits.low[0]
+            counts = sensor_limits.first_counts(
+                (excess[0] > sensor_limits.DEADBAND) & (excess[0] < reach) & ~lost
+            )
+        counts, *found = sensor_limits.check(counts, excess)
+        if not is_history:
+            offsets = _offsets(model, block, pairs, nominal[rows], room, trend[rows])
+            signals.offsets[rows], signals.preceding[rows] = np.where(ignored, 0, offsets)
+            signals.breached[rows], signals.drifted[rows] = found
     return replace(past, breaches=counts)

@@ -1,11 +1,22 @@
-"""Dates, as the days since 1970-01-01, and the kinds of day that recur each month."""
+"""Dates, as the days since 1970-01-01: the kinds that recur each month, and holidays."""
 
 from __future__ import annotations
 
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
+import pandas as pd
+
+from keras_tsad import _arguments, _extras
+from keras_tsad._time.sampling import Timing
 
 _WEEKDAY_OF_EPOCH = 3
 _SATURDAY = 5
+
+# A country's holidays are listed for this many years on either side of the training rows' last.
+_YEARS = 30
 
 
 def weekday(dates: np.ndarray) -> np.ndarray:
@@ -41,3 +52,55 @@ def recurring_days(first: int, count: int) -> dict[str, np.ndarray]:
         **{f"day {n} of the month": day == n for n in range(1, 31)},
         "weekends": ~working,
     }
+
+
+def _date_text(value: Any) -> str:
+    try:
+        # pandas would read a number as nanoseconds.
+        stamp = pd.NaT if isinstance(value, numbers.Number) else pd.Timestamp(value)
+    except (TypeError, ValueError):
+        stamp = pd.NaT
+    if pd.isna(stamp):
+        raise ValueError(f'`holidays` holds {value!r}, which is no date. Write it as "2025-12-24".')
+    return stamp.date().isoformat()
+
+
+def _of_region(code: str, years: range) -> list[str]:
+    package = _extras.optional("holidays", "holidays", f"`holidays={code!r}`")
+    country, _, region = code.partition("-")
+    try:
+        found = package.country_holidays(country.upper(), region.upper() or None, years)
+    except NotImplementedError:
+        regions = package.list_supported_countries().get(country.upper())
+        known = f" The regions of {country} are {', '.join(regions)}." if regions else ""
+        raise ValueError(
+            f'`holidays` must be a country or region by its ISO code, such as "US" or "DE-BY", '
+            f"or a list of dates. Received: holidays={code!r}.{known}"
+        ) from None
+    return [date.isoformat() for date in found]
+
+
+@dataclass(frozen=True)
+class Holidays:
+    """`given` is a region's code, or dates in ISO form."""
+
+    given: str | tuple[str, ...] = ()
+
+    @classmethod
+    def checked(cls, holidays: Any) -> Holidays:
+        if isinstance(holidays, str) and holidays[:1].isalpha():
+            return cls(holidays)
+        return cls(tuple(sorted(set(map(_date_text, _arguments.as_list(holidays))))))
+
+    def listed(self, timing: Timing | None) -> tuple[np.ndarray, str | None]:
+        """Their days since 1970, and the last date for which they are known: a year's last."""
+        if not self.given:
+            return np.empty(0, int), None
+        if timing is None or not timing.dated:
+            raise ValueError("`holidays` needs rows with dates. Pass `x` with a DatetimeIndex.")
+        if isinstance(self.given, str):
+            year = pd.Timestamp(timing.start + timing.span, unit="s").year
+            dates = _of_region(self.given, range(year - _YEARS, year + _YEARS + 1))
+        else:
+            dates = list(self.given)
+        return np.array(dates, "datetime64[D]").astype(int), f"{max(dates)[:4]}-12-31"

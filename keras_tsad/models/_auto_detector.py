@@ -15,7 +15,7 @@ from keras_tsad._config.settings import Defaults, Settings
 from keras_tsad._pipeline.preset import Preset
 from keras_tsad._runtime.storage import checked_version
 from keras_tsad._scorers.kinds import SCORERS
-from keras_tsad._time.holidays import Holidays
+from keras_tsad._time.dates import Holidays
 from keras_tsad.layers._common import Tensor, register
 from keras_tsad.models._detector import Detector
 

@@ -16,7 +16,6 @@ from keras_tsad import _arguments, _upstream
 from keras_tsad._base.steerable_model import SteerableModel
 from keras_tsad._config import settings
 from keras_tsad._config.settings import Settings
-from keras_tsad._pipeline.kept_detector import KeptDetector
 from keras_tsad._pipeline.network_preset import NetworkPreset
 from keras_tsad._pipeline.preset import Preset
 from keras_tsad._runtime import backends, inference
@@ -238,7 +237,7 @@ class Detector(SteerableModel):
 
     def stream(self) -> Stream:
         """A new `Stream`, which scores rows as they arrive."""
-        return Stream(KeptDetector(self.internals))
+        return Stream(self.internals)
 
     def predict(
         self,
