@@ -86,7 +86,7 @@ def test_keras_arguments_are_taken_at_their_defaults_and_typos_are_not(baseline,
     series, labels = faulty()
     baseline.fit(waves(), None, 8, 1, 0, None, 0.2, None, True, None, sample_weight=None)
     assert baseline.evaluate(series, None, 32, 0, sample_weight=None) > 0
-    assert baseline.evaluate(series, labels, 32) == baseline.evaluate(series, labels=labels)
+    assert baseline.evaluate(series, labels, 32) == baseline.evaluate(series, y=labels)
     assert baseline.predict(series, 32, 0, steps=None, callbacks=None).shape == (300,)
     baseline.export(tmp_path / "served", input_signature=None)
     for use in (baseline.evaluate, baseline.predict):

@@ -69,7 +69,7 @@ def _roles() -> _Parser:
     parser = _Parser(add_help=False)
     add = parser.add_argument_group("the columns' roles, for AutoDetector").add_argument
     several: dict[str, Any] = {"action": "extend", "nargs": "+"}
-    add("--inputs", "--input", **several, metavar="NAME", help="explain the others; never blamed")
+    add("--inputs", **several, metavar="NAME", help="explain the others; never blamed")
     add("--kinds", **several, metavar="NAME=level|meter|count|state", help="overrule a guess")
     add("--holidays", **several, metavar="REGION|DATE", help="such as DE-BY, or 2025-12-24 ...")
     add("--direction", **several, metavar="[NAME=]up|down|both", help="which way is a fault")

@@ -267,7 +267,6 @@ class Detector(SteerableModel):
         return_dict: bool = False,
         *,
         window: int = 100,
-        labels: ArrayLike | None = None,
         **kwargs: Any,
     ) -> float | list[float] | dict[str, float]:
         """With labels `y`, the dict of `metrics.evaluate`; without, the losses, as in Keras."""
@@ -283,7 +282,7 @@ class Detector(SteerableModel):
             raise TypeError(f"`evaluate` got the unexpected argument(s) {sorted(kwargs)}.")
         _arguments.unused("evaluate", sample_weight=sample_weight)
         fitted = self.internals.fitted()
-        if (y := y if labels is None else labels) is not None:
+        if y is not None:
             return inference.grade(fitted, x, y, window, batch_size)
         rows = self.internals.gathered(x)
         inference.check_length(fitted, rows.room, "x")
