@@ -71,11 +71,7 @@ def _any(each: np.ndarray, policy: AlarmPolicy) -> np.ndarray:
 
 
 def _followed(
-    state: Columns,
-    scores: np.ndarray,
-    signals: Signals,
-    policy: AlarmPolicy,
-    hindsight: bool,
+    state: Columns, scores: np.ndarray, signals: Signals, policy: AlarmPolicy, hindsight: bool
 ) -> tuple[Columns, np.ndarray]:
     """The threshold, as far as `follow` raises it: not for a stationary sensor, or a check."""
     if not (policy.rules.follow and policy.levels.usual and policy.threshold):
@@ -83,11 +79,12 @@ def _followed(
     known = np.vstack([state.block, scores])
     blocks, rest = np.split(known, [len(known) // BLOCK * BLOCK])
     levels, limit = limits.follow(state.levels, blocks, policy, hindsight)
-    state = replace(state, block=rest.copy(), levels=levels)
+    limit = limit[len(state.block) : len(known)]
     # At another step than that of training, no sensor is stationary.
     restless = ~policy.limits.stationary | (signals.step_ratios != 1)[:, None]
     restless = _any(restless, policy) & ~_any(signals.beyond_limits, policy)
-    return state, np.where(restless, limit[: len(known)][-len(scores) :], policy.threshold)
+    state = replace(state, block=rest.copy(), levels=levels)
+    return state, np.where(restless, limit, policy.threshold)
 
 
 def _excused(signals: Signals, policy: AlarmPolicy) -> np.ndarray:

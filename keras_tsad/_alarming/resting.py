@@ -72,10 +72,7 @@ def _limit(moves: np.ndarray, exact: np.ndarray, among_many: bool) -> float:
     if among_many and moves.mean() < LIVELY_SHARE and long_ones < _MANY_RESTS:
         return NEVER
     shortest = SHORTEST_LIMIT if np.mean(~exact) < _REPEATING_SHARE else _SHORTEST_WITH_REPEATS
-    limit = max(
-        (_KNOWN_MARGIN if long_ones >= _MANY_RESTS else MARGIN) * (longest + 1),
-        shortest,
-    )
+    limit = max((_KNOWN_MARGIN if long_ones >= _MANY_RESTS else MARGIN) * (longest + 1), shortest)
     return float(limit) if limit <= len(moves) / _LIMITS_IN_TRAINING else NEVER
 
 
@@ -85,10 +82,8 @@ def _event_step(steps: np.ndarray) -> float:
     events = np.flatnonzero(steps > size)
     pauses = np.diff(events, prepend=0, append=len(steps))
     pauses = pauses[pauses > _EVENT_ROWS]
-    distinct = np.sum(steps > size / 2) < _DISTINCTNESS * len(
-        events
-    ) and size > _EVENT_STEPS * np.median(steps)
-    if not distinct or len(pauses) < FEWEST_EVENTS:
+    distinct = np.sum(steps > size / 2) < _DISTINCTNESS * len(events)
+    if not distinct or size <= _EVENT_STEPS * np.median(steps) or len(pauses) < FEWEST_EVENTS:
         return NEVER
     return size if pauses.std() < _MOST_PAUSE_VARIATION * pauses.mean() else NEVER
 

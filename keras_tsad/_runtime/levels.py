@@ -96,6 +96,18 @@ def _offsets(
     return np.clip(found / limits.large_step, -FURTHEST, FURTHEST)
 
 
+def _counts_at_start(
+    limits: sensor_limits.SensorLimits, levels: np.ndarray, excess: np.ndarray, spans: float
+) -> np.ndarray:
+    """A sensor that is out from the first row of its history has drifted, if it had time to.
+
+    `spans` is the time since the training rows, over the time that they took.
+    """
+    lost = np.abs(levels) < _LOST_SHARE * limits.low[0]
+    reach = _SEASONAL_MARGINS * min(spans, 1)
+    return sensor_limits.first_counts((excess > sensor_limits.DEADBAND) & (excess < reach) & ~lost)
+
+
 def check_levels(
     model: Fitted,
     past: Past,
@@ -129,13 +141,9 @@ def check_levels(
         excess[:, 0, 0, meters] = np.where(now[:, meters] < 0, np.inf, excess[:, 0, 0, meters])
         excess = np.where(block.missing[rows, None, None], np.nan, excess)
         excess = np.where(ignored[0, :, None, None], 0, excess)
-        if is_history and not (len(past.values) or rows[0]) and timing is not None:
-            # A sensor that is out from the start of its history has drifted, if it had time to.
-            reach = _SEASONAL_MARGINS * min(elapsed[0] * timing.step / timing.span, 1)
-            lost = np.abs(now[0]) < _LOST_SHARE * limits.low[0]
-            counts = sensor_limits.first_counts(
-                (excess[0] > sensor_limits.DEADBAND) & (excess[0] < reach) & ~lost
-            )
+        if is_history and not (len(past.values) or rows[0]) and timing:
+            spans = elapsed[0] * timing.step / timing.span
+            counts = _counts_at_start(limits, now[0], excess[0], spans)
         counts, *found = sensor_limits.check(counts, excess)
         if not is_history:
             offsets = _offsets(model, block, pairs, nominal[rows], room, trend[rows])

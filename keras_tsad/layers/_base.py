@@ -13,7 +13,7 @@ class Layer(keras.layers.Layer):
     """A public layer.
 
     Attributes:
-        context: The rows that one output depends on. The first `context - 1` get none.
+        context: The rows that it needs for its first output. The first `context - 1` get none.
     """
 
     # Those of its `__init__`, which it keeps in attributes of the same names.

@@ -12,7 +12,6 @@ from keras_tsad.layers._common import (
     lagged,
     register,
     seeded_dropout,
-    shortened,
     trimmed,
 )
 from keras_tsad.layers._host import on_host, ops
@@ -61,6 +60,7 @@ class TCNBlock(Layer):
         self.dropout = _arguments.number("dropout", dropout, 0, 1)
         self.weight_norm = weight_norm
         self.padding = _arguments.choice("padding", padding, ["causal", "valid"])
+        self.context = self.receptive_field if padding == "valid" else 1
         self.drop = seeded_dropout(dropout, dtype=self.dtype_policy) if dropout else None
 
     @property
@@ -98,10 +98,8 @@ class TCNBlock(Layer):
             x = self._convolve(x, number)
             if self.drop is not None and not on_host():
                 x = self.drop(x, training=training)
-        if self.padding == "valid":
-            inputs = trimmed(inputs, self.receptive_field - 1)
+        inputs = trimmed(inputs, self.context - 1)
         return x + (inputs if self.projection is None else ops.matmul(inputs, self.projection))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
-        lost = self.receptive_field - 1 if self.padding == "valid" else 0
-        return (*shortened(input_shape, lost)[:2], self.filters)
+        return (*super().compute_output_shape(input_shape)[:2], self.filters)

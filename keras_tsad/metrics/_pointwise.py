@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
-from keras_tsad.metrics._inputs import binary, labels_and_flags, labels_and_scores
+from keras_tsad.metrics._inputs import binary, labels_and_flags, labels_and_scores, labels_for
 
 
 def harmonic(precision: Any, recall: Any, beta: float = 1.0) -> Any:
@@ -50,9 +50,9 @@ def f_beta(labels: ArrayLike, flags: ArrayLike, beta: float = 1.0) -> float:
 
 def false_alarm_rate(labels: ArrayLike, flags: ArrayLike) -> float:
     """The share of normal rows that are flagged. The labels may all be 0."""
-    truth, flagged = binary("labels", labels), binary("flags", flags)
-    if truth.any() or len(truth) != len(flagged):
-        labels_and_flags(truth, flagged)
+    flagged = binary("flags", flags)
+    if (truth := labels_for(labels, len(flagged), "`flags`")).all():
+        raise ValueError("`labels` holds only one class (every row is 1), so no row is normal.")
     return float(flagged[~truth].mean())
 
 

@@ -50,9 +50,7 @@ class Game:
     def losses(self, terms: dict[str, Tensor]) -> list[Tensor]:
         return [player.optimizer.scale_loss(terms[player.loss]) for player in self.players]
 
-    def finish(
-        self, gradients: Sequence[Sequence[Tensor]], terms: dict[str, Tensor]
-    ) -> dict[str, Tensor]:
+    def finish(self, gradients: Sequence[Sequence[Tensor]], terms: dict[str, Tensor]) -> Logs:
         """Apply each player's gradients, and return the logs."""
         for player, own in zip(self.players, gradients, strict=True):
             player.optimizer.apply(list(own), player.weights)
