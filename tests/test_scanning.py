@@ -29,6 +29,15 @@ def test_a_fault_of_a_tenth_is_found_wherever_it_is(start):
     assert flags.sum() - flags[max(start - 20, 0) : start + 320].sum() <= 30
 
 
+@pytest.mark.parametrize("length", [600, 1400])
+def test_a_long_drift_of_a_steady_sensor_is_not_learned(length):
+    rows = waves()
+    rows.iloc[-length:, 1] += np.linspace(0, 10, length)
+    report = tsad.scan(rows, verbose=0)
+    assert report.flags[-length:].mean() > 0.8 and not report.flags[:-length].any()
+    assert set(report.explain()["sensor"]) == {"b"}
+
+
 def test_a_recurring_shape_is_found_every_time():
     rows, starts = waves(), [300, 1000, 1700, 2600]
     for start in starts:
