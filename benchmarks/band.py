@@ -10,8 +10,8 @@ import numpy as np
 
 import keras_tsad as tsad
 from benchmarks import _runner
-from keras_tsad._distribution.distribution import BAND_QUANTILES, pinball_loss
-from keras_tsad._scoreboard import board
+from keras_tsad import _scoreboard
+from keras_tsad._auto.distribution import BAND_QUANTILES, pinball_loss
 
 GROUPS = ("cloud", "rivers", "web")
 
@@ -44,6 +44,6 @@ if __name__ == "__main__":
         {"group": group, "series": path.name, "network": network}
         for network in (True, False)
         for group in GROUPS
-        for path in board.labelled_files(arguments.folder / group)
+        for path in _scoreboard.labelled_files(arguments.folder / group)
     ]
     _runner.run("band", jobs, work, arguments)

@@ -14,7 +14,7 @@ import pandas as pd
 
 import keras_tsad as tsad
 from benchmarks import _runner
-from keras_tsad._scoreboard import board
+from keras_tsad import _scoreboard
 from keras_tsad.metrics._inputs import stretches
 
 REPLAYED = ("cloud", "rivers", "servers", "services", "web")
@@ -108,6 +108,6 @@ if __name__ == "__main__":
     jobs = [
         {"group": group, "series": path.name}
         for group in GROUPS
-        for path in board.labelled_files(arguments.folder / group)
+        for path in _scoreboard.labelled_files(arguments.folder / group)
     ]
     _runner.run("dismissing", jobs, work, arguments)

@@ -13,7 +13,7 @@ import pandas as pd
 import keras_tsad as tsad
 from benchmarks import _runner
 from benchmarks._shared import fit
-from keras_tsad._scoreboard import board
+from keras_tsad import _scoreboard
 from tests import injections
 
 GROUPS = ("rivers", "servers", "services", "web")
@@ -48,7 +48,9 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, help="the development series")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    files = [(x, path.name) for x in GROUPS for path in board.labelled_files(arguments.folder / x)]
+    files = [
+        (x, path.name) for x in GROUPS for path in _scoreboard.labelled_files(arguments.folder / x)
+    ]
     jobs = [
         {"detector": detector, "group": group, "series": series}
         for detector, every in DETECTORS.items()

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import _runner
-from keras_tsad import datasets
-from keras_tsad._scoreboard import board
+from keras_tsad import _scoreboard, datasets
 
 # One process for all the series, since stumpy compiles for half a minute.
 _IN_PEERS = """
@@ -26,7 +25,7 @@ if __name__ == "__main__":
     parser = _runner.development_parser(__doc__)
     parser.add_argument("--peers", default=".venv-peers/bin/python", help="the peers' Python")
     arguments = parser.parse_args()
-    windows = board.read_windows(arguments.windows)
+    windows = _scoreboard.read_windows(arguments.windows)
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
 
     def work(series: str) -> dict[str, Any]:
@@ -39,10 +38,12 @@ if __name__ == "__main__":
         # Each window's distance goes to its middle row.
         scores = np.pad(np.load(path), ((window - 1) // 2, window // 2), "edge")[len(data.train) :]
         labels = data.labels.to_numpy(bool)[len(data.train) :]
-        found = board.grade(labels, scores, np.zeros(len(labels), bool), window)
+        found = _scoreboard.grade(labels, scores, np.zeros(len(labels), bool), window)
         return {name: float(found[name]) for name in ("top_hit", "vus_pr")}
 
-    jobs = [{"series": path.name} for path in board.labelled_files(arguments.folder / "shapes")]
+    jobs = [
+        {"series": path.name} for path in _scoreboard.labelled_files(arguments.folder / "shapes")
+    ]
     with (
         tempfile.TemporaryDirectory() as scratch,
         subprocess.Popen([arguments.peers, "-c", _IN_PEERS], **pipes) as peer,

@@ -11,9 +11,8 @@ import numpy as np
 
 from benchmarks import _runner
 from benchmarks._shared import SMD, fit, load, random_scores
-from keras_tsad import datasets, metrics, models
+from keras_tsad import _scoreboard, datasets, metrics, models
 from keras_tsad._auto import choosing
-from keras_tsad._scoreboard import board
 
 GROUPS = ("cloud", "heart", "rivers", "servers", "services", "shapes", "web")
 SUM_ALONE = "sum"
@@ -38,7 +37,7 @@ def vus_pr(labels: np.ndarray, scores: np.ndarray, window: int) -> float:
 
 if __name__ == "__main__":
     arguments = _runner.development_parser(__doc__).parse_args()
-    windows = board.read_windows(arguments.windows)
+    windows = _scoreboard.read_windows(arguments.windows)
     warnings.simplefilter("ignore", UserWarning)
 
     def work(group: str, series: str, network: str) -> dict[str, Any]:
@@ -56,7 +55,7 @@ if __name__ == "__main__":
         return {"vus_pr": vus_pr(labels, report.scores.to_numpy(), window), "seconds": seconds}
 
     def names(group: str) -> list[str]:
-        return [path.name for path in board.labelled_files(arguments.folder / group)]
+        return [path.name for path in _scoreboard.labelled_files(arguments.folder / group)]
 
     groups = {**{group: names(group) for group in GROUPS}, "SMD": SMD}
     jobs = [

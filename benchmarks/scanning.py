@@ -9,7 +9,7 @@ import pandas as pd
 
 import keras_tsad as tsad
 from benchmarks import _runner
-from keras_tsad._scoreboard import board
+from keras_tsad import _scoreboard
 
 GROUPS = ("cloud", "rivers", "servers", "shapes", "web")
 CUT_SHARE, TOP_EVENTS = 0.05, 10
@@ -31,7 +31,7 @@ def work(group: str, series: str) -> dict[str, Any]:
     data = tsad.datasets.read_tsb_ad(arguments.folder / group / series)
     report, rest = tsad.scan(data.test, verbose=0), slice(len(data.train), None)
     columns = data.labels.astype(bool), report.scores, report.flags
-    found = board.grade(*(column.to_numpy()[rest] for column in columns), windows[series])
+    found = _scoreboard.grade(*(column.to_numpy()[rest] for column in columns), windows[series])
     count, cut = len(data.test), int(CUT_SHARE * len(data.test))
     again = [
         one
@@ -43,11 +43,11 @@ def work(group: str, series: str) -> dict[str, Any]:
 
 if __name__ == "__main__":
     arguments = _runner.development_parser(__doc__).parse_args()
-    windows = board.read_windows(arguments.windows)
+    windows = _scoreboard.read_windows(arguments.windows)
     warnings.simplefilter("ignore", UserWarning)
     jobs = [
         {"group": group, "series": path.name}
         for group in GROUPS
-        for path in board.labelled_files(arguments.folder / group)
+        for path in _scoreboard.labelled_files(arguments.folder / group)
     ]
     _runner.run("scanning", jobs, work, arguments)

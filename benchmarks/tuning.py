@@ -10,8 +10,7 @@ from typing import Any
 import keras_tuner
 
 from benchmarks import _runner
-from keras_tsad import datasets, metrics, tuning
-from keras_tsad._scoreboard import board
+from keras_tsad import _scoreboard, datasets, metrics, tuning
 
 TRIALS, EPOCHS = 8, 3
 # Every n-th series of each group by name, from the second. None of them shaped the objective.
@@ -37,11 +36,11 @@ def work(group: str, series: str) -> dict[str, Any]:
 if __name__ == "__main__":
     parser = _runner.development_parser(__doc__)
     arguments = parser.parse_args()
-    windows = board.read_windows(arguments.windows)
+    windows = _scoreboard.read_windows(arguments.windows)
     warnings.simplefilter("ignore", UserWarning)
     jobs = [
         {"group": group, "series": path.name}
         for group, step in STEPS.items()
-        for path in board.labelled_files(arguments.folder / group)[1::step]
+        for path in _scoreboard.labelled_files(arguments.folder / group)[1::step]
     ]
     _runner.run("tuning", jobs, work, arguments)

@@ -13,8 +13,7 @@ import numpy as np
 
 from benchmarks import _runner
 from benchmarks._shared import random_scores
-from keras_tsad import datasets, metrics, models, tuning
-from keras_tsad._scoreboard import board
+from keras_tsad import _scoreboard, datasets, metrics, models, tuning
 
 TRIALS, MEMBERS = 10, 3
 # The first series of each group, by name, that have a fault in both halves of their test rows.
@@ -60,10 +59,10 @@ def work(group: str, series: str) -> dict[str, Any]:
 
 if __name__ == "__main__":
     arguments = _runner.development_parser(__doc__).parse_args()
-    windows = board.read_windows(arguments.windows)
+    windows = _scoreboard.read_windows(arguments.windows)
     warnings.simplefilter("ignore", UserWarning)
     jobs = []
     for group, count in COUNTS.items():
-        usable = filter(has_faults_in_both, board.labelled_files(arguments.folder / group))
+        usable = filter(has_faults_in_both, _scoreboard.labelled_files(arguments.folder / group))
         jobs += [{"group": group, "series": path.name} for path in list(usable)[:count]]
     _runner.run("tuning_with_labels", jobs, work, arguments)

@@ -1,10 +1,13 @@
-"""Checks of arguments, with errors that name the argument and the value received."""
+"""Checks of what a call needs: its arguments, and any optional dependency."""
 
 from __future__ import annotations
 
 import math
 import numbers
 from collections.abc import Collection, Iterable
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -69,3 +72,16 @@ def unused(method: str, **arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None:
             raise ValueError(f"`{method}` of a detector cannot use `{name}` here. Leave it out.")
+
+
+def require(module: str, extra: str, purpose: str) -> None:
+    if find_spec(module) is None:
+        raise ImportError(
+            f"{purpose} needs {module}. Install keras_tsad with its `{extra}` extra: "
+            f'`pip install ".[{extra}]"` in a clone.'
+        )
+
+
+def optional(module: str, extra: str, purpose: str) -> ModuleType:
+    require(module, extra, purpose)
+    return import_module(module)

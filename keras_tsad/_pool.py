@@ -10,7 +10,7 @@ from typing import Any
 import keras
 
 from keras_tsad import _upstream
-from keras_tsad._config.layout import Layout
+from keras_tsad._fitting.layout import Layout
 from keras_tsad._series.categories import Categories
 from keras_tsad.layers._common import to_numpy
 from keras_tsad.models import Detector

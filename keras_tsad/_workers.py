@@ -15,9 +15,9 @@ from typing import Any
 import keras
 import loky
 
-from keras_tsad import _arguments, _extras
-from keras_tsad._runtime import backends
-from keras_tsad._terminal import progress_bar
+from keras_tsad import _arguments
+from keras_tsad._messages import progress_bar
+from keras_tsad._scoring.backends import backend
 
 # Each is a function and its arguments.
 Tasks = dict[str, tuple[Any, ...]]
@@ -54,7 +54,7 @@ def _shared_environment() -> dict[str, str]:
 
 def environments(workers: int | None, tasks: int) -> list[dict[str, str]]:
     """Each local worker's variables. By default there is one for each GPU, or else each core."""
-    count = backends.active().count_gpus()
+    count = backend().count_gpus()
     listed = [name for name in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if name]
     gpus = listed[:count] or [str(number) for number in range(count)]
     workers = min(workers or len(gpus) or loky.cpu_count(), tasks)
@@ -138,7 +138,7 @@ def gpu_share(gpus: float, workers: int | None) -> float:
 
 
 def _on_ray(tasks: Tasks, workers: int | None, address: str) -> Iterator[Outcome]:
-    ray = _extras.optional("ray", "ray", "Running on Ray")
+    ray = _arguments.optional("ray", "ray", "Running on Ray")
     connected_here = not ray.is_initialized()
     if connected_here:
         ray.init(address, log_to_driver=False)

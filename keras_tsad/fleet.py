@@ -21,10 +21,10 @@ import pandas as pd
 
 from keras_tsad import _workers
 from keras_tsad._files import PathLike, atomic_path, local
+from keras_tsad._formats.storage import saved_config
+from keras_tsad._messages import warn
 from keras_tsad._pool import Pool, classes_in
 from keras_tsad._reading.tables import read_if_path
-from keras_tsad._runtime.storage import saved_config
-from keras_tsad._warnings import warn
 from keras_tsad.models import AutoDetector, Detector
 
 __all__ = ["Results", "detect", "fit", "model_path", "score"]

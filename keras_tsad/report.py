@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from keras_tsad._alarming.events import COLUMNS
+from keras_tsad._alarms.events import COLUMNS
 from keras_tsad._files import PathLike
-from keras_tsad._reporting import explaining
-from keras_tsad._reporting.findings import Findings
-from keras_tsad._terminal import printable
-from keras_tsad._time.words import duration_in_words
+from keras_tsad._messages import printable
+from keras_tsad._report import explaining
+from keras_tsad._report.findings import Findings
+from keras_tsad._series.stamps import duration_in_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -155,7 +155,7 @@ class Report:
             sensors: The signals to draw. By default, the six most to blame.
             path: An image file to write.
         """
-        from keras_tsad._reporting.plotting import plot_report
+        from keras_tsad._report.plotting import plot_report
 
         return plot_report(self._found, labels, sensors, path)
 
@@ -170,7 +170,7 @@ class Report:
             dismiss_command: Such as "keras-tsad dismiss model.keras rows.csv". Each event then
                 offers it, with its own `--start` and `--end`, in place of a call of `dismiss`.
         """
-        from keras_tsad._page.writing import write_page
+        from keras_tsad._report.page import write_page
 
         write_page(self._found, self._explained, path, title, dismiss_command)
 

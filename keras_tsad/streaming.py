@@ -11,23 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad._alarming.rules import Alarms, AlarmState
-from keras_tsad._compat.streams import migrated
+from keras_tsad._alarms.rules import Alarms, AlarmState
 from keras_tsad._files import PathLike
+from keras_tsad._formats import streams
+from keras_tsad._formats.streams import migrated
+from keras_tsad._messages import warn
 from keras_tsad._pipeline.preset import Preset
-from keras_tsad._runtime import stream_files
-from keras_tsad._runtime.adjustments import adjusted
-from keras_tsad._runtime.arrivals import StreamState, Taken, take
-from keras_tsad._runtime.fitted import Fitted
-from keras_tsad._runtime.notices import notices, unscored_notice
-from keras_tsad._runtime.past import Past
-from keras_tsad._runtime.scoring import times_for
-from keras_tsad._runtime.timeline import Timeline
-from keras_tsad._series.foreign import as_pandas
+from keras_tsad._scoring.adjustments import adjusted
+from keras_tsad._scoring.arrivals import StreamState, Taken, Timeline, take
+from keras_tsad._scoring.blocks import times_for
+from keras_tsad._scoring.fitted import Fitted, Past
+from keras_tsad._scoring.inference import notices, unscored_notice
 from keras_tsad._series.missing import filling_notice
-from keras_tsad._series.runs import Run, as_array, as_run, match_names, plain_names
-from keras_tsad._time.stamps import Times
-from keras_tsad._warnings import warn
+from keras_tsad._series.runs import Run, as_array, as_pandas, as_run, match_names, plain_names
+from keras_tsad._series.stamps import Times
 from keras_tsad.report import Report
 
 __all__ = ["Stream"]
@@ -169,18 +166,18 @@ class Stream:
 
     def get_state(self) -> dict[str, Any]:
         """All that the stream remembers, as values that JSON can hold."""
-        return stream_files.to_json(self._fitted(), self._state)
+        return streams.to_json(self._fitted(), self._state)
 
     def set_state(self, state: Mapping[str, Any]) -> Stream:
         """Continue from `get_state`, with no second warm-up. Returns this stream."""
-        stream_files.check(model := self._fitted(), state)
-        self._state = stream_files.from_json(model, migrated(model, state))
+        streams.check(model := self._fitted(), state)
+        self._state = streams.from_json(model, migrated(model, state))
         return self
 
     def save(self, path: PathLike) -> None:
         """Write the state to a JSON file, atomically."""
-        stream_files.write(path, self.get_state())
+        streams.write(path, self.get_state())
 
     def restore(self, path: PathLike) -> Stream:
         """Continue from a file that `save` wrote. Returns this stream."""
-        return self.set_state(stream_files.read(path))
+        return self.set_state(streams.read(path))

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from keras_tsad import _workers
-from keras_tsad._combining.gain_network import WEIGHTS_FILE
+from keras_tsad._auto.combiner import WEIGHTS_FILE
 from keras_tsad._files import atomic_path
 from pretraining import examples, training
 

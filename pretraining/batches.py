@@ -8,7 +8,7 @@ from typing import NamedTuple
 import keras
 import numpy as np
 
-from keras_tsad._combining.gain_network import KINDS, LEAD
+from keras_tsad._auto.combiner import KINDS, LEAD
 from keras_tsad.metrics._inputs import stretches
 from pretraining.examples import Example
 

@@ -12,11 +12,11 @@ import pandas as pd
 from keras_tsad import datasets, models
 from keras_tsad._auto import choosing
 from keras_tsad._files import atomic_path
-from keras_tsad._runtime.engine import Mode
-from keras_tsad._time.clock import clock_of
-from keras_tsad._time.stamps import times_of
-from keras_tsad._warnings import silenced
+from keras_tsad._messages import silenced
+from keras_tsad._series.clock import clock_of
+from keras_tsad._series.stamps import times_of
 from keras_tsad.layers._common import to_numpy
+from keras_tsad.layers._mode import Mode
 
 
 class Example(NamedTuple):

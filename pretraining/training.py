@@ -9,7 +9,7 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_tsad._combining.gain_network import LEAD, SHAPES, GainNetwork
+from keras_tsad._auto.combiner import LEAD, SHAPES, GainNetwork
 from keras_tsad.layers._common import Tensor, to_numpy, trimmed
 from pretraining.batches import Batches
 from pretraining.examples import Example

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad import models
-from keras_tsad._runtime.storage import FORMAT_VERSION
+from keras_tsad._formats.storage import FORMAT_VERSION
 from tests.support import (
     BAKERY_OPTIONS,
     DETECTORS,

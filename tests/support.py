@@ -18,7 +18,7 @@ BACKENDS = ["tensorflow", "jax", "torch"]
 # A short-lived process would spend much of its imports collecting garbage.
 WITHOUT_GC = "import gc; gc.disable()\n"
 # For examples, which need only run: their epochs have few steps.
-SHORT_EPOCHS = "from keras_tsad._training import gradient; gradient._MOST_STEPS = 4\n"
+SHORT_EPOCHS = "from keras_tsad._fitting import training; training._MOST_STEPS = 4\n"
 _QUICK = {"steps_per_epoch": 12, "batch_size": 16, "learning_rate": 1e-2}
 _SMALL = {
     "TCN": {"window": 8, "filters": 8, "dropout": 0.05, **_QUICK},

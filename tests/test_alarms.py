@@ -10,11 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_tsad import datasets, metrics, models
-from keras_tsad._alarming.norms import Levels
-from keras_tsad._alarming.policy import AlarmPolicy
-from keras_tsad._alarming.rules import AlarmState, raise_alarms
-from keras_tsad._alarming.sensor_limits import SensorLimits
-from keras_tsad._alarming.signals import Signals
+from keras_tsad._alarms.policy import AlarmPolicy, Levels
+from keras_tsad._alarms.rules import AlarmState, raise_alarms
+from keras_tsad._alarms.sensor_limits import SensorLimits
+from keras_tsad._alarms.signals import Signals
 from keras_tsad._series.traits import without_spikes
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
 from tests.more_scenarios import SCENARIOS

@@ -10,9 +10,9 @@ import pytest
 
 from keras_tsad import datasets, metrics, models, scan
 from keras_tsad._auto.assembling import Transforms
-from keras_tsad._runtime.engine import GraphInputs, graph_inputs
 from keras_tsad._series.rows import gather_rows
-from keras_tsad._transforms.base import Hints
+from keras_tsad.layers._mode import GraphInputs, graph_inputs
+from keras_tsad.layers._transform import Hints
 from tests.scenarios import judge, pump
 from tests.steering_scenarios import NEED_THE_NETWORK, SCENARIOS
 from tests.support import assert_same, numpy, shop, waves

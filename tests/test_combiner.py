@@ -10,15 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_tsad import datasets, metrics
-from keras_tsad._combining import gain_network, learned
-from keras_tsad._combining.gain_network import (
-    DESCRIPTORS,
-    LEAD,
-    GainNetwork,
-    pretrained,
-)
-from keras_tsad._runtime.reweighting import Reweighting
-from keras_tsad._warnings import silenced
+from keras_tsad._auto import combiner
+from keras_tsad._auto.combiner import DESCRIPTORS, LEAD, GainNetwork, pretrained
+from keras_tsad._messages import silenced
+from keras_tsad._scoring.blocks import Reweighting
 from keras_tsad.layers._host import in_numpy, twin_of
 from pretraining import batches, examples, training
 from pretraining.__main__ import main
@@ -26,9 +21,9 @@ from pretraining.training import random_weights
 from tests.support import assert_same, coupled, fit_plain, numpy
 
 WITHOUT_NETWORK = {"_auto.choosing._FEWEST_GAIN_ROWS": np.inf}
-WITH_FULL_SAY = {"_combining.learned._NOISE_TAIL": 0, "_combining.learned._TRUSTED_TAIL": 1}
+WITH_FULL_SAY = {"_auto.combiner._NOISE_TAIL": 0, "_auto.combiner._TRUSTED_TAIL": 1}
 # On Gaussian rows the least gain is near 1, which would hide what lowers a score.
-LOW_LEAST_GAIN = {"_combining.learned._CERTAIN_OVER_HIGHEST": 3}
+LOW_LEAST_GAIN = {"_auto.combiner._CERTAIN_OVER_HIGHEST": 3}
 
 
 @contextmanager
@@ -98,12 +93,12 @@ def test_neither_the_order_of_the_views_nor_one_without_weight_matters(seed, vie
 
 
 def test_a_saved_model_keeps_its_own_copy_of_the_weights(tmp_path, monkeypatch):
-    assert gain_network.WEIGHTS_FILE.stat().st_size < 1e6
+    assert combiner.WEIGHTS_FILE.stat().st_size < 1e6
     train, rows = np.split(np.random.default_rng(0).normal(size=(800, 2)), [500])
     with changed(WITH_FULL_SAY | LOW_LEAST_GAIN):
         model = fit_plain("AutoDetector", train)
     model.save(tmp_path / "model.keras")
-    monkeypatch.setattr(learned, "pretrained", lambda: random_weights(0))
+    monkeypatch.setattr(combiner, "pretrained", lambda: random_weights(0))
     assert_same(keras.saving.load_model(tmp_path / "model.keras").score(rows), model.score(rows))
     with changed(WITH_FULL_SAY | LOW_LEAST_GAIN):
         later = fit_plain("AutoDetector", train)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from keras_tsad import datasets
-from keras_tsad.datasets import _download
+from keras_tsad.datasets import _public
 
 CONTENT = b"1\n2\n3\n" * 2000
 NAME = "discords/TEK16.txt"
@@ -34,8 +34,8 @@ def server(tmp_path, monkeypatch):
     monkeypatch.delenv("KERAS_TSAD_DATA", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(_download, "_HOST", f"http://127.0.0.1:{host.server_port}")
-    monkeypatch.setitem(_download.checksums(), NAME, hashlib.sha256(CONTENT).hexdigest())
+    monkeypatch.setattr(_public, "_HOST", f"http://127.0.0.1:{host.server_port}")
+    monkeypatch.setitem(_public.checksums(), NAME, hashlib.sha256(CONTENT).hexdigest())
     yield host
     host.shutdown()
     host.server_close()

@@ -10,14 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from keras_tsad._distribution.control_chart import LENGTHS, ControlChart
-from keras_tsad._distribution.distribution import departures
-from keras_tsad._distribution.johnson import JohnsonSU
-from keras_tsad._distribution.meter_range import MeterRange
-from keras_tsad._distribution.network import MEMBERS, OUTPUTS, DistributionNetwork
-from keras_tsad._distribution.phases import PhaseDurations, find_phases
-from keras_tsad._distribution.recent_level import BLOCKS, RecentLevel
-from keras_tsad._transforms.residual_scale import LONE_ROWS, SpikeClip
+from keras_tsad._auto.band_network import MEMBERS, OUTPUTS, DistributionNetwork
+from keras_tsad._auto.charts import LENGTHS, ControlChart, MeterRange
+from keras_tsad._auto.distribution import JohnsonSU, departures
+from keras_tsad._auto.phases import PhaseDurations, find_phases
+from keras_tsad._auto.recent_level import BLOCKS, RecentLevel
+from keras_tsad._auto.residuals import LONE_ROWS, SpikeClip
 from tests.support import assert_same, numpy
 
 pytestmark = pytest.mark.every_backend

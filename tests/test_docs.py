@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from keras_tsad import cli
-from keras_tsad._training import epochs, gradient
+from keras_tsad._fitting import training
 from tests.support import ROOT, SHORT_EPOCHS, faulty, run_python, waves
 
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
@@ -33,10 +33,10 @@ def pages_with(language):
 
 @pytest.fixture(autouse=True)
 def short_training(monkeypatch):
-    def two_epochs(training, first, last, *rest):
-        return epochs.run_epochs(training, first, min(last, first + 2), *rest)
+    def two_epochs(fit, first, last, *rest):
+        return training.run_epochs(fit, first, min(last, first + 2), *rest)
 
-    monkeypatch.setattr(gradient, "_MOST_STEPS", 4)
+    monkeypatch.setattr(training, "_MOST_STEPS", 4)
     monkeypatch.setattr("keras_tsad._pipeline.preset.run_epochs", two_epochs)
 
 

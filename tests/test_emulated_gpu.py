@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from keras_tsad import _workers, models
-from keras_tsad._runtime import backends
+from keras_tsad._scoring.backends import backend
 from tests.support import assert_same, small, waves
 
 
@@ -93,7 +93,7 @@ def test_each_worker_gets_one_gpu_with_memory_growth(gpu, monkeypatch):
 def test_workers_run_with_their_own_variables(monkeypatch):
     import os
 
-    monkeypatch.setattr(backends.active(), "count_gpus", lambda: 2)
+    monkeypatch.setattr(backend(), "count_gpus", lambda: 2)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     tasks = dict.fromkeys("ab", (os.getenv, "CUDA_VISIBLE_DEVICES"))
     assert {value for _, value, _ in _workers.run(tasks, None, None, False)} == {"0", "1"}

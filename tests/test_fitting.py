@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from keras_tsad import models
+from keras_tsad._fitting.training import FitOptions
 from keras_tsad._series.rows import gather_rows
-from keras_tsad._training.epochs import FitOptions
 from keras_tsad.errors import DivergedError, NotFittedError
 from tests.support import DETECTORS, assert_same, faulty, fit_small, numpy, small, waves
 

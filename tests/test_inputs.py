@@ -163,7 +163,7 @@ def test_progress_shows_on_long_input_or_when_asked(baseline, capsys, monkeypatc
         baseline.detect(waves(rows), **options)
         return "Scoring" in capsys.readouterr().err
 
-    monkeypatch.setattr("keras_tsad._runtime.inference._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("keras_tsad._scoring.inference._PATIENCE_SECONDS", 0)
     assert not shown(30_000) and not shown(100, verbose=1)  # In a log.
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     assert shown(30_000) and shown(100, verbose=1)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from keras_tsad import models
-from keras_tsad._config.settings import NAMES, SharedArguments
+from keras_tsad._fitting.settings import NAMES, SharedArguments
+from keras_tsad._fitting.training import FitOptions
 from keras_tsad._series.rows import gather_rows
-from keras_tsad._training.epochs import FitOptions
 from tests.support import assert_same, faulty, numpy, run_python, small, waves
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from keras_tsad import layers, models
 from keras_tsad._series.meters import MeterState, carried_on
-from keras_tsad._time.stamps import times_of
+from keras_tsad._series.stamps import times_of
 from tests.support import FEW_VIEWS, assert_same, fit_plain, numpy, small, station, traced_for
 
 YEAR = 365 * 86_400

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_tsad._time.sampling import StepTracker, Timing
+from keras_tsad._series.sampling import StepTracker, Timing
 from tests.support import assert_same, beats, fit_plain, station, waves
 
 MINUTES = Timing(step=60, regular=True, gap=90, tolerance=210, phase=0, start=0, span=6e4)

@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from playwright.sync_api import sync_playwright
 
 import keras_tsad as tsad
-from keras_tsad._alarming.rules import AlarmState, raise_alarms
-from keras_tsad._alarming.sensor_limits import SensorLimits
-from keras_tsad._alarming.signals import Signals
-from keras_tsad._page.thinning import chosen_rows
-from keras_tsad._runtime.engine import FORECASTS
+from keras_tsad._alarms.rules import AlarmState, raise_alarms
+from keras_tsad._alarms.sensor_limits import SensorLimits
+from keras_tsad._alarms.signals import Signals
+from keras_tsad._report.page import chosen_rows
 from keras_tsad._series.runs import as_run
 from keras_tsad.cli import main
+from keras_tsad.layers._mode import FORECASTS
 from keras_tsad.report import Report
 
 HOSTILE = "</script><img src=x onerror=alert(1)><b>$style"

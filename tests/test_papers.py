@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from keras_tsad import models
+from keras_tsad._fitting.training import FitOptions
 from keras_tsad._series.rows import gather_rows
-from keras_tsad._training.epochs import FitOptions
 from tests import equations
 from tests.support import assert_same, numpy, traced_for, waves
 

@@ -12,23 +12,20 @@ from scipy.signal import welch
 
 from benchmarks import ablation
 from keras_tsad import layers
-from keras_tsad._auto.assembling import Transforms
-from keras_tsad._combining.base import Combiner
-from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
-from keras_tsad._config.settings import Settings
-from keras_tsad._pipeline.pipeline import Pipeline, adapt_transforms
-from keras_tsad._runtime.engine import PLAIN, GraphInputs, Mode, graph_inputs
-from keras_tsad._scorers.base import CalibrationData, Errors, Scorer
-from keras_tsad._scorers.kinds import SCORERS
-from keras_tsad._scorers.network import GaussianErrors
-from keras_tsad._scorers.relation import RelationScorer
-from keras_tsad._scorers.spectrum import SpectrumScorer, tonal_share
+from keras_tsad._auto.assembling import SCORERS, Transforms
+from keras_tsad._auto.decomposition import Components
+from keras_tsad._auto.relation import RelationScorer
+from keras_tsad._auto.spectrum import SpectrumScorer, tonal_share
+from keras_tsad._fitting.error_models import GaussianErrors
+from keras_tsad._fitting.settings import Settings
 from keras_tsad._series.rows import gather_rows
-from keras_tsad._transforms.base import Frame, Hints, Series
-from keras_tsad._transforms.decomposition import Components
-from keras_tsad._transforms.scaling import Detrending, Scaling
 from keras_tsad.layers._common import trimmed
 from keras_tsad.layers._host import ops
+from keras_tsad.layers._mode import PLAIN, GraphInputs, Mode, graph_inputs
+from keras_tsad.layers._pipeline import Combiner, Pipeline, adapt_transforms
+from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
+from keras_tsad.layers._transform import Detrending, Frame, Hints, Scaling, Series
+from keras_tsad.layers._weighted_sum import Formula, Term, WeightedSum
 from tests.support import assert_same, beats, coupled, faulty, fit_plain, numpy, vibration, waves
 
 
@@ -199,7 +196,7 @@ def test_a_new_kind_of_scorer_needs_only_a_line_in_the_list(monkeypatch, tmp_pat
 
 
 def test_the_ablation_changes_a_constant_for_one_trial(tmp_path):
-    change, path = "_training.calibration._NOISE_CEILING=70", tmp_path / "a_tr_1000.csv"
+    change, path = "_fitting.calibration._NOISE_CEILING=70", tmp_path / "a_tr_1000.csv"
     assert change.partition("=")[0] in ablation.constants()
     waves(1400).assign(Label=0).to_csv(path, index=False)
     scores = []

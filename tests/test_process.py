@@ -20,8 +20,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import keras_tsad as tsad
-from keras_tsad._terminal import is_interactive, printable
-from keras_tsad._warnings import silenced, warn
+from keras_tsad._messages import is_interactive, printable, silenced, warn
 from keras_tsad.cli import main
 from tests.support import ROOT, faulty, fit_plain, fit_small, waves
 
@@ -115,7 +114,7 @@ def test_control_characters_never_reach_a_terminal(tmp_path, monkeypatch, capsys
 
 
 def test_a_log_gets_no_bars(capsys, monkeypatch):
-    monkeypatch.setattr("keras_tsad._runtime.inference._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("keras_tsad._scoring.inference._PATIENCE_SECONDS", 0)
     model = tsad.models.Mahalanobis()
     model.fit(waves())
     model.score(waves(30_000))

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from keras_tsad import models
-from keras_tsad._runtime.storage import FORMAT_VERSION
+from keras_tsad._formats.storage import FORMAT_VERSION
 from tests.support import BACKENDS, DETECTORS, ROOT, assert_same, faulty, run_python, waves
 
 LOAD = """
@@ -187,7 +187,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     shutil.unpack_archive(wheel, tmp_path / "site", "zip")
     code = (
         "import sys; sys.path[0] = sys.argv[1]; import keras_tsad as tsad, pathlib;"
-        "from keras_tsad.datasets._download import checksums; assert checksums();"
+        "from keras_tsad.datasets._public import checksums; assert checksums();"
         "tsad.models.Mahalanobis().fit(tsad.datasets.make_plant().train, verbose=0);"
         "print(pathlib.Path(tsad.__file__).with_name('py.typed').resolve(strict=True))"
     )

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import keras_tsad as tsad
 from keras_tsad._scanning import folds
-from keras_tsad._scanning.outages import outages
+from keras_tsad._scanning.precautions import outages
 from keras_tsad.cli import main
 
 

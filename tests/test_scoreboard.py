@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from keras_tsad import metrics, models
-from keras_tsad._scoreboard.trials import Trial, maker_of
+from keras_tsad._scoreboard import Trial, maker_of
 from keras_tsad.cli import main
 from tests.support import faulty, waves
 

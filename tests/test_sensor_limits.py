@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_tsad as tsad
-from keras_tsad._alarming import sensor_limits
-from keras_tsad._runtime import inference
-from keras_tsad._warnings import silenced
+from keras_tsad._alarms import sensor_limits
+from keras_tsad._messages import silenced
+from keras_tsad._scoring import inference
 from keras_tsad.report import Report
 from keras_tsad.thresholds import AlarmRules
 from tests.support import DETECTORS, ROOT, fit_plain, flagged, minutes, shifted, waves

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_tsad import models
-from keras_tsad._runtime.stream_cache import StreamCache
-from keras_tsad._scorers import nearest_window
+from keras_tsad._auto import nearest_window
+from keras_tsad._fitting.crops import Crops
 from keras_tsad._series.incidents import quantiles
-from keras_tsad._training.crops import Crops
 from keras_tsad.layers import NearestNormal
-from keras_tsad.layers._initializers import GlorotUniform, RandomNormal
+from keras_tsad.layers._base import GlorotUniform, RandomNormal
+from keras_tsad.layers._mode import StreamCache
 from tests.support import (
     assert_same,
     beats,

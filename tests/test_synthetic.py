@@ -5,8 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_tsad.datasets import make_series
-from keras_tsad.datasets._synthetic.faults import FAULTS
-from keras_tsad.datasets._synthetic.kinds import KINDS
+from keras_tsad.datasets._faults import FAULTS, KINDS
 
 SIZES = {"train_rows": 300, "test_rows": 1500}
 

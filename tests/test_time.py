@@ -14,8 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_tsad import read_series
-from keras_tsad._time.stamps import times_of
-from keras_tsad._time.zones import clock_changes, in_zone, zone_of
+from keras_tsad._series.stamps import times_of
+from keras_tsad._series.zones import clock_changes, in_zone, zone_of
 from tests.support import assert_same, fit_plain, run_python, station, waves
 
 PARIS, TRAINED = "Europe/Paris", 96 * 14
@@ -69,7 +69,8 @@ def test_an_index_of_text_is_named_and_the_advice_works():
 
 def test_the_local_zone_gets_a_name_that_keeps_its_time():
     code = (
-        "import pandas as pd; from dateutil import tz; from keras_tsad._time.zones import zone_of\n"
+        "import pandas as pd; from dateutil import tz\n"
+        "from keras_tsad._series.zones import zone_of\n"
         "for z in (tz.tzlocal(), tz.gettz()): print(zone_of(pd.Timestamp('2025-07-01', tz=z)))"
     )
     for name in run_python(code, backend="jax", TZ=PARIS).split():

@@ -15,7 +15,7 @@ from keras_tuner.errors import FatalValueError
 
 from keras_tsad import tuning
 from keras_tsad.models import NearestWindow
-from keras_tsad.tuning._spaces import FAMILIES
+from keras_tsad.tuning._hypermodels import FAMILIES
 from tests.support import WITHOUT_GC, environment, faulty, run_python, shop, waves
 
 QUICK = {"steps_per_epoch": 3, "verbose": 0}

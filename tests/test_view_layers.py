@@ -6,7 +6,7 @@ import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 from keras_tsad import layers
-from keras_tsad.layers._hindsight import centered_mean, covering_mean
+from keras_tsad.layers._weighted_sum import centered_mean, covering_mean
 from tests.support import assert_same, numpy
 
 pytestmark = pytest.mark.every_backend

@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks._shared import fit, load, random_scores
 from keras_tsad import metrics, models
-from keras_tsad._runtime.engine import INSPECTING
-from keras_tsad._runtime.inference import inner_output
+from keras_tsad._scoring.inference import inner_output
+from keras_tsad.layers._mode import INSPECTING
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "THOC": {},

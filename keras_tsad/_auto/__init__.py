@@ -1,1 +1,1 @@
-"""`AutoDetector`'s preset, which chooses its parts from the data."""
+"""The parts of `AutoDetector`, and how it chooses them from the data."""

@@ -8,26 +8,49 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from keras_tsad import _upstream
-from keras_tsad._combining.learned import LearnedCombiner
-from keras_tsad._combining.weighted_sum import Formula, Term, WeightedSum
-from keras_tsad._compat.corrected_forecast import CorrectedForecastScorer
-from keras_tsad._config.layout import Layout, Recipe
-from keras_tsad._distribution.distribution import Distribution
-from keras_tsad._distribution.phases import PhaseDurations
-from keras_tsad._distribution.pipeline import DistributionPipeline
-from keras_tsad._pipeline.pipeline import Pipeline, adapt_transforms
-from keras_tsad._scorers.base import Member, Scorer, ViewPlan
-from keras_tsad._scorers.kinds import SCORERS
+from keras_tsad._auto.combiner import LearnedCombiner
+from keras_tsad._auto.decomposition import Components, Decomposition
+from keras_tsad._auto.distribution import Distribution
+from keras_tsad._auto.member import ResidualNetworkScorer
+from keras_tsad._auto.nearest_window import (
+    NearestWindowScorer,
+    NormalizedWindowScorer,
+    RawWindowScorer,
+    WindowStatisticsScorer,
+)
+from keras_tsad._auto.phases import PhaseDurations
+from keras_tsad._auto.pipeline import DistributionPipeline
+from keras_tsad._auto.relation import RelationScorer
+from keras_tsad._auto.residuals import Baseline, ResidualScale
+from keras_tsad._auto.scaling import Logarithm, MeterRate, RobustScale
+from keras_tsad._auto.spectrum import SpectrumScorer
+from keras_tsad._fitting.layout import Layout, Recipe
+from keras_tsad._formats.corrected_forecast import CorrectedForecastScorer
+from keras_tsad._series.clock import clock_of
 from keras_tsad._series.rows import Rows
-from keras_tsad._time.clock import clock_of
-from keras_tsad._transforms.base import Hints, Series
-from keras_tsad._transforms.baseline import Baseline
-from keras_tsad._transforms.decomposition import Components, Decomposition
-from keras_tsad._transforms.logarithm import Logarithm
-from keras_tsad._transforms.meter_rate import MeterRate
-from keras_tsad._transforms.residual_scale import ResidualScale
-from keras_tsad._transforms.robust_scale import RobustScale
 from keras_tsad.layers._common import to_numpy
+from keras_tsad.layers._pipeline import Pipeline, adapt_transforms
+from keras_tsad.layers._scorer import (
+    AutoregressionScorer,
+    MahalanobisScorer,
+    Member,
+    Scorer,
+    ViewPlan,
+)
+from keras_tsad.layers._transform import Hints, Series
+from keras_tsad.layers._weighted_sum import Formula, Term, WeightedSum
+
+SCORERS: dict[str, type[Scorer]] = {
+    "level": MahalanobisScorer,
+    "forecast": AutoregressionScorer,
+    "raw": RawWindowScorer,
+    "centered": NearestWindowScorer,
+    "normalized": NormalizedWindowScorer,
+    "statistics": WindowStatisticsScorer,
+    "relation": RelationScorer,
+    "spectrum": SpectrumScorer,
+    "network": ResidualNetworkScorer,
+}
 
 
 def components_of(layout: Layout, recipe: Recipe) -> Components:

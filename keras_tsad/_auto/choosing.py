@@ -10,20 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_tsad._alarming.resting import watchable
-from keras_tsad._auto.assembling import Transforms, shapeless
+from keras_tsad._alarms.resting import watchable
+from keras_tsad._auto.assembling import SCORERS, Transforms, shapeless
+from keras_tsad._auto.decomposition import Components
+from keras_tsad._auto.phases import find_phases
+from keras_tsad._auto.recent_level import BLOCKS
 from keras_tsad._auto.roles import Roles
-from keras_tsad._config.layout import Recipe, View
-from keras_tsad._distribution.phases import find_phases
-from keras_tsad._distribution.recent_level import BLOCKS
-from keras_tsad._scorers.base import Scorer
-from keras_tsad._scorers.kinds import SCORERS
-from keras_tsad._scorers.shapes import shape_length
+from keras_tsad._fitting.layout import Recipe, View
+from keras_tsad._fitting.planning import shape_length
 from keras_tsad._series import traits
+from keras_tsad._series.dates import Holidays
 from keras_tsad._series.incidents import tail_ratio
-from keras_tsad._time.dates import Holidays
-from keras_tsad._transforms.base import Series
-from keras_tsad._transforms.decomposition import Components
+from keras_tsad.layers._scorer import Scorer
+from keras_tsad.layers._transform import Series
 
 # Views this short say whether the newest rows are odd. They are never stretched or left out.
 _PRESENT_ROWS = Scorer.present_rows

@@ -7,13 +7,13 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from keras_tsad._combining.weighted_sum import Term
-from keras_tsad._config.layout import Recipe
+from keras_tsad._fitting.layout import Recipe
+from keras_tsad._messages import warn
+from keras_tsad._series.clock import CYCLES
 from keras_tsad._series.runs import listed
-from keras_tsad._time.clock import CYCLES
-from keras_tsad._time.stamps import duration_text
-from keras_tsad._transforms.base import Series
-from keras_tsad._warnings import warn
+from keras_tsad._series.stamps import duration_text
+from keras_tsad.layers._transform import Series
+from keras_tsad.layers._weighted_sum import Term
 
 
 def _traits(series: Series) -> dict[str, np.ndarray]:

@@ -18,38 +18,35 @@ from keras_tsad._auto.assembling import (
     uses_time,
     weighted_sum_of,
 )
-from keras_tsad._auto.calibrating import calibration_data
+from keras_tsad._auto.band_network import spread_follows_clock
+from keras_tsad._auto.calendar import possible_day_slots, possible_slots
+from keras_tsad._auto.calibration import CrossValidation, DistributionValidation, calibration_data
 from keras_tsad._auto.choosing import Choices, choose
-from keras_tsad._auto.codes import code_columns, codes_of
+from keras_tsad._auto.combiner import fault_threshold
+from keras_tsad._auto.decomposition import Components
+from keras_tsad._auto.inputs import MOST_LAGS
+from keras_tsad._auto.member import ResidualNetworkScorer
+from keras_tsad._auto.pipeline import DistributionPipeline
+from keras_tsad._auto.roles import code_columns, codes_of
 from keras_tsad._auto.training_end import TrainingEnd
-from keras_tsad._combining.learned import fault_threshold
-from keras_tsad._config.layout import Layout, Recipe
-from keras_tsad._config.settings import Defaults, Settings
-from keras_tsad._distribution.fitting import DistributionValidation
-from keras_tsad._distribution.network import spread_follows_clock
-from keras_tsad._distribution.pipeline import DistributionPipeline
-from keras_tsad._pipeline.cross_validation import CrossValidation
-from keras_tsad._pipeline.pipeline import Pipeline
-from keras_tsad._pipeline.planning import FEWEST_TRAINING_ROWS, check_room
+from keras_tsad._fitting.calibration import ThresholdRule, above_normal
+from keras_tsad._fitting.layout import Layout, Recipe
+from keras_tsad._fitting.norms import learn_limits
+from keras_tsad._fitting.planning import FEWEST_TRAINING_ROWS, check_room
+from keras_tsad._fitting.settings import Defaults, Settings
+from keras_tsad._fitting.training import FitOptions
 from keras_tsad._pipeline.preset import Adapted, Preset
-from keras_tsad._runtime.adjustments import min_change_table
-from keras_tsad._runtime.engine import Mode
-from keras_tsad._runtime.fitted import Fitted
-from keras_tsad._scorers.base import Scorer
-from keras_tsad._scorers.member import ResidualNetworkScorer
-from keras_tsad._series.bounds import natural_bounds
+from keras_tsad._scoring.adjustments import min_change_table
+from keras_tsad._scoring.fitted import Fitted
+from keras_tsad._series.clock import clock_of
 from keras_tsad._series.rows import Rows
-from keras_tsad._time.clock import clock_of
-from keras_tsad._training.calibration import ThresholdRule, above_normal
-from keras_tsad._training.epochs import FitOptions
-from keras_tsad._training.limits import learn_limits
-from keras_tsad._transforms.base import Hints, Series
-from keras_tsad._transforms.calendar import possible_slots
-from keras_tsad._transforms.decomposition import Components
-from keras_tsad._transforms.input_effect import MOST_LAGS
-from keras_tsad._transforms.special_days import possible_day_slots
+from keras_tsad._series.traits import natural_bounds
 from keras_tsad.layers import Scaler
 from keras_tsad.layers._common import add_state
+from keras_tsad.layers._mode import Mode
+from keras_tsad.layers._pipeline import Pipeline
+from keras_tsad.layers._scorer import Scorer
+from keras_tsad.layers._transform import Hints, Series
 
 # Those of the shared arguments that it takes: its own, and those of its network.
 TRAINING_ARGUMENTS = ("learning_rate", "batch_size", "max_epochs", "patience", "steps_per_epoch")

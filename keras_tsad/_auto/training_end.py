@@ -5,10 +5,10 @@ from __future__ import annotations
 import keras
 import numpy as np
 
-from keras_tsad._runtime.past import Past
+from keras_tsad._scoring.fitted import Past
 from keras_tsad._series.rows import Rows
-from keras_tsad._time.sampling import Timing
-from keras_tsad._time.stamps import Times
+from keras_tsad._series.sampling import Timing
+from keras_tsad._series.stamps import Times
 from keras_tsad.layers._common import add_state, to_numpy
 
 # Three float32 terms hold a float64.

@@ -7,14 +7,14 @@ from typing import Any, ClassVar
 import keras
 import numpy as np
 
-from keras_tsad._config.layout import CENTERING, Layout
-from keras_tsad._config.settings import Defaults, Settings
+from keras_tsad._fitting.error_models import ErrorModel, GaussianErrors, Network
+from keras_tsad._fitting.layout import CENTERING, Layout
+from keras_tsad._fitting.settings import Defaults, Settings
 from keras_tsad._pipeline.preset import Preset
-from keras_tsad._runtime.engine import PLAIN, Mode, Outputs
-from keras_tsad._scorers.network import ErrorModel, GaussianErrors, Network
 from keras_tsad._series.rows import Rows
 from keras_tsad.layers._common import Tensor
 from keras_tsad.layers._host import ops
+from keras_tsad.layers._mode import PLAIN, Mode, Outputs
 
 
 class NetworkModel(keras.Model):

@@ -10,14 +10,14 @@ import keras
 
 from keras_tsad import _arguments, _upstream
 from keras_tsad._base.network_model import NetworkModel
-from keras_tsad._compat import weights as older_weights
-from keras_tsad._compat.configs import migrated, saved_rules
-from keras_tsad._config import settings
-from keras_tsad._config.layout import Layout
 from keras_tsad._files import PathLike
-from keras_tsad._runtime import export, storage
-from keras_tsad._runtime.adjustments import Adjustments
-from keras_tsad._runtime.snapshot import undone_on_failure
+from keras_tsad._fitting import settings
+from keras_tsad._fitting.layout import Layout
+from keras_tsad._fitting.snapshot import undone_on_failure
+from keras_tsad._formats import models, storage
+from keras_tsad._formats.models import migrated, saved_rules
+from keras_tsad._scoring import export
+from keras_tsad._scoring.adjustments import Adjustments
 
 
 class SavedModel(NetworkModel):
@@ -105,9 +105,9 @@ class SavedModel(NetworkModel):
             self.internals.adjust(
                 Adjustments.from_json(saved) if saved else Adjustments(min_change=given)
             )
-            storage.read_own_variables(self, store, older_weights.IF_ABSENT)
+            storage.read_own_variables(self, store, models.IF_ABSENT)
             if notes["format_version"] < 4:
-                older_weights.move_to_pipelines(self, self.internals.layout, store)
+                models.move_to_pipelines(self, self.internals.layout, store)
 
     def get_config(self) -> dict[str, Any]:
         config = {

@@ -11,8 +11,8 @@ from keras import ops
 
 from keras_tsad._arguments import as_list
 from keras_tsad._base.saved_model import SavedModel
-from keras_tsad._runtime.accepting import acceptance
-from keras_tsad._runtime.adjustments import (
+from keras_tsad._scoring.accepting import acceptance
+from keras_tsad._scoring.adjustments import (
     Acceptance,
     Dismissal,
     MinChange,
@@ -20,8 +20,8 @@ from keras_tsad._runtime.adjustments import (
     adjusted,
     checked_min_change,
 )
-from keras_tsad._runtime.dismissing import dismissal
-from keras_tsad._runtime.fitted import Fitted
+from keras_tsad._scoring.dismissing import dismissal
+from keras_tsad._scoring.fitted import Fitted
 from keras_tsad._series.runs import Run, Series, as_run, is_list_of_runs, listed, positions_of_all
 from keras_tsad.layers._common import Tensor
 

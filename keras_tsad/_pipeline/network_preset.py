@@ -9,29 +9,26 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_tsad._combining.weighted_sum import ExponentialAverage, Formula, Term, WeightedSum
-from keras_tsad._config.layout import VIEWS, Layout
-from keras_tsad._config.settings import Defaults, Settings
-from keras_tsad._pipeline import planning
-from keras_tsad._pipeline.hold_out import HoldOut
-from keras_tsad._pipeline.pipeline import Pipeline, adapt_transforms
+from keras_tsad._fitting import planning
+from keras_tsad._fitting.crops import Cutter
+from keras_tsad._fitting.error_models import Network, NetworkScorer
+from keras_tsad._fitting.hold_out import HoldOut
+from keras_tsad._fitting.layout import VIEWS, Layout
+from keras_tsad._fitting.settings import Defaults, Settings
+from keras_tsad._fitting.training import FitOptions
 from keras_tsad._pipeline.preset import Adapted, Preset
-from keras_tsad._runtime.engine import graph_inputs
-from keras_tsad._scorers.base import CalibrationData
-from keras_tsad._scorers.mahalanobis import AutoregressionScorer, MahalanobisScorer
-from keras_tsad._scorers.network import Network, NetworkScorer
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.traits import has_few
-from keras_tsad._training.crops import Cutter
-from keras_tsad._training.epochs import FitOptions
-from keras_tsad._transforms import base
-from keras_tsad._transforms.base import Series, Transform
-from keras_tsad._transforms.scaling import Detrending, Scaling
-from keras_tsad.layers import Detrend, Scaler
+from keras_tsad.layers import Detrend, Scaler, _transform
 from keras_tsad.layers._common import median_of
 from keras_tsad.layers._host import in_numpy, twin_of
 from keras_tsad.layers._linear_forecast import MOST_ROWS
+from keras_tsad.layers._mode import graph_inputs
 from keras_tsad.layers._neighbours import running_mean
+from keras_tsad.layers._pipeline import Pipeline, adapt_transforms
+from keras_tsad.layers._scorer import AutoregressionScorer, CalibrationData, MahalanobisScorer
+from keras_tsad.layers._transform import Detrending, Scaling, Series, Transform
+from keras_tsad.layers._weighted_sum import ExponentialAverage, Formula, Term, WeightedSum
 
 _CROP_ROWS_PER_BATCH = 4096
 # The weights of the level's, the forecast's and the network's views: a brief one, and a smoothed.
@@ -106,7 +103,7 @@ class NetworkPreset(Preset):
         options = {
             "floor": settings.error_floor,
             "shrinkage": settings.shrinkage,
-            "clip_range": base.DEVIATIONS_IN_RANGE if settings.scaling == "standard" else 1.0,
+            "clip_range": _transform.DEVIATIONS_IN_RANGE if settings.scaling == "standard" else 1.0,
         }
         level = MahalanobisScorer(sensors, **options)
         forecast = MahalanobisScorer(sensors, **options)

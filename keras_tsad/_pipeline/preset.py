@@ -12,36 +12,45 @@ import keras
 import numpy as np
 
 from keras_tsad import _upstream
-from keras_tsad._alarming.norms import levels_of
-from keras_tsad._config.layout import Layout
-from keras_tsad._config.settings import Defaults, Settings
+from keras_tsad._alarms.policy import levels_of
+from keras_tsad._fitting.calibration import Incidents, ThresholdRule, Validation
+from keras_tsad._fitting.crops import Cutter
+from keras_tsad._fitting.hold_out import Sampler, diverged
+from keras_tsad._fitting.layout import Layout
+from keras_tsad._fitting.norms import NormWeights
+from keras_tsad._fitting.planning import check_room
+from keras_tsad._fitting.settings import Defaults, Settings
+from keras_tsad._fitting.snapshot import Snapshot, building
+from keras_tsad._fitting.training import (
+    Budget,
+    FitOptions,
+    GradientTraining,
+    JointTraining,
+    MemberOptimizers,
+    NoTraining,
+    OwnOptimizers,
+    Training,
+    TrainingState,
+    run_epochs,
+)
+from keras_tsad._formats.models import with_limits
+from keras_tsad._messages import warn
 from keras_tsad._pipeline import replanning
-from keras_tsad._pipeline.pipeline import Pipeline
-from keras_tsad._pipeline.planning import check_room
-from keras_tsad._runtime import backends
-from keras_tsad._runtime.adjustments import Adjustments, adjusted
-from keras_tsad._runtime.building import building
-from keras_tsad._runtime.engine import OF_THE_COMBINER, Engine, GraphInputs, Measure, Mode, Outputs
-from keras_tsad._runtime.fitted import Fitted, SensorSizes
-from keras_tsad._runtime.older_limits import with_limits
-from keras_tsad._runtime.snapshot import Snapshot
+from keras_tsad._scoring.adjustments import Adjustments, adjusted
+from keras_tsad._scoring.backends import backend
+from keras_tsad._scoring.engine import Engine, Measure
+from keras_tsad._scoring.fitted import Fitted
+from keras_tsad._series.clock import clock_of
 from keras_tsad._series.rows import Rows, gather_rows
 from keras_tsad._series.runs import Names, listed
-from keras_tsad._time.clock import clock_of
-from keras_tsad._training.calibration import Incidents, ThresholdRule, Validation
-from keras_tsad._training.crops import Cutter
-from keras_tsad._training.epochs import FitOptions, NoTraining, Training, TrainingState, run_epochs
-from keras_tsad._training.gradient import Budget, GradientTraining
-from keras_tsad._training.joint import JointTraining
-from keras_tsad._training.norm_weights import NormWeights
-from keras_tsad._training.optimizers import MemberOptimizers, OwnOptimizers
-from keras_tsad._training.sampling import Sampler, diverged
-from keras_tsad._warnings import warn
 from keras_tsad.errors import DivergedError, NotFittedError
 from keras_tsad.layers import Scaler
-from keras_tsad.layers._adaptable import adapted_by
+from keras_tsad.layers._base import adapted_by
 from keras_tsad.layers._common import add_state, to_numpy
 from keras_tsad.layers._host import in_numpy, twin_of
+from keras_tsad.layers._mode import OF_THE_COMBINER, GraphInputs, Mode, Outputs
+from keras_tsad.layers._pipeline import Pipeline
+from keras_tsad.layers._transform import SensorSizes
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
 
 _UNFITTED = -1.0
@@ -307,7 +316,7 @@ class Preset(ABC):
         """The body of the model's `build`."""
         model, layout = self.model, self.planned or self.plan(sensors, None)
         self.planned = layout
-        with building(self.seed, model.dtype_policy), backends.scope(model):
+        with building(self.seed, model.dtype_policy), backend().scope(model):
             self.threshold = add_state(model, "threshold", (), _UNFITTED)
             self.epochs_done = add_state(model, "epochs_done", ())
             self.norms = NormWeights(model, self.sensors)

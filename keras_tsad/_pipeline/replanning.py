@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from keras_tsad._runtime.snapshot import Snapshot
+from keras_tsad._fitting.snapshot import Snapshot
 from keras_tsad._series.rows import Rows
 
 

@@ -7,12 +7,12 @@ import io
 import numpy as np
 import pandas as pd
 
-from keras_tsad import _extras
+from keras_tsad import _arguments
 from keras_tsad._reading.raw import FormatOptions, RawTable, check_size, check_width
 
 
 def read_parquet(data: bytes, options: FormatOptions) -> RawTable:
-    _extras.require("pyarrow", "files", "Reading Parquet files")
+    _arguments.require("pyarrow", "files", "Reading Parquet files")
     from pyarrow import parquet
 
     metadata = parquet.read_metadata(io.BytesIO(data))

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from keras_tsad._messages import warn
 from keras_tsad._reading.refusals import Unsettled
-from keras_tsad._warnings import warn
 
 _MONTH_NAMES = "jan feb mar,mär,mrz apr may,mai jun jul aug sep oct,okt nov dec,dez"
 _MONTHS = {

@@ -5,8 +5,8 @@ from __future__ import annotations
 import codecs
 import re
 
+from keras_tsad._messages import warn
 from keras_tsad._reading.refusals import Unsettled
-from keras_tsad._warnings import warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

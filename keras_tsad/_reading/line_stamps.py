@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import pandas as pd
 
+from keras_tsad._messages import warn
 from keras_tsad._reading import times
-from keras_tsad._time.sampling import Timing
-from keras_tsad._time.stamps import times_of
-from keras_tsad._warnings import warn
+from keras_tsad._series.sampling import Timing
+from keras_tsad._series.stamps import times_of
 
 
 class StampReader:

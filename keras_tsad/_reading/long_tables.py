@@ -7,13 +7,13 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import pandas as pd
 
+from keras_tsad._messages import warn
 from keras_tsad._reading import roles
 from keras_tsad._reading.cells import as_text, kind_of
 from keras_tsad._reading.raw import check_table
 from keras_tsad._reading.roles import Columns, LeftOut
 from keras_tsad._reading.tags import is_note_name, is_value_name
 from keras_tsad._series.runs import listed
-from keras_tsad._warnings import warn
 
 # Tags that each report at their own times fill one cell in as many as there are tags.
 _CELLS_PER_READING = 1000

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from keras_tsad._messages import warn
 from keras_tsad._reading.cells import STATES, read_cell
 from keras_tsad._reading.units import in_base
 from keras_tsad._series.runs import listed
-from keras_tsad._warnings import warn
 
 _MARKERS = {
     *(-99.0, -99.9, -99.99, -200.0, -999.0, -999.9, -999.99, -7999.0, -6999.0, -9999.0, -9999.9),

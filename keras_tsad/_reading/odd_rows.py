@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from keras_tsad._messages import warn
 from keras_tsad._reading import roles
 from keras_tsad._reading.cells import kind_of
 from keras_tsad._reading.refusals import are_few
 from keras_tsad._reading.roles import Columns
 from keras_tsad._reading.times import UnreadStamps
-from keras_tsad._warnings import warn
 
 # A disclaimer or a key to the columns may be this long.
 _MOST_FOOTER_ROWS = 100

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
-from keras_tsad._warnings import silenced
+from keras_tsad._messages import silenced
 
 T = TypeVar("T")
 # Odd rows are left out as long as they are this share at most. More suggest a misread file.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from keras_tsad._reading import roles
 from keras_tsad._reading.times import EPOCH_UNITS_PER_SECOND
-from keras_tsad._time.zones import DAY
+from keras_tsad._series.zones import DAY
 
 # The names of each field of a stamp, or of its number in another convention.
 _FIELDS = {

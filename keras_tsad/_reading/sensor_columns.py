@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from keras_tsad._messages import warn
 from keras_tsad._reading import roles
 from keras_tsad._reading.cells import as_text
 from keras_tsad._reading.numbers import as_numbers, likely_marker
@@ -16,7 +17,6 @@ from keras_tsad._reading.second_clocks import clock_reason
 from keras_tsad._series.categories import MOST_CATEGORIES
 from keras_tsad._series.overview import with_reasons
 from keras_tsad._series.runs import listed
-from keras_tsad._warnings import warn
 
 _UNLABELLED = -99
 # Text is offered as an input if it has at most this many values,

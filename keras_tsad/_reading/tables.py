@@ -14,6 +14,7 @@ import pandas as pd
 
 from keras_tsad import _arguments
 from keras_tsad._files import PathLike
+from keras_tsad._messages import printable, warn
 from keras_tsad._reading import long_tables, odd_rows, times
 from keras_tsad._reading.cells import read_cell
 from keras_tsad._reading.formats import read_raw
@@ -25,10 +26,8 @@ from keras_tsad._reading.tags import find_tags, refuse_totals
 from keras_tsad._reading.time_columns import take_index
 from keras_tsad._series.overview import note_reading
 from keras_tsad._series.runs import listed
-from keras_tsad._terminal import printable
-from keras_tsad._time.stamps import stamps_of
-from keras_tsad._time.zones import in_zone
-from keras_tsad._warnings import warn
+from keras_tsad._series.stamps import stamps_of
+from keras_tsad._series.zones import in_zone
 
 
 def _listed(names: Any) -> list[Any]:

@@ -8,10 +8,10 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from keras_tsad._messages import warn
 from keras_tsad._reading import roles
 from keras_tsad._reading.cells import kind_of
 from keras_tsad._reading.roles import Columns
-from keras_tsad._warnings import warn
 
 _VALUE_NAME = re.compile(
     r"(?:\w+ )?(?:value|val|reading|measurement|wert)(?: \w+)?|result \w+|state"

@@ -8,9 +8,9 @@ import re
 
 import numpy as np
 
+from keras_tsad._messages import warn
 from keras_tsad._reading.cells import kind_of
 from keras_tsad._reading.refusals import are_few
-from keras_tsad._warnings import warn
 
 _QUOTED_CELL = re.compile(rb'(?<![^,;|\t \n])"(?:[^"]|""){0,10000}+"(?=[,;|\t \n]|\Z)')
 _ODD_QUOTES = re.compile(rb'(?m)^[^"\n]*+(?:"[^"\n]*+"[^"\n]*+)*+"[^"\n]*+$')

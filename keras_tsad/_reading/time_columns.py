@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from keras_tsad._messages import silenced
 from keras_tsad._reading import roles, times
 from keras_tsad._reading.cells import CLOCK, as_text
 from keras_tsad._reading.numbers import as_numbers
 from keras_tsad._reading.raw import RawTable
 from keras_tsad._reading.refusals import Unsettled
 from keras_tsad._reading.roles import Columns
-from keras_tsad._warnings import silenced
 
 # In their usual order, which tells the month "MM" from the minute "mm". With their highest values.
 _PARTS = {

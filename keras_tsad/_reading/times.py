@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from keras_tsad._messages import warn
 from keras_tsad._reading import dates
 from keras_tsad._reading.cells import CLOCK
 from keras_tsad._reading.refusals import Unsettled, are_few
-from keras_tsad._time.zones import as_tzinfo
-from keras_tsad._warnings import warn
+from keras_tsad._series.zones import as_tzinfo
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?")
 # Where the time of day begins: at its first colon, or as digits that follow a whole date.

@@ -7,7 +7,7 @@ import zipfile
 
 import pandas as pd
 
-from keras_tsad import _arguments, _extras
+from keras_tsad import _arguments
 from keras_tsad._reading.cells import decimal_mark, kind_of, written_cells
 from keras_tsad._reading.preamble import SAMPLE_ROWS, find_header
 from keras_tsad._reading.raw import FormatOptions, RawTable, check_width
@@ -38,7 +38,7 @@ def _holds_data(book: pd.ExcelFile, sheet: str) -> bool:
 
 
 def read(data: bytes, options: FormatOptions) -> RawTable:
-    calamine = _extras.optional("python_calamine", "files", "Reading Excel files")
+    calamine = _arguments.optional("python_calamine", "files", "Reading Excel files")
     try:
         with pd.ExcelFile(io.BytesIO(data), engine="calamine") as book:
             names, sheet = book.sheet_names, options.sheet

@@ -9,17 +9,15 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_tsad._alarming.signals import Signals
+from keras_tsad._alarms.signals import Signals
+from keras_tsad._messages import progress_bar, silenced
 from keras_tsad._pool import Pool
-from keras_tsad._runtime.fitted import Fitted
-from keras_tsad._runtime.past import Past
-from keras_tsad._runtime.scoring import score_run, times_for
-from keras_tsad._scanning.learning import expect_faults, training_runs
+from keras_tsad._scanning.precautions import expect_faults, training_runs
+from keras_tsad._scoring.blocks import score_run, times_for
+from keras_tsad._scoring.fitted import Fitted, Past
 from keras_tsad._series.categories import Categories
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.runs import Run
-from keras_tsad._terminal import progress_bar
-from keras_tsad._warnings import silenced
 from keras_tsad.metrics._inputs import stretches
 from keras_tsad.models import Detector
 

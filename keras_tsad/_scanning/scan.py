@@ -9,17 +9,17 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_tsad._alarming.rules import AlarmState, raise_alarms
+from keras_tsad._alarms.rules import AlarmState, raise_alarms
+from keras_tsad._messages import warn
 from keras_tsad._pool import classes_in
 from keras_tsad._reading.tables import read_if_path
 from keras_tsad._scanning import folds, self_join
-from keras_tsad._scanning.outages import mark_outages
+from keras_tsad._scanning.precautions import mark_outages
 from keras_tsad._series.missing import all_missing_error, warn_of_filling
 from keras_tsad._series.rows import categories_in
 from keras_tsad._series.runs import as_run, is_list_of_runs
-from keras_tsad._time.sampling import Timing
-from keras_tsad._time.stamps import times_of
-from keras_tsad._warnings import warn
+from keras_tsad._series.sampling import Timing
+from keras_tsad._series.stamps import times_of
 from keras_tsad.models import AutoDetector, Detector
 from keras_tsad.report import Report
 

@@ -1,1 +1,1 @@
-"""From what users pass to checked rows, and what those rows reveal."""
+"""From what users pass to checked rows, with their stamps and runs, and what those rows reveal."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from keras_tsad._warnings import warn
+from keras_tsad._messages import warn
 
 
 def fill_forward(values: np.ndarray, before: np.ndarray) -> int:

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._series.runs import listed
-from keras_tsad._time.sampling import Timing
-from keras_tsad._time.stamps import stamps_of, times_of
-from keras_tsad._time.words import duration_in_words, span_in_words
+from keras_tsad._series.sampling import Timing
+from keras_tsad._series.stamps import duration_in_words, span_in_words, stamps_of, times_of
 
 _KEY = "keras_tsad"
 _MOST_NAMES = 12

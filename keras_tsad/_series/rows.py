@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from keras_tsad._messages import warn
 from keras_tsad._series import traits
 from keras_tsad._series.categories import Categories, is_categorical, numbered
 from keras_tsad._series.incidents import without_gross_incidents
@@ -23,10 +24,9 @@ from keras_tsad._series.missing import (
     warn_of_filling,
 )
 from keras_tsad._series.runs import Names, Run, as_array, as_runs, is_windows
-from keras_tsad._time.sampling import Timing, bridged
-from keras_tsad._time.stamps import as_index, stamps_of, times_of
-from keras_tsad._time.zones import zone_of
-from keras_tsad._warnings import warn
+from keras_tsad._series.sampling import Timing, bridged
+from keras_tsad._series.stamps import as_index, stamps_of, times_of
+from keras_tsad._series.zones import zone_of
 
 _LARGEST_VALUE = 1e30
 _MOST_DATASET_CELLS = 1 << 28

@@ -11,14 +11,46 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from keras_tsad._messages import warn
 from keras_tsad._series.categories import Categories, encoded
-from keras_tsad._series.foreign import as_pandas, is_foreign
-from keras_tsad._time.stamps import times_of
-from keras_tsad._warnings import warn
+from keras_tsad._series.stamps import times_of
 
 Names = tuple[Hashable, ...]
 Series: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
 _BLOCK_CELLS = 1 << 21
+
+
+def is_foreign(x: Any) -> bool:
+    return type(x).__module__.partition(".")[0] in ("polars", "pyarrow")
+
+
+def _polars_column(column: Any) -> pd.Series:
+    if column.dtype.is_decimal() or column.dtype.base_type().__name__ == "Boolean":
+        column = column.cast(float)
+    values = pd.Series(column.to_numpy(), name=column.name or None)
+    zone = getattr(column.dtype, "time_zone", None)
+    return values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values
+
+
+def as_pandas(x: Any, argument: str) -> Any:
+    """A foreign table with its column of times as the index; anything else as it is."""
+    if not is_foreign(x):
+        return x
+    if type(x).__module__.startswith("pyarrow"):
+        table = x.to_pandas(date_as_object=False)
+    elif type(x).__name__ == "Series":
+        table = _polars_column(x)
+    else:
+        columns = (x.collect() if hasattr(x, "collect") else x).get_columns()
+        table = pd.DataFrame({column.name: _polars_column(column) for column in columns})
+    if isinstance(table, pd.Series):
+        return table
+    timed = [name for name, dtype in table.dtypes.items() if dtype.kind in "mM"]
+    if len(timed) > 1:
+        raise ValueError(
+            f"`{argument}` has several columns of times: {timed}. Keep only one of them."
+        )
+    return table.set_index(timed[0]) if timed else table
 
 
 @dataclass(frozen=True)
@@ -282,3 +314,33 @@ def as_runs(x: Any, argument: str) -> list[Run]:
     if is_list_of_runs(x):
         return [as_run(item, f"{argument}[{number}]") for number, item in enumerate(x)]
     return [as_run(x, argument)]
+
+
+def _completed(run: Run, names: Names, muted: Sequence[int], by_name: bool) -> Run:
+    """With NaN for the muted columns that it lacks."""
+    places: Sequence[int]
+    if by_name and run.columns is not None:
+        absent = [names[at] for at in muted if names[at] not in run.columns]
+        places, columns = range(run.sensors, run.sensors + len(absent)), (*run.columns, *absent)
+    else:
+        places, columns = muted if run.sensors == len(names) - len(muted) else (), None
+    if not len(places):
+        return run
+    frame = pd.DataFrame(run.table).copy(deep=False)
+    for at in sorted(places):
+        frame.insert(at, f"muted {at}", np.nan, allow_duplicates=True)
+    return replace(run, table=frame.to_numpy() if run.index is None else frame, columns=columns)
+
+
+def ordered_with_muted(run: Run, columns: Names | None, sensors: int, muted: Sequence[int]) -> Run:
+    """`run.ordered`, with NaN for all that is no finite number in the muted columns."""
+    run = _completed(run, columns or tuple(range(sensors)), muted, by_name=columns is not None)
+    run = run.ordered(columns, sensors)
+    frame = pd.DataFrame(run.table).copy(deep=False)
+    for at in muted:
+        column = frame.iloc[:, at]
+        if column.dtype.kind not in "biuf":
+            column = pd.to_numeric(column.astype(str), errors="coerce")
+        values = column.to_numpy(np.float64, na_value=np.nan)
+        frame.isetitem(at, np.where(np.isfinite(values), values, np.nan))
+    return replace(run, table=frame.to_numpy() if run.index is None else frame)

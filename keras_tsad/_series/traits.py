@@ -1,6 +1,8 @@
-"""What normal rows reveal about their sensors: spikes, stationarity and period."""
+"""What normal rows reveal about their sensors: spikes, trends, periods and natural bounds."""
 
 from __future__ import annotations
+
+from typing import TypeAlias
 
 import numpy as np
 
@@ -42,6 +44,22 @@ _NESTED_FACTOR = 2.5
 _LONGER_PEAK_RATIO = 1.1
 # A sensor that turns in fewer than this share of its moves was interpolated.
 _FEWEST_TURNS = 0.05
+
+# A trend is fitted to the medians of about this many blocks, which noise hardly moves.
+_TREND_BLOCKS = 10
+# With fewer rows in a block, its median is mostly noise.
+_FEWEST_BLOCK_ROWS = 3
+# Blocks hold whole periods if the rows span this many.
+_FEWEST_PERIODS = 5
+# The blocks must lie this close to a line: a trend is extrapolated without end.
+_LEAST_CORRELATION = 0.95
+
+# For each sensor, its lower and its upper bound, if it has one.
+Bounds: TypeAlias = tuple[tuple[float | None, float | None], ...]
+_FULL_SCALES = (1.0, 100.0)
+
+# A sensor is a share or a percentage if it comes this close to full scale, and never passes it.
+_NEAR_FULL = 0.9
 
 
 def has_few(sensors: int) -> bool:
@@ -159,3 +177,49 @@ def is_interpolated(column: np.ndarray) -> bool:
     steps = np.diff(column)
     signs = np.sign(steps[steps != 0])
     return bool(len(signs) and np.mean(np.append(np.diff(signs) != 0, False)) < _FEWEST_TURNS)
+
+
+def blocks_of(column: np.ndarray, period: int | None) -> list[np.ndarray]:
+    length = max(len(column) // _TREND_BLOCKS, 1)
+    if period and _FEWEST_PERIODS * period <= len(column):
+        length = period * max(round(length / period), 1)
+    return [column[start : start + length] for start in range(0, len(column) - length + 1, length)]
+
+
+def slope_of(column: np.ndarray, time: np.ndarray, period: int | None) -> float:
+    """The change in one unit of `time`, if the level moves steadily one way; else 0."""
+    from scipy.stats import theilslopes
+
+    levels, times = (np.array([np.median(b) for b in blocks_of(x, period)]) for x in (column, time))
+    too_short = len(column) < _FEWEST_BLOCK_ROWS * _TREND_BLOCKS
+    if too_short or not (np.ptp(levels) and np.all(np.diff(times) > 0)):
+        return 0.0
+    slope = theilslopes(levels, times).slope
+    # Without the worst block, which may hold an incident.
+    misses = levels - slope * times
+    kept = np.argsort(np.abs(misses - np.median(misses)))[:-1]
+    if not np.ptp(levels[kept]):
+        return 0.0
+    steady = abs(np.corrcoef(levels[kept], times[kept])[0, 1]) > _LEAST_CORRELATION
+    return float(slope) if steady else 0.0
+
+
+def natural_bounds(values: np.ndarray) -> Bounds:
+    """Of `(rows, sensors)` training rows."""
+
+    def bounds(low: float, high: float) -> tuple[float | None, float | None]:
+        if low < 0:
+            return None, 0.0 if high <= 0 else None
+        return 0.0, next((x for x in _FULL_SCALES if _NEAR_FULL * x < high <= x), None)
+
+    return tuple(map(bounds, values.min(axis=0), values.max(axis=0)))
+
+
+def within(values: np.ndarray, bounds: Bounds, previous: np.ndarray) -> np.ndarray:
+    """Clip each row, unless the `previous` reading has shown that a bound is none."""
+    if not bounds:
+        return values
+    low, high = np.array(bounds, float).T
+    return np.clip(
+        values, np.where(previous >= low, low, -np.inf), np.where(previous <= high, high, np.inf)
+    )

@@ -15,20 +15,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_tsad import _arguments, datasets, metrics, models
-from keras_tsad._extras import require
+from keras_tsad import _arguments, _scoreboard, datasets, metrics, models
+from keras_tsad._arguments import require
 from keras_tsad._files import cache_folder, check_writable
+from keras_tsad._messages import printable, silenced
 from keras_tsad._reading.tables import read_table
 from keras_tsad._scanning import scan as _scanning
-from keras_tsad._scoreboard import board
-from keras_tsad._scoreboard.trials import Trial, maker_of
+from keras_tsad._scoreboard import Trial, maker_of
 from keras_tsad._series.overview import constant_columns
-from keras_tsad._terminal import printable
-from keras_tsad._warnings import silenced
 from keras_tsad.cli import _output, _watch
 from keras_tsad.cli._loading import check_model_name, check_outputs, load, read, sensors_for
-from keras_tsad.cli._parser import MODELS
-from keras_tsad.cli._say import say
+from keras_tsad.cli._parser import MODELS, say
 from keras_tsad.cli._steering import accept as accept
 from keras_tsad.cli._steering import dismiss as dismiss
 from keras_tsad.cli._steering import mute as mute
@@ -231,7 +228,7 @@ def _changed_rules(entries: list[str]) -> dict[str, Any]:
 
 def benchmark(arguments: Namespace) -> int:
     folder, cache = Path(arguments.folder), Path(arguments.cache or cache_folder() / "scoreboard")
-    files, windows = board.labelled_files(folder), board.read_windows(arguments.windows)
+    files, windows = _scoreboard.labelled_files(folder), _scoreboard.read_windows(arguments.windows)
     check_outputs([*files, arguments.windows or ""], arguments.output)
     rules, seeds = _changed_rules(arguments.rule), _arguments.integer("--seeds", arguments.seeds)
     for detector in arguments.detectors:
@@ -246,11 +243,11 @@ def benchmark(arguments: Namespace) -> int:
     for trial in trials if arguments.refit else ():
         trial.entry.unlink(missing_ok=True)
     workers = _arguments.integer("--workers", arguments.workers)
-    failures = board.run(trials, workers, not arguments.quiet)
-    series = board.by_series(trials, failures, folder, windows, rules)
+    failures = _scoreboard.run(trials, workers, not arguments.quiet)
+    series = _scoreboard.by_series(trials, failures, folder, windows, rules)
     if arguments.output:
         _output.write_table(series, arguments.output)
-    _output.print_scoreboard(board.by_group(series))
+    _output.print_scoreboard(_scoreboard.by_group(series))
     for trial, reason in failures.items():
         print(printable(f"FAILED {trial.detector} on {trial.path}: {' '.join(reason.split())}"))
     return 1 if failures else 0

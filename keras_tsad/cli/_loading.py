@@ -11,8 +11,8 @@ import keras
 
 from keras_tsad import models
 from keras_tsad._files import check_writable
+from keras_tsad._formats.storage import saved_config
 from keras_tsad._reading.tables import read_table
-from keras_tsad._runtime.storage import saved_config
 from keras_tsad._series.categories import with_text
 from keras_tsad.cli._parser import READ_OPTIONS
 

@@ -13,9 +13,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from keras_tsad._warnings import silenced
-from keras_tsad.cli._parser import build_parser
-from keras_tsad.cli._say import say
+from keras_tsad._messages import silenced
+from keras_tsad.cli._parser import build_parser, say
 
 _QUIET_AND_HEADLESS = {"TF_CPP_MIN_LOG_LEVEL": "3", "MPLBACKEND": "Agg"}
 _SAID_BY_THE_READER = r"`x\S*` has \d+ repeated time stamp"

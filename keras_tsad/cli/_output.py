@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._files import atomic_path
+from keras_tsad._messages import printable
 from keras_tsad._series.overview import overview
-from keras_tsad._terminal import printable
 from keras_tsad.cli._parser import READ_OPTIONS
 from keras_tsad.report import Report
 

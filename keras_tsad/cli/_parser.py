@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import re
+import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+from keras_tsad._messages import printable
 from keras_tsad._version import __version__
+
+_OPTION = re.compile(r"(?P<verb>set )?(?P<the>[Tt]he) option `(?P<name>\w+)`(?P<off> to False)?")
 
 MODELS = {
     "auto": "AutoDetector",
@@ -24,6 +29,21 @@ READ_OPTIONS = (
     *("time_column", "dayfirst", "time_format", "timezone", "keep", "drop", "missing"),
     *("separator", "decimal", "encoding", "sheet", "tags"),
 )
+
+
+def _as_flag(option: re.Match[str]) -> str:
+    flag = option["name"].replace("_", "-")
+    return (
+        f"use --no-{flag}"
+        if option["off"]
+        else f"{option['verb'] or ''}{option['the']} option --{flag}"
+    )
+
+
+def say(kind: str, message: object) -> None:
+    """Options are named as the command spells them."""
+    line = printable(_OPTION.sub(_as_flag, " ".join(str(message).split())))
+    print(f"keras-tsad: {kind}: {line}", file=sys.stderr, flush=True)
 
 
 class _Parser(argparse.ArgumentParser):

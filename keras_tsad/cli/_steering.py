@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from keras_tsad._messages import printable
+from keras_tsad._scoring.dismissing import rows_between
 from keras_tsad._series.runs import as_run
-from keras_tsad._series.stretches import rows_between
-from keras_tsad._terminal import printable
 from keras_tsad.cli import _loading
 from keras_tsad.models import Detector
 

@@ -13,14 +13,14 @@ from typing import Any
 
 import pandas as pd
 
+from keras_tsad._formats import streams
 from keras_tsad._reading.line_stamps import StampReader
 from keras_tsad._reading.lines import LineReader, Row
-from keras_tsad._runtime import stream_files
 from keras_tsad._series.categories import Categories
-from keras_tsad._time.stamps import label_from_json, label_to_json, times_of
+from keras_tsad._series.stamps import label_from_json, label_to_json, times_of
 from keras_tsad.cli._loading import load
 from keras_tsad.cli._output import print_json
-from keras_tsad.cli._say import say
+from keras_tsad.cli._parser import say
 from keras_tsad.models import Detector
 
 _STAMPED = ("start", "end", "peak")
@@ -85,7 +85,7 @@ class _Printer:
         self._model = model
 
     def restore(self, path: str) -> None:
-        self.stream.set_state(saved := stream_files.read(path))
+        self.stream.set_state(saved := streams.read(path))
         own = saved.get("watch", {})
         self._note(label_from_json(saved["last_time"]))
         self._stamps.order = self._stamps.order or own.get("date_order")
@@ -94,7 +94,7 @@ class _Printer:
     def save(self, path: str) -> None:
         written = [[label_to_json(label), text] for label, text in self._written.items()]
         own = {"date_order": self._stamps.order, "written": written}
-        stream_files.write(path, {**self.stream.get_state(), "watch": own})
+        streams.write(path, {**self.stream.get_state(), "watch": own})
 
     def _note(self, last: Hashable) -> None:
         if times := times_of(pd.Index([last])):

@@ -5,6 +5,7 @@ The loaders read the folder in `KERAS_TSAD_DATA` if it is set, and otherwise dow
 """
 
 from keras_tsad.datasets._dataset import Dataset
+from keras_tsad.datasets._generator import make_series
 from keras_tsad.datasets._plant import make_plant
 from keras_tsad.datasets._public import (
     entities,
@@ -19,7 +20,6 @@ from keras_tsad.datasets._public import (
     load_space_shuttle,
     read_tsb_ad,
 )
-from keras_tsad.datasets._synthetic.series import make_series
 
 __all__ = [
     "Dataset",

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
-from keras_tsad.layers._adaptable import Adaptable
+from keras_tsad.layers._base import Adaptable
 from keras_tsad.layers._common import Shape, Tensor, add_state, register
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._precision import product, products_are_rounded

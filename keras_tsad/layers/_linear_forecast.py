@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
 from keras_tsad._series.incidents import quantiles
-from keras_tsad.layers._adaptable import Adaptable, ages_of
+from keras_tsad.layers._base import Adaptable, ages_of
 from keras_tsad.layers._common import Shape, Tensor, add_state, register, trimmed, unfold
 from keras_tsad.layers._host import in_threads, on_host, ops
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from keras_tsad import _arguments
-from keras_tsad.layers._base import Layer
+from keras_tsad.layers._base import GlorotUniform, Layer
 from keras_tsad.layers._common import (
     Shape,
     Tensor,
@@ -15,7 +15,6 @@ from keras_tsad.layers._common import (
     trimmed,
 )
 from keras_tsad.layers._host import on_host, ops
-from keras_tsad.layers._initializers import GlorotUniform
 
 
 @register

@@ -1,7 +1,7 @@
 """Measures of detection quality, in NumPy. Labels and flags are 0 or 1, one a row."""
 
-from keras_tsad.metrics._affiliation import affiliation_f1
 from keras_tsad.metrics._events import (
+    affiliation_f1,
     detection_delay,
     event_f1,
     event_recall,

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from numpy.typing import ArrayLike
 
 from keras_tsad.metrics import _events, _pointwise
-from keras_tsad.metrics._affiliation import affiliation_f1
+from keras_tsad.metrics._events import affiliation_f1
 from keras_tsad.metrics._vus import volumes
 
 _OF_SCORES: dict[str, Callable[[ArrayLike, ArrayLike], float]] = {

@@ -8,14 +8,14 @@ from typing import Any, Self
 import keras
 
 from keras_tsad import _arguments
+from keras_tsad._auto.assembling import SCORERS
 from keras_tsad._auto.choosing import Choices
 from keras_tsad._auto.preset import ARGUMENTS, TRAINING_ARGUMENTS, AutoPreset
 from keras_tsad._auto.roles import Roles
-from keras_tsad._config.settings import Defaults, Settings
+from keras_tsad._fitting.settings import Defaults, Settings
+from keras_tsad._formats.storage import checked_version
 from keras_tsad._pipeline.preset import Preset
-from keras_tsad._runtime.storage import checked_version
-from keras_tsad._scorers.kinds import SCORERS
-from keras_tsad._time.dates import Holidays
+from keras_tsad._series.dates import Holidays
 from keras_tsad.layers._common import Tensor, register
 from keras_tsad.models._detector import Detector
 

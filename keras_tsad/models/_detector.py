@@ -14,19 +14,19 @@ from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments, _upstream
 from keras_tsad._base.steerable_model import SteerableModel
-from keras_tsad._config import settings
-from keras_tsad._config.settings import Settings
+from keras_tsad._fitting import settings
+from keras_tsad._fitting.settings import Settings
+from keras_tsad._fitting.snapshot import undone_on_failure
+from keras_tsad._fitting.training import FitOptions
+from keras_tsad._messages import keras_verbosity, warn
 from keras_tsad._pipeline.network_preset import NetworkPreset
 from keras_tsad._pipeline.preset import Preset
-from keras_tsad._runtime import backends, inference
-from keras_tsad._runtime.engine import GraphInputs, Mode, Outputs
-from keras_tsad._runtime.snapshot import undone_on_failure
+from keras_tsad._scoring import inference
+from keras_tsad._scoring.backends import backend
 from keras_tsad._series.runs import Series, is_list_of_runs, is_windows
-from keras_tsad._terminal import keras_verbosity
-from keras_tsad._training.epochs import FitOptions
-from keras_tsad._warnings import warn
 from keras_tsad.errors import _UnsupportedError
 from keras_tsad.layers._common import Shape, Tensor, differences_of, shortened, to_numpy
+from keras_tsad.layers._mode import GraphInputs, Mode, Outputs
 from keras_tsad.report import Report
 from keras_tsad.streaming import Stream
 from keras_tsad.thresholds import AlarmRules
@@ -55,7 +55,7 @@ class Detector(SteerableModel):
     _ASSEMBLED_FROM: ClassVar[Sequence[str]] = settings.NAMES
 
     def __init__(self, *, alarm_rules: AlarmRules | None = None, **kwargs: Any) -> None:
-        backends.active()
+        backend()
         given = {name: kwargs.pop(name) for name in self._ASSEMBLED_FROM if name in kwargs}
         super().__init__(autocast=False, **kwargs)
         self.internals = self._assemble(given)
@@ -343,7 +343,7 @@ class Detector(SteerableModel):
     def build(self, input_shape: Shape) -> None:
         if not self.built:
             self.internals.build(input_shape[-1])
-            with backends.scope(self):
+            with backend().scope(self):
                 self._trackers = [keras.metrics.Mean(name) for name in self._DEFAULTS.logged]
 
     def call(self, inputs: Tensor | Outputs, training: bool = False) -> Tensor | Outputs:
@@ -378,7 +378,7 @@ class Detector(SteerableModel):
         unused = [kwargs.pop(name, None) for name in ("metrics", "weighted_metrics")]
         if loss is not None or any(unused):
             warn("A detector has its own losses, so `loss` and `metrics` are ignored.")
-        with backends.scope(self):
+        with backend().scope(self):
             self.internals.optimizers.compile(optimizer, **kwargs)
 
     def train_on_batch(self, *args: Any, **kwargs: Any) -> NoReturn:

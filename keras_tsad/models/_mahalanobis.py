@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any, Self, Unpack
 
 from keras_tsad import _arguments
-from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
-from keras_tsad._scorers.network import ErrorModel, GaussianErrors
+from keras_tsad._fitting.error_models import ErrorModel, GaussianErrors
+from keras_tsad._fitting.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad.layers._common import Tensor, register, square_rooted
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._spread import PAPER_WINDOWS

@@ -11,13 +11,12 @@ import numpy as np
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad._config.settings import Defaults, SharedArguments
-from keras_tsad._runtime.engine import Outputs
-from keras_tsad._scorers.network import ErrorModel
+from keras_tsad._fitting.error_models import ErrorModel
+from keras_tsad._fitting.hold_out import Sampler
+from keras_tsad._fitting.settings import Defaults, SharedArguments
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.rows import Rows
 from keras_tsad._tensor import T
-from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import WindowMemory
 from keras_tsad.layers._common import (
     Tensor,
@@ -28,8 +27,9 @@ from keras_tsad.layers._common import (
     soft_clip,
     trimmed,
 )
-from keras_tsad.layers._hindsight import covering_mean
 from keras_tsad.layers._host import in_numpy
+from keras_tsad.layers._mode import Outputs
+from keras_tsad.layers._weighted_sum import covering_mean
 from keras_tsad.models._detector import Detector
 
 _SHORTER_WINDOWS = (4, 16, 64)

@@ -10,9 +10,8 @@ import numpy as np
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
-from keras_tsad._runtime.engine import Outputs
-from keras_tsad._scorers.network import ErrorModel, GaussianErrors
+from keras_tsad._fitting.error_models import ErrorModel, GaussianErrors
+from keras_tsad._fitting.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._series.rows import Rows
 from keras_tsad.layers import SparseDense
 from keras_tsad.layers._common import (
@@ -25,6 +24,7 @@ from keras_tsad.layers._common import (
     trimmed,
     unfold,
 )
+from keras_tsad.layers._mode import Outputs
 from keras_tsad.models._detector import Detector
 
 PAPER_WINDOWS = {"ghl": 100, "turbomachinery": 20, "pulverizer": 60}

@@ -12,17 +12,17 @@ import pandas as pd
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad._config.layout import SPHERES, Layout
-from keras_tsad._config.settings import AS_PUBLISHED, Defaults, Settings, SharedArguments
-from keras_tsad._runtime import inference
-from keras_tsad._runtime.engine import INSPECTING, PLAIN, Mode, Outputs
-from keras_tsad._scorers.network import ErrorModel, GaussianErrors
+from keras_tsad._fitting.error_models import ErrorModel, GaussianErrors
+from keras_tsad._fitting.hold_out import Sampler
+from keras_tsad._fitting.layout import SPHERES, Layout
+from keras_tsad._fitting.settings import AS_PUBLISHED, Defaults, Settings, SharedArguments
+from keras_tsad._scoring import inference
 from keras_tsad._series.runs import Series
-from keras_tsad._training.sampling import Sampler
 from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering
+from keras_tsad.layers._clustering import Spheres
 from keras_tsad.layers._common import Tensor, register, rescaled, trailing_mean, trimmed, unfold
+from keras_tsad.layers._mode import INSPECTING, PLAIN, Mode, Outputs
 from keras_tsad.layers._sliding_gru import can_slide, sliding_last_two
-from keras_tsad.layers._spheres import Spheres
 from keras_tsad.models._detector import Detector
 
 # Window and stride, from the paper's section 4.1.

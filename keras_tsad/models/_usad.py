@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, Unpack
 
@@ -11,15 +11,15 @@ import keras
 import numpy as np
 
 from keras_tsad import _arguments
-from keras_tsad._config.layout import Layout
-from keras_tsad._config.settings import AS_PUBLISHED, Defaults, SharedArguments
-from keras_tsad._runtime import backends
-from keras_tsad._runtime.engine import PLAIN, Mode, Outputs
-from keras_tsad._scorers.network import ErrorModel, GaussianErrors, adapt_together
+from keras_tsad._fitting.calibration import ThresholdRule
+from keras_tsad._fitting.error_models import ErrorModel, GaussianErrors, adapt_together
+from keras_tsad._fitting.hold_out import Sampler
+from keras_tsad._fitting.layout import Layout
+from keras_tsad._fitting.settings import AS_PUBLISHED, Defaults, SharedArguments
+from keras_tsad._fitting.training import OwnOptimizers, cloned
+from keras_tsad._scoring.backends import Player, backend
 from keras_tsad._series.rows import Rows
-from keras_tsad._training.calibration import ThresholdRule
-from keras_tsad._training.optimizers import OwnOptimizers, cloned
-from keras_tsad._training.sampling import Sampler
+from keras_tsad.layers._base import GlorotUniform
 from keras_tsad.layers._common import (
     Tensor,
     add_state,
@@ -30,8 +30,8 @@ from keras_tsad.layers._common import (
     to_numpy,
     unfold,
 )
-from keras_tsad.layers._dense_stack import DenseStack
 from keras_tsad.layers._host import ops
+from keras_tsad.layers._mode import PLAIN, Mode, Outputs
 from keras_tsad.models._detector import Detector
 
 # Window, epochs and latent size, from the paper's Table 7.
@@ -43,9 +43,32 @@ _PAPER = {
     "msl": (5, 250, 33),
 }
 _ALPHAS = np.linspace(0, 1, 21)
-_STEPS_PER_EXECUTION = 25
 # Where a window without its level lies, within the decoders' range of 0 to 1.
 _MIDDLE = 0.5
+
+
+class DenseStack(keras.layers.Layer):
+    """Three dense layers, the first two with ReLU.
+
+    Shape: `(..., widths[0])` -> `(..., widths[3])`, in float32.
+    """
+
+    def __init__(self, widths: Sequence[int], activation: str, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        # With these names, the paths in a saved file are those of a list.
+        self.dense, self.dense_1, self.dense_2 = (
+            keras.layers.Dense(width, own, kernel_initializer=GlorotUniform())
+            for width, own in zip(widths[1:], ("relu", "relu", activation), strict=True)
+        )
+        for layer, width in zip(self, widths, strict=False):
+            layer.build((None, width))
+        self.built = True
+
+    def __iter__(self) -> Iterator[keras.layers.Dense]:
+        return iter((self.dense, self.dense_1, self.dense_2))
+
+    def call(self, inputs: Tensor) -> Tensor:
+        return ops.cast(self.dense_2(self.dense_1(self.dense(inputs))), "float32")
 
 
 def _norm(errors: Tensor) -> Tensor:
@@ -298,14 +321,8 @@ class USAD(Detector):
 
     def compile(self, optimizer: Any = None, loss: Any = None, **kwargs: Any) -> None:
         """`optimizer` trains the first autoencoder, and a copy of it the second."""
-        if backends.is_active("tensorflow") and backends.active().loops_in_graph(self):
-            # Its steps are so short that returning to Python would take a third of each.
-            kwargs.setdefault("steps_per_execution", _STEPS_PER_EXECUTION)
-        if backends.is_active("jax"):
-            # Keras's dynamic loss scaling cannot run twice inside one JAX step.
-            kwargs["auto_scale_loss"] = False
-        super().compile(optimizer, loss, **kwargs)
-        with backends.scope(self):
+        super().compile(optimizer, loss, **backend().two_player_options(self, kwargs))
+        with backend().scope(self):
             self.adversary_optimizer = cloned(self.optimizer)
         assert isinstance(self.internals.optimizers, OwnOptimizers)
         self.internals.optimizers.more = [self.adversary_optimizer]
@@ -324,9 +341,7 @@ class USAD(Detector):
         """
         E, D1, D2 = (x.trainable_weights for x in (self.encoder, self.decoder_1, self.decoder_2))
         players = [
-            backends.Player(loss="ae1_loss", weights=[*E, *D1], optimizer=self.optimizer),
-            backends.Player(loss="ae2_loss", weights=[*E, *D2], optimizer=self.adversary_optimizer),
+            Player(loss="ae1_loss", weights=[*E, *D1], optimizer=self.optimizer),
+            Player(loss="ae2_loss", weights=[*E, *D2], optimizer=self.adversary_optimizer),
         ]
-        return backends.active().two_player_step(
-            self, backends.Game(self, players), *state_and_data
-        )
+        return backend().two_player_step(self, players, *state_and_data)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from keras_tsad import _arguments
 from keras_tsad._auto.roles import Roles
-from keras_tsad._runtime.inference import labels_by_run
+from keras_tsad._scoring.inference import labels_by_run
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.runs import Names, as_runs, is_list_of_runs
 from keras_tsad.metrics._inputs import labels_and_scores, stretches

@@ -1,0 +1,1 @@
+"""From scores and readings to flags and events."""

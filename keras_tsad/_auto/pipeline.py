@@ -1,0 +1,143 @@
+"""A pipeline with a distribution beside its views."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from keras_tsad._auto.charts import ControlChart, MeterRange
+from keras_tsad._auto.distribution import Distribution, JohnsonSU, departures
+from keras_tsad._auto.phases import PhaseDurations
+from keras_tsad._series.clock import AGE
+from keras_tsad.layers._common import Tensor, add_state, rescaled, trimmed
+from keras_tsad.layers._host import ops
+from keras_tsad.layers._mode import GraphInputs, Mode, Outputs, cached
+from keras_tsad.layers._pipeline import Combiner, Pipeline
+from keras_tsad.layers._scorer import Scorer
+from keras_tsad.layers._transform import Frame, Inverse, Transform
+
+# Evidence starts to count this far below its limit. A sudden start would make scores jump.
+_RAMP = 0.02
+
+# Limits give a score of at most this many thresholds, so that large faults still rank first.
+_MOST_THRESHOLDS = 2.0
+
+
+class DistributionPipeline(Pipeline):
+    """The views' score, raised to `threshold * evidence` where some evidence is past its limit.
+
+    Real levels drift, and people care most for large changes, so the views rank rows better than
+    the distribution does. It gives the band, and its `ControlChart` is a second way to raise an
+    alarm. So are `MeterRange` and `PhaseDurations`.
+
+    Args:
+        seen_after: The number of transforms whose outputs the distribution sees.
+
+    Attributes:
+        threshold: That of the views, when they were fitted.
+        uses_analogue: 1 for a sensor whose shapes repeat, so that the analogue forecast does better
+            than the distribution. Its band is that forecast plus the two `analogue_edges`.
+    """
+
+    def __init__(
+        self,
+        transforms: Sequence[Transform],
+        scorers: Sequence[Scorer],
+        combiner: Combiner,
+        distribution: Distribution,
+        phases: PhaseDurations | None,
+        *,
+        inputs: tuple[int, ...],
+        seen_after: int,
+    ) -> None:
+        super().__init__(transforms, scorers, combiner, inputs=inputs, starts_at_once=True)
+        sensors, self._seen_after = distribution.edges.shape[1], seen_after
+        self._scored = np.setdiff1d(np.arange(sensors + len(inputs)), inputs).astype(np.int32)
+        self.distribution, self.meter_range = distribution, MeterRange(sensors)
+        self.phases = phases
+        self.chart = ControlChart(sensors, longest=combiner.lookahead + 1)
+        self.threshold = add_state(self, "threshold", ())
+        self.uses_analogue = add_state(self, "uses_analogue", (sensors,))
+        self.analogue_edges = add_state(self, "analogue_edges", (2, sensors))
+        self._lead = self._lead_of(slice(seen_after))
+        self._reach = distribution.lead + self.chart.reach
+        self.context = max(self.context, self._lead + self._reach)
+        if phases is not None:
+            self.context = max(self.context, self._lead + phases.lead + 1)
+
+    def sawteeth(self) -> tuple[int, ...]:
+        """The columns of the meters whose level is scored too."""
+        return tuple(self._scored[self.meter_range.watched()].tolist())
+
+    def phased(self) -> tuple[int, ...]:
+        """The columns whose phases are timed."""
+        return () if self.phases is None else tuple(self._scored[self.phases.watched()].tolist())
+
+    def _band(
+        self, found: JohnsonSU, analogue: Tensor, confidence: Tensor | None
+    ) -> dict[str, Tensor]:
+        widening = 1.0 if confidence is None else 1 / confidence
+        expected = ops.where(self.uses_analogue > 0, analogue, found.median)
+        band = {"expected": expected, "reference": analogue}
+        for side, name in enumerate(("lower", "upper")):
+            constant = analogue + self.analogue_edges[side] * widening
+            own = found.value_at(self.distribution.edges[side])
+            band[name] = ops.where(self.uses_analogue > 0, constant, own)
+        return band
+
+    def _raised(self, outputs: Outputs, evidence: Tensor) -> Outputs:
+        """What each sensor's evidence changes of the views' outputs."""
+        counts = ops.clip((evidence - 1) / _RAMP + 1, 0.0, 1.0)
+        parts = self.threshold * counts * ops.minimum(evidence, _MOST_THRESHOLDS)
+        highest, score = ops.max(parts, axis=-1), ops.sum(outputs["contributions"], axis=-1)
+        lacking = ops.maximum(highest - score, 0.0)
+        changed = {
+            "contributions": outputs["contributions"] + rescaled(parts, lacking),
+            "sensor_scores": ops.maximum(outputs.get("sensor_scores", parts), parts),
+            "beyond_limits": evidence,
+        }
+        if "least_gain" in outputs:
+            share = highest / (ops.maximum(highest, score) + 1e-20)
+            changed["least_gain"] = ops.maximum(outputs["least_gain"], share)
+        return changed
+
+    def _outputs(
+        self, given: GraphInputs, frames: list[Frame], inverses: list[Inverse | None], mode: Mode
+    ) -> Outputs:
+        outputs = self._of_views(frames[-1], mode)
+        seen, chart = frames[self._seen_after], self.chart
+        seen = seen.without_first(self.context - self._lead - self._reach)
+        later = seen.without_first(self.distribution.lead)
+        assert later.clock is not None
+
+        def distribution(skipped: int) -> Outputs:
+            own = self.distribution.call(seen.without_first(skipped))
+            return {"scores": departures(own, trimmed(later.values, skipped), 0.0), **own._asdict()}
+
+        scores, *found = cached(mode.cache, "distribution", chart.reach - 1, distribution).values()
+        valid = ops.cast(later.clock[..., AGE : AGE + 1] >= self.distribution.lead, "float32")
+        evidence = chart.evidence(scores, valid, mode.hindsight)
+        ahead = self.combiner.lookahead * mode.hindsight
+        readings = ops.take(trimmed(given.centered, self.context - 1, ahead), self._scored, axis=2)
+        evidence = trimmed(evidence, 0, ahead - (chart.reach - 1) * mode.hindsight)
+        evidence = ops.maximum(evidence, self.meter_range.evidence(readings))
+        if self.phases is not None:
+            own = frames[self._seen_after]
+            own = own.without_first(self.context - self._lead - self.phases.lead - 1)
+            assert own.clock is not None
+            of_phases = self.phases.evidence(own.values, own.clock[..., AGE : AGE + 1])
+            evidence = ops.maximum(evidence, trimmed(of_phases, 0, ahead))
+        if mode.muted:
+            evidence = evidence * ops.convert_to_tensor(mode.unmuted(len(self._scored)))
+        outputs.update(self._raised(outputs, evidence))
+        lost = self.context - 1 - self._lead_of(slice(None))
+        outputs["residuals"] = trimmed(frames[-1].values, lost, ahead)
+        last = slice(self._seen_after, None)
+        band = self._band(
+            JohnsonSU(*(trimmed(x, chart.reach - 1) for x in found)),
+            self._restored(outputs["expected"], inverses, last),
+            later.without_first(chart.reach - 1).confidence,
+        )
+        first = slice(self._seen_after)
+        return {**outputs, **{name: self._restored(x, inverses, first) for name, x in band.items()}}

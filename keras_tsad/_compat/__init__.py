@@ -1,1 +1,0 @@
-"""All that exists only so that the files of older releases still open."""

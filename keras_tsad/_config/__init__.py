@@ -1,1 +1,0 @@
-"""What a detector was asked for, and what the data then decided."""

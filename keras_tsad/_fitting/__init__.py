@@ -1,0 +1,1 @@
+"""Planning, crops, epochs and calibration. Nothing here knows a detector."""

@@ -1,0 +1,474 @@
+"""The epochs of a fit."""
+
+from __future__ import annotations
+
+import copy
+import math
+import random
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import keras
+import numpy as np
+
+from keras_tsad import _arguments, _upstream
+from keras_tsad._fitting.crops import Cutter
+from keras_tsad._fitting.hold_out import diverged
+from keras_tsad._fitting.settings import Settings
+from keras_tsad._messages import keras_verbosity
+from keras_tsad._scoring.backends import backend
+from keras_tsad.layers._common import to_numpy
+
+Optimizer: TypeAlias = keras.optimizers.Optimizer
+
+Logs = dict[str, float]
+# Scaled rows are of order 1, so no healthy loss comes near this.
+_DIVERGED_LOSS = 1e8
+
+_MOST_STEPS = 200
+_MOST_VALIDATION_STEPS = 8
+
+
+def cloned(optimizer: Optimizer) -> Optimizer:
+    """A new optimizer with the same settings."""
+    return type(optimizer).from_config(_upstream.optimizer_config(optimizer))
+
+
+def fixed_rate(optimizer: Optimizer) -> float | None:
+    """The learning rate; None for a schedule, which no callback can change."""
+    rate = _upstream.rate_variable(optimizer)
+    return None if rate is None else float(to_numpy(rate))
+
+
+def set_rate(optimizer: Optimizer, rate: float | None) -> None:
+    if rate is not None and fixed_rate(optimizer) is not None:
+        optimizer.learning_rate = rate
+
+
+class SharedRate:
+    """Gives the other members any rate that is set on the one optimizer that callbacks see."""
+
+    def __init__(self, seen: Optimizer) -> None:
+        self._rate = fixed_rate(seen)
+
+    def pass_on(self, optimizers: list[Optimizer]) -> None:
+        if (rate := fixed_rate(optimizers[0])) != self._rate:
+            self._rate = rate
+            for optimizer in optimizers[1:]:
+                set_rate(optimizer, rate)
+
+
+@contextmanager
+def average_held_back(optimizer: Optimizer) -> Iterator[None]:
+    """Keras swaps in the weights' moving average whenever `fit` returns, here each epoch."""
+    optimizer.finalize_variable_values = lambda var_list: None
+    try:
+        yield
+    finally:
+        del optimizer.finalize_variable_values
+
+
+class OwnOptimizers:
+    """The model's optimizer, and `more` beside it."""
+
+    more: Sequence[Optimizer] = ()
+
+    def __init__(self, model: keras.Model, learning_rate: float) -> None:
+        self._model, self._learning_rate = model, learning_rate
+
+    def compile(self, optimizer: Optimizer | str | None, **options: Any) -> None:
+        optimizer = optimizer or keras.optimizers.Adam(self._learning_rate)
+        keras.Model.compile(self._model, optimizer, **options)
+
+    def in_use(self) -> list[Optimizer]:
+        trains = self._model.compiled and self._model.trainable_variables
+        return [self._model.optimizer, *self.more] if trains else []
+
+    def build(self) -> None:
+        with backend().scope(self._model):
+            for optimizer in self.in_use():
+                if not optimizer.built:
+                    optimizer.build(self._model.trainable_variables)
+
+
+class Trainable(Protocol):
+    model: keras.Model
+    optimizers: OwnOptimizers | MemberOptimizers
+
+    @property
+    def learns(self) -> bool: ...
+
+
+class MemberOptimizers:
+    """Each member has its own. The model shows that of the first one that trains."""
+
+    def __init__(self, model: keras.Model, members: Sequence[Trainable]) -> None:
+        self._model, self._members = model, members
+
+    def _shown(self) -> keras.Model:
+        return next((own for own in self._members if own.learns), self._members[0]).model
+
+    def compile(self, optimizer: Optimizer | str | None, **options: Any) -> None:
+        """Give `optimizer` itself to the member that is shown, and copies to the others."""
+        given = optimizer and keras.optimizers.get(optimizer)
+        for model in (member.model for member in self._members):
+            if given is not None:
+                model.compile(given if model is self._shown() else cloned(given), **options)
+            elif options or not model.compiled:
+                model.compile(**options)
+        # Without loss scaling: the member has wrapped its optimizer if it needs that.
+        options["auto_scale_loss"] = False
+        keras.Model.compile(self._model, self._shown().optimizer, **options)
+        self.rate = SharedRate(self._model.optimizer)
+
+    def in_use(self) -> list[Optimizer]:
+        return [optimizer for own in self._members for optimizer in own.optimizers.in_use()]
+
+    def build(self) -> None:
+        # Which members train is sure only once they are built.
+        if self._model.compiled and self._model.optimizer is not self._shown().optimizer:
+            self.compile(None)
+        for member in self._members:
+            member.optimizers.build()
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of `fit` that shape an epoch."""
+
+    batch_size: int | None = None
+    steps_per_epoch: int | None = None
+    validation_steps: int | None = None
+    validation_batch_size: int | None = None
+    validation_freq: int = 1
+    shuffle: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("batch_size", "steps_per_epoch", "validation_steps", "validation_batch_size"):
+            object.__setattr__(self, name, _arguments.integer_or(name, getattr(self, name), None))
+
+
+@dataclass(frozen=True)
+class TrainingState:
+    """What is being fitted.
+
+    Attributes:
+        model: What callbacks see.
+        epochs_done: The weight that counts its epochs.
+        calibrate: Fits all that follows from the network.
+    """
+
+    model: keras.Model
+    epochs_done: keras.Variable
+    calibrate: Callable[[], None]
+
+
+class Training(ABC):
+    """One call of `fit`. Calibration is put off until something saves or scores.
+
+    Attributes:
+        steps: The batches in an epoch.
+        budget: The epochs of a fit that is not told how many to run.
+        outer: The training of the ensemble that this one is part of.
+    """
+
+    steps = 1
+    budget = 1
+
+    def __init__(self, state: TrainingState) -> None:
+        self.state = state
+        self.calibrated = False
+        self.epochs_run = 0
+        self.outer: Training | None = None
+
+    def calibrate(self) -> None:
+        if not self.calibrated:
+            self.state.calibrate()
+            self.calibrated = True
+
+    def weights_changed(self) -> None:
+        self.calibrated = False
+        if self.outer is not None:
+            self.outer.weights_changed()
+
+    def epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int = 0) -> Logs:
+        """Run and count an epoch, before callbacks hear of it: what they save must be sound."""
+        logs = self._run_epoch(epoch, hooks, first_step)
+        if not abs(logs["loss"]) < _DIVERGED_LOSS or not math.isfinite(logs.get("val_loss", 0)):
+            evidence = f"the loss was {logs['loss']:g} in epoch {epoch + 1}"
+            raise diverged(type(self.state.model).__name__, evidence)
+        self.state.epochs_done.assign_add(1)
+        self.epochs_run += 1
+        return logs
+
+    @abstractmethod
+    def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
+        """Tell `hooks` of each batch, numbered from `first_step`."""
+
+    def early_stopping(self) -> list[keras.callbacks.Callback]:
+        """The callbacks of a fit that runs on its own budget."""
+        return []
+
+    def for_members(
+        self, callbacks: list[keras.callbacks.Callback]
+    ) -> dict[keras.Model, list[keras.callbacks.Callback]]:
+        """Copies of those callbacks that must also act on other models than the state."""
+        return {}
+
+    def last_epoch_ended(self) -> None:  # noqa: B027
+        """Settle the weights, before callbacks hear that training has ended."""
+
+    def finish(self) -> None:
+        self.calibrate()
+
+
+class NoTraining(Training):
+    """For a detector with nothing to learn by gradient descent. Its losses are mean scores."""
+
+    def __init__(self, state: TrainingState, mean_scores: Callable[[], Logs]) -> None:
+        super().__init__(state)
+        self._mean_scores = mean_scores
+        self._logs: Logs = {}
+
+    def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
+        hooks.on_train_batch_begin(first_step)
+        if not self._logs:
+            self.calibrate()
+            self._logs = self._mean_scores()
+        hooks.on_train_batch_end(first_step, {"loss": self._logs["loss"]})
+        return dict(self._logs)
+
+
+def run_epochs(
+    training: Training,
+    initial_epoch: int,
+    epochs: int,
+    callbacks: list[keras.callbacks.Callback],
+    verbose: int | str,
+) -> keras.callbacks.History:
+    """Call the callbacks as Keras's `fit` does."""
+    model, bound = training.state.model, training.for_members(callbacks)
+    hooks = keras.callbacks.CallbackList(
+        [*(callback for own in bound.values() for callback in own), *callbacks],
+        add_history=True,
+        add_progbar=verbose != 0,
+        model=model,
+        verbose=keras_verbosity(verbose),
+        epochs=epochs,
+        steps=training.steps,
+    )
+    for member, own in bound.items():
+        for callback in own:
+            callback.set_model(member)
+    model.stop_training, logs = False, {}
+    _upstream.take_resumed_epoch(model)
+    hooks.on_train_begin()
+    for epoch in range(_upstream.take_resumed_epoch(model) or initial_epoch, epochs):
+        hooks.on_epoch_begin(epoch)
+        logs = training.epoch(epoch, hooks)
+        hooks.on_epoch_end(epoch, logs)
+        if model.stop_training:
+            break
+    training.last_epoch_ended()
+    hooks.on_train_end(logs)
+    training.finish()
+    return model.history
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How long to train. An "auto" epoch has at least `fewest_steps`."""
+
+    settings: Settings
+    seed: int | None
+    fewest_steps: int
+
+    def steps(self, one_pass: int, window: int) -> int:
+        if isinstance(asked := self.settings.steps_per_epoch, int):
+            return asked
+        if asked == "all":
+            return one_pass
+        return int(np.clip(one_pass // window, self.fewest_steps, _MOST_STEPS))
+
+
+class _Relay(keras.callbacks.CallbackList):
+    """Passes on the batches of one epoch of Keras's `fit`, and keeps that epoch's logs."""
+
+    def __init__(
+        self, training: Training, hooks: keras.callbacks.CallbackList, first_step: int
+    ) -> None:
+        super().__init__()
+        self._training, self._hooks, self._first_step = training, hooks, first_step
+        # Reading `hooks.model` in mid-epoch would make JAX copy its state back.
+        self._watched = hooks.model or training.state.model
+        self.logs: Logs = {}
+        for event in ("begin", "end", "batch_begin", "batch_end"):
+            setattr(self, f"on_test_{event}", getattr(hooks, f"on_test_{event}"))
+
+    def on_train_batch_begin(self, batch: int, logs: dict[str, float] | None = None) -> None:
+        self._hooks.on_train_batch_begin(self._first_step + batch, logs)
+        self._training.weights_changed()
+
+    def on_train_batch_end(self, batch: int, logs: dict[str, float] | None = None) -> None:
+        self._hooks.on_train_batch_end(self._first_step + batch, logs)
+        if getattr(self._watched, "stop_training", False):
+            self._training.state.model.stop_training = True
+
+    def on_epoch_end(self, epoch: int, logs: dict[str, float] | None = None) -> None:
+        self.logs = {name: float(to_numpy(value)) for name, value in (logs or {}).items()}
+
+
+class GradientTraining(Training):
+    """For a network. `optimizers` gives its own, first the one that callbacks see."""
+
+    def __init__(
+        self,
+        state: TrainingState,
+        cutter: Cutter,
+        budget: Budget,
+        options: FitOptions,
+        optimizers: Callable[[], list[keras.optimizers.Optimizer]],
+    ) -> None:
+        super().__init__(state)
+        self._options = options
+        self._patience = budget.settings.patience
+        self._optimizers = optimizers
+        self._seed = random.getrandbits(32) if budget.seed is None else budget.seed
+        self.crops = cutter.for_training(
+            options.batch_size,
+            lambda one_pass: options.steps_per_epoch or budget.steps(one_pass, cutter.window),
+        )
+        self.validation = None
+        if cutter.rows.held_out.any():
+            size = options.validation_batch_size or options.batch_size
+            steps = options.validation_steps
+            self.validation = cutter.for_validation(
+                size, steps or _MOST_VALIDATION_STEPS, at_once=not (size or steps)
+            )
+        self._held_out = None if self.validation is None else self.validation.for_keras(state.model)
+        self.steps, self.budget = len(self.crops), budget.settings.max_epochs
+
+    def early_stopping(self) -> list[keras.callbacks.Callback]:
+        if self._patience is None:
+            return []
+        monitor = "loss" if self.validation is None else "val_loss"
+        return [
+            keras.callbacks.EarlyStopping(monitor, 0, self._patience, restore_best_weights=True)
+        ]
+
+    def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
+        model, (first, *others) = self.state.model, self._optimizers()
+        for optimizer in others:
+            set_rate(optimizer, fixed_rate(first))
+        if self._options.shuffle:
+            self.crops.shuffle(self._seed, int(to_numpy(self.state.epochs_done)))
+        relay = _Relay(self, hooks, first_step)
+        model.history = getattr(model, "history", None)  # Keras's `fit` returns it.
+        with average_held_back(first):
+            keras.Model.fit(
+                model,
+                self.crops.for_keras(model),
+                epochs=epoch + 1,
+                initial_epoch=epoch,
+                callbacks=relay,
+                verbose=0,
+                validation_data=self._held_out,
+                validation_freq=self._options.validation_freq,
+                shuffle=False,
+            )
+        return relay.logs
+
+    def last_epoch_ended(self) -> None:
+        if self.epochs_run:
+            model = self.state.model
+            model.optimizer.finalize_variable_values(model.trainable_weights)
+            self.weights_changed()
+
+    def finish(self) -> None:
+        # EarlyStopping may have put back older weights.
+        self.weights_changed()
+        self.calibrate()
+
+
+class _Unheard(keras.callbacks.CallbackList):
+    """On JAX, even an empty list hands batches to a thread, which only `on_train_begin` starts."""
+
+    def on_train_batch_end(self, batch: int, logs: dict[str, float] | None = None) -> None:
+        pass
+
+
+class JointTraining(Training):
+    """An epoch is one epoch of each member that is still learning.
+
+    Callbacks see the batches of every member that trains, and the optimizer of the first.
+    """
+
+    def __init__(self, state: TrainingState, members: list[Training], rate: SharedRate) -> None:
+        super().__init__(state)
+        self.members, self._rate = members, rate
+        for member in members:
+            member.outer = self
+        # The constant losses of members that learn nothing would drown the others.
+        self._counted = [m for m in members if m.state.model.trainable_weights] or members
+        self.steps = sum(member.steps for member in self._counted)
+        self.budget = max(member.budget for member in members)
+        self._stoppers: dict[Training, list[keras.callbacks.Callback]] = {
+            member: [] for member in members
+        }
+        self._budgets = dict.fromkeys(members, math.inf)
+        self._latest: dict[Training, Logs] = {}
+
+    def early_stopping(self) -> list[keras.callbacks.Callback]:
+        """Each member keeps its own budget and stops by itself."""
+        for member in self.members:
+            self._budgets[member], self._stoppers[member] = member.budget, member.early_stopping()
+            for stopper in self._stoppers[member]:
+                stopper.set_model(member.state.model)
+                stopper.on_train_begin()
+        return []
+
+    def for_members(
+        self, callbacks: list[keras.callbacks.Callback]
+    ) -> dict[keras.Model, list[keras.callbacks.Callback]]:
+        swaps = [c for c in callbacks if isinstance(c, keras.callbacks.SwapEMAWeights)]
+        others = [m.state.model for m in self._counted[1:]]
+        return {model: list(map(copy.copy, swaps)) for model in others}
+
+    def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
+        self._rate.pass_on([member.state.model.optimizer for member in self._counted])
+        for member in self.members:
+            if self.epochs_run >= self._budgets[member]:
+                continue
+            heard = hooks if member in self._counted else _Unheard()
+            self._latest[member] = member.epoch(epoch, heard, first_step)
+            first_step += member.steps if member in self._counted else 0
+            for stopper in self._stoppers[member]:
+                stopper.on_epoch_end(epoch, self._latest[member])
+                if member.state.model.stop_training:
+                    self._budgets[member] = 0
+        if self.epochs_run + 1 >= max(self._budgets.values()):
+            self.state.model.stop_training = True
+        return self._logs()
+
+    def _logs(self) -> Logs:
+        counted = [self._latest[member] for member in self._counted]
+        names = [name for name in ("loss", "val_loss") if all(name in own for own in counted)]
+        logs = {name: sum(own[name] for own in counted) for name in names}
+        for number, member in enumerate(self.members):
+            label = f"{type(member.state.model).__name__.lower()}_{number}_loss"
+            logs |= {name.replace("loss", label): self._latest[member][name] for name in names}
+        return logs
+
+    def last_epoch_ended(self) -> None:
+        for member in self.members:
+            member.last_epoch_ended()
+
+    def finish(self) -> None:
+        for member in self.members:
+            for stopper in self._stoppers[member]:
+                stopper.on_train_end()
+            member.finish()
+        self.calibrate()

@@ -1,0 +1,174 @@
+"""The migrations of older models: their configs, their limits and the paths of their weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_tsad import _upstream
+from keras_tsad._alarms import sensor_limits
+from keras_tsad._alarms.policy import Norms
+from keras_tsad._alarms.resting import NEVER
+from keras_tsad._auto.nearest_window import NearestWindowScorer
+from keras_tsad._fitting.layout import VIEWS, Layout
+from keras_tsad._formats.corrected_forecast import CorrectedForecastScorer
+from keras_tsad._formats.storage import checked_version
+from keras_tsad._series.rounding import UNKNOWN
+from keras_tsad.layers._pipeline import Pipeline
+from keras_tsad.layers._scorer import AutoregressionScorer, MahalanobisScorer
+from keras_tsad.layers._transform import SensorSizes
+from keras_tsad.layers._weighted_sum import WeightedSum
+from keras_tsad.thresholds import AlarmRules
+
+# The arguments that came with format 3, at the values that older files imply.
+_BEFORE_FORMAT_3: dict[str, dict[str, Any]] = {
+    **{name: {"views": False} for name in ("TCN", "THOC", "EncDecAD", "SPREAD")},
+    "USAD": {"views": False, "margin": None},
+}
+
+# Such a file does not say how long its sensors were missing, so this errs on the long side.
+_ABSENT_ROWS = 50
+
+# From a path within the model, to the values of that layer's own weights.
+Reader = Callable[[str], list[np.ndarray]]
+# A model's own weights that older files lack. With these values, their rules do nothing.
+IF_ABSENT = {
+    "norms": 0.0,
+    "sensor_norms": NEVER,
+    "resolution": UNKNOWN,
+    "meter_rates": 0.0,
+    "sensor_limits": 0.0,
+}
+# Those files took a meter's rate in float32. Up to this share of its range, that error is kept.
+_KEPT_RATE_ERROR = 1e-3
+
+
+def saved_rules(saved: dict[str, Any]) -> AlarmRules:
+    """Those of a config, or of notes. Older files keep one alarm for all sensors.
+
+    They get each sensor's limits unless their rules are bare, which in format 1 was no choice.
+    """
+    rules = saved["alarm_rules"]
+    limits = "idle" not in rules or any(rules[name] for name in ("follow", "release", "idle"))
+    return AlarmRules(**{"by_sensor": False, "limits": limits, **rules})
+
+
+def migrated(config: dict[str, Any], kind: type) -> dict[str, Any]:
+    """The saved config of a detector of this kind in today's format, without its version."""
+    version = checked_version(config)
+    config = {name: value for name, value in config.items() if name != "format_version"}
+    if version < 2:
+        config["safeguards"] = False
+    for base in kind.__mro__ if version < 3 else ():
+        if base.__module__.startswith("keras_tsad."):
+            config = {**_BEFORE_FORMAT_3.get(base.__name__, {}), **config}
+    return config
+
+
+def with_limits(
+    norms: Norms, mean: np.ndarray, sizes: SensorSizes, meters: Mapping[int, float], follows: bool
+) -> Norms:
+    """`follows` is whether the detector may have learned that a sensor wanders."""
+    low, high = norms.ranges
+    extremes = np.array([norms.resolution.low, norms.resolution.high])
+    has_extremes = np.abs(extremes).max(axis=0) < UNKNOWN / 2
+    low, high = np.where(has_extremes & (high == low), extremes, norms.ranges)
+    # A sensor without a stored range gets the size of one from its scale.
+    known, spread = has_extremes | (high > low), np.nan_to_num(sizes.spread, posinf=UNKNOWN)
+    middle = np.array([meters.get(at, own) for at, own in enumerate(mean)])
+    low, high = np.where(known, [low, high], [middle - spread, middle + spread])
+    bounded = known | ((sizes.rise == 0) & (not follows))
+    margin = np.where(bounded, sensor_limits.MARGIN, np.inf)
+    absence = _ABSENT_ROWS + 2 * np.where(norms.rests.cadence < NEVER / 2, norms.rests.cadence, 0)
+    # Nor is it known whether such a sensor is positive, so that it could collapse.
+    low, never = np.where(bounded | (low < 0), low, 0), np.zeros(len(low))
+    table = np.vstack(
+        [low, low, high, high, middle, margin, never, absence, never + 1, never, never]
+    )
+    return replace(norms, limits=sensor_limits.SensorLimits.from_table(table))
+
+
+def _give(layer: keras.layers.Layer, values: Sequence[np.ndarray]) -> None:
+    """When Keras's loader reaches this layer, it gets these values in place of the file's."""
+
+    def load(store: object) -> None:
+        del layer.load_own_variables
+        layer.load_own_variables({str(number): value for number, value in enumerate(values)})
+
+    layer.load_own_variables = load
+
+
+def _numbered(name: str, number: int) -> str:
+    """As Keras names the layers of one class in a list."""
+    return f"{name}_{number}" if number else name
+
+
+def _move_list(layers: Sequence[keras.layers.Layer], path: str, read: Reader) -> None:
+    for number, layer in enumerate(layers):
+        _give(layer, read(_numbered(path, number)))
+
+
+def _move_transforms(pipeline: Pipeline, path: str, read: Reader) -> None:
+    meter_rate, logarithm, robust_scale, decomposition, baseline, residual_scale = (
+        pipeline.transforms
+    )
+    columns, sensors, *more = read(path)
+    meter, rate, reset, log, least, offset, center, scale, jump, tolerance = columns
+    slope, level, most_shift, shift_growth, spread = sensors
+    _give(meter_rate, [meter, rate, reset, _KEPT_RATE_ERROR * scale])
+    _give(logarithm, [log, least, offset])
+    _give(robust_scale, [center, scale, jump, tolerance])
+    _give(decomposition, [level])
+    _give(decomposition.trend, [slope])
+    _give(baseline, [most_shift, shift_growth])
+    _give(residual_scale, [spread])
+    if len(slots := decomposition.calendar.slots[decomposition.calendar.slots > 0]):
+        _give(decomposition.calendar, np.split(more.pop(0), np.cumsum(slots)[:-1]))
+    if decomposition.input_effect is not None:
+        coefficients, leverage, knots = more
+        _give(decomposition.input_effect, [coefficients, leverage[:-1], leverage[-1], knots])
+
+
+def _move_scorers(pipeline: Pipeline, path: str, read: Reader) -> None:
+    spike_level, directions, next_rows = read(path)
+    _give(pipeline.combiner, [spike_level, directions])
+    _move_list(pipeline.combiner.scales, f"{path}/scales/evidence_scale", read)
+    windows = [scorer for scorer in pipeline.scorers if isinstance(scorer, NearestWindowScorer)]
+    _move_list([scorer.memory for scorer in windows], f"{path}/memories/nearest_normal", read)
+    for scorer in pipeline.scorers:
+        if scorer.forecasts:
+            _give(scorer, [next_rows])
+        if isinstance(scorer, CorrectedForecastScorer):
+            _give(scorer, read(f"{path}/corrector"))
+            _give(scorer.stem, read(f"{path}/corrector/stem"))
+            _give(scorer.head, read(f"{path}/corrector/head"))
+            _move_list(scorer.blocks, f"{path}/corrector/blocks/tcn_block", read)
+        if isinstance(scorer, AutoregressionScorer):
+            _give(scorer.forecast, read(f"{path}/forecast"))
+            _give(scorer.gaussian, read(f"{path}/error_scorer"))
+        elif isinstance(scorer, MahalanobisScorer):
+            _give(scorer.gaussian, read(f"{path}/level_scorer"))
+
+
+def _move_side_views(pipeline: Pipeline, path: str, read: Reader) -> None:
+    (level, forecast, _), combiner = pipeline.scorers, pipeline.combiner
+    assert isinstance(combiner, WeightedSum)
+    _move_list([level.gaussian, forecast.gaussian], f"{path}/scorers/gaussian_scorer", read)
+    _move_list(combiner.scales, f"{path}/scales/evidence_scale", read)
+    _give(combiner.present_scale, read(f"{path}/present_scale"))
+    if isinstance(forecast, AutoregressionScorer):
+        _give(forecast.forecast, read(f"{path}/forecast"))
+
+
+def move_to_pipelines(model: keras.Model, layout: Layout, store: object) -> None:
+    """Call it last in the model's `load_own_variables`, since it moves on from `store`'s entry."""
+    read = _upstream.reader_below(store)
+    if VIEWS in layout.parts:
+        _move_side_views(model.pipelines[0], "layers/views", read)
+    for number, pipeline in enumerate(model.pipelines if layout.recipes else ()):
+        _move_transforms(pipeline, _numbered("conditionings/conditioning", number), read)
+        _move_scorers(pipeline, _numbered("evidences/evidence", number), read)

@@ -1,1 +1,0 @@
-"""What a `Report` holds, and how it is put into words and pictures."""

@@ -1,1 +1,0 @@
-"""Running, exporting and storing a fitted graph. Nothing here knows a detector."""

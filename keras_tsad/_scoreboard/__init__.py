@@ -1,1 +1,0 @@
-"""Detectors against a folder of labelled series: what `keras-tsad benchmark` runs."""

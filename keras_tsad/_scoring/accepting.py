@@ -1,0 +1,180 @@
+"""Finding the new levels that an operator accepts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from keras_tsad._alarms.signals import Signals
+from keras_tsad._messages import warn
+from keras_tsad._scoring.adjustments import Acceptance, accepted_levels, at_levels
+from keras_tsad._scoring.blocks import score_run, times_for
+from keras_tsad._scoring.fitted import Fitted, Past
+from keras_tsad._series.runs import Run, listed
+
+# The width of a band that holds 99% of a Gaussian, in deviations.
+_BAND_DEVIATIONS = 5.15
+# Each search reaches as far as the steps of the one before were long.
+_REACHES = [3.0**-n for n in range(5)]
+
+# A level is measured on at most this many of the last rows, beside the context,
+_MOST_ROWS = 512
+# and on at least this many.
+_FEWEST_ROWS = 8
+# What is expected depends a little on the readings, so it is measured this many times.
+_ROUNDS = 3
+# A change counts as proportional if that makes the rows this much likelier, in nats.
+_PROPORTIONAL_EVIDENCE = 10
+# In that comparison, errors are clipped at this many deviations.
+_CLIPPED_AT = 4
+# Each search for the lowest score tries this many offsets.
+_OFFSETS_TRIED = 7
+# Offsets whose mean logarithm of the score is within this of the best are as good.
+_TOLERANCE = 0.05
+
+
+class _Levels:
+    """The offsets and gains that are being fitted to some sensors of a run."""
+
+    def __init__(self, trained: Fitted, run: Run, levels: tuple[np.ndarray, np.ndarray]) -> None:
+        self._trained, self._run, self._values = trained, run, run.rows()
+        self.offsets, self.gains = (x.copy() for x in levels)
+
+    def signals(self) -> Signals:
+        model = at_levels(self._trained, self.offsets, self.gains)
+        past, times = Past.empty(model.sensors), times_for(model, self._run)
+        return score_run(model, self._run, past, times, explain=True).signals
+
+    def center(self, sensors: list[int]) -> None:
+        """Put the middle of the readings where that of training was."""
+        middle = np.nanmedian if self._trained.expects else np.nanmean
+        middles = middle(self._values[:, sensors], axis=0)
+        self.offsets[sensors] = middles - (self.gains * self._trained.mean)[sensors]
+
+    def scale_rates(self, meters: list[int]) -> None:
+        """The level of a meter is its rate."""
+        rises = np.diff(self._values[:, meters], axis=0)
+        counted, usual = rises >= 0, np.array([self._trained.meters[at] for at in meters])
+        for _ in range(_ROUNDS):
+            self.center(meters)
+            expected, signals = usual * self.gains[meters], self.signals()
+            if signals.normal is not None:
+                expected = rises - signals.deviations[1:, meters]
+            found, wanted = (np.sum(np.where(counted, x, 0), axis=0) for x in (rises, expected))
+            known = (found > 0) & (wanted > 0)
+            self.gains[meters] *= np.divide(found, wanted, out=np.ones(len(meters)), where=known)
+        self.center(meters)
+
+    def scale_counts(self, counts: list[int]) -> None:
+        """More events vary more, and none is still a normal count."""
+        highest = self._trained.norms.limits.high[0, counts]
+        self.gains[counts] = np.maximum(np.nanmax(self._values[:, counts], axis=0) / highest, 1)
+        self.offsets[counts] = 0
+
+    def shift_to_expected(self, sensors: list[int]) -> None:
+        for _ in range(_ROUNDS):
+            deviations = (self.signals().deviations + 0 * self._values)[:, sensors]
+            self.offsets[sensors] += np.nanmedian(deviations, axis=0)
+
+    def shift_to_lowest_score(self, sensor: int, reaches: Sequence[float]) -> None:
+        """Search within each of these shares of its spread in turn."""
+
+        def loss(offset: float) -> float:
+            self.offsets[sensor] = offset
+            signals = self.signals()
+            return float(np.log(signals.scores[~signals.unscored] + 1e-20).mean())
+
+        for reach in self._trained.finite_spreads[sensor] * np.array(reaches):
+            tried = self.offsets[sensor] + np.linspace(-reach, reach, _OFFSETS_TRIED)
+            losses = np.array(list(map(loss, tried)))
+            # Where several are as good, their middle is the safest.
+            self.offsets[sensor] = tried[losses <= losses.min() + _TOLERANCE].mean()
+
+    def losses(self) -> np.ndarray:
+        """Each sensor's negative log-likelihood under its band, taken as a Gaussian's."""
+        signals = self.signals()
+        assert signals.expected is not None and signals.upper is not None
+        deviations = (signals.upper - signals.lower) / _BAND_DEVIATIONS + 1e-30
+        errors = np.minimum(np.abs(self._values - signals.expected) / deviations, _CLIPPED_AT)
+        return np.nansum(np.log(deviations) + errors**2 / 2, axis=0)
+
+    def scale_if_likelier(self, sensors: list[int]) -> None:
+        """Doubled traffic has twice the swing and the noise, where a recalibrated gauge has not."""
+        losses, offsets = self.losses(), self.offsets.copy()
+        now = np.nanmedian(self._values[:, sensors], axis=0)
+        before = now - offsets[sensors]
+        ratios = np.divide(now, before, out=np.ones(len(now)), where=now * before > 0)
+        self.gains[sensors], self.offsets[sensors] = ratios, now - ratios * before
+        better = self.losses() < losses - _PROPORTIONAL_EVIDENCE
+        # What grows in proportion has no fixed spread.
+        better |= np.isinf(self._trained.spreads)
+        worse = [at for at in sensors if not better[at]]
+        self.offsets[worse], self.gains[worse] = offsets[worse], 1
+
+
+def _at_fault(model: Fitted, signals: Signals) -> np.ndarray:
+    """The sensors that are at fault on most of the later rows, but for spillover."""
+    later = np.flatnonzero(~signals.unscored)[np.sum(~signals.unscored) // 2 :]
+    scores, sharpness = (
+        np.median(x[later], axis=0) for x in (signals.sensor_scores, signals.sharpness)
+    )
+    astray = (signals.breached > 0) | signals.drifted | (np.abs(signals.offsets) > 1)
+    by_scores = (scores > model.threshold) & ((sharpness >= 1) | (scores == scores.max()))
+    return by_scores | (astray[later].mean(axis=0) > 0.5)
+
+
+def _last_rows(model: Fitted, run: Run) -> Run:
+    needed = _FEWEST_ROWS + (model.context - 1) * (not model.starts_at_once)
+    if len(run) < needed:
+        raise ValueError(
+            f"Too few rows: `accept` needs {needed} at the new level, but `x` has {len(run)}."
+        )
+    return run.part(max(len(run) - _MOST_ROWS - needed, 0), len(run))
+
+
+def acceptance(
+    trained: Fitted, accepted: tuple[Acceptance, ...], run: Run, sensors: list[int] | None
+) -> Acceptance:
+    """That of the levels in `run`, after those `accepted` before. `trained` has none of them."""
+    trained, run = replace(trained, on_missing_time=lambda: None), _last_rows(trained, run)
+    levels = _Levels(trained, run, accepted_levels(accepted, trained.columns, trained.sensors))
+    if not (sensors := sensors or np.flatnonzero(_at_fault(trained, levels.signals())).tolist()):
+        raise ValueError("No sensor keeps up an alarm in `x`. Name some in `sensors`.")
+    if empty := [run.name_of(at) for at in sensors if np.isnan(run.column(at)).all()]:
+        raise ValueError(
+            f"`x` has no readings of {listed(empty)}, so it shows no level. If such a sensor is "
+            "gone, add it to `muted`."
+        )
+    low, high = trained.norms.limits.low[0], trained.norms.limits.high[0]
+    counts = [at for at in sensors if trained.mean[at] == low[at] == 0 < high[at]]
+    others = [at for at in sensors if at not in (*trained.meters, *counts)]
+    levels.gains[sensors] = 1
+    levels.center(sensors)
+    if meters := [at for at in sensors if at in trained.meters]:
+        levels.scale_rates(meters)
+    levels.scale_counts(counts)
+    if trained.expects:
+        levels.shift_to_expected(others)
+    if trained.has_distribution:
+        levels.scale_if_likelier(others)
+    # Expected values know little of the relations to the other sensors, but the score does.
+    related = trained.sensors > len(sensors) + len(trained.unwatched)
+    reaches = _REACHES[1:3] * related if trained.expects else _REACHES
+    for sensor in others * (1 if trained.expects else min(len(others), 2)):
+        levels.shift_to_lowest_score(sensor, reaches)
+    still = _at_fault(trained, levels.signals())
+    if unsettled := [run.name_of(at) for at in sensors if still[at]]:
+        warn(
+            f"Even at the new level, {listed(unsettled)} keep(s) up an alarm in `x`. Pass only "
+            "rows from after the change. If more than the level has changed, fit a new model."
+        )
+    times = times_for(trained, run)
+    return Acceptance(
+        tuple(map(run.name_of, sensors)),
+        tuple(levels.offsets[sensors].tolist()),
+        tuple(levels.gains[sensors].tolist()),
+        end="the last row" if run.index is None else str(run.index[-1]),
+        until=None if times is None else float(times.wall[-1]),
+    )

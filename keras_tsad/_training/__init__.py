@@ -1,1 +1,0 @@
-"""Crops, optimizers, the epoch loop and calibration. Nothing here knows a detector."""

@@ -1,1 +1,0 @@
-"""A generator of labelled series: a background, harmless changes, faults and rounding."""

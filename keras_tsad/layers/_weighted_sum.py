@@ -1,0 +1,316 @@
+"""A weighted sum of views on one scale."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import add, mul
+from typing import Any
+
+import numpy as np
+
+from keras_tsad.layers import EvidenceScale
+from keras_tsad.layers._common import (
+    Tensor,
+    add_state,
+    lagged,
+    rescaled,
+    trailing_mean,
+    trimmed,
+    widened,
+)
+from keras_tsad.layers._evidence_scale import through_scales
+from keras_tsad.layers._host import ops
+from keras_tsad.layers._mode import Mode, Outputs
+from keras_tsad.layers._pipeline import Combiner
+from keras_tsad.layers._scorer import Errors, Scorer
+
+# The oldest smoothed row weighs exp(-4) of the newest, so cutting it off leaves no step.
+_FADE = 4.0
+
+_NO_SPIKES = 1e30
+
+# A spike adds at most this to the score: enough to pass a threshold, not to outrank all else.
+_MOST_FOR_A_SPIKE = 2.0
+
+
+def _like(valid: Tensor, values: Tensor) -> Tensor:
+    for _ in values.shape[2:]:
+        valid = ops.expand_dims(valid, -1)
+    return valid
+
+
+def where_valid(values: Tensor, valid: Tensor) -> Tensor:
+    """`(batch, time, ...)` values, and 0 where the `(batch, time)` mask is."""
+    return values * _like(valid, values)
+
+
+def covering_mean(values: Tensor, valid: Tensor, span: int) -> Tensor:
+    """For each row, the mean over those windows of `span` rows that hold it and are `valid`.
+
+    `values` is `(batch, time, ...)` and `valid` `(batch, time)`, at each window's last row. The
+    last `span - 1` rows are dropped.
+    """
+    valid = _like(valid, values)
+    return trailing_mean(values * valid, span) / ops.maximum(trailing_mean(valid, span), 1e-9)
+
+
+def covering_min(values: Tensor, valid: Tensor, span: int) -> Tensor:
+    """Likewise the least of `(batch, time)` values: a row is odd only if all its windows are."""
+    lowest = ops.min(ops.stack(lagged(values + 1e30 * (1 - valid), span), -1), axis=-1)
+    return lowest * ops.cast(lowest < 1e29, "float32")
+
+
+def centered_mean(values: Tensor, valid: Tensor, length: int, decay: float) -> Tensor:
+    """The mean of the `valid` rows within `length - 1` of each, which are dropped at both ends."""
+
+    def both_ways(x: Tensor) -> Tensor:
+        back = trailing_mean(trimmed(x, 0, length - 1), length, decay)
+        return back + ops.flip(trailing_mean(ops.flip(trimmed(x, length - 1), 1), length, decay), 1)
+
+    valid = _like(valid, values)
+    return both_ways(values * valid) / ops.maximum(both_ways(valid), 1e-9)
+
+
+@dataclass(frozen=True)
+class ExponentialAverage:
+    """`c * e[t] + (1 - c) * mean(e[t - k], weighed by decay^k)`, for the `current_weight` `c`."""
+
+    current_weight: float = 0.0
+
+    def __call__(self, errors: Tensor, length: int, valid: Tensor | None = None) -> Tensor:
+        """Over `length` rows. Given which are `valid`, it looks as far ahead as back."""
+        tail, decay = length - 1, math.exp(-_FADE / length)
+        own = trimmed(errors, tail, 0 if valid is None else tail)
+        if length == 1:
+            return own
+        if valid is None:
+            mean = trailing_mean(errors, length, decay)
+        else:
+            mean = centered_mean(errors, valid, length, decay)
+        share = self.current_weight
+        return share * own + (1 - share) * mean if share else mean
+
+
+@dataclass(frozen=True)
+class Term:
+    """One view: a source of a scorer's errors, averaged over `length` rows.
+
+    Attributes:
+        present: Whether its worst sensor says how odd the newest rows are.
+    """
+
+    scorer: Scorer
+    length: int
+    weight: float
+    source: int = 0
+    present: bool = False
+
+    @property
+    def reach(self) -> int:
+        return self.scorer.reach + self.length - 1
+
+    @property
+    def span(self) -> int:
+        return self.scorer.span + self.length - 1
+
+
+@dataclass(frozen=True)
+class Formula:
+    """What a `WeightedSum` adds up, and how.
+
+    Attributes:
+        breadth: That of the terms' `EvidenceScale`. With None, errors are added as they are.
+        smoothing: If given, it averages the errors, and in hindsight does so both ways. Otherwise
+            their plain mean is taken, and in hindsight its evidence goes to the rows it covers.
+        directed: Whether some sensors are at fault in one direction only.
+        scales_present: Whether a scorer has present evidence of its own, which needs a scale.
+        gives_evidence: Whether each view's "evidence" is an output: its worst sensor's, and all's.
+    """
+
+    terms: tuple[Term, ...]
+    breadth: float | None
+    smoothing: ExponentialAverage | None = None
+    directed: bool = False
+    scales_present: bool = False
+    gives_evidence: bool = False
+
+    @cached_property
+    def scorers(self) -> list[Scorer]:
+        return list(dict.fromkeys(term.scorer for term in self.terms))
+
+    @cached_property
+    def spike_term(self) -> int | None:
+        """The number of the shortest view of a forecast, which shows what came unforeseen."""
+        forecasts = [n for n, term in enumerate(self.terms) if term.scorer.echoes]
+        if self.smoothing is not None or not forecasts:
+            return None
+        return min(forecasts, key=lambda n: self.terms[n].span)
+
+    @cached_property
+    def expected_rows(self) -> int:
+        """A direction is judged over a view's whole reach, so each of those rows is expected."""
+        return max(term.reach for term in self.terms) if self.directed else 1
+
+
+class WeightedSum(Combiner):
+    """`sum over views of weight * scale(average(errors))`, plus what a spike adds.
+
+    Attributes:
+        spike_level: Evidence that is both unforeseen and unusual beyond this adds in full, since a
+            spike is lost in an average.
+        directions: For each sensor, 1 if only a rise is a fault, -1 if only a fall is, else 0.
+    """
+
+    def __init__(self, formula: Formula, sensors: int) -> None:
+        super().__init__()
+        self.formula, terms = formula, formula.terms
+        needed = {s: s.reach + formula.expected_rows * s.forecasts for s in formula.scorers}
+        for term in terms:
+            needed[term.scorer] = max(needed[term.scorer], term.reach)
+        self.rows_needed = np.array(list(needed.values()))
+        self._absent = tuple(term.scorer.absent(sensors) for term in terms)
+        self.lookahead = max(term.span for term in terms) - 1
+        self.scales, self.power = [], 2 if formula.breadth is None else 1
+        for term in terms if formula.breadth is not None else ():
+            breadth = formula.breadth if term.scorer.breadth is None else term.scorer.breadth
+            self.scales.append(EvidenceScale(breadth or 0, term.scorer.noise))
+            self.scales[-1].build(
+                (sensors if term.scorer.columns is None else len(term.scorer.columns),)
+            )
+        self.present_scale = EvidenceScale(0, Scorer.noise) if formula.scales_present else None
+        if self.present_scale is not None:
+            self.present_scale.build((1,))
+        if formula.smoothing is None:
+            self.spike_level = add_state(self, "spike_level", (), _NO_SPIKES)
+            self.directions = add_state(self, "directions", (sensors,))
+
+    def spike(self, present: Tensor, unforeseen: Tensor) -> Tensor:
+        excess = ops.minimum(present, unforeseen) - self.spike_level
+        return ops.clip(excess, 0.0, _MOST_FOR_A_SPIKE)
+
+    def _has(self, rows: int, age: Tensor, earlier: int = 0) -> Tensor:
+        """1 where that many sound rows end: at the outputs' rows, and at some `earlier` ones."""
+        return ops.cast(trimmed(age, self.reach - 1 - earlier) >= rows - 1, "float32")
+
+    def _earlier(self, scorer: Scorer) -> int:
+        """How many of its errors come before the outputs' first row."""
+        return int(self.rows_needed[self.formula.scorers.index(scorer)]) - scorer.reach
+
+    def _averaged(self, term: Term, errors: Errors, age: Tensor | None) -> Tensor:
+        """Given `age`, smoothing also looks ahead."""
+        earlier = self._earlier(term.scorer)
+        source, spare = errors.sources[term.source], earlier - term.length + 1
+        if (smoothing := self.formula.smoothing) is None:
+            return trailing_mean(trimmed(source, spare), term.length)
+        if age is None:
+            return smoothing(trimmed(source, spare), term.length)
+        valid, span = self._has(term.scorer.reach, age, earlier), term.scorer.span
+        credited = errors.credited(valid)
+        source = credited[term.source] if credited else covering_mean(source, valid, span)
+        ends = spare, self.lookahead - term.span + 1
+        covered = covering_mean(valid, valid, span)
+        return smoothing(trimmed(source, *ends), term.length, trimmed(covered, *ends))
+
+    def _matters(self, term: Term, deviations: Tensor) -> Tensor:
+        """0 where a sensor's last rows deviate in the direction that does not matter, else 1."""
+        own = trimmed(deviations, self.formula.expected_rows - term.reach)
+        signed = trailing_mean(own * ops.abs(own), term.reach)
+        matters = ops.cast(signed * self.directions >= 0, "float32")
+        if term.scorer.spills:
+            # While the largest deviation is a harmless one, such errors say nothing of any sensor.
+            largest, of_harmless = (
+                ops.max(ops.abs(signed) * x, axis=-1, keepdims=True) for x in (matters, 1 - matters)
+            )
+            matters = matters * ops.cast(largest >= of_harmless, "float32")
+        return term.scorer.own(matters)
+
+    def _counted(self, term: Term, errors: Errors, age: Tensor | None) -> Tensor | None:
+        """The weight of each of a view's plain means: 0 unless its rows are all there."""
+        if age is None or self.formula.smoothing is not None:
+            return None
+        valid = self._has(term.reach, age)
+        if errors.queried is not None:
+            return valid * errors.queried
+        return valid
+
+    def _credited(
+        self, term: Term, x: Tensor, valid: Tensor | None, mode: Mode, covering: Any = covering_mean
+    ) -> Tensor:
+        """A plain mean counts for its last row; in hindsight, for each of its rows."""
+        if valid is None:
+            return x
+        if not mode.hindsight:
+            return where_valid(x, valid)
+        return trimmed(covering(x, valid, term.span), 0, self.lookahead - term.span + 1)
+
+    def _sum(self, parts: list[Tensor], errors: dict[Scorer, Errors]) -> Tensor:
+        sums: dict[tuple[int, ...], Tensor] = {}
+        for term, absent, shares in zip(self.formula.terms, self._absent, parts, strict=True):
+            weight = term.weight * errors[term.scorer].mix[term.source]
+            sums[absent] = sums.get(absent, 0.0) + weight * shares
+        return reduce(add, (widened(part, absent) for absent, part in sums.items()))
+
+    def _newest(self, scorer: Scorer, present: Tensor, age: Tensor | None) -> Tensor:
+        """A scorer's own present evidence. `age` is given in hindsight."""
+        newest = trimmed(present, self._earlier(scorer))
+        if age is not None:
+            newest = trimmed(newest * self._has(scorer.reach, age), 0, self.lookahead)
+        return ops.expand_dims(newest, -1)
+
+    def combine(
+        self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, mode: Mode
+    ) -> Outputs:
+        formula, terms, outputs = self.formula, self.formula.terms, {}
+        sensors, hindsight = values.shape[-1], mode.hindsight
+        of, if_ahead = dict(zip(formula.scorers, errors, strict=True)), age if hindsight else None
+        energies = [self._averaged(term, of[term.scorer], if_ahead) for term in terms]
+        if mode.muted:
+            kept = [ops.convert_to_tensor(t.scorer.unmuted(sensors, mode)) for t in terms]
+            energies = list(map(mul, energies, kept))
+        for scorer, own in of.items():
+            if own.expected is not None and age is not None:
+                known = ops.expand_dims(self._has(scorer.reach + 1, age), -1)
+                outputs["expected"] = trimmed(own.expected, formula.expected_rows - 1) * known
+                if formula.directed:
+                    deviations = trimmed(values, self.reach - formula.expected_rows) - own.expected
+                    energies = [
+                        e * self._matters(t, deviations)
+                        for t, e in zip(terms, energies, strict=True)
+                    ]
+            if own.present is not None:
+                outputs["newest"] = self._newest(scorer, own.present, if_ahead)
+        if not self.scales:
+            total = self._sum(energies, of)
+            return {
+                "contributions": total,
+                "present": ops.sqrt(ops.sum(outputs["newest"], axis=-1)),
+            }
+        by_sensor = mode.by_sensor and sensors > 1
+        scaled = list(zip(terms, through_scales(self.scales, energies, by_sensor), strict=True))
+        counted = {term: self._counted(term, of[term.scorer], age) for term in terms}
+
+        def credited(term: Term, x: Tensor, covering: Any = covering_mean) -> Tensor:
+            return self._credited(term, x, counted[term], mode, covering)
+
+        peaks = [credited(t, own.worst, covering=covering_min) for t, own in scaled if t.present]
+        shares = [credited(term, own.shares) for term, own in scaled]
+        if self.present_scale is not None:
+            peaks.append(self.present_scale.evidence(outputs["newest"]))
+            outputs["energies"] = ops.stack(energies, axis=2)
+        if formula.gives_evidence:
+            worst = ops.stack([credited(term, own.worst) for term, own in scaled], -1)
+            of_all = ops.stack([ops.sum(own, axis=-1) for own in shares], -1)
+            outputs["evidence"] = ops.stack([worst, of_all], 2)
+        total = self._sum(shares, of)
+        if by_sensor:
+            alone = [credited(term, own.alone) for term, own in scaled if own.alone is not None]
+            outputs["sensor_scores"] = self._sum(alone, of)
+        present = ops.max(ops.stack(peaks, -1), axis=-1)
+        if (number := formula.spike_term) is not None and age is not None:
+            unforeseen = scaled[number][1].worst * self._has(terms[number].reach, age)
+            spike = self.spike(present, trimmed(unforeseen, 0, self.lookahead * hindsight))
+            total = rescaled(total, ops.sum(total, axis=-1) + spike)
+        return {**outputs, "contributions": total, "present": present}
