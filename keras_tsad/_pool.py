@@ -10,7 +10,6 @@ from typing import Any
 import keras
 
 from keras_tsad import _upstream
-from keras_tsad._fitting.layout import Layout
 from keras_tsad._series.categories import Categories
 from keras_tsad.layers._common import to_numpy
 from keras_tsad.models import Detector
@@ -50,7 +49,7 @@ class Pool:
     def __init__(self, adjust: Callable[[Detector], None] = lambda model: None) -> None:
         """`adjust` is given each new model, before it is built."""
         self._adjust = adjust
-        self._kept: dict[tuple[type, str, Layout], tuple[Detector, list[Any]]] = {}
+        self._kept: dict[tuple[type, str], tuple[Detector, list[Any]]] = {}
 
     def fit(
         self,
@@ -68,8 +67,8 @@ class Pool:
         self._adjust(model := keras.saving.deserialize_keras_object(recipe))
         rows = model.internals.gathered(x, options.pop("validation_data", None), validation_split)
         rows = dataclasses.replace(rows, categories=categories) if categories else rows
-        kind = json.dumps(_unnamed(recipe), sort_keys=True)
-        key = type(model), kind, model.internals.plan_for(rows).shapes()
+        shapes = model.internals.plan_for(rows).shapes()
+        key = type(model), json.dumps([_unnamed(recipe), shapes], sort_keys=True)
         if key in self._kept:
             planner, (model, initial) = model, self._kept.pop(key)
             model.internals.take_findings_of(planner.internals)

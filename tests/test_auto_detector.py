@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from keras_tsad import datasets, metrics, models, scan
-from keras_tsad._auto.assembling import Transforms
+from keras_tsad._auto.pipeline import Transforms
+from keras_tsad._fitting.layout import make_layers
 from keras_tsad._series.rows import gather_rows
 from keras_tsad.layers._mode import GraphInputs, graph_inputs
 from keras_tsad.layers._transform import Hints
@@ -52,7 +53,7 @@ def timed():
 def test_the_graph_leaves_the_residuals_that_the_fit_saw(timed):
     model, series = timed
     rows, layout = gather_rows(series[:720]).on_grid, model.internals.layout
-    adapted = Transforms.of(layout, layout.recipes[0]).adapt(
+    adapted = Transforms(*make_layers(layout.layers[:6])).adapt(
         rows, layout.inputs, Hints(), timed=True
     )
     given = graph_inputs((rows.values - model.scaler.mean())[None], adapted.clock[None])

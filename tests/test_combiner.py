@@ -150,7 +150,7 @@ def test_one_broken_relation_among_56_sensors_is_found_and_named():
 
 def test_sensors_that_do_not_explain_each_other_get_no_views_of_relations():
     model = fit_plain("AutoDetector", np.random.default_rng(0).normal(size=(60, 40)))
-    assert "relation" not in {view.kind for view in model.internals.layout.recipes[0].views}
+    assert "relation" not in {scorer.kind for scorer in model.pipelines[0].scorers}
 
 
 def test_reweighting_follows_its_formula():

@@ -12,11 +12,13 @@ from scipy.signal import welch
 
 from benchmarks import ablation
 from keras_tsad import layers
-from keras_tsad._auto.assembling import SCORERS, Transforms
-from keras_tsad._auto.decomposition import Components
+from keras_tsad._auto import choosing
+from keras_tsad._auto.choosing import SCORERS
+from keras_tsad._auto.pipeline import Transforms
 from keras_tsad._auto.relation import RelationScorer
 from keras_tsad._auto.spectrum import SpectrumScorer, tonal_share
 from keras_tsad._fitting.error_models import GaussianErrors
+from keras_tsad._fitting.layout import LayerConfigs, make_layers
 from keras_tsad._fitting.settings import Settings
 from keras_tsad._series.rows import gather_rows
 from keras_tsad.layers._common import trimmed
@@ -25,7 +27,7 @@ from keras_tsad.layers._mode import PLAIN, GraphInputs, Mode, graph_inputs
 from keras_tsad.layers._pipeline import Combiner, Pipeline, adapt_transforms
 from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
 from keras_tsad.layers._transform import Detrending, Frame, Hints, Scaling, Series
-from keras_tsad.layers._weighted_sum import Formula, Term, WeightedSum
+from keras_tsad.layers._weighted_sum import Term, WeightedSum
 from tests.support import assert_same, beats, coupled, faulty, fit_plain, numpy, vibration, waves
 
 
@@ -69,7 +71,11 @@ def test_the_inverse_of_the_residuals_is_the_rows_and_for_a_meter_its_rise(seed,
         "meter": rng.normal(5, 1, 500).cumsum(),
     }
     frame = pd.DataFrame(columns, pd.date_range("2025-01-01", periods=500, freq="h")) * 10**power
-    transforms = Transforms.new(4, Components((), (), 0, (24, 0, 0), 0), block=8)
+    configs = LayerConfigs()
+    choosing._add_transforms(
+        configs, 4, 8, inputs=(), codes=(), lags=0, slots=(24, 0, 0), day_slots=0
+    )
+    transforms = Transforms(*make_layers(configs))
     series = transforms.adapt(gather_rows(frame), (), Hints(), timed=True)
     traits, centered = series.traits, frame.to_numpy() - series.origin
     assert traits.seasonal[0] and traits.logarithmic[1] and traits.meter[3]
@@ -92,7 +98,7 @@ def test_a_gaussian_error_model_sums_each_sensors_errors():
 def test_a_weighted_sum_follows_its_formula_and_counts_a_view_once_it_has_its_rows():
     scorer, errors = Scorer(), np.random.default_rng(0).normal(size=(40, 2)) ** 2
     terms = Term(scorer, 1, weight=0.25, present=True), Term(scorer, 8, weight=0.75)
-    combiner, age = WeightedSum(Formula(terms, breadth=0.5), 2), np.arange(40) - 5
+    combiner, age = WeightedSum(terms, 2, breadth=0.5), np.arange(40) - 5
     means = pd.DataFrame(errors).rolling(8).mean().to_numpy()[7:]
     brief, long = (s.adapt(x) for s, x in zip(combiner.scales, (errors[7:], means), strict=True))
     found = combiner.combine([Errors([tensor(errors)])], tensor(errors), tensor(age), PLAIN)
@@ -104,7 +110,7 @@ def test_a_weighted_sum_follows_its_formula_and_counts_a_view_once_it_has_its_ro
 @pytest.mark.every_backend
 def test_the_spectrum_scorer_equals_welchs_method():
     values = np.column_stack([vibration(600), vibration(600, 1) ** 2]).astype(np.float32)
-    scorer, age = SpectrumScorer(100, SimpleNamespace(shaped=(0, 1), floor=1e-9)), np.arange(600)
+    scorer, age = SpectrumScorer(100, shaped=(0, 1), floor=1e-9), np.arange(600)
     fitted = scorer.adapt(CalibrationData(values, age, age < 0, age + 1, np.zeros(2), np.zeros(2)))
     windows = np.lib.stride_tricks.sliding_window_view(values, 100, axis=0)
     amplitudes = np.sqrt(welch(windows, nperseg=64, noverlap=63)[1][..., 1:-1] / 2)
@@ -136,7 +142,7 @@ def left_by_ridge(train, rows, sensor, others, floor):
 def test_the_relation_scorer_equals_a_ridge_regression_of_each_sensor_on_the_others():
     values, age = coupled(400, 10), np.arange(400)
     values[:, 9] = np.random.default_rng(1).normal(size=400)
-    scorer = RelationScorer(SimpleNamespace(shaped=range(10), floor=0.02))
+    scorer = RelationScorer(shaped=range(10), floor=0.02)
     fitted = scorer.adapt(CalibrationData(values, age, age < 0, age + 1, np.zeros(10), None))
     related = range(9)
 
@@ -167,15 +173,13 @@ def test_the_relation_scorer_equals_a_ridge_regression_of_each_sensor_on_the_oth
 class JumpScorer(Scorer):
     """The squared change from the row before."""
 
-    LABEL, reach, span = "jump", 2, 2
+    kind = label = "jump"
+    reach = span = 2
+    of_one_length = True
 
     @classmethod
     def proposed(cls, series, shaped):
         return [(50, [2])]
-
-    @classmethod
-    def for_view(cls, plan):
-        return cls()
 
     def adapt(self, data):
         return np.diff(data.values, axis=0, prepend=data.values[:1]) ** 2

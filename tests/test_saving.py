@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 
 from keras_tsad import models
-from keras_tsad._formats.storage import FORMAT_VERSION
+from tests.make_alarm_fixtures import faulty_pump
 from tests.support import BACKENDS, DETECTORS, ROOT, assert_same, faulty, run_python, waves
 
+RELEASED_FORMATS = [1, 2, 3, 4]
 LOAD = """
 import json, sys, warnings
 backend, folder = sys.argv[1:]
@@ -61,12 +62,7 @@ def test_files_load_in_a_fresh_process_on_another_back_end(fitted, tmp_path):
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [
-        (v, n)
-        for v in range(1, FORMAT_VERSION + 1)
-        for n in DETECTORS
-        if v > 1 or n != "AutoDetector"
-    ],
+    [(v, n) for v in RELEASED_FORMATS for n in DETECTORS if v > 1 or n != "AutoDetector"],
 )
 @pytest.mark.filterwarnings("ignore:This model learned from time stamps")
 def test_files_of_every_released_format_still_open(version, name):
@@ -129,6 +125,13 @@ def test_an_older_auto_detector_can_still_be_fitted_again():
     model.fit(waves(), epochs=1, verbose=0)
     assert model.detect(faulty()[0]).upper.notna().all().all()
     assert model.detect(faulty()[0]).flags[150:160].all()
+
+
+def test_a_default_of_format_4_becomes_the_layers_that_a_new_fit_chooses():
+    old = keras.saving.load_model(ROOT / "tests/fixtures/format_4/alarms/default.keras")
+    new = models.AutoDetector(seed=0)
+    new.fit(faulty_pump()[0], epochs=1, verbose=0)
+    assert old.get_build_config()["layers"] == new.get_build_config()["layers"]
 
 
 @pytest.mark.parametrize(

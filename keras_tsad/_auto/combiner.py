@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from keras_tsad._fitting.calibration import above_habit, above_normal
-from keras_tsad._fitting.layout import Recipe, View
 from keras_tsad._series.incidents import habitual_peak, quantiles, tail_length
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, lagged, trimmed
@@ -58,7 +57,6 @@ def _log(evidence: np.ndarray | float) -> np.ndarray:
 
 
 def describe(
-    views: Sequence[View],
     terms: Sequence[Term],
     evidence: np.ndarray,
     scores: np.ndarray,
@@ -82,13 +80,13 @@ def describe(
     return np.array(
         [
             [
-                *(view.kind == kind for kind in KINDS),
+                *(term.scorer.kind == kind for kind in KINDS),
                 term.scorer.echoes,
                 np.log(term.span) / 2 - 1,
                 *_log(quantiles(own, 0.9, 0.999)),
                 *of_series,
             ]
-            for view, term, own in zip(views, terms, evidence, strict=True)
+            for term, own in zip(terms, evidence, strict=True)
         ],
         np.float32,
     )
@@ -170,26 +168,26 @@ class LearnedCombiner(Combiner):
 
     Attributes:
         unit: The threshold that the weighted sum would have by itself.
-        network: A `GainNetwork`, if the recipe has one.
+        network: A `GainNetwork`, if it `has_gain`.
         trust: 0 if the normal rows' evidence is like that of Gaussian noise, and up to 1.
         scale: 1, or less if the network would bring the habitual peaks of normal rows near 1.
     """
 
     power = 1
 
-    def __init__(self, weighted_sum: WeightedSum, recipe: Recipe) -> None:
+    def __init__(self, weighted_sum: WeightedSum, sensors: int, has_gain: bool) -> None:
         super().__init__()
-        self.weighted_sum, self._recipe = weighted_sum, recipe
-        self.network = GainNetwork(pretrained()) if recipe.has_gain else None
-        self.lead = LEAD * recipe.has_gain
+        self.weighted_sum, self._sensors, terms = weighted_sum, sensors, weighted_sum.formula.terms
+        self.network = GainNetwork(pretrained()) if has_gain else None
+        self.lead = LEAD if has_gain else 0
         self.rows_needed = weighted_sum.rows_needed
         self.lookahead = weighted_sum.lookahead
-        self.view_weights = np.array([view.weight for view in recipe.views], np.float32)
+        self.view_weights = np.array([term.weight for term in terms], np.float32)
         self.unit = add_state(self, "unit", (), 1.0)
         self.least_gain = add_state(self, "least_gain", (), 1.0)
         self.trust = add_state(self, "trust", ())
         self.scale = add_state(self, "scale", (), 1.0)
-        self.descriptors = add_state(self, "descriptors", (len(recipe.views), DESCRIPTORS))
+        self.descriptors = add_state(self, "descriptors", (len(terms), DESCRIPTORS))
 
     def network_gain(self, evidence: Tensor, score: Tensor) -> Tensor:
         assert self.network is not None
@@ -201,7 +199,7 @@ class LearnedCombiner(Combiner):
 
     def adapt(self, evidence: np.ndarray, sums: np.ndarray, normal: np.ndarray) -> np.ndarray:
         """From the training rows' `(rows, 2, views)` evidence and its sums, to their scores."""
-        recipe, terms = self._recipe, self.weighted_sum.formula.terms
+        terms = self.weighted_sum.formula.terms
         self.unit.assign(unit := above_normal(sums[normal]))
         certain = _CERTAIN_OVER_HIGHEST * sums[normal].max()
         self.least_gain.assign(unit / max(certain, unit))
@@ -209,9 +207,7 @@ class LearnedCombiner(Combiner):
         trust = float(np.interp(tail, [_NOISE_TAIL, _TRUSTED_TAIL], [0, 1]))
         self.trust.assign(trust)
         usual = evidence[normal, 1].T, sums[normal]
-        self.descriptors.assign(
-            describe(recipe.views, terms, *usual, unit=unit, sensors=len(recipe.shaped))
-        )
+        self.descriptors.assign(describe(terms, *usual, unit=unit, sensors=self._sensors))
         scores = (sums / unit).astype(np.float32)
         if self.network is None:
             return scores

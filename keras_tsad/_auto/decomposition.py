@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from keras_tsad._auto.calendar import Calendar
@@ -158,29 +156,6 @@ class Trend(Part):
         return self.slope * clock[..., ELAPSED : ELAPSED + 1]
 
 
-class Components(NamedTuple):
-    """What a `Decomposition` has.
-
-    Attributes:
-        inputs: The columns that explain the others.
-        codes: Those of them that hold codes, each with the number of its codes.
-        lags, slots, day_slots: See `InputEffect` and `Calendar`.
-        level_shift: Whether it has a `LevelShift`. Older files have none.
-    """
-
-    inputs: tuple[int, ...]
-    codes: tuple[tuple[int, int], ...]
-    lags: int
-    slots: tuple[int, ...]
-    day_slots: int
-    level_shift: bool = True
-
-    @property
-    def conditions(self) -> int:
-        """The columns of its frames' `conditions`: a special day, the numbers, and the codes."""
-        return 1 + len(self.inputs) + sum(count - 1 for _, count in self.codes)
-
-
 class Decomposition(Transform):
     """`x - (level + effect(inputs) + calendar(time) + trend(time) + shift(time))`.
 
@@ -188,24 +163,41 @@ class Decomposition(Transform):
     outputs lack the input columns.
 
     Reference: https://en.wikipedia.org/wiki/Backfitting_algorithm
+
+    Args:
+        inputs: The columns that explain the others.
+        codes: Those of them that hold codes, each with the number of its codes.
+        lags, slots, day_slots: See `InputEffect` and `Calendar`.
+        level_shift: Whether it has a `LevelShift`.
     """
 
-    def __init__(self, columns: int, components: Components) -> None:
+    def __init__(
+        self,
+        columns: int,
+        inputs: tuple[int, ...],
+        codes: tuple[tuple[int, int], ...],
+        lags: int,
+        slots: tuple[int, ...],
+        day_slots: int,
+        level_shift: bool = True,
+    ) -> None:
         super().__init__()
-        inputs, codes, lags = components.inputs, dict(components.codes), components.lags
+        self.lags, counts = lags, tuple(count for _, count in codes)
         # Arrays, since Keras would track lists and walk them at every save.
-        self._inputs, self._codes = np.array(inputs, np.int32), np.array(list(codes), np.int32)
-        self._numbers = np.setdiff1d(self._inputs, self._codes)
+        self._inputs, self.codes = (
+            np.array(inputs, np.int32),
+            np.array([at for at, _ in codes], np.int32),
+        )
+        self._numbers = np.setdiff1d(self._inputs, self.codes)
         self._scored = np.setdiff1d(np.arange(columns), inputs).astype(np.int32)
         self.lead, self.warm_up = max(lags - 1, 0), lags // _WARM_UP_DIVISOR
         sensors, numbers = len(self._scored), len(self._numbers)
         self.level = add_state(self, "level", (sensors,))
         self.input_effect = InputEffect(numbers, sensors, lags) if numbers else None
-        counts = tuple(codes.values())
         self.code_effect = CodeEffect(counts, numbers, sensors, lags) if codes else None
-        self.calendar = Calendar(sensors, components.slots, components.day_slots)
+        self.calendar = Calendar(sensors, slots, day_slots)
         self.trend = Trend(sensors)
-        self.level_shift = LevelShift(sensors) if components.level_shift else None
+        self.level_shift = LevelShift(sensors) if level_shift else None
 
     def _backfit(self, series: Series, features: np.ndarray, one_hot: np.ndarray) -> np.ndarray:
         """The sum of the components, out of sample."""
@@ -245,7 +237,7 @@ class Decomposition(Transform):
         if self.input_effect is not None:
             features, confidence = self.input_effect.adapt_features(numbers)
         if self.code_effect is not None:
-            one_hot = self.code_effect.adapt_codes(series.values[:, self._codes])
+            one_hot = self.code_effect.adapt_codes(series.values[:, self.codes])
             known = self.code_effect.confidence_in(one_hot)
             confidence = known if confidence is None else confidence * known
         series.confidence = 1.0 if confidence is None else confidence
@@ -276,7 +268,7 @@ class Decomposition(Transform):
             effect, confidence = self.input_effect.effect(numbers)
             normal, conditions = normal + effect, [*conditions, trimmed(numbers, self.lead)]
         if self.code_effect is not None:
-            codes = ops.take(frame.values, self._codes, axis=2)
+            codes = ops.take(frame.values, self.codes, axis=2)
             each = [frame.values[..., at : at + 1] for at in self._numbers.tolist()]
             effect, known, one_hot = self.code_effect.effect(codes, each)
             confidence = known if confidence is None else confidence * known

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import numpy as np
 
-from keras_tsad._fitting.layout import Recipe
+from keras_tsad._auto.pipeline import DistributionPipeline, Transforms
 from keras_tsad._messages import warn
 from keras_tsad._series.clock import CYCLES
 from keras_tsad._series.runs import listed
 from keras_tsad._series.stamps import duration_text
 from keras_tsad.layers._transform import Series
-from keras_tsad.layers._weighted_sum import Term
 
 
 def _traits(series: Series) -> dict[str, np.ndarray]:
@@ -31,11 +30,11 @@ def _traits(series: Series) -> dict[str, np.ndarray]:
     return {**{kind: mask & ~is_input for kind, mask in found.items()}, "input": is_input}
 
 
-def _kinds(series: Series, recipe: Recipe) -> dict[Hashable, str]:
+def _kinds(series: Series, codes: np.ndarray) -> dict[Hashable, str]:
     """What each column was taken for, as `kinds` spells it. Plain levels are left out."""
     rows, traits, found = series.rows, series.traits, {}
     for at in range(rows.sensors):
-        kind = "meter" if traits.meter[at] else "state" if at in dict(recipe.codes) else None
+        kind = "meter" if traits.meter[at] else "state" if at in codes else None
         if traits.rare_events[at]:
             kind = "count" if len(np.unique(rows.values[:, at])) > 2 else "state"
         if kind := series.hints.kinds.get(at, kind):
@@ -61,20 +60,19 @@ def warn_of_changes(series: Series) -> None:
 
 
 def notes(
-    series: Series,
-    recipe: Recipe,
-    terms: Sequence[Term],
-    networks: Sequence[str],
-    holidays_until: str | None,
-    phased: Sequence[int],
+    series: Series, pipeline: DistributionPipeline, holidays_until: str | None
 ) -> tuple[str, ...]:
-    """`networks` has the name of each member, and `phased` the columns whose phases are timed."""
+    decomposition = Transforms(*pipeline.transforms).decomposition
     rows, step = series.rows, "one row; there are no time stamps"
     if (timing := rows.timing) is not None:
         step = duration_text(timing.step)
         step += "" if timing.regular else ", uneven"
         step += "" if timing.zone is None else f", in the time zone {timing.zone}"
-    periods = [f"the {name}" for name, slots in zip(CYCLES, recipe.slots, strict=True) if slots]
+    periods = [
+        f"the {name}"
+        for name, slots in zip(CYCLES, decomposition.calendar.slots, strict=True)
+        if slots
+    ]
     periods += [f"{rows} rows" for rows in series.periods()]
     names = rows.columns or tuple(range(rows.sensors))
     lines = [f"Step: {step}", f"Periods: {', '.join(periods) or 'none'}"]
@@ -82,19 +80,23 @@ def notes(
         "Special days": ", ".join(series.special_days),
         "Holidays are known until": holidays_until,
         "The level after a lasting change is the normal one": "; ".join(changes(series)),
-        "Phases are timed in": listed([names[at] for at in phased]),
+        "Phases are timed in": listed([names[at] for at in pipeline.phased()]),
     }
     lines += [*(f"{name}: {text}" for name, text in optional.items() if text), "Sensor kinds:"]
     for kind, mask in _traits(series).items():
         if mask.any():
             lines.append(f"  {kind}: {listed([names[n] for n in np.flatnonzero(mask)])}")
     lines.append(
-        f'Taken as kinds={_kinds(series, recipe)!r}, and any other column as a "level". To '
-        'overrule one, pass "level", "meter", "count" or "state" for it.'
+        f"Taken as kinds={_kinds(series, decomposition.codes)!r}, and any other column as a "
+        '"level". To overrule one, pass "level", "meter", "count" or "state" for it.'
     )
     lines.append("Members, with their lengths in rows and their weights:")
     views = defaultdict(list)
-    for view, term in zip(recipe.views, terms, strict=True):
-        label = term.scorer.LABEL.format(networks and networks[view.member])
-        views[label, view.member].append(f"{view.length} ({view.weight:.0%})")
+    for term in pipeline.combiner.weighted_sum.formula.terms:
+        scorer = term.scorer
+        # The scorers of one kind share a line, but two networks of one class do not.
+        key, length = (scorer.label, scorer), term.length
+        if scorer.of_one_length:
+            key, length = (scorer.label, None), term.span
+        views[key].append(f"{length} ({term.weight:.0%})")
     return (*lines, *(f"  {label}: {', '.join(own)}" for (label, _), own in views.items()))

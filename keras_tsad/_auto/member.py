@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from keras_tsad._fitting.layout import Recipe
 from keras_tsad._fitting.settings import Settings
 from keras_tsad._tensor import T
 from keras_tsad.layers._common import Tensor, differences_of
 from keras_tsad.layers._host import in_numpy, on_host, ops
 from keras_tsad.layers._mode import GraphInputs, Mode
-from keras_tsad.layers._scorer import CalibrationData, Errors, Member, Scorer, ViewPlan
+from keras_tsad.layers._scorer import CalibrationData, Errors, Member, Scorer
 from keras_tsad.layers._transform import Frame
 
 # A constant sensor's residuals are float32's rounding, which the network would take for moves.
@@ -47,23 +48,16 @@ class MemberScorer(Scorer):
 class ResidualNetworkScorer(Scorer):
     """The unsmoothed errors of a member that was fitted to the residuals."""
 
-    LABEL = "{} network"
+    kind = "network"
     echoes = spills = learns = True
 
-    def __init__(self, member: Member, recipe: Recipe) -> None:
+    def __init__(self, member: Member, shaped: Sequence[int], floor: float) -> None:
         super().__init__()
-        self._member, self.columns = member, np.array(recipe.shaped, np.int32)
+        self._member, self.columns = member, np.array(shaped, np.int32)
         self.reach, self.span = member.context, member.lookahead + 1
+        self.label = f"{type(member.model).__name__} network"
         # A network's errors are whitened, by default with this floor.
-        self.noise = (recipe.floor / Settings.error_floor) ** 2
-
-    @classmethod
-    def for_view(cls, plan: ViewPlan) -> Scorer:
-        return cls(plan.members[plan.view.member], plan.recipe)
-
-    def averaged_rows(self, length: int) -> int:
-        """The member has chosen its own window, so a view's length is all averaging."""
-        return length
+        self.noise = (floor / Settings.error_floor) ** 2
 
     def inputs(self, residuals: Tensor) -> Tensor:
         """What the member is given."""

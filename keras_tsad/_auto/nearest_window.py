@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from keras_tsad._fitting.layout import Recipe
 from keras_tsad._series.clock import AGE, TRAINING_ROW
 from keras_tsad._series.traits import has_few
 from keras_tsad.layers import NearestNormal
@@ -15,7 +15,7 @@ from keras_tsad.layers._host import on_host, ops
 from keras_tsad.layers._mode import Mode
 from keras_tsad.layers._nearest_normal import pooling
 from keras_tsad.layers._neighbours import Origins, exclusion_zone
-from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer, ViewPlan
+from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
 from keras_tsad.layers._transform import Frame
 
 # These set the shapes of saved weights: the points of a window, with few sensors and with many,
@@ -33,34 +33,42 @@ class NearestWindowScorer(Scorer):
 
     This is the matrix profile of new rows against a sample of the normal ones. Subclasses differ
     in what is done to both windows first; see `NearestNormal`.
+
+    Args:
+        number: That of its view, so that each remembers another sample.
+        strided: Whether hindsight searches for only some of the windows.
     """
 
-    KIND = "centered"
-    LABEL = "nearest window, centered"
+    kind = "centered"
     of_one_length = True
 
-    def __init__(self, plan: ViewPlan) -> None:
+    def __init__(
+        self,
+        length: int,
+        shaped: Sequence[int],
+        floor: float,
+        memory: int,
+        number: int,
+        strided: bool = True,
+    ) -> None:
         super().__init__()
-        recipe, self.reach, self.span = plan.recipe, plan.view.length, plan.view.length
-        self.columns, self._number = np.array(recipe.shaped, np.int32), plan.number
-        self.noise, self.memory = recipe.floor**2, self._new_memory(recipe)
-        self.memory.build((None, None, len(recipe.shaped)))
+        self.label, self.noise = f"nearest window, {self.kind}", floor**2
+        self.reach = self.span = length
+        self.columns, self._number = np.array(shaped, np.int32), number
+        if self.kind == "statistics":
+            self.memory = NearestNormal(length, 1, self.kind, min(memory, _STATISTICS_MEMORY))
+        else:
+            points, pool = pooling(length, _MOST_POINTS[has_few(len(shaped))])
+            self.memory = NearestNormal(points, pool, self.kind, memory)
+        self.memory.build((None, None, len(shaped)))
         self._origins: Origins | None = None
-        # A power of two, as is the age at which a clock stops counting. Older files keep 1.
-        longest = max(self.span // _QUERIES_IN_A_WINDOW, 1) if recipe.has_distribution else 1
+        # A power of two, as is the age at which a clock stops counting.
+        longest = max(length // _QUERIES_IN_A_WINDOW, 1) if strided else 1
         self._stride = 2 ** (longest.bit_length() - 1)
 
     @classmethod
     def usable_length(cls, wanted: int, sensors: int) -> int:
         return math.prod(pooling(wanted, _MOST_POINTS[has_few(sensors)]))
-
-    @classmethod
-    def for_view(cls, plan: ViewPlan) -> Scorer:
-        return cls(plan)
-
-    def _new_memory(self, recipe: Recipe) -> NearestNormal:
-        points, pool = pooling(self.span, _MOST_POINTS[has_few(len(recipe.shaped))])
-        return NearestNormal(points, pool, self.KIND, recipe.memory)
 
     def _remember(self, data: CalibrationData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         searched = data.may_explain[self.columns]
@@ -113,26 +121,15 @@ class NearestWindowScorer(Scorer):
 
 
 class NormalizedWindowScorer(NearestWindowScorer):
-    KIND = "normalized"
-    LABEL = "nearest window, normalized"
+    kind = "normalized"
 
 
 class WindowStatisticsScorer(NearestWindowScorer):
-    KIND = "statistics"
-    LABEL = "nearest window, statistics"
-
-    def _new_memory(self, recipe: Recipe) -> NearestNormal:
-        return NearestNormal(self.span, kind=self.KIND, size=min(recipe.memory, _STATISTICS_MEMORY))
+    kind = "statistics"
 
 
 class RawWindowScorer(NearestWindowScorer):
-    KIND = "raw"
-    LABEL = "nearest window, raw"
-
-    @classmethod
-    def for_view(cls, plan: ViewPlan) -> Scorer:
-        longest = max(view.length for view in plan.recipe.views if view.kind == cls.KIND)
-        return (AnalogueForecastScorer if plan.view.length == longest else cls)(plan)
+    kind = "raw"
 
     def extra_noise(self, data: CalibrationData) -> np.ndarray:
         """A level that changes slowly will reach values that no remembered window has."""
@@ -150,9 +147,18 @@ class AnalogueForecastScorer(RawWindowScorer):
 
     forecasts = True
 
-    def __init__(self, plan: ViewPlan) -> None:
-        super().__init__(plan)
-        self.next_rows = add_state(self, "next_rows", (plan.recipe.memory, plan.sensors))
+    def __init__(
+        self,
+        length: int,
+        shaped: Sequence[int],
+        floor: float,
+        memory: int,
+        number: int,
+        sensors: int,
+        strided: bool = True,
+    ) -> None:
+        super().__init__(length, shaped, floor, memory, number, strided)
+        self.next_rows = add_state(self, "next_rows", (memory, sensors))
 
     def adapt(self, data: CalibrationData) -> np.ndarray:
         gaps, nearest, kept = self._remember(data)

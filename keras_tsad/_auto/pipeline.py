@@ -1,21 +1,27 @@
-"""A pipeline with a distribution beside its views."""
+"""`AutoDetector`'s pipeline: its transforms, and a distribution beside its views."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from keras_tsad import _upstream
 from keras_tsad._auto.charts import ControlChart, MeterRange
+from keras_tsad._auto.decomposition import Decomposition
 from keras_tsad._auto.distribution import Distribution, JohnsonSU, departures
 from keras_tsad._auto.phases import PhaseDurations
-from keras_tsad._series.clock import AGE
+from keras_tsad._auto.residuals import Baseline, ResidualScale
+from keras_tsad._auto.scaling import Logarithm, MeterRate, RobustScale
+from keras_tsad._series.clock import AGE, clock_of
+from keras_tsad._series.rows import Rows
 from keras_tsad.layers._common import Tensor, add_state, rescaled, trimmed
-from keras_tsad.layers._host import ops
+from keras_tsad.layers._host import ops, to_numpy
 from keras_tsad.layers._mode import GraphInputs, Mode, Outputs, cached
-from keras_tsad.layers._pipeline import Combiner, Pipeline
+from keras_tsad.layers._pipeline import Combiner, Pipeline, adapt_transforms
 from keras_tsad.layers._scorer import Scorer
-from keras_tsad.layers._transform import Frame, Inverse, Transform
+from keras_tsad.layers._transform import Frame, Hints, Inverse, Series, Transform
 
 # Evidence starts to count this far below its limit. A sudden start would make scores jump.
 _RAMP = 0.02
@@ -24,15 +30,56 @@ _RAMP = 0.02
 _MOST_THRESHOLDS = 2.0
 
 
+class Transforms(NamedTuple):
+    """In the order in which they are applied."""
+
+    meter_rate: MeterRate
+    logarithm: Logarithm
+    scale: RobustScale
+    decomposition: Decomposition
+    baseline: Baseline
+    residual_scale: ResidualScale
+
+    def adapt(self, rows: Rows, inputs: tuple[int, ...], hints: Hints, *, timed: bool) -> Series:
+        origin = np.median(rows.values, axis=0)
+        clock = clock_of(rows.age, rows.times if timed else None, rows.timing)
+        centered = rows.values - origin
+        series = Series(rows, centered, origin, clock, timed=timed, inputs=inputs, hints=hints)
+        return adapt_transforms(self, series)
+
+    def nominal(self, series: Series, levels: np.ndarray) -> np.ndarray:
+        """What `Decomposition` has explained of the raw levels of the rows that it adapted to."""
+        assert series.decomposed is not None
+        left = np.zeros(levels.shape)
+        left[:, series.scored] = series.decomposed.values
+        left, nominal = left * to_numpy(self.scale.scale), levels.copy()
+        logarithmic = series.traits.logarithmic
+        nominal[:, logarithmic] /= np.exp(left[:, logarithmic])
+        return nominal - np.where(logarithmic, 0, left)
+
+    def copy_from(self, adapted: Transforms) -> None:
+        """Take their weights. They may have more, for cycles that were tried and not used."""
+        for own, other in zip(self, adapted, strict=True):
+            values = {
+                (type(layer), weight.name): weight.value
+                for layer in _upstream.nested_layers(other)
+                for weight in _upstream.own_variables(layer)
+            }
+            for layer in _upstream.nested_layers(own):
+                for weight in _upstream.own_variables(layer):
+                    weight.assign(values[type(layer), weight.name])
+
+
+# The distribution sees what the decomposition leaves.
+_SEEN_AFTER = Transforms._fields.index("decomposition") + 1
+
+
 class DistributionPipeline(Pipeline):
     """The views' score, raised to `threshold * evidence` where some evidence is past its limit.
 
     Real levels drift, and people care most for large changes, so the views rank rows better than
     the distribution does. It gives the band, and its `ControlChart` is a second way to raise an
     alarm. So are `MeterRange` and `PhaseDurations`.
-
-    Args:
-        seen_after: The number of transforms whose outputs the distribution sees.
 
     Attributes:
         threshold: That of the views, when they were fitted.
@@ -47,12 +94,10 @@ class DistributionPipeline(Pipeline):
         combiner: Combiner,
         distribution: Distribution,
         phases: PhaseDurations | None,
-        *,
         inputs: tuple[int, ...],
-        seen_after: int,
     ) -> None:
         super().__init__(transforms, scorers, combiner, inputs=inputs, starts_at_once=True)
-        sensors, self._seen_after = distribution.edges.shape[1], seen_after
+        sensors = distribution.edges.shape[1]
         self._scored = np.setdiff1d(np.arange(sensors + len(inputs)), inputs).astype(np.int32)
         self.distribution, self.meter_range = distribution, MeterRange(sensors)
         self.phases = phases
@@ -60,7 +105,7 @@ class DistributionPipeline(Pipeline):
         self.threshold = add_state(self, "threshold", ())
         self.uses_analogue = add_state(self, "uses_analogue", (sensors,))
         self.analogue_edges = add_state(self, "analogue_edges", (2, sensors))
-        self._lead = self._lead_of(slice(seen_after))
+        self._lead = self._lead_of(slice(_SEEN_AFTER))
         self._reach = distribution.lead + self.chart.reach
         self.context = max(self.context, self._lead + self._reach)
         if phases is not None:
@@ -106,7 +151,7 @@ class DistributionPipeline(Pipeline):
         self, given: GraphInputs, frames: list[Frame], inverses: list[Inverse | None], mode: Mode
     ) -> Outputs:
         outputs = self._of_views(frames[-1], mode)
-        seen, chart = frames[self._seen_after], self.chart
+        seen, chart = frames[_SEEN_AFTER], self.chart
         seen = seen.without_first(self.context - self._lead - self._reach)
         later = seen.without_first(self.distribution.lead)
         assert later.clock is not None
@@ -123,7 +168,7 @@ class DistributionPipeline(Pipeline):
         evidence = trimmed(evidence, 0, ahead - (chart.reach - 1) * mode.hindsight)
         evidence = ops.maximum(evidence, self.meter_range.evidence(readings))
         if self.phases is not None:
-            own = frames[self._seen_after]
+            own = frames[_SEEN_AFTER]
             own = own.without_first(self.context - self._lead - self.phases.lead - 1)
             assert own.clock is not None
             of_phases = self.phases.evidence(own.values, own.clock[..., AGE : AGE + 1])
@@ -133,11 +178,11 @@ class DistributionPipeline(Pipeline):
         outputs.update(self._raised(outputs, evidence))
         lost = self.context - 1 - self._lead_of(slice(None))
         outputs["residuals"] = trimmed(frames[-1].values, lost, ahead)
-        last = slice(self._seen_after, None)
+        last = slice(_SEEN_AFTER, None)
         band = self._band(
             JohnsonSU(*(trimmed(x, chart.reach - 1) for x in found)),
             self._restored(outputs["expected"], inverses, last),
             later.without_first(chart.reach - 1).confidence,
         )
-        first = slice(self._seen_after)
+        first = slice(_SEEN_AFTER)
         return {**outputs, **{name: self._restored(x, inverses, first) for name, x in band.items()}}

@@ -11,26 +11,16 @@ import keras
 import numpy as np
 
 from keras_tsad._auto import describing
-from keras_tsad._auto.assembling import (
-    Transforms,
-    pipeline_of,
-    unbounded,
-    uses_time,
-    weighted_sum_of,
-)
-from keras_tsad._auto.band_network import spread_follows_clock
-from keras_tsad._auto.calendar import possible_day_slots, possible_slots
 from keras_tsad._auto.calibration import CrossValidation, DistributionValidation, calibration_data
-from keras_tsad._auto.choosing import Choices, choose
+from keras_tsad._auto.choosing import Choices, Plan
 from keras_tsad._auto.combiner import fault_threshold
-from keras_tsad._auto.decomposition import Components
-from keras_tsad._auto.inputs import MOST_LAGS
 from keras_tsad._auto.member import ResidualNetworkScorer
-from keras_tsad._auto.pipeline import DistributionPipeline
-from keras_tsad._auto.roles import code_columns, codes_of
+from keras_tsad._auto.nearest_window import AnalogueForecastScorer
+from keras_tsad._auto.pipeline import DistributionPipeline, Transforms
+from keras_tsad._auto.roles import codes_of
 from keras_tsad._auto.training_end import TrainingEnd
 from keras_tsad._fitting.calibration import ThresholdRule, above_normal
-from keras_tsad._fitting.layout import Layout, Recipe
+from keras_tsad._fitting.layout import Layout, make_layers
 from keras_tsad._fitting.norms import learn_limits
 from keras_tsad._fitting.planning import FEWEST_TRAINING_ROWS, check_room
 from keras_tsad._fitting.settings import Defaults, Settings
@@ -54,8 +44,6 @@ ARGUMENTS = ("seed", "false_alarm_rate", *TRAINING_ARGUMENTS)
 MOST_SENSORS = 500
 _FEWEST_WINDOW_ROWS = 8
 
-# Each lag of the inputs needs this many training rows to be told from noise.
-_ROWS_PER_LAG = 20
 # In a scan, a shape must recur at this many other places to count as normal.
 _NEIGHBOURS_IN_A_SCAN = 4
 
@@ -95,7 +83,11 @@ class AutoPreset(Preset):
     def rule_for(self, rate: float | None) -> ThresholdRule:
         if rate is not None or self._choices.has_rate:
             return super().rule_for(rate)
-        return fault_threshold if self.layout.recipes[0].has_distribution else above_normal
+        return (
+            fault_threshold
+            if isinstance(self.model.pipelines[0], DistributionPipeline)
+            else above_normal
+        )
 
     def as_member(self, rows: Rows) -> Rows:
         """It remembers every row that it is given."""
@@ -122,39 +114,20 @@ class AutoPreset(Preset):
                 "AutoDetector's residuals, so pass a new one."
             )
         self._check_room(None, rows)
-        choices, inputs = self._choices, self._choices.roles.input_columns(rows.columns, sensors)
-        choices.roles.signs(rows.columns, sensors)
-        min_change_table(self.adjustments.min_change, rows.columns, sensors, inputs)
-        lags = int(np.clip(len(rows.age) // _ROWS_PER_LAG, 1, MOST_LAGS)) if inputs else 0
-        hints, self.findings = self._hints(rows), []
-        codes = codes_of(rows, code_columns(rows, inputs, hints.kinds))
-        counts = tuple((at, len(known)) for at, known in codes)
-
-        def recipe_for(timed: bool, **options: Any) -> Recipe:
-            slots = possible_slots(timing := rows.timing if timed else None)
-            day_slots = possible_day_slots(timing, slots, has_holidays=bool(len(hints.holidays)))
-            components = Components(inputs, counts, lags, slots, day_slots)
-            transforms = Transforms.new(sensors, components)
-            series = transforms.adapt(rows, inputs, hints, timed=timed)
-            self.findings.append((transforms, series))
-            return choose(series, transforms, choices, components, **options)
-
-        dated = rows.timing is not None and rows.timing.dated
-        recipes, series = [recipe_for(dated, networks=len(self.members))], self.findings[0][1]
-        learns_clock = dated and recipes[0].learns_distribution
-        if uses_time(series) or (learns_clock and spread_follows_clock(series)):
-            recipes.append(recipe_for(timed=False, stand_in=True))
-        residuals = rows.with_values(series.values[:, recipes[0].shaped])
+        self._choices.roles.signs(rows.columns, sensors)
+        plan = Plan(rows, self._choices, self._hints(rows), len(self.members))
+        min_change_table(self.adjustments.min_change, rows.columns, sensors, plan.inputs)
+        self.findings, residuals = plan.probes, rows.with_values(plan.residuals)
         return Layout(
             sensors,
-            window=max(view.length for view in recipes[0].views),
+            window=plan.window,
             columns=rows.columns,
             members=tuple(
                 own.plan(residuals.sensors, own.as_member(residuals)).as_scorer()
                 for own in self.members
             ),
-            recipes=tuple(recipes),
-            inputs=inputs,
+            inputs=plan.inputs,
+            layers=plan.layers,
         )
 
     def _hints(self, rows: Rows) -> Hints:
@@ -166,7 +139,7 @@ class AutoPreset(Preset):
 
     def rows_needed(self, layout: Layout | None) -> int:
         pipelines = self.model.pipelines if self.model.built else ()
-        return max((weighted_sum_of(own).reach for own in pipelines), default=1)
+        return max((own.combiner.weighted_sum.reach for own in pipelines), default=1)
 
     def _check_room(self, layout: Layout | None, rows: Rows) -> None:
         """Short runs are used by the views that they allow, so they need no warning."""
@@ -174,11 +147,12 @@ class AutoPreset(Preset):
             check_room(type(self.model).__name__, max(needed, _FEWEST_WINDOW_ROWS), rows)
 
     def floats_per_row(self) -> int:
-        return self.layout.recipes[0].memory // 2 + 64 * self.sensors
+        (analogues,) = self.scorers_of(AnalogueForecastScorer)
+        return analogues.memory.size // 2 + 64 * self.sensors
 
     def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
         model = self.model
-        pipelines = [pipeline_of(layout, recipe, self.members) for recipe in layout.recipes]
+        pipelines = [x for x in make_layers(layout.layers, self.members) if isinstance(x, Pipeline)]
         model.scaler = Scaler(name="scaler")
         model.scaler.build((None, None, layout.sensors))
         # They put each pipeline's score and present evidence on the scale of the first.
@@ -242,19 +216,17 @@ class AutoPreset(Preset):
             for own in transforms
         ]
 
-    def _validation(
-        self, pipeline: DistributionPipeline, recipe: Recipe, series: Series
-    ) -> DistributionValidation:
+    def _validation(self, pipeline: DistributionPipeline, series: Series) -> DistributionValidation:
         rows = series.rows
         neighbours = _NEIGHBOURS_IN_A_SCAN if self.has_faults else 1
         numbers, data = calibration_data(series, self.signs(), self.seed, neighbours)
         views = CrossValidation(
-            weighted_sum_of(pipeline),
+            pipeline.combiner.weighted_sum,
             pipeline.combiner,
             data,
-            floor=recipe.floor,
+            floor=series.noise_floor,
             numbers=numbers,
-            lags=recipe.lags,
+            lags=Transforms(*pipeline.transforms).decomposition.lags,
             has_faults=self.has_faults,
         )
         timed = self.layout.needs_time and series.timed
@@ -262,29 +234,26 @@ class AutoPreset(Preset):
 
     def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
         layout, pipelines, found = self.layout, self.model.pipelines, self._adapt_transforms(rows)
-        series, terms = found[0], weighted_sum_of(pipelines[0]).formula.terms
+        series, transforms = found[0], Transforms(*pipelines[0].transforms)
         self.scaler.adapt_origin(series.origin[None])
         self._end.keep(rows)
-        validations = list(map(self._validation, pipelines, layout.recipes, found))
+        validations = list(map(self._validation, pipelines, found))
         self.norms.learn_sensors(
-            rows, self.scaler.mean(), unbounded=unbounded(series), inputs=layout.inputs
+            rows,
+            self.scaler.mean(),
+            unbounded=series.traits.unbounded | bool(layout.inputs),
+            inputs=layout.inputs,
         )
-        traits, nominal = (
-            series.traits,
-            partial(Transforms(*pipelines[0].transforms).nominal, series),
-        )
+        traits, nominal = series.traits, partial(transforms.nominal, series)
         limits = learn_limits(rows, traits.meter, traits.nonstationary, nominal)
         self.norms.set_limits(limits, self.scaler.mean(), traits.meter)
         if not self.has_faults:
             describing.warn_of_changes(series)
-        names = [type(member.model).__name__ for member in self.members]
         until = self._choices.holidays.listed(rows.timing)[1]
-        phased = pipelines[0].phased()
-        notes = describing.notes(series, layout.recipes[0], terms, names, until, phased)
         self.planned = dataclasses.replace(
             layout,
-            notes=notes,
-            codes=codes_of(rows, [at for at, _ in layout.recipes[0].codes]),
+            notes=describing.notes(series, pipelines[0], until),
+            codes=codes_of(rows, transforms.decomposition.codes.tolist()),
             bounds=natural_bounds(rows.values),
             holidays_until=until,
         )

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from keras_tsad._fitting.layout import Recipe
 from keras_tsad._series.traits import has_few
 from keras_tsad.layers._common import Tensor, add_state
 from keras_tsad.layers._host import in_numpy, ops
 from keras_tsad.layers._mode import Mode
 from keras_tsad.layers._precision import product, products_are_rounded
-from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer, ViewPlan
+from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
 from keras_tsad.layers._transform import Frame, Series
 
 # Enough to tell whether any sensors are related.
@@ -68,15 +67,15 @@ class RelationScorer(Scorer):
     this is called regression adjustment.
     """
 
-    LABEL = "relations between sensors"
+    kind, label = "relation", "relations between sensors"
     # One broken relation must not be averaged away.
     breadth = 0.0
     spills = True
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, shaped: Sequence[int], floor: float) -> None:
         super().__init__()
-        self.columns, self._floor = np.array(recipe.shaped, np.int32), recipe.floor
-        self.mean = add_state(self, "mean", (sensors := len(recipe.shaped),))
+        self.columns, self._floor = np.array(shaped, np.int32), floor
+        self.mean = add_state(self, "mean", (sensors := len(shaped),))
         self.precision = add_state(self, "precision", (sensors, sensors))
         self.precision.assign(np.eye(sensors, dtype=np.float32))
         self.gains = add_state(self, "gains", (sensors,))
@@ -90,10 +89,6 @@ class RelationScorer(Scorer):
         residuals = _out_of_fold(values, np.ones(len(values), bool), True, series.noise_floor)
         any_related = bool(_gains(values, residuals, series.noise_floor).any())
         return [(_WEIGHT, (_SHORT_ROWS, _LONG_ROWS))] * any_related
-
-    @classmethod
-    def for_view(cls, plan: ViewPlan) -> Scorer:
-        return cls(plan.recipe)
 
     def adapt(self, data: CalibrationData) -> np.ndarray:
         values, normal = data.values[:, self.columns].astype(float), data.normal(1)

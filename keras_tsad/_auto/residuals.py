@@ -223,10 +223,10 @@ class ResidualScale(Transform):
     """`soft_clip(confidence * x / spread)`, so a well-explained sensor has a range of 1 again.
 
     Args:
-        clips_spikes: Whether it has a `SpikeClip`. Older files have none.
+        clips_spikes: Whether it has a `SpikeClip`.
     """
 
-    def __init__(self, sensors: int, clips_spikes: bool) -> None:
+    def __init__(self, sensors: int, clips_spikes: bool = True) -> None:
         super().__init__()
         self.lead = LONE_ROWS * clips_spikes
         self.spikes = SpikeClip(sensors) if clips_spikes else None

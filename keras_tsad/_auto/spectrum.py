@@ -6,12 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from keras_tsad._fitting.layout import Recipe
 from keras_tsad.layers._common import Tensor, add_state, trailing_mean, unfold
 from keras_tsad.layers._host import in_numpy, ops
 from keras_tsad.layers._mode import Mode
 from keras_tsad.layers._precision import product, products_are_rounded
-from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer, ViewPlan
+from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
 from keras_tsad.layers._transform import Frame, Series
 
 # The rows of one periodogram. It sets the shapes of saved weights.
@@ -81,19 +80,19 @@ class SpectrumScorer(Scorer):
     Reference: https://docs.scipy.org/doc/scipy/reference/generated/scipy.signal.welch.html
     """
 
-    LABEL = "spectrum"
+    kind = label = "spectrum"
     of_one_length = True
     # A tone is in one sensor. Pooling broadly would flatten its onset, which then passes for drift.
     breadth = 0.0
     # No few rows show a tone, and without this its alarm would be released while it lasts.
     present_rows = 2 * _SEGMENT
 
-    def __init__(self, length: int, recipe: Recipe) -> None:
+    def __init__(self, length: int, shaped: Sequence[int], floor: float) -> None:
         super().__init__()
         self.reach = self.span = length
-        self.columns, self._floor = np.array(recipe.shaped, np.int32), recipe.floor
-        self.mean = add_state(self, "mean", (len(recipe.shaped), _FREQUENCIES))
-        self.spread = add_state(self, "spread", (len(recipe.shaped), _FREQUENCIES), 1.0)
+        self.columns, self._floor = np.array(shaped, np.int32), floor
+        self.mean = add_state(self, "mean", (len(shaped), _FREQUENCIES))
+        self.spread = add_state(self, "spread", (len(shaped), _FREQUENCIES), 1.0)
         self._basis, self.guard_products = _fourier_basis(), products_are_rounded()
 
     @classmethod
@@ -105,10 +104,6 @@ class SpectrumScorer(Scorer):
     @classmethod
     def usable_length(cls, wanted: int, sensors: int) -> int:
         return max(wanted, _SEGMENT)
-
-    @classmethod
-    def for_view(cls, plan: ViewPlan) -> Scorer:
-        return cls(plan.view.length, plan.recipe)
 
     def _amplitudes(self, values: Tensor) -> Tensor:
         """`(batch, windows, sensors, frequencies)`."""

@@ -12,10 +12,9 @@ from keras_tsad import _arguments, _upstream
 from keras_tsad._base.network_model import NetworkModel
 from keras_tsad._files import PathLike
 from keras_tsad._fitting import settings
-from keras_tsad._fitting.layout import Layout
 from keras_tsad._fitting.snapshot import undone_on_failure
 from keras_tsad._formats import models, storage
-from keras_tsad._formats.models import migrated, saved_rules
+from keras_tsad._formats.models import migrated, migrated_layout, saved_rules
 from keras_tsad._scoring import export
 from keras_tsad._scoring.adjustments import Adjustments
 
@@ -99,7 +98,7 @@ class SavedModel(NetworkModel):
     def load_own_variables(self, store: storage.Store) -> None:
         if self.built:
             notes = storage.notes_in(store)
-            self.internals.adopt(Layout.from_dict(notes["layout"]), saved_rules(notes))
+            self.internals.adopt(migrated_layout(notes["layout"]), saved_rules(notes))
             # Older files have none, and leave a `min_change` that was given.
             given, saved = self.internals.adjustments.min_change, notes.get("adjustments")
             self.internals.adjust(
@@ -130,7 +129,7 @@ class SavedModel(NetworkModel):
 
     def build_from_config(self, config: dict[str, Any] | None) -> None:
         if config:
-            self.internals.build_as(Layout.from_dict(config))
+            self.internals.build_as(migrated_layout(config))
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         config = _upstream.with_public_optimizers(config)

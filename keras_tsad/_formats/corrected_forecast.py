@@ -30,7 +30,7 @@ class CorrectedForecastScorer(AutoregressionScorer):
         share: Of each sensor's correction, what held-out rows bore out.
     """
 
-    LABEL = "TCN forecast"
+    label = "TCN forecast"
     learns = True
 
     def __init__(self, sensors: int, *, order: int, floor: float) -> None:

@@ -1,4 +1,4 @@
-"""The migrations of older models: their configs, their limits and the paths of their weights."""
+"""The migrations of older models: their configs, layouts, limits and weights."""
 
 from __future__ import annotations
 
@@ -13,8 +13,7 @@ from keras_tsad import _upstream
 from keras_tsad._alarms import sensor_limits
 from keras_tsad._alarms.policy import Norms
 from keras_tsad._alarms.resting import NEVER
-from keras_tsad._auto.nearest_window import NearestWindowScorer
-from keras_tsad._fitting.layout import VIEWS, Layout
+from keras_tsad._fitting.layout import VIEWS, LayerConfigs, Layout, Reference
 from keras_tsad._formats.corrected_forecast import CorrectedForecastScorer
 from keras_tsad._formats.storage import checked_version
 from keras_tsad._series.rounding import UNKNOWN
@@ -46,6 +45,21 @@ IF_ABSENT = {
 # Those files took a meter's rate in float32. Up to this share of its range, that error is kept.
 _KEPT_RATE_ERROR = 1e-3
 
+# Up to format 4, views named their scorers' classes by these kinds.
+_WINDOW_SCORERS = {
+    "raw": "RawWindowScorer",
+    "centered": "NearestWindowScorer",
+    "normalized": "NormalizedWindowScorer",
+    "statistics": "WindowStatisticsScorer",
+    "spectrum": "SpectrumScorer",
+}
+_SHARED_SCORERS = {
+    "level": "MahalanobisScorer",
+    "forecast": "AutoregressionScorer",
+    "relation": "RelationScorer",
+    "network": "ResidualNetworkScorer",
+}
+
 
 def saved_rules(saved: dict[str, Any]) -> AlarmRules:
     """Those of a config, or of notes. Older files keep one alarm for all sensors.
@@ -67,6 +81,88 @@ def migrated(config: dict[str, Any], kind: type) -> dict[str, Any]:
         if base.__module__.startswith("keras_tsad."):
             config = {**_BEFORE_FORMAT_3.get(base.__name__, {}), **config}
     return config
+
+
+def _add_views(
+    layers: LayerConfigs, recipe: dict[str, Any], **sizes: Any
+) -> tuple[list[Reference], list[tuple[Any, ...]]]:
+    classes, scorers, terms = _WINDOW_SCORERS | _SHARED_SCORERS, {}, []
+    if recipe.get("network"):
+        classes["forecast"] = CorrectedForecastScorer.__name__
+    longest_raw = max(view[:2] for view in recipe["views"] if view[0] == "raw")
+    for number, view in enumerate(recipe["views"]):
+        kind, length, weight = view[:3]
+        member = view[3] if len(view) > 3 else 0
+        name = "AnalogueForecastScorer" if view[:2] == longest_raw else classes[kind]
+        key, averaged = ((kind, length), 1) if kind in _WINDOW_SCORERS else ((kind, member), length)
+        if key not in scorers:
+            own = {"number": number, "length": length, "member": {"member": member}}
+            scorers[key] = layers.add_scorer(name, **recipe, **sizes, **own)
+        brief = length <= (128 if kind == "spectrum" else 4)
+        terms.append(
+            (scorers[key], averaged, weight, brief and kind not in ("forecast", "network"))
+        )
+    return list(scorers.values()), terms
+
+
+def _add_pipeline(
+    layers: LayerConfigs, recipe: dict[str, Any], columns: int, inputs: list[int]
+) -> None:
+    """A recipe was the sizes of one. Before format 4 it had no distribution, and fewer parts."""
+    sensors, codes = columns - len(inputs), recipe.get("codes", [])
+    block = recipe.get("level_block")
+
+    def off(option: str) -> dict[str, bool]:
+        return {} if block else {option: False}
+
+    components = {name: recipe.get(name, 0) for name in ("lags", "slots", "day_slots")}
+    components |= {"inputs": inputs, "codes": codes, **off("level_shift")}
+    transforms = [
+        *(layers.add(name, columns=columns) for name in ("MeterRate", "Logarithm", "RobustScale")),
+        layers.add("Decomposition", columns=columns, **components),
+        layers.add("Baseline", sensors=sensors, block=recipe["block"]),
+        layers.add("ResidualScale", sensors=sensors, **off("clips_spikes")),
+    ]
+    scorers, terms = _add_views(layers, recipe, sensors=sensors, **off("strided"))
+    options = {name: recipe[name] for name in ("breadth", "directed")}
+    total = layers.add(
+        "WeightedSum", terms=terms, sensors=sensors, gives_evidence=bool(block), **options
+    )
+    parts = {"transforms": transforms, "scorers": scorers, "inputs": inputs}
+    if not block:
+        layers.add("Pipeline", **parts, combiner=total, starts_at_once=True)
+        return
+    combiner = layers.add(
+        "LearnedCombiner",
+        weighted_sum=total,
+        sensors=len(recipe["shaped"]),
+        has_gain=recipe["has_gain"],
+    )
+    distribution = layers.add(
+        "Distribution",
+        sensors=sensors,
+        inputs=1 + len(inputs) + sum(count - 1 for _, count in codes),
+        block=block,
+        floor=recipe["floor"],
+        learns=recipe["learns_distribution"],
+    )
+    longest = recipe["longest_phase"]
+    phases = layers.add("PhaseDurations", sensors=sensors, longest=longest) if longest else None
+    layers.add(
+        "DistributionPipeline", **parts, combiner=combiner, distribution=distribution, phases=phases
+    )
+
+
+def migrated_layout(saved: dict[str, Any]) -> Layout:
+    """Up to format 4, it held `AutoDetector`'s recipes in place of its layers."""
+
+    def with_layers(layout: dict[str, Any]) -> dict[str, Any]:
+        layout, layers = dict(layout), LayerConfigs()
+        for recipe in layout.pop("recipes", ()):
+            _add_pipeline(layers, recipe, layout["sensors"], layout["inputs"])
+        return {"layers": layers, **layout, "members": list(map(with_layers, layout["members"]))}
+
+    return Layout.from_dict(with_layers(saved))
 
 
 def with_limits(
@@ -137,7 +233,7 @@ def _move_scorers(pipeline: Pipeline, path: str, read: Reader) -> None:
     spike_level, directions, next_rows = read(path)
     _give(pipeline.combiner, [spike_level, directions])
     _move_list(pipeline.combiner.scales, f"{path}/scales/evidence_scale", read)
-    windows = [scorer for scorer in pipeline.scorers if isinstance(scorer, NearestWindowScorer)]
+    windows = [scorer for scorer in pipeline.scorers if hasattr(scorer, "memory")]
     _move_list([scorer.memory for scorer in windows], f"{path}/memories/nearest_normal", read)
     for scorer in pipeline.scorers:
         if scorer.forecasts:
@@ -169,6 +265,6 @@ def move_to_pipelines(model: keras.Model, layout: Layout, store: object) -> None
     read = _upstream.reader_below(store)
     if VIEWS in layout.parts:
         _move_side_views(model.pipelines[0], "layers/views", read)
-    for number, pipeline in enumerate(model.pipelines if layout.recipes else ()):
+    for number, pipeline in enumerate(model.pipelines if layout.layers else ()):
         _move_transforms(pipeline, _numbered("conditionings/conditioning", number), read)
         _move_scorers(pipeline, _numbered("evidences/evidence", number), read)

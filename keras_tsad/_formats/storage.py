@@ -18,7 +18,7 @@ from keras_tsad import _upstream
 from keras_tsad._files import atomic_path
 from keras_tsad.layers._common import to_numpy
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # The entry of a weights file that makes it a whole detector: all that is no weight.
 _NOTES = "notes"
 # One layer's entries in a weights file. Keras passes something that acts as this.

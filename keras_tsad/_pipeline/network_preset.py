@@ -28,7 +28,7 @@ from keras_tsad.layers._neighbours import running_mean
 from keras_tsad.layers._pipeline import Pipeline, adapt_transforms
 from keras_tsad.layers._scorer import AutoregressionScorer, CalibrationData, MahalanobisScorer
 from keras_tsad.layers._transform import Detrending, Scaling, Series, Transform
-from keras_tsad.layers._weighted_sum import ExponentialAverage, Formula, Term, WeightedSum
+from keras_tsad.layers._weighted_sum import ExponentialAverage, Term, WeightedSum
 
 _CROP_ROWS_PER_BATCH = 4096
 # The weights of the level's, the forecast's and the network's views: a brief one, and a smoothed.
@@ -88,15 +88,14 @@ class NetworkPreset(Preset):
             setattr(model, name, layer)
         with_views = VIEWS in layout.parts
         network = NetworkScorer(self._network, error_model, layout, separate=with_views)
-        formula = Formula(
-            terms=self._views(network, layout)
-            if with_views
-            else (Term(network, layout.smoothing, 1),),
+        combiner = WeightedSum(
+            self._views(network, layout) if with_views else [Term(network, layout.smoothing, 1)],
+            layout.sensors,
             breadth=_BREADTH if with_views else None,
             smoothing=ExponentialAverage(settings.current_weight),
             scales_present=with_views,
         )
-        return [Pipeline(transforms, formula.scorers, WeightedSum(formula, layout.sensors))]
+        return [Pipeline(transforms, combiner.formula.scorers, combiner)]
 
     def _views(self, network: NetworkScorer, layout: Layout) -> tuple[Term, ...]:
         settings, sensors, smoothing = self.settings, layout.sensors, layout.smoothing

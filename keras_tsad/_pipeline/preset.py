@@ -295,7 +295,7 @@ class Preset(ABC):
 
     def adopt(self, layout: Layout, rules: AlarmRules) -> None:
         """Take the notes of a file whose weights are being loaded."""
-        found, own = vars(layout.shapes()), vars(self.layout.shapes())
+        found, own = layout.shapes(), self.layout.shapes()
         if differing := [name for name in own if found[name] != own[name]]:
             raise ValueError(
                 f"These weights are for a model with other {listed(differing)} than this one was "

@@ -36,7 +36,17 @@ class Layer(keras.layers.Layer):
 
 
 class Part(keras.layers.Layer):
-    """A layer inside a detector. It computes in float32, and makes its weights in `__init__`."""
+    """A layer inside a detector. It computes in float32, and makes its weights in `__init__`.
+
+    Attributes:
+        CLASSES: All such layers, by the names that saved files know them by.
+    """
+
+    CLASSES: ClassVar[dict[str, type[Part]]] = {}
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.CLASSES[cls.__name__] = cls
 
     def __init__(self, name: str | None = None) -> None:
         super().__init__(dtype="float32", name=name)

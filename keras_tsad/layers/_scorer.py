@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from keras_tsad._fitting.calibration import ThresholdRule
-from keras_tsad._fitting.layout import Layout, Recipe, View
+from keras_tsad._fitting.layout import Layout
 from keras_tsad._fitting.norms import NormWeights
 from keras_tsad._scoring.engine import Engine, Measured
 from keras_tsad._series.incidents import quantiles
@@ -110,23 +110,15 @@ class Member(Measured, Protocol):
     def scaler(self) -> Scaler: ...
 
 
-class ViewPlan(NamedTuple):
-    """What a scorer of `AutoDetector` is made from. `number` is the view's among its recipe's."""
-
-    number: int
-    view: View
-    recipe: Recipe
-    sensors: int
-    members: Sequence[Member]
-
-
 class Scorer(Part):
     """One way to tell how odd each sensor is on each row.
 
-    A new kind defines `for_view`, `adapt` and `errors`, and is listed in `SCORERS`.
+    A new kind defines `adapt` and `errors`, and is listed in `SCORERS`. Its `__init__` takes any of
+    the sizes that `_auto/choosing` offers, by name.
 
     Attributes:
-        LABEL: Its name in `summary()`, where "{}" stands for its member.
+        kind: Its name in `emphasis`.
+        label: Its name in `summary()`.
         reach: The rows that one error depends on, its own included.
         span: The rows that one error is evidence about: 1 for a forecast, more for a window.
         columns: The sensors that it scores, if not all.
@@ -137,10 +129,12 @@ class Scorer(Part):
         present_rows: Unless it echoes, its views up to this length say how odd the newest rows are.
         forecasts: Whether its `Errors` say what was expected.
         learns: Whether its errors change in training.
-        of_one_length: Whether each view needs one of its own. Otherwise those of a kind share one.
+        of_one_length: Whether each view needs one of its own, which spans it. Otherwise those of a
+            kind share one, and average its errors.
     """
 
-    LABEL: ClassVar[str]
+    kind: ClassVar[str]
+    label: str
     reach = span = 1
     columns: np.ndarray | None = None
     noise = 1.0
@@ -152,7 +146,7 @@ class Scorer(Part):
     def proposed(cls, series: Series, shaped: Sequence[int]) -> list[tuple[float, Sequence[float]]]:
         """The weights and lengths of views to add to `AutoDetector`'s, if the rows call for any.
 
-        `shaped` is as in `Recipe`.
+        `shaped` are the scored sensors that windows are made of: all but constants and commands.
         """
         return []
 
@@ -160,14 +154,6 @@ class Scorer(Part):
     def usable_length(cls, wanted: int, sensors: int) -> int:
         """The nearest length of a view that it can have."""
         return wanted
-
-    @classmethod
-    def for_view(cls, plan: ViewPlan) -> Scorer:
-        raise NotImplementedError
-
-    def averaged_rows(self, length: int) -> int:
-        """The errors that a view of this length averages."""
-        return length - self.span + 1
 
     def absent(self, sensors: int) -> tuple[int, ...]:
         """The sensors that it does not score."""
@@ -214,7 +200,7 @@ class MahalanobisScorer(Scorer):
         clip_range: If the values have not been soft-clipped, the size of a sensor's range.
     """
 
-    LABEL = "level"
+    kind = label = "level"
 
     def __init__(
         self,
@@ -230,10 +216,6 @@ class MahalanobisScorer(Scorer):
             floor, _gaussian_scorer.SHRINKAGE if shrinkage is None else shrinkage
         )
         self.gaussian.build((None, None, sensors))
-
-    @classmethod
-    def for_view(cls, plan: ViewPlan) -> Scorer:
-        return cls(plan.sensors, floor=plan.recipe.floor)
 
     def _clipped(self, x: T) -> T:
         return self._clip_range * soft_clip(x / self._clip_range) if self._clip_range else x
@@ -267,17 +249,13 @@ class AutoregressionScorer(MahalanobisScorer):
     Each sensor has its own coefficients; see `LinearForecast`.
     """
 
-    LABEL = "linear forecast"
+    kind, label = "forecast", "linear forecast"
     echoes = True
 
     def __init__(self, sensors: int, *, order: int, floor: float, **options: float) -> None:
         super().__init__(sensors, floor=floor, **options)
         self.forecast, self.reach = LinearForecast(order), order + 1
         self.forecast.build((None, None, sensors))
-
-    @classmethod
-    def for_view(cls, plan: ViewPlan) -> Scorer:
-        return cls(plan.sensors, order=plan.recipe.order, floor=plan.recipe.floor)
 
     def adapt(self, data: CalibrationData) -> np.ndarray:
         normal = data.normal(self.reach)

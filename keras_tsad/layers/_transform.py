@@ -77,6 +77,11 @@ class Traits:
         self.slope, self.overshoot = np.zeros((2, columns))
         self.state, self.shift_row = np.zeros(columns, bool), np.zeros(columns, int)
 
+    @property
+    def unbounded(self) -> np.ndarray:
+        """The columns that will leave the range of their training rows in the normal course."""
+        return self.meter | self.nonstationary | (self.slope != 0)
+
 
 class Hints(NamedTuple):
     """What transforms are told, beside the rows.

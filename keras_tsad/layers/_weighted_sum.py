@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add, mul
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -94,8 +94,7 @@ class ExponentialAverage:
         return share * own + (1 - share) * mean if share else mean
 
 
-@dataclass(frozen=True)
-class Term:
+class Term(NamedTuple):
     """One view: a source of a scorer's errors, averaged over `length` rows.
 
     Attributes:
@@ -105,8 +104,8 @@ class Term:
     scorer: Scorer
     length: int
     weight: float
-    source: int = 0
     present: bool = False
+    source: int = 0
 
     @property
     def reach(self) -> int:
@@ -164,9 +163,11 @@ class WeightedSum(Combiner):
         directions: For each sensor, 1 if only a rise is a fault, -1 if only a fall is, else 0.
     """
 
-    def __init__(self, formula: Formula, sensors: int) -> None:
+    def __init__(self, terms: Sequence[Term], sensors: int, **options: Any) -> None:
+        """`options` are those of a `Formula`."""
         super().__init__()
-        self.formula, terms = formula, formula.terms
+        terms = tuple(Term(*term) for term in terms)
+        self.formula = formula = Formula(terms, **options)
         needed = {s: s.reach + formula.expected_rows * s.forecasts for s in formula.scorers}
         for term in terms:
             needed[term.scorer] = max(needed[term.scorer], term.reach)

@@ -8,8 +8,7 @@ from typing import Any, Self
 import keras
 
 from keras_tsad import _arguments
-from keras_tsad._auto.assembling import SCORERS
-from keras_tsad._auto.choosing import Choices
+from keras_tsad._auto.choosing import SCORERS, Choices
 from keras_tsad._auto.preset import ARGUMENTS, TRAINING_ARGUMENTS, AutoPreset
 from keras_tsad._auto.roles import Roles
 from keras_tsad._fitting.settings import Defaults, Settings
