@@ -10,8 +10,8 @@ from typing import Any
 import keras
 
 from keras_tsad import _upstream
+from keras_tsad._fitting.snapshot import Snapshot
 from keras_tsad._series.categories import Categories
-from keras_tsad.layers._common import to_numpy
 from keras_tsad.models import Detector
 
 _MOST_MODELS = 8
@@ -49,7 +49,7 @@ class Pool:
     def __init__(self, adjust: Callable[[Detector], None] = lambda model: None) -> None:
         """`adjust` is given each new model, before it is built."""
         self._adjust = adjust
-        self._kept: dict[tuple[type, str], tuple[Detector, list[Any]]] = {}
+        self._kept: dict[tuple[type, str], tuple[Detector, Snapshot]] = {}
 
     def fit(
         self,
@@ -65,20 +65,17 @@ class Pool:
         `categories` are those of columns that are numbers already.
         """
         self._adjust(model := keras.saving.deserialize_keras_object(recipe))
-        rows = model.internals.gathered(x, options.pop("validation_data", None), validation_split)
+        rows = model.gather_rows(x, options.pop("validation_data", None), validation_split)
         rows = dataclasses.replace(rows, categories=categories) if categories else rows
-        shapes = model.internals.plan_for(rows).shapes()
+        shapes = model.layout_for(rows).shapes()
         key = type(model), json.dumps([_unnamed(recipe), shapes], sort_keys=True)
         if key in self._kept:
             planner, (model, initial) = model, self._kept.pop(key)
-            model.internals.take_findings_of(planner.internals)
-            model.alarm_rules = planner.alarm_rules
-            model.internals.adjust(planner.internals.adjustments)
-            for variable, value in zip(model.internals.state(), initial, strict=True):
-                variable.assign(value)
+            model.stand_in_for(planner)
+            initial.restore_variables()
         else:
-            model.internals.prepare(rows)
-            initial = [to_numpy(variable) for variable in model.internals.state()]
+            model.prepare_for(rows)
+            initial = Snapshot(model)
         # Kept only once the fit has ended, since one that fails may leave more than weights behind.
         model.fit(rows, **options)
         self._kept[key] = model, initial

@@ -68,19 +68,13 @@ def holds_a_value(variable: keras.Variable) -> bool:
     return value is not None and not (hasattr(value, "is_deleted") and value.is_deleted())
 
 
-def rate_variable(optimizer: Any) -> keras.Variable | None:
-    """The learning rate, unless a schedule or a function gives it."""
-    rate = getattr(optimizer, "inner_optimizer", optimizer)._learning_rate
-    return rate if isinstance(rate, keras.Variable) else None
-
-
 def optimizer_config(optimizer: Any) -> dict[str, Any]:
     """Its `get_config`, which on torch reads the learning rate in a way that NumPy 2 warns of."""
 
     def with_plain_rate(original: Any) -> Any:
         plain = object.__new__(type(original))
         vars(plain).update(vars(original))
-        if isinstance(rate := original._learning_rate, keras.Variable):
+        if isinstance(rate := original.learning_rate, keras.Variable):
             vars(plain)["_learning_rate"] = rate.value
         if hasattr(original, "inner_optimizer"):
             vars(plain)["inner_optimizer"] = with_plain_rate(original.inner_optimizer)

@@ -109,7 +109,7 @@ def _use_one(source: Any, saved: bytes, classes: Any, method: str) -> Any:
         path = Path(folder, "model.keras")
         path.write_bytes(saved)
         model = keras.saving.load_model(path, compile=False)
-        return getattr(model, method)(read_if_path(source, model.internals.inputs), verbose=0)
+        return getattr(model, method)(read_if_path(source, model.explaining_columns), verbose=0)
 
 
 def _paths(series: Mapping[str, Any], directory: PathLike) -> dict[str, Path]:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import threading
-from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,6 @@ from keras_tsad._files import PathLike
 from keras_tsad._formats import streams
 from keras_tsad._formats.streams import migrated
 from keras_tsad._messages import warn
-from keras_tsad._pipeline.preset import Preset
-from keras_tsad._scoring.adjustments import adjusted
 from keras_tsad._scoring.arrivals import StreamState, Taken, Timeline, take
 from keras_tsad._scoring.blocks import times_for
 from keras_tsad._scoring.fitted import Fitted, Past
@@ -30,27 +27,6 @@ from keras_tsad.report import Report
 __all__ = ["Stream"]
 
 
-class _KeptDetector:
-    """Called, it gives the detector as it is now, but reads the weights only if they have changed.
-
-    Reading them all takes longer than scoring a row.
-    """
-
-    def __init__(self, preset: Preset) -> None:
-        self._preset = preset
-        self._kept: tuple[tuple[object, ...], Fitted] | None = None
-
-    def __call__(self) -> Fitted:
-        preset, kept = self._preset, self._kept
-        if preset.training is not None:
-            return preset.fitted()
-        now = preset.revision, preset.rules, preset.adjustments, preset.planned
-        if kept is None or any(old is not new for old, new in zip(kept[0], now, strict=True)):
-            trained = replace(preset.as_trained(), engine=preset.engine.for_a_stream())
-            self._kept = kept = now, adjusted(trained, preset.adjustments)
-        return kept[1]
-
-
 class Stream:
     """Scores one series piece by piece, in constant memory. Get one from `model.stream()`.
 
@@ -59,9 +35,9 @@ class Stream:
     independent, also across threads.
     """
 
-    def __init__(self, detector: Preset) -> None:
+    def __init__(self, fitted: Callable[[], Fitted]) -> None:
         # Asked for anew at each update, so that a new threshold, rules or adjustments take effect.
-        self._fitted = _KeptDetector(detector)
+        self._fitted = fitted
         model = self._fitted()
         self._state = StreamState(Timeline(model.timing, Past.empty(model.sensors)), AlarmState())
         self._lock = threading.Lock()

@@ -41,7 +41,7 @@ class Example(NamedTuple):
 
 
 def _measured(model: models.Detector, data: datasets.Dataset) -> list[np.ndarray]:
-    fitted, rows = model.internals.fitted(), pd.concat([data.train, data.test])
+    fitted, rows = model.fitted(), pd.concat([data.train, data.test])
     age = np.arange(len(data.train) - fitted.context + 1, len(rows))
     seen = np.maximum(age, 0)
     times = times_of(rows.index) if fitted.needs_time else None

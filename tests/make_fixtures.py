@@ -70,7 +70,7 @@ if __name__ == "__main__":
     rows, few = vibration(9400).round(3), {"centered": 0, "normalized": 0, "statistics": 0}
     model = models.AutoDetector(network=small("USAD"), stretch=0.5, emphasis=few, seed=0)
     model.fit(rows[:9000], epochs=1, verbose=0)
-    assert "spectrum" in "".join(model.internals.layout.notes)
+    assert "spectrum" in "".join(model.layout.notes)
     model.save(folder / "inside.keras")
     expected["inside"] = {
         "rows": rows[9000:].to_dict("list"),
@@ -97,7 +97,7 @@ if __name__ == "__main__":
     rows.iloc[650:670, 0] += 1
     model = models.AutoDetector(network=False, emphasis=FEW_VIEWS, seed=0)
     model.fit(rows[:600], verbose=0)
-    assert "relations" in "".join(model.internals.layout.notes)
+    assert "relations" in "".join(model.layout.notes)
     model.save(folder / "related.keras")
     expected["related"] = {
         "rows": rows[600:].to_dict("list"),

@@ -52,7 +52,7 @@ def timed():
 @pytest.mark.every_backend
 def test_the_graph_leaves_the_residuals_that_the_fit_saw(timed):
     model, series = timed
-    rows, layout = gather_rows(series[:720]).on_grid, model.internals.layout
+    rows, layout = gather_rows(series[:720]).on_grid, model.layout
     adapted = Transforms(*make_layers(layout.layers[:6])).adapt(
         rows, layout.inputs, Hints(), timed=True
     )
@@ -151,7 +151,7 @@ def test_one_odd_beat_is_found_among_repeating_shapes():
     beats[60] = beats[60] + 0.15 * np.exp(-(((np.arange(len(beats[60])) - 80) / 8) ** 2))
     series = np.concatenate(beats) + rng.normal(0, 0.01, sum(map(len, beats)))
     model = fitted_on(series[:5000])
-    assert "normalized" in "".join(model.internals.layout.notes)
+    assert "normalized" in "".join(model.layout.notes)
     place = np.argmax(model.score(series[5000:], hindsight=True)) + 5000
     assert abs(place - sum(map(len, beats[:60])) - 80) < 30
 
@@ -205,7 +205,7 @@ def test_limits_are_refused_at_once():
 def test_numpy_gives_what_the_compiled_graph_does(timed, monkeypatch):
     model, series = timed
     quick = model.detect(series[720:], hindsight=True)
-    monkeypatch.setattr(model.internals.engine, "_on_cpu", False)
+    monkeypatch.setattr(model.engine, "_on_cpu", False)
     compiled = model.detect(series[720:], hindsight=True)
     assert_same(quick.scores, compiled.scores, 2e-3)
     assert_same(quick.expected, compiled.expected, 1e-3)

@@ -60,7 +60,7 @@ def test_a_saved_file_a_stream_and_the_compiled_graph_agree(model, tmp_path, mon
         stream = loaded.stream() if state is None else loaded.stream().set_state(state)
         reports.append(stream.update(rows[start:stop]))
         state = json.loads(json.dumps(stream.get_state()))
-    monkeypatch.setattr(loaded.internals.engine, "_on_cpu", False)
+    monkeypatch.setattr(loaded.engine, "_on_cpu", False)
     for parts in (reports, [loaded.detect(rows)]):
         assert pd.concat([part.flags for part in parts]).equals(whole.flags)
         for name in ("scores", "lower", "expected", "upper"):
@@ -117,7 +117,7 @@ def test_a_code_does_not_explain_a_sensor_by_chance():
 def test_the_graph_explains_the_training_rows_down_to_their_noise(name, monkeypatch):
     case, noise = case_of(name), 4 if name.startswith("retrained") else 1
     model = fit_plain("AutoDetector", case.train, emphasis=FEW_VIEWS, **case.options)
-    monkeypatch.setattr(model.internals.engine, "_on_cpu", False)
+    monkeypatch.setattr(model.engine, "_on_cpu", False)
     misses = model.detect(case.train).expected.iloc[:, -1] - pd.DataFrame(case.train).iloc[:, -1]
     assert misses[100:].std() < 1.15 * noise
 

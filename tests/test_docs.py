@@ -37,7 +37,7 @@ def short_training(monkeypatch):
         return training.run_epochs(fit, first, min(last, first + 2), *rest)
 
     monkeypatch.setattr(training, "_MOST_STEPS", 4)
-    monkeypatch.setattr("keras_tsad._pipeline.preset.run_epochs", two_epochs)
+    monkeypatch.setattr("keras_tsad.models._fittable.run_epochs", two_epochs)
 
 
 @pages_with("python")

@@ -68,7 +68,7 @@ def test_scores_survive_products_rounded_to_tf32(make, tmp_path, monkeypatch):
 
     def largest_error():
         loaded = keras.saving.load_model(tmp_path / "model.keras")
-        loaded.internals.engine._on_cpu = False  # Else NumPy would do the work.
+        loaded.engine._on_cpu = False  # Else NumPy would do the work.
         return np.abs(loaded.score(rows[3000:]) - expected).max() / model.threshold
 
     assert largest_error() < 0.02

@@ -51,8 +51,8 @@ def test_an_endless_dataset_needs_a_number_of_steps():
 def test_no_crop_spans_two_runs_or_trains_on_held_out_rows():
     runs = [np.arange(200.0), 1000 + np.arange(100.0)]
     model, rows = small("TCN", detrend=False, scaling="minmax"), gather_rows(runs, None, 0.2)
-    model.internals.prepare(rows)
-    training = model.internals.start(rows, FitOptions(steps_per_epoch=20))
+    model.prepare_for(rows)
+    training = model.start_training(rows, FitOptions(steps_per_epoch=20))
 
     def positions(crops):
         return np.concatenate([crops[n][0]["crops"][..., 0] for n in range(len(crops))]) * 1099
@@ -60,7 +60,7 @@ def test_no_crop_spans_two_runs_or_trains_on_held_out_rows():
     seen, checked = positions(training.crops).round(), positions(training.validation).round()
     assert (np.diff(seen) == 1).all()
     assert set(seen.ravel()) == {*range(160), *range(1000, 1080)}
-    assert set(checked[:, model.internals.reach("errors") - 1 :].ravel()) <= {
+    assert set(checked[:, model.engine.reach("errors") - 1 :].ravel()) <= {
         *range(160, 200),
         *range(1080, 1100),
     }
@@ -70,8 +70,8 @@ def test_no_crop_spans_a_gap_in_time():
     index = pd.date_range("2025-01-01", periods=1100, freq="min").delete(slice(500, 600))
     series = pd.Series(np.r_[np.zeros(500), np.ones(500)] + np.sin(np.arange(1000)) / 10, index)
     model, rows = small("TCN", detrend=False, scaling="minmax"), gather_rows(series, None, 0.2)
-    model.internals.prepare(rows := model.internals.arranged(rows))
-    crops = model.internals.start(rows, FitOptions(steps_per_epoch=60)).crops
+    model.prepare_for(rows := model.gather_rows(rows))
+    crops = model.start_training(rows, FitOptions(steps_per_epoch=60)).crops
     seen = np.concatenate([crops[n][0]["crops"][..., 0] for n in range(len(crops))])
     assert np.ptp(seen) > 0.9 > 0.3 > np.ptp(seen, axis=1).max()
 

@@ -185,10 +185,10 @@ def test_so_does_one_that_holds_a_network_or_is_a_member(rng, inside, tmp_path):
     (train, _), model, new = working_weeks(rng), make(), make()
     model.fit(train[:200], epochs=1, verbose=0)
     model.save(tmp_path / "model.keras")
-    model, before = keras.saving.load_model(tmp_path / "model.keras"), model.internals.layout
+    model, before = keras.saving.load_model(tmp_path / "model.keras"), model.layout
     for own in (model, new):
         own.fit(train, epochs=1, verbose=0)
-    assert before.shapes() != model.internals.layout.shapes() == new.internals.layout.shapes()
+    assert before.shapes() != model.layout.shapes() == new.layout.shapes()
 
 
 def test_a_second_fit_keeps_the_optimizer_that_was_given(rng):

@@ -63,8 +63,8 @@ def test_members_end_on_the_moving_average_that_plain_keras_gives(swap):
     alone = small("TCN", dropout=0.0, steps_per_epoch=4)
     alone.compile(optimizer())
     rows = gather_rows(waves(), None, 0.2)
-    alone.internals.prepare(rows)
-    crops = alone.internals.start(rows, FitOptions()).crops
+    alone.prepare_for(rows)
+    crops = alone.start_training(rows, FitOptions()).crops
     keras.Model.fit(alone, crops, epochs=3, shuffle=False, verbose=0, callbacks=callbacks())
     assert numpy(alone.head.kernel).any()
     for member in members:

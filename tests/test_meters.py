@@ -61,7 +61,7 @@ def test_a_clock_among_the_sensors_stays_quiet(name):
 def test_a_trend_keeps_its_precision_years_later():
     series = by_the_second("noisy trend")
     model, rows = fit_plain("AutoDetector", series[:4000]), series[5000:]
-    slope = model.internals.fitted().trends[0] / 3999
+    slope = model.fitted().trends[0] / 3999
     later = rows.set_axis(rows.index + pd.Timedelta(10**8, "s"))
     later["count"] += 1e8 * slope
     report = model.detect(later)

@@ -20,7 +20,7 @@ BUDGET = {"epochs": 2, "steps_per_epoch": 60, "verbose": 0}
 def test_an_auto_window_stretches_over_long_shapes_and_finds_a_tall_wave(name):
     model, test = getattr(models, name)(seed=0), beats(1200, seed=1)
     model.fit(beats(4000), **BUDGET)
-    assert model.internals.layout.spacing > 1
+    assert model.layout.spacing > 1
     calm = model.score(test)
     # Each row stays within the normal range, and follows smoothly from the last.
     test.iloc[760:820, 0] *= 2.4
@@ -41,7 +41,7 @@ def test_an_auto_window_stretches_over_long_shapes_and_finds_a_tall_wave(name):
 def test_a_stretched_window_is_exported_and_forecasts_from_earlier_rows_only(tmp_path):
     model, test = models.TCN(filters=8, seed=0), beats(400, seed=1).to_numpy()
     model.fit(beats(3000), epochs=1, verbose=0)
-    assert model.internals.layout.spacing > 1
+    assert model.layout.spacing > 1
     model.export(tmp_path / "model.onnx", "onnx")
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     exported = session.run(["scores"], {"rows": test[None].astype(np.float32)})[0][0]

@@ -55,7 +55,7 @@ def test_networks_train_in_one_loop_with_their_own_steps(two):
         numpy(own.iterations) for own in (tcn.optimizer, usad.optimizer, usad.adversary_optimizer)
     ]
     assert steps == [24, 50, 50]
-    notes = "\n".join(model.internals.layout.notes)
+    notes = "\n".join(model.layout.notes)
     assert "TCN network: 4" in notes and "USAD network: 4" in notes and "TCN forecast" not in notes
 
 
@@ -78,7 +78,7 @@ def test_the_compiled_graph_and_hindsight_agree_with_numpy(two, monkeypatch):
     model, test = two[0], with_dip()[TRAINED:]
     quick = model.detect(test, hindsight=True)
     assert quick.flags[130:136].all() and quick.flags.sum() < 12
-    monkeypatch.setattr(model.internals.engine, "_on_cpu", False)
+    monkeypatch.setattr(model.engine, "_on_cpu", False)
     assert_same(model.score(test, hindsight=True), quick.scores, 2e-3)
 
 

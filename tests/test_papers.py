@@ -201,8 +201,8 @@ def test_usad(rows_per_point):
 @pytest.mark.slow_to_trace
 def test_usad_from_its_paper_trains_on_medians_of_five_rows():
     model, rows = models.USAD.from_paper("smd"), gather_rows(TRAIN, None, 0.2)
-    model.internals.prepare(rows)
-    crops = model.internals.start(rows, FitOptions()).crops
+    model.prepare_for(rows)
+    crops = model.start_training(rows, FitOptions()).crops
     medians = np.median(unit(TRAIN)[:TRAINED_ROWS].reshape(-1, 5, 3), axis=1)
     assert_same(crops[0][0]["crops"][: len(crops.ends)], windows(medians, 5))
 
@@ -210,10 +210,8 @@ def test_usad_from_its_paper_trains_on_medians_of_five_rows():
 @pytest.mark.slow_to_trace
 def test_thoc_strides_space_the_training_windows():
     model, rows = models.THOC.from_paper("smap", units=2), gather_rows(np.arange(1000.0), None, 0.2)
-    model.internals.prepare(rows)
-    assert model.internals.start(rows, FitOptions()).crops.ends.tolist() == list(
-        range(99, 800, 100)
-    )
+    model.prepare_for(rows)
+    assert model.start_training(rows, FitOptions()).crops.ends.tolist() == list(range(99, 800, 100))
 
 
 @pytest.mark.parametrize("name", ["TCN", "THOC", "USAD", "SPREAD", "EncDecAD", "Mahalanobis"])

@@ -17,8 +17,8 @@ from keras_tsad._auto.choosing import SCORERS
 from keras_tsad._auto.pipeline import Transforms
 from keras_tsad._auto.relation import RelationScorer
 from keras_tsad._auto.spectrum import SpectrumScorer, tonal_share
-from keras_tsad._fitting.error_models import GaussianErrors
 from keras_tsad._fitting.layout import LayerConfigs, make_layers
+from keras_tsad._fitting.network import GaussianErrors
 from keras_tsad._fitting.settings import Settings
 from keras_tsad._series.rows import gather_rows
 from keras_tsad.layers._common import trimmed
@@ -26,7 +26,7 @@ from keras_tsad.layers._host import ops
 from keras_tsad.layers._mode import PLAIN, GraphInputs, Mode, graph_inputs
 from keras_tsad.layers._pipeline import Combiner, Pipeline, adapt_transforms
 from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
-from keras_tsad.layers._transform import Detrending, Frame, Hints, Scaling, Series
+from keras_tsad.layers._transform import Detrending, FitSeries, Frame, Hints, Scaling
 from keras_tsad.layers._weighted_sum import Term, WeightedSum
 from tests.support import assert_same, beats, coupled, faulty, fit_plain, numpy, vibration, waves
 
@@ -52,9 +52,9 @@ def test_the_papers_transforms_give_the_graph_and_the_crops_the_same_rows():
     scaler.adapt(values)
     detrender.build((None, None, 2))
     transforms, mean = [Detrending(detrender, scaler), Scaling(scaler)], scaler.mean()
-    scaled = adapt_transforms(transforms, Series(gather_rows(values), values - mean, mean)).values[
-        7:
-    ]
+    scaled = adapt_transforms(
+        transforms, FitSeries(gather_rows(values), values - mean, mean)
+    ).values[7:]
     assert_same(scaled.std(axis=0), [1, 1], 1e-3)
     assert abs(scaled[:200, 0].mean() - scaled[200:, 0].mean()) < 0.1
     np.testing.assert_allclose(numpy(through(transforms, values - mean)[0])[0], scaled, atol=1e-3)
@@ -128,7 +128,7 @@ def test_only_a_vibration_has_tones():
         max(map(tonal_share, (noise, noise.cumsum(), daily, 0 * noise, np.sin(np.arange(500)))))
         < 0.1
     )
-    assert "spectrum" not in "".join(fit_plain("AutoDetector", beats(900)).internals.layout.notes)
+    assert "spectrum" not in "".join(fit_plain("AutoDetector", beats(900)).layout.notes)
 
 
 def left_by_ridge(train, rows, sensor, others, floor):
@@ -192,7 +192,7 @@ def test_a_new_kind_of_scorer_needs_only_a_line_in_the_list(monkeypatch, tmp_pat
     monkeypatch.setitem(SCORERS, "jump", JumpScorer)
     monkeypatch.setattr(JumpScorer, "noise", 1e-6)
     model, rows = fit_plain("AutoDetector", waves(), emphasis={"jump": 2}), faulty()[0]
-    assert "  jump: 2 (9" in "\n".join(model.internals.layout.notes)
+    assert "  jump: 2 (9" in "\n".join(model.layout.notes)
     assert set(np.argsort(model.score(rows).to_numpy())[-2:]) == {150, 160}
     model.save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras")

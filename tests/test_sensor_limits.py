@@ -55,7 +55,7 @@ def with_fault(sensor, change, start=START, stop=STOP, rows=None):
 
 def deaf(model):
     """A copy whose scores never raise an alarm."""
-    fitted = dataclasses.replace(model.internals.fitted(), threshold=1e30)
+    fitted = dataclasses.replace(model.fitted(), threshold=1e30)
     return lambda rows: Report(inference.detect(fitted, rows, None)[0])
 
 

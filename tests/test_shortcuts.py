@@ -32,9 +32,9 @@ from tests.support import (
 @pytest.mark.parametrize("name", ["TCN", "USAD", "Mahalanobis"])
 def test_a_network_scores_in_numpy_as_its_compiled_graph_does(name, fitted, monkeypatch):
     model, series = fitted(name), faulty()[0]
-    assert model.internals.numpy_measure() is not None
+    assert model.engine.numpy_measure() is not None
     quick = model.detect(series)
-    monkeypatch.setattr(model.internals.engine, "_on_cpu", False)
+    monkeypatch.setattr(model.engine, "_on_cpu", False)
     assert_same(quick.contributions, model.detect(series).contributions, 2e-3)
 
 
@@ -45,7 +45,7 @@ def test_a_subclass_may_use_keras_ops():
 
     model = Doubled(8, filters=4, seed=0)
     model.fit(waves(), epochs=1, steps_per_epoch=2, verbose=0)
-    assert model.internals.numpy_measure() is None
+    assert model.engine.numpy_measure() is None
     assert 150 <= np.argmax(model.score(faulty()[0].to_numpy())) < 165
 
 
@@ -131,7 +131,7 @@ def test_the_cache_gives_what_would_be_computed_wherever_the_calls_begin(calls):
 
 def test_streams_share_one_copy_of_the_weights_until_those_differ(baseline):
     def copy_of(stream):
-        return stream._fitted().engine._measure
+        return stream._fitted().engine.of_stream
 
     rows, first = faulty()[0], baseline.stream()
     first.update(rows)
@@ -199,7 +199,7 @@ def test_all_chunks_query_the_same_windows(odd_beats, batch_size):
 def test_the_compiled_graph_queries_the_same_windows(odd_beats, monkeypatch):
     model, rows = odd_beats
     quick = model.score(rows, hindsight=True)
-    monkeypatch.setattr(model.internals.engine, "_on_cpu", False)
+    monkeypatch.setattr(model.engine, "_on_cpu", False)
     assert_same(model.score(rows, hindsight=True), quick, 2e-3)
 
 

@@ -338,10 +338,10 @@ MISTAKES = {
 
 @pytest.mark.parametrize("line", MISTAKES)
 def test_a_mistake_is_named_and_changes_nothing(model, rows, line):
-    before = model.internals.adjustments
+    before = model.adjustments
     with pytest.raises(ValueError, match=MISTAKES[line]):
         exec(line, {**globals(), "model": model, "rows": rows})
-    assert model.internals.adjustments == before
+    assert model.adjustments == before
 
 
 def test_an_unfitted_detector_says_so(rows):

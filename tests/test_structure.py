@@ -17,20 +17,14 @@ LEVELS = [
     ["tuning", "fleet", "_scanning", "_scoreboard"],
     ["_pool", "_workers"],
     ["models"],
-    ["_base"],
-    ["streaming"],
-    [
-        "_auto",
-        "_formats",
-        "_pipeline",
-        "_fitting",
-        "report",
-        "_scoring",
-        "_report",
-        "_alarms",
-        "layers",
-    ],
+    ["_auto", "streaming"],
+    ["_formats"],
+    ["_fitting", "report"],
+    ["_scoring"],
+    ["_report"],
+    ["_alarms"],
     ["thresholds"],
+    ["layers"],
     ["metrics"],
     ["datasets"],
     ["_reading"],
@@ -75,9 +69,17 @@ def test_only_one_module_imports_the_insides_of_keras():
     assert inside == {"keras_tsad._upstream"}
 
 
-def test_the_models_folder_holds_only_detectors():
-    defined = {getattr(tsad.models, name).__module__ for name in tsad.models.__all__}
-    assert {module for module in MODULES if module.startswith("keras_tsad.models.")} == defined
+def test_a_paper_needs_nothing_of_the_default_detector():
+    needed, waiting = set(), [tsad.models.TCN.__module__]
+    while waiting:
+        needed.add(module := waiting.pop())
+        waiting += set(imports_of(module)) & MODULES.keys() - needed - {"keras_tsad"}
+    assert "keras_tsad.layers._tcn_block" in needed
+    assert not [module for module in needed if "._auto" in module]
+
+
+def test_no_file_passes_500_lines():
+    assert not [name for name, path in MODULES.items() if path.read_text().count("\n") > 500]
 
 
 @pytest.mark.parametrize("module", sorted(set(tsad.__all__) - {"read_series", "scan"}))

@@ -64,7 +64,7 @@ def test_an_index_of_text_is_named_and_the_advice_works():
     with pytest.warns(UserWarning, match=r"x.index = pd.to_datetime\(x.index\)"):
         fit_plain("Mahalanobis", rows)
     rows.index = pd.to_datetime(rows.index)
-    assert fit_plain("Mahalanobis", rows).internals.layout.timing.step == 60
+    assert fit_plain("Mahalanobis", rows).layout.timing.step == 60
 
 
 def test_the_local_zone_gets_a_name_that_keeps_its_time():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from keras_tsad import _upstream
+from keras_tsad._fitting.training import fixed_rate
 from tests.support import numpy
 
 pytestmark = pytest.mark.every_backend
@@ -49,11 +50,10 @@ def test_backup_and_restore_leaves_the_epoch_on_the_model(model, tmp_path):
     assert [_upstream.take_resumed_epoch(model) for _ in range(2)] == [3, None]
 
 
-def test_only_a_fixed_learning_rate_is_a_variable():
-    rate = _upstream.rate_variable(keras.optimizers.LossScaleOptimizer(keras.optimizers.SGD(0.5)))
-    assert numpy(rate) == 0.5
+def test_only_a_fixed_learning_rate_is_read():
+    assert fixed_rate(keras.optimizers.LossScaleOptimizer(keras.optimizers.SGD(0.5))) == 0.5
     schedule = keras.optimizers.schedules.CosineDecay(0.5, 10)
-    assert _upstream.rate_variable(keras.optimizers.SGD(schedule)) is None
+    assert fixed_rate(keras.optimizers.SGD(schedule)) is None
 
 
 @pytest.mark.filterwarnings("error")
@@ -62,7 +62,7 @@ def test_an_optimizers_config_comes_without_a_warning():
     config = _upstream.optimizer_config(keras.optimizers.LossScaleOptimizer(inner))
     found = config["inner_optimizer"]["config"]
     assert (found["learning_rate"], found["momentum"]) == (0.5, 0.25)
-    assert _upstream.rate_variable(inner) is not None
+    assert fixed_rate(inner) == 0.5
 
 
 @pytest.mark.parametrize("name", ["Adam", "AdamW", "SGD", "RMSprop", "Lion"])

@@ -56,13 +56,13 @@ def test_training_resumes_exactly_after_a_save(fitted, tmp_path):
 def test_alpha_changes_the_scores_and_the_threshold_without_retracing(tmp_path):
     model, (series, _), normal = fit_small("USAD"), faulty(), waves(seed=5)
     model.calibrate(normal, false_alarm_rate=0.02)
-    half, compiled, old = model.score(series), model.internals.engine.compiled(), model.threshold
+    half, compiled, old = model.score(series), model.engine.compiled(), model.threshold
     model.alpha = 0
     second = model.score(series)
     model.alpha = 1
     assert_same((model.score(series) + second) / 2, half)
     assert not np.allclose(second, half)
-    assert model.internals.engine.compiled() is compiled
+    assert model.engine.compiled() is compiled
     assert model.threshold != old
     model.save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras")

@@ -34,7 +34,7 @@ def work(variant: str, series: str, seed: int) -> dict[str, Any]:
     test, whole = data.test[: TEST_ROWS[series]], slice(model.context - 1, TEST_ROWS[series])
     labels, scores = data.labels.to_numpy()[whole], model.score(test)
     distances, relevance = (
-        inner_output(model.internals.fitted(), test, name, INSPECTING)[2]
+        inner_output(model.fitted(), test, name, INSPECTING)[2]
         for name in ("distances", "relevance")
     )
     averaged = scores[whole].rolling(model.window, min_periods=1).mean()

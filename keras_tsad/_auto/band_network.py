@@ -13,7 +13,7 @@ from keras_tsad._series.sampling import Timing
 from keras_tsad.layers._base import Part, RandomNormal
 from keras_tsad.layers._common import Tensor, add_state
 from keras_tsad.layers._host import ops
-from keras_tsad.layers._transform import Series
+from keras_tsad.layers._transform import FitSeries
 
 # These set the shapes of saved weights: the cycle and the harmonic of each sine and cosine.
 _WAVES = (("day", 1), ("day", 2), ("day", 3), ("week", 1), ("year", 1))
@@ -52,7 +52,7 @@ def learnable(timing: Timing | None) -> np.ndarray:
     return np.array([slots[cycle] > 0 for cycle, _ in (*_WAVES, *_WAVES, ("week", 0))], float)
 
 
-def spread_follows_clock(series: Series) -> bool:
+def spread_follows_clock(series: FitSeries) -> bool:
     """Whether some sensor moves more at some hours than at others."""
     slots = tuple(np.minimum(possible_slots(series.rows.timing), _SPREAD_SLOTS).tolist())
     steps = np.abs(np.diff(series.values, axis=0, prepend=series.values[:1]))

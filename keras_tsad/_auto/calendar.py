@@ -15,7 +15,7 @@ from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, to_numpy
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._linear_forecast import FOLDS
-from keras_tsad.layers._transform import Series
+from keras_tsad.layers._transform import FitSeries
 
 # These set the shapes of saved weights: the dates that it knows, of which
 _DATES = 80 * 366
@@ -152,7 +152,7 @@ class SpecialDays(Part):
         self.month.assign(table)
         return fitted
 
-    def adapt(self, series: Series, target: np.ndarray) -> np.ndarray:
+    def adapt(self, series: FitSeries, target: np.ndarray) -> np.ndarray:
         """Returns each row's effect, by a fit to other days."""
         assert series.clock is not None
         own = series.clock[:, DATE].astype(int)
@@ -250,7 +250,7 @@ class Calendar(Part):
         days = self.special_days
         return days.slots if days is not None and days.is_used() else 0
 
-    def _adapt_cycle(self, name: str, series: Series, target: np.ndarray) -> np.ndarray:
+    def _adapt_cycle(self, name: str, series: FitSeries, target: np.ndarray) -> np.ndarray:
         clock, timing, fitted = series.clock, series.rows.timing, np.zeros_like(target)
         if getattr(self, name) is None:
             return fitted
@@ -273,7 +273,7 @@ class Calendar(Part):
         getattr(self, name).assign(table)
         return fitted
 
-    def adapt(self, series: Series, target: np.ndarray) -> np.ndarray:
+    def adapt(self, series: FitSeries, target: np.ndarray) -> np.ndarray:
         """Returns each row's effect, by a fit to other repeats."""
         fitted = self._adapt_cycle("day", series, target)
         fitted += self._adapt_cycle("week", series, target - fitted)

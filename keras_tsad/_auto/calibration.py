@@ -23,7 +23,7 @@ from keras_tsad.layers._common import to_numpy
 from keras_tsad.layers._host import in_numpy, in_threads, twin_of
 from keras_tsad.layers._neighbours import running_mean
 from keras_tsad.layers._scorer import CalibrationData, MahalanobisScorer, Scorer
-from keras_tsad.layers._transform import Frame, Series
+from keras_tsad.layers._transform import FitSeries, Frame
 from keras_tsad.layers._weighted_sum import WeightedSum
 
 # Scorers learn from at most this many readings, which bounds memory,
@@ -82,7 +82,7 @@ def _sample(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 
 def calibration_data(
-    series: Series, signs: np.ndarray, seed: int | None, min_neighbours: int
+    series: FitSeries, signs: np.ndarray, seed: int | None, min_neighbours: int
 ) -> tuple[np.ndarray, CalibrationData]:
     """A sample of the rows, after their numbers. `signs` has each column's direction."""
     numbers, age = _sample(series.rows)
@@ -235,7 +235,7 @@ class DistributionValidation(Validation):
         self,
         pipeline: DistributionPipeline,
         views: CrossValidation,
-        series: Series,
+        series: FitSeries,
         timing: Timing | None,
     ) -> None:
         assert series.decomposed is not None

@@ -35,7 +35,7 @@ from keras_tsad._series.dates import Holidays
 from keras_tsad._series.incidents import tail_ratio
 from keras_tsad._series.rows import Rows
 from keras_tsad.layers._scorer import AutoregressionScorer, MahalanobisScorer, Scorer
-from keras_tsad.layers._transform import Hints, Series
+from keras_tsad.layers._transform import FitSeries, Hints
 
 # A new kind of view is one more entry here.
 SCORERS: dict[str, type[Scorer]] = {
@@ -139,7 +139,7 @@ _NETWORK_LENGTHS = (4, 16, 64)
 _NEEDED = [("level", 1), ("raw", _PRESENT_ROWS)]
 
 
-def _menu(series: Series, residuals: np.ndarray) -> list[Entry]:
+def _menu(series: FitSeries, residuals: np.ndarray) -> list[Entry]:
     rows = series.rows
     periods = traits.periods(residuals[rows.longest].astype(float))
     if shape := shape_length(residuals, rows.age, periods[0] if periods else None):
@@ -189,7 +189,7 @@ def _is_bursty(residuals: np.ndarray) -> bool:
     return tail_ratio((steps / (np.quantile(steps, 0.9, axis=0) + 0.01)).max(axis=1)) > 1
 
 
-def _longest_phase(series: Series) -> int:
+def _longest_phase(series: FitSeries) -> int:
     """A power of two, of at most a view's length. It is 0 if no sensor has phases."""
     assert series.decomposed is not None
     watched = watchable(series.rows.values[:, series.scored])
@@ -200,14 +200,14 @@ def _longest_phase(series: Series) -> int:
     return 2 ** math.ceil(math.log2(max(limits))) if limits else 0
 
 
-def _uses_time(series: Series) -> bool:
+def _uses_time(series: FitSeries) -> bool:
     timing, traits = series.rows.timing, series.traits
     uneven_meter = timing is not None and not timing.regular and traits.meter.any()
     dated = traits.seasonal.any() or len(series.hints.holidays)
     return series.timed and bool(dated or traits.slope.any() or uneven_meter)
 
 
-def _shapeless(series: Series) -> np.ndarray:
+def _shapeless(series: FitSeries) -> np.ndarray:
     """Which scored sensors have windows that say nothing."""
     return (series.traits.constant | series.traits.rare_events)[series.scored]
 
@@ -264,7 +264,7 @@ class Plan:
             "lags": int(np.clip(len(rows.age) // _ROWS_PER_LAG, 1, MOST_LAGS)) if inputs else 0,
         }
         self.layers = LayerConfigs()
-        self.probes: list[tuple[Transforms, Series]] = []
+        self.probes: list[tuple[Transforms, FitSeries]] = []
         dated = rows.timing is not None and rows.timing.dated
         series = self._probe(timed=dated)
         learns = choices.learns and len(rows.age) >= _FEWEST_NETWORK_ROWS
@@ -273,7 +273,7 @@ class Plan:
             self._probe(timed=False)
             self._add_pipeline(stand_in=True)
 
-    def _probe(self, *, timed: bool) -> Series:
+    def _probe(self, *, timed: bool) -> FitSeries:
         rows, hints, layers = self._rows, self._hints, LayerConfigs()
         slots = possible_slots(timing := rows.timing if timed else None)
         day_slots = possible_day_slots(timing, slots, has_holidays=bool(len(hints.holidays)))

@@ -12,7 +12,7 @@ from keras_tsad._series.traits import periods, slope_of
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, to_numpy, trimmed, widened
 from keras_tsad.layers._host import in_numpy, ops, twin_of
-from keras_tsad.layers._transform import Frame, Inverse, SensorSizes, Series, Transform
+from keras_tsad.layers._transform import FitSeries, Frame, Inverse, SensorSizes, Transform
 
 # The rows are compared by the medians of about this many blocks, which noise hardly moves.
 _BLOCKS = 100
@@ -99,7 +99,7 @@ class LevelShift(Part):
         self.gain = add_state(self, "gain", (sensors,))
         self.moment = add_state(self, "moment", (sensors,), -1.0)
 
-    def adapt(self, series: Series, target: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    def adapt(self, series: FitSeries, target: np.ndarray, cycle: np.ndarray) -> np.ndarray:
         assert series.clock is not None
         rows, elapsed, effect = series.rows, series.clock[:, ELAPSED], np.zeros_like(target)
         (steps, gains), moments = np.zeros((2, target.shape[1])), np.full(target.shape[1], -1.0)
@@ -141,7 +141,7 @@ class Trend(Part):
         super().__init__()
         self.slope = add_state(self, "slope", (sensors,))
 
-    def adapt(self, series: Series, target: np.ndarray) -> np.ndarray:
+    def adapt(self, series: FitSeries, target: np.ndarray) -> np.ndarray:
         assert series.clock is not None
         rows, elapsed = series.rows, series.clock[:, ELAPSED].astype(np.float64)
         longest = target[rows.longest]
@@ -199,7 +199,7 @@ class Decomposition(Transform):
         self.trend = Trend(sensors)
         self.level_shift = LevelShift(sensors) if level_shift else None
 
-    def _backfit(self, series: Series, features: np.ndarray, one_hot: np.ndarray) -> np.ndarray:
+    def _backfit(self, series: FitSeries, features: np.ndarray, one_hot: np.ndarray) -> np.ndarray:
         """The sum of the components, out of sample."""
         values, calendar = series.values[:, self._scored], self.calendar
         parts: dict[object, np.ndarray] = {}
@@ -230,7 +230,7 @@ class Decomposition(Transform):
         series.traits.seasonal[series.scored] = parts[calendar].any(axis=0)
         return values - left(None)
 
-    def adapt(self, series: Series) -> None:
+    def adapt(self, series: FitSeries) -> None:
         assert series.clock is not None
         numbers, clock, confidence = series.values[:, self._numbers], series.clock, None
         features = one_hot = numbers[:, :0]

@@ -12,10 +12,10 @@ from keras_tsad._messages import warn
 from keras_tsad._series.clock import CYCLES
 from keras_tsad._series.runs import listed
 from keras_tsad._series.stamps import duration_text
-from keras_tsad.layers._transform import Series
+from keras_tsad.layers._transform import FitSeries
 
 
-def _traits(series: Series) -> dict[str, np.ndarray]:
+def _traits(series: FitSeries) -> dict[str, np.ndarray]:
     traits, is_input = series.traits, np.isin(np.arange(series.rows.sensors), series.inputs)
     found = {
         "meter": traits.meter,
@@ -30,7 +30,7 @@ def _traits(series: Series) -> dict[str, np.ndarray]:
     return {**{kind: mask & ~is_input for kind, mask in found.items()}, "input": is_input}
 
 
-def _kinds(series: Series, codes: np.ndarray) -> dict[Hashable, str]:
+def _kinds(series: FitSeries, codes: np.ndarray) -> dict[Hashable, str]:
     """What each column was taken for, as `kinds` spells it. Plain levels are left out."""
     rows, traits, found = series.rows, series.traits, {}
     for at in range(rows.sensors):
@@ -42,7 +42,7 @@ def _kinds(series: Series, codes: np.ndarray) -> dict[Hashable, str]:
     return found
 
 
-def changes(series: Series) -> list[str]:
+def changes(series: FitSeries) -> list[str]:
     """The lasting changes that have become the new normal."""
     rows, firsts = series.rows, series.traits.shift_row
     return [
@@ -51,7 +51,7 @@ def changes(series: Series) -> list[str]:
     ]
 
 
-def warn_of_changes(series: Series) -> None:
+def warn_of_changes(series: FitSeries) -> None:
     if found := changes(series):
         warn(
             f"The level changes for good in the training rows: {'; '.join(found)}. The later level "
@@ -60,7 +60,7 @@ def warn_of_changes(series: Series) -> None:
 
 
 def notes(
-    series: Series, pipeline: DistributionPipeline, holidays_until: str | None
+    series: FitSeries, pipeline: DistributionPipeline, holidays_until: str | None
 ) -> tuple[str, ...]:
     decomposition = Transforms(*pipeline.transforms).decomposition
     rows, step = series.rows, "one row; there are no time stamps"

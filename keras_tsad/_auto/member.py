@@ -1,4 +1,4 @@
-"""A whole detector as a scorer: in an ensemble, or of `AutoDetector`'s residuals."""
+"""A user's network as a scorer of `AutoDetector`'s residuals."""
 
 from __future__ import annotations
 
@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from keras_tsad._fitting.settings import Settings
+from keras_tsad._scoring.engine import Engine
 from keras_tsad._tensor import T
 from keras_tsad.layers._common import Tensor, differences_of
 from keras_tsad.layers._host import in_numpy, on_host, ops
 from keras_tsad.layers._mode import GraphInputs, Mode
-from keras_tsad.layers._scorer import CalibrationData, Errors, Member, Scorer
+from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
 from keras_tsad.layers._transform import Frame
 
 # A constant sensor's residuals are float32's rounding, which the network would take for moves.
@@ -23,35 +24,13 @@ _COMPARED_QUANTILE = 0.75
 _OVERFIT_RATIO = 4
 
 
-class MemberScorer(Scorer):
-    """A detector's contributions, as they are. In hindsight it drops its own last rows.
-
-    Args:
-        first: The member whose origin has centred the rows.
-    """
-
-    def __init__(self, member: Member, first: Member) -> None:
-        super().__init__()
-        self._member, self._first = member, first
-        self.reach, self.span = member.context, member.lookahead + 1
-
-    def errors(self, frame: Frame, mode: Mode) -> Errors:
-        assert frame.differences is not None
-        offset = ops.sum(self._first.scaler.origin - self._member.scaler.origin, axis=0)
-        inputs = GraphInputs(frame.values + offset, frame.differences, frame.clock)
-        outputs = self._member.measure(inputs, mode)
-        present = self._member.norms.relative(outputs["present"])
-        alone = {"sensor_scores": outputs["sensor_scores"]} if mode.by_sensor else {}
-        return Errors([outputs["contributions"]], present=present, outputs=alone)
-
-
 class ResidualNetworkScorer(Scorer):
     """The unsmoothed errors of a member that was fitted to the residuals."""
 
     kind = "network"
     echoes = spills = learns = True
 
-    def __init__(self, member: Member, shaped: Sequence[int], floor: float) -> None:
+    def __init__(self, member: Engine, shaped: Sequence[int], floor: float) -> None:
         super().__init__()
         self._member, self.columns = member, np.array(shaped, np.int32)
         self.reach, self.span = member.context, member.lookahead + 1
@@ -77,8 +56,8 @@ class ResidualNetworkScorer(Scorer):
     def _run(self, inputs: np.ndarray) -> np.ndarray:
         """On the back end, which compiles the member alone."""
         with in_numpy(False):
-            centered = inputs - self._member.scaler.mean()
-            (contributions,) = self._member.engine.run(centered, ["contributions"])
+            centered = inputs - self._member.model.scaler.mean()
+            (contributions,) = self._member.run(centered, ["contributions"])
         with in_numpy():
             return self._squared(contributions)
 
@@ -103,7 +82,7 @@ class ResidualNetworkScorer(Scorer):
         inputs = self.inputs(frame.values)
         if on_host():
             return Errors([np.stack(list(map(self._run, np.asarray(inputs))))])
-        centered = self._member.scaler.center(inputs)
+        centered = self._member.model.scaler.center(inputs)
         given = GraphInputs(centered, differences_of(centered))
         outputs = self._member.measure(given, Mode(on_cpu=mode.on_cpu))
         return Errors([self._squared(outputs["contributions"])])

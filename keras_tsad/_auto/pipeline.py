@@ -21,7 +21,7 @@ from keras_tsad.layers._host import ops, to_numpy
 from keras_tsad.layers._mode import GraphInputs, Mode, Outputs, cached
 from keras_tsad.layers._pipeline import Combiner, Pipeline, adapt_transforms
 from keras_tsad.layers._scorer import Scorer
-from keras_tsad.layers._transform import Frame, Hints, Inverse, Series, Transform
+from keras_tsad.layers._transform import FitSeries, Frame, Hints, Inverse, Transform
 
 # Evidence starts to count this far below its limit. A sudden start would make scores jump.
 _RAMP = 0.02
@@ -40,14 +40,14 @@ class Transforms(NamedTuple):
     baseline: Baseline
     residual_scale: ResidualScale
 
-    def adapt(self, rows: Rows, inputs: tuple[int, ...], hints: Hints, *, timed: bool) -> Series:
+    def adapt(self, rows: Rows, inputs: tuple[int, ...], hints: Hints, *, timed: bool) -> FitSeries:
         origin = np.median(rows.values, axis=0)
         clock = clock_of(rows.age, rows.times if timed else None, rows.timing)
         centered = rows.values - origin
-        series = Series(rows, centered, origin, clock, timed=timed, inputs=inputs, hints=hints)
+        series = FitSeries(rows, centered, origin, clock, timed=timed, inputs=inputs, hints=hints)
         return adapt_transforms(self, series)
 
-    def nominal(self, series: Series, levels: np.ndarray) -> np.ndarray:
+    def nominal(self, series: FitSeries, levels: np.ndarray) -> np.ndarray:
         """What `Decomposition` has explained of the raw levels of the rows that it adapted to."""
         assert series.decomposed is not None
         left = np.zeros(levels.shape)

@@ -100,7 +100,7 @@ class RecentLevel(Part):
         """By what factor the sensor now moves more than it ever did in training; at least 1."""
         return ops.maximum(recent.movement / self.most_movement, 1.0)
 
-    def _features(self, recent: Recent) -> list[Tensor]:
+    def features(self, recent: Recent) -> list[Tensor]:
         trusted = _TRUSTED_GAPS * self.growth(recent)
         gaps = [
             gap * ops.clip(2 - ops.abs(gap) / (trusted * self.usual_gaps[n]), 0.0, 1.0)
@@ -109,7 +109,7 @@ class RecentLevel(Part):
         return [clamped(recent.level, self.levels[0], self.levels[1]), *gaps]
 
     def forecast(self, recent: Recent) -> Tensor:
-        features = self._features(recent)
+        features = self.features(recent)
         beyond, leap = recent.level - features[0], recent.gaps[0] - features[1]
         # A leap back towards the known levels ends a fault, so it is followed at once.
         low, high = ops.minimum(beyond, 0.0), ops.maximum(beyond, 0.0)
@@ -125,7 +125,7 @@ class RecentLevel(Part):
         self.usual_gaps.assign(np.quantile(gaps, _GAP_QUANTILE, axis=1) + self._floor)
         self.most_movement.assign(recent.movement[sound].max(axis=0))
         with in_numpy():
-            features = np.stack([np.ones_like(residuals), *twin_of(self)._features(recent)])  # noqa: SLF001
+            features = np.stack([np.ones_like(residuals), *twin_of(self).features(recent)])
         features, target = features[:, sound].T.copy(), residuals[sound].T.copy()
         middle = np.median(target, axis=1, keepdims=True)
         used = ~np.array([incident_rows(np.abs(row)) for row in target - level.T])

@@ -12,7 +12,7 @@ from keras_tsad.layers._host import in_numpy, ops
 from keras_tsad.layers._mode import Mode
 from keras_tsad.layers._precision import product, products_are_rounded
 from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
-from keras_tsad.layers._transform import Frame, Series
+from keras_tsad.layers._transform import FitSeries, Frame
 
 # Enough to tell whether any sensors are related.
 _SAMPLED_ROWS = 8192
@@ -82,7 +82,9 @@ class RelationScorer(Scorer):
         self.guard_products = products_are_rounded()
 
     @classmethod
-    def proposed(cls, series: Series, shaped: Sequence[int]) -> list[tuple[float, Sequence[float]]]:
+    def proposed(
+        cls, series: FitSeries, shaped: Sequence[int]
+    ) -> list[tuple[float, Sequence[float]]]:
         if has_few(len(shaped)):
             return []
         values = series.values[:: 1 + len(series.values) // _SAMPLED_ROWS, shaped].astype(float)

@@ -27,7 +27,7 @@ from keras_tsad.layers._common import (
 )
 from keras_tsad.layers._host import in_numpy, ops, twin_of
 from keras_tsad.layers._neighbours import running_mean
-from keras_tsad.layers._transform import Frame, Inverse, SensorSizes, Series, Transform
+from keras_tsad.layers._transform import FitSeries, Frame, Inverse, SensorSizes, Transform
 
 # The median of five means ignores a fault that fills two of them. Saved contexts depend on it.
 _BLOCKS = 5
@@ -88,7 +88,7 @@ def _level(means: Sequence[Tensor], most_shift: Tensor) -> Tensor:
     )
 
 
-def _allowed_shifts(series: Series) -> tuple[np.ndarray, np.ndarray]:
+def _allowed_shifts(series: FitSeries) -> tuple[np.ndarray, np.ndarray]:
     """At once, and for each training span that passes. This also sets three of the traits."""
     rows, traits, scored = series.rows, series.traits, series.scored
     longest = np.column_stack(
@@ -116,7 +116,7 @@ def _allowed_shifts(series: Series) -> tuple[np.ndarray, np.ndarray]:
     return shift, np.abs(traits.slope[scored]) * error
 
 
-def _block_rows(series: Series) -> int:
+def _block_rows(series: FitSeries) -> int:
     """Whole periods, unless the calendar has taken those out."""
     period, block = series.rows.period, _BLOCK_ROWS
     if period and not series.traits.seasonal.any() and period <= _LONGEST_PERIOD:
@@ -140,7 +140,7 @@ class Baseline(Transform):
         self.most_shift = add_state(self, "most_shift", (sensors,))
         self.shift_growth = add_state(self, "shift_growth", (sensors,))
 
-    def adapt(self, series: Series) -> None:
+    def adapt(self, series: FitSeries) -> None:
         assert series.clock is not None
         shift, growth = _allowed_shifts(series)
         self.most_shift.assign(shift)
@@ -232,7 +232,7 @@ class ResidualScale(Transform):
         self.spikes = SpikeClip(sensors) if clips_spikes else None
         self.spread = add_state(self, "spread", (sensors,), 1.0)
 
-    def adapt(self, series: Series) -> None:
+    def adapt(self, series: FitSeries) -> None:
         values, traits = series.values * series.confidence, series.traits
         explained = traits.seasonal | ((traits.slope != 0) & series.timed) | bool(series.inputs)
         explained |= traits.shift_row > 0

@@ -13,7 +13,7 @@ from keras_tsad.layers import _scaler
 from keras_tsad.layers._common import Tensor, add_state, differences_of, to_numpy, trimmed
 from keras_tsad.layers._host import in_numpy, ops
 from keras_tsad.layers._scaler import is_constant, move_tolerance, scaled
-from keras_tsad.layers._transform import Frame, Inverse, SensorSizes, Series, Transform
+from keras_tsad.layers._transform import FitSeries, Frame, Inverse, SensorSizes, Transform
 
 # A fall of up to this many usual rises is scored. A deeper one is passed over, as a reset.
 _DEEPEST_SCORED_FALL = 3
@@ -58,7 +58,7 @@ class MeterRate(Transform):
         self.reset_fall = add_state(self, "reset_fall", (columns,))
         self.kept_error = add_state(self, "kept_error", (columns,))
 
-    def adapt(self, series: Series) -> None:
+    def adapt(self, series: FitSeries) -> None:
         assert series.clock is not None
         rows, begun = series.rows, series.rows.age > 0
         usual, reset = np.zeros((2, rows.sensors))
@@ -139,7 +139,7 @@ class Logarithm(Transform):
         self.floor = add_state(self, "floor", (columns,), 1.0)
         self.offset = add_state(self, "offset", (columns,))
 
-    def adapt(self, series: Series) -> None:
+    def adapt(self, series: FitSeries) -> None:
         rows, traits, floors = series.rows, series.traits, np.zeros(series.rows.sensors)
         for at in series.scored:
             column = series.values[:, at] if traits.meter[at] else rows.values[:, at]
@@ -198,7 +198,7 @@ class RobustScale(Transform):
         self.jump = add_state(self, "jump", (columns,))
         self.tolerance = add_state(self, "tolerance", (columns,))
 
-    def adapt(self, series: Series) -> None:
+    def adapt(self, series: FitSeries) -> None:
         values, traits, scored = series.values, series.traits, series.scored
         center, scale = np.median(values, axis=0), np.array(list(map(usual_range, values.T)))
         traits.constant, events = scale == 0, np.zeros(len(scale))

@@ -11,7 +11,7 @@ from keras_tsad.layers._host import in_numpy, ops
 from keras_tsad.layers._mode import Mode
 from keras_tsad.layers._precision import product, products_are_rounded
 from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
-from keras_tsad.layers._transform import Frame, Series
+from keras_tsad.layers._transform import FitSeries, Frame
 
 # The rows of one periodogram. It sets the shapes of saved weights.
 _SEGMENT = 64
@@ -96,7 +96,9 @@ class SpectrumScorer(Scorer):
         self._basis, self.guard_products = _fourier_basis(), products_are_rounded()
 
     @classmethod
-    def proposed(cls, series: Series, shaped: Sequence[int]) -> list[tuple[float, Sequence[float]]]:
+    def proposed(
+        cls, series: FitSeries, shaped: Sequence[int]
+    ) -> list[tuple[float, Sequence[float]]]:
         columns = series.values[series.rows.longest].T[list(shaped)]
         has_tones = bool(np.mean(list(map(tonal_share, columns))) > _TONAL_SHARE)
         return [(_WEIGHT, (_SHORT_ROWS, _LONG_ROWS))] * has_tones

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+import keras
 import numpy as np
 
 from keras_tsad._alarms.policy import sharp_level
@@ -36,21 +37,20 @@ _FEWEST_ROWS = 4096
 _MOST_GAP = 2.0
 
 
-def diverged(name: str, evidence: str) -> DivergedError:
+def diverged(model: keras.Model, evidence: str) -> DivergedError:
     return DivergedError(
-        f"Training of {name} diverged: {evidence}. Lower the learning rate, or "
+        f"Training of {type(model).__name__} diverged: {evidence}. Lower the learning rate, or "
         "compile with an optimizer that clips gradients."
     )
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """Runs `engine` on `centered`, a version of `rows`. `name` is the detector's, for errors.
+    """Runs `engine` on `centered`, a version of `rows`.
 
     `clock` is given if the graph needs the rows' stamps.
     """
 
-    name: str
     engine: Engine
     rows: Rows
     centered: np.ndarray
@@ -71,7 +71,7 @@ class Sampler:
             mode = Mode(timed=clock is not None, network_only=outputs[0] not in OF_THE_COMBINER)
             for chunks in self.engine.chunks(self.centered[span], outputs, clock, mode):
                 if not all(np.isfinite(chunk).all() for chunk in chunks):
-                    raise diverged(self.name, "its outputs are no longer finite")
+                    raise diverged(self.engine.model, "its outputs are no longer finite")
                 own = group[slice(*np.searchsorted(group, [first, first + len(chunks[0])]))]
                 yield own, [chunk[own - first] for chunk in chunks]
                 first += len(chunks[0])
@@ -122,7 +122,6 @@ class HoldOut(Validation):
         learned: Of the rows as they were learned from.
         adapt_errors: Fits what follows from the network, up to the combiner.
         safeguards: Also leave out the incidents.
-        power: Scores grow with this power of a deviation.
         scaled: The combiner, if it has scales to set.
         sharp_margin: How far present evidence must exceed the normal to end an alarm later.
     """
@@ -131,7 +130,6 @@ class HoldOut(Validation):
     learned: Sampler
     adapt_errors: Callable[[], object]
     safeguards: bool
-    power: int
     scaled: WeightedSum | None = None
     sharp_margin: float = 1.0
 
@@ -177,7 +175,7 @@ class HoldOut(Validation):
 
     def _as_if_new(self, learned: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, float]:
         """Rows that were learned from score lower than new ones. Also says how many times."""
-        if self.power == 1:
+        if self.sampler.engine.power == 1:
             # On that scale 0 is the median, so only differences mean anything.
             lift = max(np.median(new) - np.median(learned), 0)
             return learned + lift, float(1 + lift) ** 2
@@ -197,8 +195,10 @@ class HoldOut(Validation):
 
     def normal_scores(self) -> NormalScores:
         (numbers, scores, present), with_learned = self._gather(_MOST_GAP)
-        least = calibration.LEAST_INCIDENT if self.power == 1 else 0.0
-        odd = incident_rows(scores ** (1 / self.power), least=least) & self.safeguards
+        least = calibration.LEAST_INCIDENT if self.sampler.engine.power == 1 else 0.0
+        odd = (
+            incident_rows(scores ** (1 / self.sampler.engine.power), least=least) & self.safeguards
+        )
         return NormalScores(
             scores=scores[~odd],
             present=present[~odd],

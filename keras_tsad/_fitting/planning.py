@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from keras_tsad._fitting.error_models import Network
 from keras_tsad._fitting.layout import Layout
 from keras_tsad._fitting.settings import Settings
 from keras_tsad._messages import warn
@@ -85,7 +85,13 @@ def _spacing(rows: Rows, window: int, most: int) -> int:
     return min((n for n in _SPACINGS if n <= most), key=lambda n: abs(n - shape / 2 / window))
 
 
-def plan(settings: Settings, network: Network, sensors: int, rows: Rows | None) -> Layout:
+def plan(
+    settings: Settings,
+    sensors: int,
+    rows: Rows | None,
+    choose_window: Callable[[int | None, int], int],
+    rows_per_error: Callable[[int], int],
+) -> Layout:
     """Resolve every "auto". A series keeps most of its rows for learning, not for context."""
     room = 1 << 30 if rows is None else rows.room
     ready_made = rows is not None and rows.windows
@@ -93,10 +99,10 @@ def plan(settings: Settings, network: Network, sensors: int, rows: Rows | None) 
     if isinstance(window, str):
         free = room - (0 if isinstance(settings.smoothing, str) else settings.smoothing - 1)
         longest = free // (2 if ready_made else _WINDOWS_IN_A_RUN)
-        window = network.choose_window(rows.period if rows else None, longest)
+        window = choose_window(rows.period if rows else None, longest)
         if settings.views and rows and not ready_made:
-            spacing = _spacing(rows, window, longest // network.rows_per_error(window))
-    spare = max(room - network.rows_per_error(window) * spacing, 0)
+            spacing = _spacing(rows, window, longest // rows_per_error(window))
+    spare = max(room - rows_per_error(window) * spacing, 0)
     smoothing = settings.smoothing
     if isinstance(smoothing, str):
         smoothing = min(_SMOOTHING_ROWS, spare // _SPARE_PARTS + 1)

@@ -8,8 +8,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypedDict
 
+import numpy as np
+
 from keras_tsad import _arguments
 from keras_tsad._fitting.layout import CENTERING, VIEWS
+from keras_tsad._series.rows import Rows
 from keras_tsad.thresholds import AlarmRules
 
 _HELP = """
@@ -122,6 +125,12 @@ class Settings:
         check("error_floor", _arguments.number, ends="()")
         check("learning_rate", _arguments.number, ends="()")
 
+    def cleaned(self, rows: Rows) -> np.ndarray:
+        """Their values, less what is not to be learned."""
+        if not self.despike:
+            return rows.values
+        return rows.without_incidents if self.safeguards else rows.despiked
+
     @property
     def parts(self) -> tuple[str, ...]:
         """The optional parts that they ask for."""
@@ -165,6 +174,7 @@ class Defaults:
         echoes: Whether a fault goes on spoiling the errors of the rows after it.
         pools_rows: Whether the points of a stretched window are means, not single rows.
         learns: Whether it has weights to train.
+        remembers_rows: Whether it matches rows with those that it was given, held-out ones too.
     """
 
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -178,6 +188,7 @@ class Defaults:
     echoes: bool = True
     pools_rows: bool = False
     learns: bool = True
+    remembers_rows: bool = False
 
     def window_for(self, period: int | None) -> int:
         shortest, longest = self.windows

@@ -52,13 +52,9 @@ class Snapshot:
         kind: Any = next((kind for kind in _CONTAINERS if issubclass(type(thing), kind)), None)
         if kind is not None:
             self._contents.append((kind, thing, kind.copy(thing)))
-        held = list(
-            thing.values()
-            if isinstance(thing, dict)
-            else thing
-            if isinstance(thing, list | tuple)
-            else ()
-        )
+        held = list(thing) if isinstance(thing, list | tuple) else []
+        if isinstance(thing, dict):
+            held += thing.values()
         if (kind is not None or _is_part(thing)) and hasattr(thing, "__dict__"):
             held.append(vars(thing))
         return held
@@ -74,6 +70,9 @@ class Snapshot:
                 for key in container.keys() - contents.keys():
                     del container[key]
                 dict.update(container, contents)
+        self.restore_variables()
+
+    def restore_variables(self) -> None:
         for variable, value in self._values:
             variable.assign(value)
 

@@ -1,4 +1,4 @@
-"""The epochs of a fit."""
+"""The epochs of a fit: of one network, of several side by side, or of none."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import random
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from dataclasses import InitVar, dataclass, field
+from typing import TypeAlias
 
 import keras
 import numpy as np
@@ -19,7 +19,6 @@ from keras_tsad._fitting.crops import Cutter
 from keras_tsad._fitting.hold_out import diverged
 from keras_tsad._fitting.settings import Settings
 from keras_tsad._messages import keras_verbosity
-from keras_tsad._scoring.backends import backend
 from keras_tsad.layers._common import to_numpy
 
 Optimizer: TypeAlias = keras.optimizers.Optimizer
@@ -39,8 +38,8 @@ def cloned(optimizer: Optimizer) -> Optimizer:
 
 def fixed_rate(optimizer: Optimizer) -> float | None:
     """The learning rate; None for a schedule, which no callback can change."""
-    rate = _upstream.rate_variable(optimizer)
-    return None if rate is None else float(to_numpy(rate))
+    rate = optimizer.learning_rate
+    return float(to_numpy(rate)) if isinstance(rate, keras.Variable) else None
 
 
 def set_rate(optimizer: Optimizer, rate: float | None) -> None:
@@ -71,70 +70,6 @@ def average_held_back(optimizer: Optimizer) -> Iterator[None]:
         del optimizer.finalize_variable_values
 
 
-class OwnOptimizers:
-    """The model's optimizer, and `more` beside it."""
-
-    more: Sequence[Optimizer] = ()
-
-    def __init__(self, model: keras.Model, learning_rate: float) -> None:
-        self._model, self._learning_rate = model, learning_rate
-
-    def compile(self, optimizer: Optimizer | str | None, **options: Any) -> None:
-        optimizer = optimizer or keras.optimizers.Adam(self._learning_rate)
-        keras.Model.compile(self._model, optimizer, **options)
-
-    def in_use(self) -> list[Optimizer]:
-        trains = self._model.compiled and self._model.trainable_variables
-        return [self._model.optimizer, *self.more] if trains else []
-
-    def build(self) -> None:
-        with backend().scope(self._model):
-            for optimizer in self.in_use():
-                if not optimizer.built:
-                    optimizer.build(self._model.trainable_variables)
-
-
-class Trainable(Protocol):
-    model: keras.Model
-    optimizers: OwnOptimizers | MemberOptimizers
-
-    @property
-    def learns(self) -> bool: ...
-
-
-class MemberOptimizers:
-    """Each member has its own. The model shows that of the first one that trains."""
-
-    def __init__(self, model: keras.Model, members: Sequence[Trainable]) -> None:
-        self._model, self._members = model, members
-
-    def _shown(self) -> keras.Model:
-        return next((own for own in self._members if own.learns), self._members[0]).model
-
-    def compile(self, optimizer: Optimizer | str | None, **options: Any) -> None:
-        """Give `optimizer` itself to the member that is shown, and copies to the others."""
-        given = optimizer and keras.optimizers.get(optimizer)
-        for model in (member.model for member in self._members):
-            if given is not None:
-                model.compile(given if model is self._shown() else cloned(given), **options)
-            elif options or not model.compiled:
-                model.compile(**options)
-        # Without loss scaling: the member has wrapped its optimizer if it needs that.
-        options["auto_scale_loss"] = False
-        keras.Model.compile(self._model, self._shown().optimizer, **options)
-        self.rate = SharedRate(self._model.optimizer)
-
-    def in_use(self) -> list[Optimizer]:
-        return [optimizer for own in self._members for optimizer in own.optimizers.in_use()]
-
-    def build(self) -> None:
-        # Which members train is sure only once they are built.
-        if self._model.compiled and self._model.optimizer is not self._shown().optimizer:
-            self.compile(None)
-        for member in self._members:
-            member.optimizers.build()
-
-
 @dataclass(frozen=True)
 class FitOptions:
     """The arguments of `fit` that shape an epoch."""
@@ -151,42 +86,30 @@ class FitOptions:
             object.__setattr__(self, name, _arguments.integer_or(name, getattr(self, name), None))
 
 
-@dataclass(frozen=True)
-class TrainingState:
-    """What is being fitted.
-
-    Attributes:
-        model: What callbacks see.
-        epochs_done: The weight that counts its epochs.
-        calibrate: Fits all that follows from the network.
-    """
-
-    model: keras.Model
-    epochs_done: keras.Variable
-    calibrate: Callable[[], None]
-
-
+@dataclass(eq=False)
 class Training(ABC):
     """One call of `fit`. Calibration is put off until something saves or scores.
 
     Attributes:
+        model: What callbacks see.
+        epochs_done: The weight that counts its epochs.
+        fit_the_rest: Fits all that follows from the network.
         steps: The batches in an epoch.
         budget: The epochs of a fit that is not told how many to run.
         outer: The training of the ensemble that this one is part of.
     """
 
-    steps = 1
-    budget = 1
-
-    def __init__(self, state: TrainingState) -> None:
-        self.state = state
-        self.calibrated = False
-        self.epochs_run = 0
-        self.outer: Training | None = None
+    model: keras.Model
+    epochs_done: keras.Variable
+    fit_the_rest: Callable[[], None]
+    steps = budget = 1
+    epochs_run = 0
+    calibrated = False
+    outer: Training | None = field(default=None, init=False)
 
     def calibrate(self) -> None:
         if not self.calibrated:
-            self.state.calibrate()
+            self.fit_the_rest()
             self.calibrated = True
 
     def weights_changed(self) -> None:
@@ -199,8 +122,8 @@ class Training(ABC):
         logs = self._run_epoch(epoch, hooks, first_step)
         if not abs(logs["loss"]) < _DIVERGED_LOSS or not math.isfinite(logs.get("val_loss", 0)):
             evidence = f"the loss was {logs['loss']:g} in epoch {epoch + 1}"
-            raise diverged(type(self.state.model).__name__, evidence)
-        self.state.epochs_done.assign_add(1)
+            raise diverged(self.model, evidence)
+        self.epochs_done.assign_add(1)
         self.epochs_run += 1
         return logs
 
@@ -215,7 +138,7 @@ class Training(ABC):
     def for_members(
         self, callbacks: list[keras.callbacks.Callback]
     ) -> dict[keras.Model, list[keras.callbacks.Callback]]:
-        """Copies of those callbacks that must also act on other models than the state."""
+        """Copies of those callbacks that must also act on other models than its own."""
         return {}
 
     def last_epoch_ended(self) -> None:  # noqa: B027
@@ -225,19 +148,18 @@ class Training(ABC):
         self.calibrate()
 
 
+@dataclass(eq=False)
 class NoTraining(Training):
     """For a detector with nothing to learn by gradient descent. Its losses are mean scores."""
 
-    def __init__(self, state: TrainingState, mean_scores: Callable[[], Logs]) -> None:
-        super().__init__(state)
-        self._mean_scores = mean_scores
-        self._logs: Logs = {}
+    mean_scores: Callable[[], Logs]
+    _logs: Logs = field(default_factory=dict)
 
     def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
         hooks.on_train_batch_begin(first_step)
         if not self._logs:
             self.calibrate()
-            self._logs = self._mean_scores()
+            self._logs = self.mean_scores()
         hooks.on_train_batch_end(first_step, {"loss": self._logs["loss"]})
         return dict(self._logs)
 
@@ -250,7 +172,7 @@ def run_epochs(
     verbose: int | str,
 ) -> keras.callbacks.History:
     """Call the callbacks as Keras's `fit` does."""
-    model, bound = training.state.model, training.for_members(callbacks)
+    model, bound = training.model, training.for_members(callbacks)
     hooks = keras.callbacks.CallbackList(
         [*(callback for own in bound.values() for callback in own), *callbacks],
         add_history=True,
@@ -278,22 +200,6 @@ def run_epochs(
     return model.history
 
 
-@dataclass(frozen=True)
-class Budget:
-    """How long to train. An "auto" epoch has at least `fewest_steps`."""
-
-    settings: Settings
-    seed: int | None
-    fewest_steps: int
-
-    def steps(self, one_pass: int, window: int) -> int:
-        if isinstance(asked := self.settings.steps_per_epoch, int):
-            return asked
-        if asked == "all":
-            return one_pass
-        return int(np.clip(one_pass // window, self.fewest_steps, _MOST_STEPS))
-
-
 class _Relay(keras.callbacks.CallbackList):
     """Passes on the batches of one epoch of Keras's `fit`, and keeps that epoch's logs."""
 
@@ -303,7 +209,7 @@ class _Relay(keras.callbacks.CallbackList):
         super().__init__()
         self._training, self._hooks, self._first_step = training, hooks, first_step
         # Reading `hooks.model` in mid-epoch would make JAX copy its state back.
-        self._watched = hooks.model or training.state.model
+        self._watched = hooks.model or training.model
         self.logs: Logs = {}
         for event in ("begin", "end", "batch_begin", "batch_end"):
             setattr(self, f"on_test_{event}", getattr(hooks, f"on_test_{event}"))
@@ -315,32 +221,38 @@ class _Relay(keras.callbacks.CallbackList):
     def on_train_batch_end(self, batch: int, logs: dict[str, float] | None = None) -> None:
         self._hooks.on_train_batch_end(self._first_step + batch, logs)
         if getattr(self._watched, "stop_training", False):
-            self._training.state.model.stop_training = True
+            self._training.model.stop_training = True
 
     def on_epoch_end(self, epoch: int, logs: dict[str, float] | None = None) -> None:
         self.logs = {name: float(to_numpy(value)) for name, value in (logs or {}).items()}
 
 
+@dataclass(eq=False)
 class GradientTraining(Training):
-    """For a network. `optimizers` gives its own, first the one that callbacks see."""
+    """For a network.
 
-    def __init__(
-        self,
-        state: TrainingState,
-        cutter: Cutter,
-        budget: Budget,
-        options: FitOptions,
-        optimizers: Callable[[], list[keras.optimizers.Optimizer]],
-    ) -> None:
-        super().__init__(state)
-        self._options = options
-        self._patience = budget.settings.patience
-        self._optimizers = optimizers
-        self._seed = random.getrandbits(32) if budget.seed is None else budget.seed
-        self.crops = cutter.for_training(
-            options.batch_size,
-            lambda one_pass: options.steps_per_epoch or budget.steps(one_pass, cutter.window),
-        )
+    Attributes:
+        fewest_steps: In an "auto" epoch.
+        optimizers: Its own, first the one that callbacks see.
+    """
+
+    cutter: InitVar[Cutter]
+    settings: Settings
+    options: FitOptions
+    fewest_steps: int
+    optimizers: list[Optimizer]
+
+    def __post_init__(self, cutter: Cutter) -> None:
+        settings, options = self.settings, self.options
+        self._seed = random.getrandbits(32) if settings.seed is None else settings.seed
+
+        def steps_for(one_pass: int) -> int:
+            asked = options.steps_per_epoch or settings.steps_per_epoch
+            if asked == "auto":
+                return int(np.clip(one_pass // cutter.window, self.fewest_steps, _MOST_STEPS))
+            return asked if isinstance(asked, int) else one_pass
+
+        self.crops = cutter.for_training(options.batch_size, steps_for)
         self.validation = None
         if cutter.rows.held_out.any():
             size = options.validation_batch_size or options.batch_size
@@ -348,23 +260,25 @@ class GradientTraining(Training):
             self.validation = cutter.for_validation(
                 size, steps or _MOST_VALIDATION_STEPS, at_once=not (size or steps)
             )
-        self._held_out = None if self.validation is None else self.validation.for_keras(state.model)
-        self.steps, self.budget = len(self.crops), budget.settings.max_epochs
+        self._held_out = None if self.validation is None else self.validation.for_keras(self.model)
+        self.steps, self.budget = len(self.crops), settings.max_epochs
 
     def early_stopping(self) -> list[keras.callbacks.Callback]:
-        if self._patience is None:
+        if self.settings.patience is None:
             return []
         monitor = "loss" if self.validation is None else "val_loss"
         return [
-            keras.callbacks.EarlyStopping(monitor, 0, self._patience, restore_best_weights=True)
+            keras.callbacks.EarlyStopping(
+                monitor, 0, self.settings.patience, restore_best_weights=True
+            )
         ]
 
     def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
-        model, (first, *others) = self.state.model, self._optimizers()
+        model, (first, *others) = self.model, self.optimizers
         for optimizer in others:
             set_rate(optimizer, fixed_rate(first))
-        if self._options.shuffle:
-            self.crops.shuffle(self._seed, int(to_numpy(self.state.epochs_done)))
+        if self.options.shuffle:
+            self.crops.shuffle(self._seed, int(to_numpy(self.epochs_done)))
         relay = _Relay(self, hooks, first_step)
         model.history = getattr(model, "history", None)  # Keras's `fit` returns it.
         with average_held_back(first):
@@ -376,14 +290,14 @@ class GradientTraining(Training):
                 callbacks=relay,
                 verbose=0,
                 validation_data=self._held_out,
-                validation_freq=self._options.validation_freq,
+                validation_freq=self.options.validation_freq,
                 shuffle=False,
             )
         return relay.logs
 
     def last_epoch_ended(self) -> None:
         if self.epochs_run:
-            model = self.state.model
+            model = self.model
             model.optimizer.finalize_variable_values(model.trainable_weights)
             self.weights_changed()
 
@@ -400,19 +314,22 @@ class _Unheard(keras.callbacks.CallbackList):
         pass
 
 
+@dataclass(eq=False)
 class JointTraining(Training):
     """An epoch is one epoch of each member that is still learning.
 
     Callbacks see the batches of every member that trains, and the optimizer of the first.
     """
 
-    def __init__(self, state: TrainingState, members: list[Training], rate: SharedRate) -> None:
-        super().__init__(state)
-        self.members, self._rate = members, rate
+    members: Sequence[Training]
+    rate: SharedRate
+
+    def __post_init__(self) -> None:
+        members = self.members
         for member in members:
             member.outer = self
         # The constant losses of members that learn nothing would drown the others.
-        self._counted = [m for m in members if m.state.model.trainable_weights] or members
+        self._counted = [m for m in members if m.model.trainable_weights] or members
         self.steps = sum(member.steps for member in self._counted)
         self.budget = max(member.budget for member in members)
         self._stoppers: dict[Training, list[keras.callbacks.Callback]] = {
@@ -426,7 +343,7 @@ class JointTraining(Training):
         for member in self.members:
             self._budgets[member], self._stoppers[member] = member.budget, member.early_stopping()
             for stopper in self._stoppers[member]:
-                stopper.set_model(member.state.model)
+                stopper.set_model(member.model)
                 stopper.on_train_begin()
         return []
 
@@ -434,11 +351,11 @@ class JointTraining(Training):
         self, callbacks: list[keras.callbacks.Callback]
     ) -> dict[keras.Model, list[keras.callbacks.Callback]]:
         swaps = [c for c in callbacks if isinstance(c, keras.callbacks.SwapEMAWeights)]
-        others = [m.state.model for m in self._counted[1:]]
+        others = [m.model for m in self._counted[1:]]
         return {model: list(map(copy.copy, swaps)) for model in others}
 
     def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
-        self._rate.pass_on([member.state.model.optimizer for member in self._counted])
+        self.rate.pass_on([member.model.optimizer for member in self._counted])
         for member in self.members:
             if self.epochs_run >= self._budgets[member]:
                 continue
@@ -447,10 +364,10 @@ class JointTraining(Training):
             first_step += member.steps if member in self._counted else 0
             for stopper in self._stoppers[member]:
                 stopper.on_epoch_end(epoch, self._latest[member])
-                if member.state.model.stop_training:
+                if member.model.stop_training:
                     self._budgets[member] = 0
         if self.epochs_run + 1 >= max(self._budgets.values()):
-            self.state.model.stop_training = True
+            self.model.stop_training = True
         return self._logs()
 
     def _logs(self) -> Logs:
@@ -458,7 +375,7 @@ class JointTraining(Training):
         names = [name for name in ("loss", "val_loss") if all(name in own for own in counted)]
         logs = {name: sum(own[name] for own in counted) for name in names}
         for number, member in enumerate(self.members):
-            label = f"{type(member.state.model).__name__.lower()}_{number}_loss"
+            label = f"{type(member.model).__name__.lower()}_{number}_loss"
             logs |= {name.replace("loss", label): self._latest[member][name] for name in names}
         return logs
 

@@ -41,7 +41,7 @@ def _fit(
     """Only the result's plain values outlast the next call: its model may be used again."""
     parts = training_runs(run, allowed)
     with silenced():  # Incidents among the training rows are expected here.
-        return pool.fit(recipe, parts, categories=categories, verbose=0).internals.fitted()
+        return pool.fit(recipe, parts, categories=categories, verbose=0).fitted()
 
 
 def _away_from(start: int, stop: int, rows: int) -> np.ndarray:

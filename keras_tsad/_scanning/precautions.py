@@ -15,13 +15,12 @@ import pandas as pd
 from keras_tsad._alarms import resting
 from keras_tsad._alarms.sensor_limits import MARGIN
 from keras_tsad._alarms.signals import Signals
-from keras_tsad._auto.preset import AutoPreset
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.missing import fill_forward
 from keras_tsad._series.runs import Run
 from keras_tsad._series.traits import periods
 from keras_tsad.metrics._inputs import stretches
-from keras_tsad.models import Detector
+from keras_tsad.models import AutoDetector, Detector
 
 # The ordinary rests reach to the one of this rank, so that one or two odd ones do not count.
 _ORDINARY_RANK = 3
@@ -225,5 +224,5 @@ def training_runs(run: Run, allowed: np.ndarray) -> list[pd.DataFrame | np.ndarr
 
 
 def expect_faults(model: Detector) -> None:
-    if isinstance(model.internals, AutoPreset):
-        model.internals.has_faults = True
+    if isinstance(model, AutoDetector):
+        model.trains_on_faults = True

@@ -88,8 +88,8 @@ def scan(
     classes = classes_in(detector) if isinstance(detector, Detector) else {}
     with keras.saving.custom_object_scope(classes):
         pattern = _pattern(detector, seed, options)
-    run = as_run(read_if_path(x, pattern.internals.inputs), "x")
-    run = run.numeric(categories := categories_in([run], pattern.internals.inputs, {}))
+    run = as_run(read_if_path(x, pattern.explaining_columns), "x")
+    run = run.numeric(categories := categories_in([run], pattern.explaining_columns, {}))
     if len(run) < _FEWEST_ROWS:
         raise ValueError(f"Too few rows: `scan` needs {_FEWEST_ROWS}, but `x` has {len(run)}.")
     missing = sum(int(np.isnan(block).sum()) for block in run.blocks())

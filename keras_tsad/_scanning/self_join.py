@@ -15,7 +15,6 @@ from collections.abc import Collection
 import numpy as np
 
 from keras_tsad._alarms.signals import Signals
-from keras_tsad._auto.preset import AutoPreset
 from keras_tsad._fitting.planning import FEWEST_TRAINING_ROWS
 from keras_tsad._messages import progress_bar, silenced
 from keras_tsad._scanning.precautions import (
@@ -28,7 +27,7 @@ from keras_tsad._scoring.blocks import score_run, times_for
 from keras_tsad._scoring.fitted import Fitted, Past
 from keras_tsad._series.categories import Categories
 from keras_tsad._series.runs import Run
-from keras_tsad.models import Detector
+from keras_tsad.models import AutoDetector, Detector
 
 # A sensor is quiet if it has one value on this share of the rows. A lamp's light has less.
 _QUIET_SHARE = 0.8
@@ -119,8 +118,7 @@ def expect_as_read(run: Run, signals: Signals, sensors: Collection[int]) -> None
 
 def suits(pattern: Detector) -> bool:
     """A user's network may remember its rows, and only float32 runs in NumPy."""
-    preset = pattern.internals
-    plain = isinstance(preset, AutoPreset) and not preset.members
+    plain = isinstance(pattern, AutoDetector) and not pattern.networks
     return plain and pattern.compute_dtype == "float32"
 
 
@@ -132,12 +130,12 @@ def _fit_and_score(
     allowed = ~shifted_rows(run, inputs)
     with silenced():  # Incidents among the training rows are expected here.
         runs = training_runs(run, allowed)
-        rows = model.internals.gathered(runs, None, _VALIDATION_SPLIT)
+        rows = model.gather_rows(runs, None, _VALIDATION_SPLIT)
         if rows.room < FEWEST_TRAINING_ROWS:
             # The last rows may be scattered, as after a change to a much longer step.
-            rows = model.internals.gathered(runs, None, 0.0)
+            rows = model.gather_rows(runs, None, 0.0)
         model.fit(dataclasses.replace(rows, categories=categories), verbose=0)
-    fitted = model.internals.fitted()
+    fitted = model.fitted()
     times, numbers = times_for(fitted, run), np.cumsum(allowed) - 1
     if times is not None and rows.times is not None and len(rows.times) > allowed.sum():
         numbers = np.searchsorted(rows.times[:, 0], times.seconds[:, 0])  # Gaps were bridged.
@@ -148,7 +146,7 @@ def _fit_and_score(
 def score(
     run: Run, pattern: Detector, categories: Categories, verbose: bool
 ) -> tuple[Fitted, Signals]:
-    names = set(map(str, pattern.internals.inputs))
+    names = set(map(str, pattern.explaining_columns))
     inputs = [at for at in range(run.sensors) if str(run.name_of(at)) in names]
     groups = groups_of(run, inputs)
     found, *others = (

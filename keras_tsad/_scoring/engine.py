@@ -5,9 +5,9 @@ from __future__ import annotations
 import hashlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import keras
 import numpy as np
@@ -15,8 +15,16 @@ import numpy as np
 from keras_tsad._scoring.backends import Graph, backend
 from keras_tsad._series.clock import AGE, clock_of
 from keras_tsad.layers._common import to_numpy
-from keras_tsad.layers._host import cores, in_threads
-from keras_tsad.layers._mode import PLAIN, GraphInputs, Mode, Outputs, StreamCache, graph_inputs
+from keras_tsad.layers._host import cores, in_numpy, in_threads, twin_of
+from keras_tsad.layers._mode import (
+    OF_THE_COMBINER,
+    PLAIN,
+    GraphInputs,
+    Mode,
+    Outputs,
+    StreamCache,
+    graph_inputs,
+)
 
 _CHUNK_FLOATS = 1 << 22
 _PADDED_SIZES = (1, 32)
@@ -28,34 +36,61 @@ _MOST_GROWTH = 8
 Measure: TypeAlias = Callable[[GraphInputs, Mode], Outputs]
 
 
-class Measured(Protocol):
-    """A function of `GraphInputs`, with several outputs."""
-
-    @property
-    def model(self) -> keras.Model: ...
-    @property
-    def sensors(self) -> int: ...
-    @property
-    def context(self) -> int: ...
-    @property
-    def lookahead(self) -> int: ...
-    def floats_per_row(self) -> int: ...
-    def reach(self, output: str) -> int: ...
-    def measure(self, inputs: GraphInputs, mode: Mode) -> Outputs: ...
-    def numpy_measure(self) -> Measure | None: ...
-
-
+@dataclass(eq=False, repr=False)
 class Engine:
-    """Compiles a graph once for each mode, and feeds it overlapping chunks of centred float64 rows.
+    """Runs a model's pipelines on overlapping chunks of centred float64 rows.
 
-    On a CPU, a graph that can run in NumPy does, with no compiling.
+    It compiles them once for each mode. On a CPU, those that can run in NumPy do instead.
+
+    Attributes:
+        model: Its `scaler` centres the rows. If its first pipeline needs stamps, it has a second
+            for rows without, and `gains` that put the two on one scale.
+        smoothing: The rows over which a network's errors are averaged.
+        floats_per_row: About how much memory it needs, which sets the size of chunks.
+        runs_in_numpy: Whether all the layers take their `ops` from `layers/_host`.
+        of_stream: In a stream's engine, the NumPy twin that it runs.
+        context, lookahead: The rows that a score depends on, and in hindsight the later ones.
+        power: Its scores grow with this power of a deviation.
     """
 
-    def __init__(self, graph: Measured) -> None:
-        self._graph = graph
+    model: keras.Model
+    sensors: int
+    smoothing: int
+    floats_per_row: int
+    runs_in_numpy: bool
+    of_stream: Measure | None = None
+
+    def __post_init__(self) -> None:
+        pipelines = self.model.pipelines
+        self.context: int = max(pipeline.context for pipeline in pipelines)
+        self.lookahead: int = max(pipeline.combiner.lookahead for pipeline in pipelines)
+        self.power: int = pipelines[0].combiner.power
         self._functions: dict[Mode, Graph] = {}
-        self._lock = threading.Lock()
-        self._of_streams: tuple[bytes, Measure | None] = b"", None
+        self._lock, self._cache = threading.Lock(), StreamCache()
+        self._shared_twin: tuple[bytes, Measure | None] = b"", None
+
+    def measure(self, inputs: GraphInputs, mode: Mode, model: keras.Model | None = None) -> Outputs:
+        """See `Pipeline.measure`. `model` is a stand-in for its own, to run in NumPy."""
+        model = self.model if model is None else model
+        number = 0 if mode.timed else len(model.pipelines) - 1
+        pipeline = model.pipelines[number]
+        spare = self.context - pipeline.context
+        unseen = (self.lookahead - pipeline.combiner.lookahead) * mode.hindsight
+        outputs = pipeline.measure(inputs.trimmed(spare, unseen), mode)
+        for name, place in (("contributions", 0), ("sensor_scores", 0), ("present", 1)):
+            if number and name in outputs:
+                outputs[name] = outputs[name] * model.gains[number][place]
+        return outputs
+
+    def numpy_measure(self) -> Measure | None:
+        """`measure` for arrays, with the present weights; None if it needs the back end."""
+        twin = twin_of(self.model)
+
+        def measure(inputs: GraphInputs, mode: Mode) -> Outputs:
+            with in_numpy():
+                return self.measure(inputs, mode, twin)
+
+        return measure if self.runs_in_numpy and self.model.compute_dtype == "float32" else None
 
     @cached_property
     def _on_cpu(self) -> bool:
@@ -66,29 +101,41 @@ class Engine:
         mode = replace(mode, by_sensor=True, network_only=False)
         with self._lock:
             if mode not in self._functions:
-                graph, here = self._graph, replace(mode, on_cpu=self._on_cpu)
+                here = replace(mode, on_cpu=self._on_cpu)
                 self._functions[mode] = backend().compile_inference(
-                    graph.model, lambda *x: graph.measure(GraphInputs(*x), here), graph.sensors
+                    self.model, lambda *x: self.measure(GraphInputs(*x), here), self.sensors
                 )
             return self._functions[mode]
 
     def _in_numpy(self, mode: Mode) -> Measure | None:
-        return self._graph.numpy_measure() if self._on_cpu or mode.self_join else None
+        if (measure := self.of_stream) is None:
+            return self.numpy_measure() if self._on_cpu or mode.self_join else None
+        own_thread = threading.get_ident()
+
+        def with_cache(inputs: GraphInputs, mode: Mode) -> Outputs:
+            # The chunks of a long update run side by side, in other threads.
+            if threading.get_ident() != own_thread:
+                return measure(inputs, mode)
+            assert inputs.clock is not None
+            self._cache.begin(mode, inputs.centered, inputs.clock, self.context - 1)
+            return measure(inputs, replace(mode, cache=self._cache))
+
+        return with_cache
 
     def for_a_stream(self) -> Engine:
         """Valid while the weights stay as they are. All streams share one copy of those."""
         digest = hashlib.sha256()
-        for weight in self._graph.model.weights:
+        for weight in self.model.weights:
             digest.update(to_numpy(weight).tobytes())
         with self._lock:
-            if self._of_streams[0] != digest.digest():
-                self._of_streams = digest.digest(), self._in_numpy(PLAIN)
-            measure = self._of_streams[1]
-        return self if measure is None else _StreamEngine(self._graph, measure)
+            if self._shared_twin[0] != digest.digest():
+                self._shared_twin = digest.digest(), self._in_numpy(PLAIN)
+            measure = self._shared_twin[1]
+        return self if measure is None else replace(self, of_stream=measure)
 
     def reach(self, output: str) -> int:
         """The rows that one causal value of an output depends on."""
-        return self._graph.reach(output)
+        return self.context - (0 if output in OF_THE_COMBINER else self.smoothing - 1)
 
     def chunks(
         self,
@@ -99,14 +146,13 @@ class Engine:
         batch_size: int | None = None,
     ) -> Iterator[list[np.ndarray]]:
         """Outputs of one reach, for every row that has enough rows around it."""
-        graph = self._graph
         measure = self._in_numpy(mode)
         function = (
             self.compiled(mode) if measure is None else lambda *x: measure(GraphInputs(*x), mode)
         )
-        ahead = graph.lookahead if mode.hindsight else 0
-        context, reach = graph.context + ahead, self.reach(outputs[0]) + ahead
-        usual = int(np.clip(_CHUNK_FLOATS // graph.floats_per_row(), 32, 4096))
+        ahead = self.lookahead if mode.hindsight else 0
+        context, reach = self.context + ahead, self.reach(outputs[0]) + ahead
+        usual = int(np.clip(_CHUNK_FLOATS // self.floats_per_row, 32, 4096))
         # Every chunk computes the rows of its context anew.
         size = batch_size or max(usual, 2 * ahead)
         if measure is not None and not batch_size:
@@ -148,25 +194,3 @@ class Engine:
             parts.append(part)
             on_rows(len(part[0]))
         return [np.concatenate(output) for output in zip(*parts, strict=True)]
-
-
-class _StreamEngine(Engine):
-    """Runs in NumPy, and keeps what it has computed for the rows before."""
-
-    def __init__(self, graph: Measured, measure: Measure) -> None:
-        super().__init__(graph)
-        self._measure, self._cache = measure, StreamCache()
-
-    def _in_numpy(self, mode: Mode) -> Measure:
-        measure, own_thread = self._measure, threading.get_ident()
-        overlap = self._graph.context - 1
-
-        def with_cache(inputs: GraphInputs, mode: Mode) -> Outputs:
-            # The chunks of a long update run side by side, in other threads.
-            if threading.get_ident() != own_thread:
-                return measure(inputs, mode)
-            assert inputs.clock is not None
-            self._cache.begin(mode, inputs.centered, inputs.clock, overlap)
-            return measure(inputs, replace(mode, cache=self._cache))
-
-        return with_cache

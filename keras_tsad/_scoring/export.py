@@ -41,7 +41,8 @@ _SERVICE_LIFE = 10 * YEAR
 _SERVICE_ROWS = 1e6
 
 
-def _warn_if_float32_is_too_coarse(fitted: Fitted, sizes: SensorSizes) -> None:
+def _warn_if_float32_is_too_coarse(fitted: Fitted) -> None:
+    sizes = SensorSizes(fitted.spreads, fitted.rises)
     rows = _SERVICE_LIFE / fitted.timing.step if fitted.timing else _SERVICE_ROWS
     largest = np.abs(fitted.mean) + np.abs(sizes.rise) * rows
     if at_risk := np.flatnonzero(largest > sizes.precise_within).tolist():
@@ -186,9 +187,7 @@ def _export_on_tensorflow(model: keras.Model, path: PathLike, format: str, dtype
         raise RuntimeError(f"The export failed on the TensorFlow back end: {cause}")
 
 
-def export(
-    model: keras.Model, fitted: Fitted, sizes: SensorSizes, path: PathLike, format: str, dtype: str
-) -> None:
+def export(model: keras.Model, fitted: Fitted, path: PathLike, format: str, dtype: str) -> None:
     local(path)
     writers = {"tf_saved_model": _write_saved_model, "onnx": _write_onnx}
     _arguments.choice("format", format, writers)
@@ -197,7 +196,7 @@ def export(
     if format == "onnx":
         _arguments.require("tf2onnx", "onnx", "Exporting to ONNX")
     if dtype == "float32":
-        _warn_if_float32_is_too_coarse(fitted, sizes)
+        _warn_if_float32_is_too_coarse(fitted)
     if keras.backend.backend() == "tensorflow":
         with _for_any_device(model), _keeping_log_handlers():
             writers[format](model, fitted, path, dtype)

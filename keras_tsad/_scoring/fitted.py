@@ -101,7 +101,7 @@ class Fitted:
     Attributes:
         lookahead: The later rows that a score depends on in hindsight.
         mean, gains: The graph takes `(rows - mean) / gains`.
-        spreads: See `SensorSizes`.
+        spreads, rises: See `SensorSizes`.
         timing: How the training rows were sampled. With None, every row is one step.
         needs_time: Whether stamps change the scores.
         starts_at_once: Whether it scores a run's first rows with what they allow.
@@ -136,6 +136,7 @@ class Fitted:
     rules: AlarmRules
     norms: Norms
     spreads: np.ndarray
+    rises: np.ndarray
     gains: np.ndarray
     timing: Timing | None = None
     needs_time: bool = False
@@ -157,7 +158,7 @@ class Fitted:
     muted: tuple[int, ...] = ()
     dismissed: tuple[Profile, ...] = ()
     min_change: np.ndarray | None = None
-    signs: np.ndarray | float = 0.0
+    signs: np.ndarray | int = 0
     earlier_levels: tuple[tuple[float, Fitted], ...] = ()
     training_rows: np.ndarray | None = None
 

@@ -95,7 +95,7 @@ def _settings(arguments: Namespace, kind: str) -> dict[str, Any]:
 def _save(model: models.Detector, path: str | Path) -> None:
     model.save(path)
     print(
-        f"Saved {type(model).__name__} to {printable(path)}: {model.internals.sensors} sensor(s), "
+        f"Saved {type(model).__name__} to {printable(path)}: {model.layout.sensors} sensor(s), "
         f"context {model.context} rows, threshold {model.threshold:.4g}",
         file=sys.stderr,
     )

@@ -24,7 +24,7 @@ def load(path: str, *, whole: bool = False) -> models.Detector:
         model = keras.saving.load_model(path, compile=whole)
     except (TypeError, ValueError, KeyError, OSError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is damaged, or needs a class that is not installed.") from error
-    model.internals.fitted()
+    model.fitted()
     return model
 
 
@@ -49,8 +49,8 @@ def check_outputs(inputs: list[Any], *outputs: str | None) -> None:
 
 def sensors_for(model: models.Detector, arguments: Namespace, **more: Any) -> Any:
     columns = model.columns or []
-    text = [columns[at] for at in with_text(model.internals.layout.categories) if columns]
-    coded = [columns[at] for at in model.internals.layout.categories if columns]
+    text = [columns[at] for at in with_text(model.layout.categories) if columns]
+    coded = [columns[at] for at in model.layout.categories if columns]
     options = {
         "known_sensors": columns,
         "inputs": coded,

@@ -22,7 +22,7 @@ def _opened(arguments: Namespace) -> Detector:
 
 def _saved(model: Detector, arguments: Namespace) -> None:
     model.save(arguments.output or arguments.saved)
-    for line in model.internals.adjustments.lines() or ["Nothing is dismissed, accepted or muted."]:
+    for line in model.adjustments.lines() or ["Nothing is dismissed, accepted or muted."]:
         print(printable(line))
 
 

@@ -44,7 +44,7 @@ class _ModelFile:
 
     def columns(self) -> tuple[Categories, tuple[int, ...]]:
         """The categories of some, and those that are muted."""
-        fitted = self.model.internals.fitted()
+        fitted = self.model.fitted()
         return fitted.categories, fitted.muted
 
     def reloaded(self) -> bool:
@@ -54,7 +54,7 @@ class _ModelFile:
         self._version = version
         try:
             model = load(self._path)
-            if model.internals.layout.known[:2] != self.model.internals.layout.known[:2]:
+            if model.layout.known[:2] != self.model.layout.known[:2]:
                 raise ValueError("It has other columns, so it needs a new `watch`.")
         except (ValueError, OSError) as error:
             say("warning", f"{self._path} has changed, but the old model stays in use. {error}")
@@ -69,7 +69,7 @@ class _Printer:
 
     def __init__(self, model: Detector, dayfirst: bool | None, escalations: bool) -> None:
         self.stream, self._model, self._escalations = model.stream(), model, escalations
-        timing = model.internals.layout.timing
+        timing = model.layout.timing
         self._stamps, self._timed = StampReader(timing, dayfirst), bool(timing and timing.dated)
         self._has_stamps = False
         self._written: dict[Hashable, str] = {}
@@ -148,7 +148,7 @@ def watch(arguments: Namespace, source: Any) -> int:
     """Print each event as it opens and closes. A bad line is reported and skipped."""
     saved, state, skipped = _ModelFile(arguments.saved), arguments.state, 0
     printer = _Printer(saved.model, arguments.dayfirst, arguments.escalations)
-    reader = LineReader(*saved.model.internals.layout.known, arguments.decimal)
+    reader = LineReader(*saved.model.layout.known, arguments.decimal)
     reader.expect(*saved.columns())
     # Held back until a good line has shown that the input is the right one.
     unreported: list[str] = []

@@ -14,7 +14,7 @@ from keras_tsad.layers._common import Tensor, trimmed, widened
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._mode import FORECASTS, GraphInputs, Mode, Outputs, cached
 from keras_tsad.layers._scorer import Errors, Scorer
-from keras_tsad.layers._transform import Frame, Inverse, SensorSizes, Series, Transform
+from keras_tsad.layers._transform import FitSeries, Frame, Inverse, SensorSizes, Transform
 
 
 class Combiner(Part):
@@ -54,7 +54,7 @@ class Combiner(Part):
         return combined
 
 
-def adapt_transforms(transforms: Sequence[Transform], series: Series) -> Series:
+def adapt_transforms(transforms: Sequence[Transform], series: FitSeries) -> FitSeries:
     for transform in transforms:
         transform.adapt(series)
         series.warm_up += transform.warm_up

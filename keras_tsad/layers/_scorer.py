@@ -4,23 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from keras_tsad._fitting.calibration import ThresholdRule
-from keras_tsad._fitting.layout import Layout
-from keras_tsad._fitting.norms import NormWeights
-from keras_tsad._scoring.engine import Engine, Measured
 from keras_tsad._series.incidents import quantiles
 from keras_tsad._tensor import T
-from keras_tsad.layers import GaussianScorer, LinearForecast, Scaler, _gaussian_scorer
+from keras_tsad.layers import GaussianScorer, LinearForecast, _gaussian_scorer
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, soft_clip, to_numpy
 from keras_tsad.layers._gaussian_scorer import marginal_errors
 from keras_tsad.layers._host import in_numpy, ops
 from keras_tsad.layers._mode import Mode
-from keras_tsad.layers._transform import Frame, Series
+from keras_tsad.layers._transform import FitSeries, Frame
 
 # If incidents leave less than this share of the windows, they are learned from after all.
 _LEAST_CLEAN_SHARE = 0.25
@@ -64,7 +60,6 @@ class CalibrationData:
         min_neighbours: The other places at which a shape must occur, to be remembered as normal.
         numbers: If these are a sample of the fit's rows, their numbers among those.
         winsorize: Whether a Gaussian is fitted to clipped values.
-        sampler: Gives the graph's outputs at the rows, where a scorer needs those.
         misses: Each scorer that `forecasts` leaves its signed errors here, out of sample.
     """
 
@@ -78,7 +73,6 @@ class CalibrationData:
     min_neighbours: int = 1
     numbers: np.ndarray | None = None
     winsorize: bool = True
-    sampler: Any = None
     misses: dict[Scorer, np.ndarray] = field(default_factory=dict)
 
     def normal(self, reach: int) -> np.ndarray:
@@ -95,19 +89,6 @@ class CalibrationData:
     def may_explain(self) -> np.ndarray:
         """The sensors that may speak for others. A harmless move must not make those look odd."""
         return (self.directions == 0) | (self.directions != 0).all()
-
-
-class Member(Measured, Protocol):
-    """A whole detector inside another."""
-
-    engine: Engine
-    norms: NormWeights
-    power: int
-
-    @property
-    def layout(self) -> Layout: ...
-    @property
-    def scaler(self) -> Scaler: ...
 
 
 class Scorer(Part):
@@ -143,7 +124,9 @@ class Scorer(Part):
     echoes = spills = forecasts = learns = of_one_length = False
 
     @classmethod
-    def proposed(cls, series: Series, shaped: Sequence[int]) -> list[tuple[float, Sequence[float]]]:
+    def proposed(
+        cls, series: FitSeries, shaped: Sequence[int]
+    ) -> list[tuple[float, Sequence[float]]]:
         """The weights and lengths of views to add to `AutoDetector`'s, if the rows call for any.
 
         `shaped` are the scored sensors that windows are made of: all but constants and commands.
@@ -187,9 +170,6 @@ class Scorer(Part):
     def mix(self) -> Sequence[Tensor | float]:
         """As in its `Errors`."""
         return [1.0]
-
-    def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
-        """Told of each new threshold, for a scorer with a setting that can change afterwards."""
 
 
 class MahalanobisScorer(Scorer):

@@ -98,7 +98,7 @@ class Hints(NamedTuple):
 
 
 @dataclass
-class Series:
+class FitSeries:
     """The rows of a fit in NumPy, on their way through the transforms, which change them.
 
     Attributes:
@@ -150,7 +150,7 @@ class Transform(Part):
     lead = 0
     warm_up = 0
 
-    def adapt(self, series: Series) -> None:
+    def adapt(self, series: FitSeries) -> None:
         """Set the weights, and replace the series' values by their outputs, out of sample."""
         raise NotImplementedError
 
@@ -175,7 +175,7 @@ class Detrending(Transform):
         self.detrender, self.scaler = detrender, scaler
         self.lead = self.warm_up = detrender.length - 1
 
-    def adapt(self, series: Series) -> None:
+    def adapt(self, series: FitSeries) -> None:
         moving = series.rows.nonstationary
         self.detrender.wandering.assign(moving.astype(np.float32))
         recent = pd.DataFrame(series.values[:, moving]).rolling(self.lead + 1, min_periods=1)
@@ -199,7 +199,7 @@ class Scaling(Transform):
         super().__init__()
         self.scaler = scaler
 
-    def adapt(self, series: Series) -> None:
+    def adapt(self, series: FitSeries) -> None:
         given = slice(series.rows.given)
         self.scaler.adapt_scale(series.values[given][series.rows.age[given] >= series.warm_up])
         with in_numpy():

@@ -3,20 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import keras
+import numpy as np
 
 from keras_tsad import _arguments
-from keras_tsad._auto.choosing import SCORERS, Choices
-from keras_tsad._auto.preset import ARGUMENTS, TRAINING_ARGUMENTS, AutoPreset
-from keras_tsad._auto.roles import Roles
-from keras_tsad._fitting.settings import Defaults, Settings
+from keras_tsad._auto import describing
+from keras_tsad._auto.calibration import CrossValidation, DistributionValidation, calibration_data
+from keras_tsad._auto.choosing import SCORERS, Choices, Plan
+from keras_tsad._auto.combiner import fault_threshold
+from keras_tsad._auto.member import ResidualNetworkScorer
+from keras_tsad._auto.nearest_window import AnalogueForecastScorer
+from keras_tsad._auto.pipeline import DistributionPipeline, Transforms
+from keras_tsad._auto.roles import Roles, codes_of
+from keras_tsad._auto.training_end import TrainingEnd
+from keras_tsad._fitting.calibration import ThresholdRule, above_normal
+from keras_tsad._fitting.layout import Layout, make_layers
+from keras_tsad._fitting.norms import learn_limits
+from keras_tsad._fitting.planning import FEWEST_TRAINING_ROWS, check_room
+from keras_tsad._fitting.settings import Defaults
+from keras_tsad._fitting.training import FitOptions
 from keras_tsad._formats.storage import checked_version
-from keras_tsad._pipeline.preset import Preset
+from keras_tsad._scoring.adjustments import min_change_table
+from keras_tsad._scoring.fitted import Fitted
+from keras_tsad._series.clock import clock_of
 from keras_tsad._series.dates import Holidays
-from keras_tsad.layers._common import Tensor, register
+from keras_tsad._series.rows import Rows
+from keras_tsad._series.traits import natural_bounds
+from keras_tsad.layers._common import Tensor, add_state, register
+from keras_tsad.layers._mode import Mode
+from keras_tsad.layers._pipeline import Pipeline
+from keras_tsad.layers._scaler import Scaler
+from keras_tsad.layers._scorer import Scorer
+from keras_tsad.layers._transform import FitSeries, Hints, SensorSizes
 from keras_tsad.models._detector import Detector
+from keras_tsad.models._fittable import Adapted
+
+# The shared arguments that are for its own network.
+_TRAINING_ARGUMENTS = ("learning_rate", "batch_size", "max_epochs", "patience", "steps_per_epoch")
+_MOST_SENSORS = 500
+_FEWEST_WINDOW_ROWS = 8
+# In a scan, a shape must recur at this many other places to count as normal.
+_NEIGHBOURS_IN_A_SCAN = 4
 
 
 def _checked_networks(network: Any) -> list[Detector]:
@@ -73,13 +104,17 @@ class AutoDetector(Detector):
     ['pressure', 'high']
     """
 
-    _DEFAULTS = Defaults(
+    DEFAULTS = Defaults(
         {"max_epochs": 8, "patience": 2, "learning_rate": 0.02},
         largest_batch=8,
         targets_per_crop=64,
         echoes=False,
+        remembers_rows=True,
     )
-    _ASSEMBLED_FROM = (*ARGUMENTS, "choices", "networks")
+    _SHARED = ("seed", "false_alarm_rate", *_TRAINING_ARGUMENTS)
+    _AUTOMATIC = True
+    # In a scan, a lasting change among the training rows is a fault, and not the new normal.
+    trains_on_faults = False
 
     def __init__(
         self,
@@ -103,7 +138,7 @@ class AutoDetector(Detector):
         if not any(factors.get(kind, 1) for kind in ("forecast", "level", "raw")):
             raise ValueError('`emphasis` must keep one of "forecast", "level" and "raw" above 0.')
         if networks := _checked_networks(network):
-            if given := sorted(kwargs.keys() & set(TRAINING_ARGUMENTS)):
+            if given := sorted(kwargs.keys() & set(_TRAINING_ARGUMENTS)):
                 raise ValueError(f"With your own `network`, pass {given} to that detector.")
             if not factors.get("network", 1):
                 raise ValueError('`emphasis` drops "network", so pass `network=False` instead.')
@@ -117,21 +152,226 @@ class AutoDetector(Detector):
         )
         if choices.has_rate:
             kwargs["false_alarm_rate"] = false_alarm_rate
-        super().__init__(choices=choices, networks=networks, seed=seed, **kwargs)
-        self.min_change = min_change
+        super().__init__(seed=seed, **kwargs)
+        self._choices, self.networks = choices, networks
+        self._take_members(networks)
+        self.explaining_columns, self.min_change = choices.roles.inputs, min_change
+        # Kept from planning until a fit takes the transforms that it has adapted.
+        self._plan: Plan | None = None
 
-    def _assemble(self, given: dict[str, Any]) -> Preset:
-        self._choices, self.networks = given.pop("choices"), given.pop("networks")
-        settings = Settings(**{**self._DEFAULTS.settings, **given})
-        members = [network.internals for network in self.networks]
-        return AutoPreset(self, settings, self._DEFAULTS, self._choices, members)
+    @property
+    def learns(self) -> bool:
+        return super().learns if self.built or self.networks else self._choices.learns
+
+    # Planning and building.
+
+    def plan_layout(self, sensors: int, rows: Rows | None) -> Layout:
+        if rows is None:
+            raise ValueError(
+                "AutoDetector chooses its parts from the data, so only `fit` can build it."
+            )
+        if sensors > _MOST_SENSORS:
+            raise ValueError(
+                f"AutoDetector takes at most {_MOST_SENSORS} sensors, but `x` has {sensors}. Check "
+                "that it is shaped (time, sensors), or split the sensors among several models."
+            )
+        if any(member.built for member in self.networks):
+            raise ValueError(
+                "A detector in `network` is already fitted or built. It is to learn from "
+                "AutoDetector's residuals, so pass a new one."
+            )
+        self._check_room(None, rows)
+        self._choices.roles.signs(rows.columns, sensors)
+        plan = Plan(rows, self._choices, self._hints(rows), len(self.networks))
+        min_change_table(self.adjustments.min_change, rows.columns, sensors, plan.inputs)
+        self._plan, residuals = plan, rows.with_values(plan.residuals)
+        return Layout(
+            sensors,
+            window=plan.window,
+            columns=rows.columns,
+            members=tuple(
+                own.plan_layout(residuals.sensors, own.rows_as_member(residuals)).as_scorer()
+                for own in self.networks
+            ),
+            inputs=plan.inputs,
+            layers=plan.layers,
+        )
+
+    def _hints(self, rows: Rows) -> Hints:
+        kinds = self._choices.roles.kinds_by_column(rows.columns, rows.sensors)
+        return Hints(
+            kinds, self._choices.holidays.listed(rows.timing)[0], not self.trains_on_faults
+        )
+
+    def stand_in_for(self, planner: Self) -> None:
+        super().stand_in_for(planner)
+        self._plan = planner._plan
+
+    def _for_members(self, rows: Rows) -> Rows:
+        return rows.with_values(rows.values)
+
+    def rows_needed(self, layout: Layout | None) -> int:
+        pipelines = self.pipelines if self.built else ()
+        return max((own.combiner.weighted_sum.reach for own in pipelines), default=1)
+
+    def _check_room(self, layout: Layout | None, rows: Rows) -> None:
+        """Short runs are used by the views that they allow, so they need no warning."""
+        if rows.room < max(needed := self.rows_needed(layout), FEWEST_TRAINING_ROWS):
+            check_room(type(self).__name__, max(needed, _FEWEST_WINDOW_ROWS), rows)
+
+    def _floats_per_row(self, sensors: int) -> int:
+        (analogues,) = self._scorers_of(AnalogueForecastScorer)
+        return analogues.memory.size // 2 + 64 * sensors
+
+    def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
+        engines = [network.engine for network in self.networks]
+        pipelines = [x for x in make_layers(layout.layers, engines) if isinstance(x, Pipeline)]
+        self.scaler = Scaler(name="scaler")
+        self.scaler.build((None, None, layout.sensors))
+        # They put each pipeline's score and present evidence on the scale of the first.
+        self.gains = add_state(self, "gains", (len(pipelines), 2), 1.0)
+        self._end = TrainingEnd(self, max(own.context for own in pipelines), layout.sensors)
+        return pipelines
+
+    def _scorers_of(self, kind: type[Scorer]) -> list[Any]:
+        return [scorer for scorer in self.pipelines[0].scorers if isinstance(scorer, kind)]
+
+    # Using.
+
+    def _signs(self) -> np.ndarray:
+        return self._choices.roles.signs(self.layout.columns, self.layout.sensors)
+
+    def _as_trained(self) -> Fitted:
+        fitted = super()._as_trained()
+        sizes = SensorSizes(fitted.spreads, fitted.rises)
+        # On a logarithmic scale, and in a meter's rate, a trend stays small.
+        linear = np.isfinite(sizes.spread) & ~np.isin(
+            np.arange(self.layout.sensors), list(fitted.meters)
+        )
+        steps = fitted.timing.span / fitted.timing.step if fitted.timing else 0
+        trends = np.where(linear, sizes.rise * steps, 0)
+        has_distribution = isinstance(pipeline := self.pipelines[0], DistributionPipeline)
+        return replace(
+            fitted,
+            expects=True,
+            signs=self._signs(),
+            has_distribution=has_distribution,
+            view_weights=tuple(
+                own.combiner.view_weights for own in self.pipelines if has_distribution
+            ),
+            sawteeth=pipeline.sawteeth() if has_distribution else (),
+            phased=pipeline.phased() if has_distribution else (),
+            trends=trends,
+            precise_spans=max(np.min(sizes.precise_within / (np.abs(trends) + 1e-30)), 1),
+            training_end=self._end.past(fitted.timing),
+        )
+
+    def _mean_losses(self, rows: Rows, batch_size: int | None, **options: Any) -> Any:
+        """Its loss on given rows is their mean score: a network is only one of its views."""
+        timed = self.layout.needs_time and rows.times is not None
+        if self.layout.needs_time and not timed:
+            self._warn_of_missing_time()
+        clock = clock_of(rows.age, rows.times if timed else None, self.layout.timing)
+        lead = [(self.context - 1, 0), (0, 0)]
+        values, clock = (np.pad(x, lead, "edge") for x in (rows.values - self.scaler.mean(), clock))
+        (parts,) = self.engine.run(values, ["contributions"], clock, Mode(timed), batch_size)
+        loss = float(parts.sum(axis=1).mean())
+        return {"loss": loss} if options.get("return_dict") else loss
+
+    # Fitting.
+
+    def _adapt_transforms(self, rows: Rows) -> list[FitSeries]:
+        """Those that planning adapted to these rows are copied, not adapted again."""
+        findings = self._plan.probes if self._plan else []
+        self._plan, layout = None, self.layout
+        transforms = [Transforms(*pipeline.transforms) for pipeline in self.pipelines]
+        if findings and findings[0][1].rows is rows:
+            for own, (adapted, _) in zip(transforms, findings, strict=True):
+                own.copy_from(adapted)
+            return [series for _, series in findings]
+        hints = self._hints(rows)
+        return [
+            own.adapt(rows, layout.inputs, hints, timed=own is not transforms[-1])
+            for own in transforms
+        ]
+
+    def _validation(
+        self, pipeline: DistributionPipeline, series: FitSeries
+    ) -> DistributionValidation:
+        rows = series.rows
+        neighbours = _NEIGHBOURS_IN_A_SCAN if self.trains_on_faults else 1
+        numbers, data = calibration_data(series, self._signs(), self._settings.seed, neighbours)
+        views = CrossValidation(
+            pipeline.combiner.weighted_sum,
+            pipeline.combiner,
+            data,
+            floor=series.noise_floor,
+            numbers=numbers,
+            lags=Transforms(*pipeline.transforms).decomposition.lags,
+            has_faults=self.trains_on_faults,
+        )
+        timed = self.layout.needs_time and series.timed
+        return DistributionValidation(pipeline, views, series, rows.timing if timed else None)
+
+    def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
+        layout, pipelines, found = self.layout, self.pipelines, self._adapt_transforms(rows)
+        series, transforms = found[0], Transforms(*pipelines[0].transforms)
+        self.scaler.adapt_origin(series.origin[None])
+        self._end.keep(rows)
+        validations = list(map(self._validation, pipelines, found))
+        self.alarm_norms.learn_sensors(
+            rows,
+            self.scaler.mean(),
+            unbounded=series.traits.unbounded | bool(layout.inputs),
+            inputs=layout.inputs,
+        )
+        traits, nominal = series.traits, partial(transforms.nominal, series)
+        limits = learn_limits(rows, traits.meter, traits.nonstationary, nominal)
+        self.alarm_norms.set_limits(limits, self.scaler.mean(), traits.meter)
+        if not self.trains_on_faults:
+            describing.warn_of_changes(series)
+        until = self._choices.holidays.listed(rows.timing)[1]
+        self._layout = replace(
+            layout,
+            notes=describing.notes(series, pipelines[0], until),
+            codes=codes_of(rows, transforms.decomposition.codes.tolist()),
+            bounds=natural_bounds(rows.values),
+            holidays_until=until,
+        )
+        members = []
+        for member, scorer in zip(
+            self.networks, self._scorers_of(ResidualNetworkScorer), strict=True
+        ):
+            residuals = rows.with_values(scorer.inputs_in_numpy(series.values))
+            members.append(
+                member.start_training(member.rows_as_member(residuals), options, alarms=False)
+            )
+        size = self._settings.batch_size
+        size = size if isinstance(size, int) else self.DEFAULTS.largest_batch
+        cutter = partial(
+            validations[0].cutter, targets=self.DEFAULTS.targets_per_crop, batch_size=size
+        )
+        return Adapted(validations, cutter, members)
+
+    def _threshold_rule(self, rate: float | None = None) -> ThresholdRule:
+        if rate is not None or self._choices.has_rate:
+            return super()._threshold_rule(rate)
+        return (
+            fault_threshold if isinstance(self.pipelines[0], DistributionPipeline) else above_normal
+        )
 
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
-        assert isinstance(self.internals, AutoPreset)
         return {"loss": self.pipelines[0].distribution.loss(scaled)}
 
     def _notes(self) -> Sequence[str]:
-        return self.internals.layout.notes if self.built else ["Call `fit` to choose the parts."]
+        return self.layout.notes if self.built else ["Call `fit` to choose the parts."]
+
+    # Saving.
+
+    def _shared_arguments(self) -> dict[str, Any]:
+        left_out = _TRAINING_ARGUMENTS if self.networks else ()
+        found = {name: x for name, x in super()._shared_arguments().items() if name not in left_out}
+        return found if self._choices.has_rate else {**found, "false_alarm_rate": "auto"}
 
     def _own_arguments(self) -> dict[str, Any]:
         choices, direction = self._choices, self._choices.roles.direction

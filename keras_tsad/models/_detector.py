@@ -2,34 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, NoReturn, TypedDict, Unpack, overload
+from functools import lru_cache, partial
+from typing import Any, NoReturn, TypedDict, Unpack, overload
 
 import keras
 import numpy as np
 import pandas as pd
-from keras import ops
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments, _upstream
-from keras_tsad._base.steerable_model import SteerableModel
 from keras_tsad._fitting import settings
-from keras_tsad._fitting.settings import Settings
-from keras_tsad._fitting.snapshot import undone_on_failure
+from keras_tsad._fitting.crops import Cutter
+from keras_tsad._fitting.hold_out import HoldOut
+from keras_tsad._fitting.layout import CENTERING, VIEWS, Layout
+from keras_tsad._fitting.network import (
+    ErrorModel,
+    GaussianErrors,
+    NetworkScorer,
+    adapt_linear_scorers,
+    combiner_for,
+)
+from keras_tsad._fitting.planning import plan
 from keras_tsad._fitting.training import FitOptions
-from keras_tsad._messages import keras_verbosity, warn
-from keras_tsad._pipeline.network_preset import NetworkPreset
-from keras_tsad._pipeline.preset import Preset
+from keras_tsad._messages import keras_verbosity
 from keras_tsad._scoring import inference
-from keras_tsad._scoring.backends import backend
+from keras_tsad._scoring.adjustments import adjusted
+from keras_tsad._scoring.fitted import Fitted
+from keras_tsad._series.rows import Rows
 from keras_tsad._series.runs import Series, is_list_of_runs, is_windows
 from keras_tsad.errors import _UnsupportedError
-from keras_tsad.layers._common import Shape, Tensor, differences_of, shortened, to_numpy
-from keras_tsad.layers._mode import GraphInputs, Mode, Outputs
+from keras_tsad.layers._common import Tensor, differences_of, median_of, shortened
+from keras_tsad.layers._host import in_numpy, ops, twin_of
+from keras_tsad.layers._mode import PLAIN, GraphInputs, Mode, Outputs, graph_inputs
+from keras_tsad.layers._neighbours import running_mean
+from keras_tsad.layers._pipeline import Pipeline, adapt_transforms
+from keras_tsad.layers._scaler import Scaler
+from keras_tsad.layers._trailing_means import Detrend
+from keras_tsad.layers._transform import Detrending, FitSeries, Scaling, Transform
+from keras_tsad.models._fittable import Adapted
+from keras_tsad.models._saveable import Saveable
 from keras_tsad.report import Report
 from keras_tsad.streaming import Stream
 from keras_tsad.thresholds import AlarmRules
+
+_CROP_ROWS_PER_BATCH = 4096
 
 
 class _Options(TypedDict, total=False):
@@ -38,7 +55,7 @@ class _Options(TypedDict, total=False):
     verbose: int | str
 
 
-class Detector(SteerableModel):
+class Detector(Saveable):
     """What all detectors share: `fit` on normal rows, then `detect` on later ones.
 
     As a Keras model it maps raw rows to scores, `(batch, time, sensors)` to
@@ -46,19 +63,14 @@ class Detector(SteerableModel):
     scaling to the threshold, is held as weights.
 
     A new detector defines `build_network` and `errors`, and keeps each argument of its `__init__`
-    in an attribute of the same name. `internals` holds the parts, and may change in any release.
+    in an attribute of the same name.
 
     Args:
         **kwargs: The shared arguments.
     """
 
-    _ASSEMBLED_FROM: ClassVar[Sequence[str]] = settings.NAMES
-
     def __init__(self, *, alarm_rules: AlarmRules | None = None, **kwargs: Any) -> None:
-        backend()
-        given = {name: kwargs.pop(name) for name in self._ASSEMBLED_FROM if name in kwargs}
-        super().__init__(autocast=False, **kwargs)
-        self.internals = self._assemble(given)
+        super().__init__(**kwargs)
         if alarm_rules is not None:
             self.alarm_rules = alarm_rules
 
@@ -66,10 +78,167 @@ class Detector(SteerableModel):
         super().__init_subclass__(**kwargs)
         cls.__doc__ = settings.documented(cls.__doc__)
 
-    def _assemble(self, given: dict[str, Any]) -> Preset:
-        """The parts, from those arguments in `_ASSEMBLED_FROM` that were given."""
-        self._settings = Settings(**{**self._DEFAULTS.settings, **given})
-        return NetworkPreset(self, self._settings, self._DEFAULTS, self._as_network())
+    # What a new detector defines.
+
+    def build_network(self, sensors: int) -> None:
+        """Create the layers, as attributes. `self.window` is a number by now."""
+        raise NotImplementedError(f"{type(self).__name__} must define `build_network`.")
+
+    def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
+        """Signed errors: `(batch, time, sensors) -> (batch, time - rows + 1, k * sensors)`.
+
+        `rows` is `rows_per_error(window)`. A Gaussian is fitted to the last axis, which holds `k`
+        errors for each sensor, the sensor varying fastest.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define `errors`.")
+
+    def rows_per_error(self, window: int) -> int:
+        """The rows that one error depends on, its own included."""
+        return window
+
+    def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
+        """A batch's scalar losses by name; "loss" is minimised. By default, the squared errors."""
+        return {"loss": ops.mean(ops.square(ops.cast(self.errors(scaled, training), "float32")))}
+
+    # What built-in detectors also decide.
+
+    def _choose_window(self, period: int | None, longest: int) -> int:
+        """The "auto" window. The rows leave room for `longest`."""
+        return max(min(self.DEFAULTS.window_for(period), longest), 2)
+
+    def _refined(self, layout: Layout) -> Layout:
+        """The planned layout, with what only this kind of detector puts in it."""
+        return layout
+
+    @property
+    def _centers(self) -> bool:
+        """Whether the network is to take each window's level out."""
+        return CENTERING in (self._layout or self._settings).parts
+
+    def _adapt_network(self, scaled: np.ndarray, rows: Rows) -> None:
+        """Set the weights that come straight from the rows, before any epoch."""
+
+    def _network_outputs(self, scaled: Tensor, mode: Mode = PLAIN) -> Outputs:
+        """What scoring needs of the network; when inspecting, all that users may ask for."""
+        return {"errors": ops.cast(self.errors(scaled), "float32")}
+
+    def _make_error_model(self, sensors: int) -> ErrorModel:
+        """How those outputs are judged. This also builds the layers that were left unbuilt."""
+        trial = ops.zeros((1, self.rows_per_error(self.window) + 1, sensors))
+        shape = tuple(self.errors(trial).shape)
+        if shape[:2] != (1, 2) or shape[-1] % sensors:
+            raise ValueError(
+                f"`errors` must map {tuple(trial.shape)} to (1, 2, k * {sensors}), but gave "
+                f"{shape}. Check it against `rows_per_error`."
+            )
+        return GaussianErrors(sensors, int(shape[-1]), self._settings)
+
+    def _floats_per_row(self, sensors: int) -> int:
+        """About the memory that scoring one row takes."""
+        return self.window * (sensors + 128)
+
+    # The pipeline around the network.
+
+    def plan_layout(self, sensors: int, rows: Rows | None) -> Layout:
+        return self._refined(
+            plan(self._settings, sensors, rows, self._choose_window, self.rows_per_error)
+        )
+
+    def _pool(self, layout: Layout) -> int:
+        """The rows that are averaged into each point of the network's window."""
+        return layout.spacing if self.DEFAULTS.pools_rows else 1
+
+    def _reach(self, layout: Layout) -> int:
+        """In rows, where the network counts points."""
+        return self._pool(layout) + (self.rows_per_error(layout.window) - 1) * layout.spacing
+
+    def _training_reach(self, layout: Layout) -> int:
+        return self._reach(layout) * layout.thinning + layout.baseline - 1
+
+    def rows_needed(self, layout: Layout) -> int:
+        context = self._reach(layout) + layout.baseline + layout.smoothing - 2
+        return max(context, self._training_reach(layout))
+
+    def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
+        """`[detrender ->] scaler -> the network -> its error model -> smoothing`."""
+        settings, shape = self._settings, (None, None, layout.sensors)
+        self.scaler = Scaler(settings.scaling, settings.pulse_weight, name="scaler")
+        self.scaler.build(shape)
+        transforms: list[Transform] = [Scaling(self.scaler)]
+        if layout.baseline > 1:
+            self.detrender = Detrend(layout.baseline, name="detrender")
+            self.detrender.build(shape)
+            transforms.insert(0, Detrending(self.detrender, self.scaler))
+        self.build_network(layout.sensors)
+        error_model = self._make_error_model(layout.sensors)
+        for name, layer in error_model.layers.items():
+            setattr(self, name, layer)
+        network = NetworkScorer(
+            self._network_outputs,
+            error_model,
+            reach=self._reach(layout),
+            spacing=layout.spacing,
+            pool=self._pool(layout),
+            separate=VIEWS in layout.parts,
+        )
+        combiner = combiner_for(network, layout, settings)
+        return [Pipeline(transforms, combiner.formula.scorers, combiner)]
+
+    def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
+        values, (pipeline,) = self._settings.cleaned(rows), self.pipelines
+        self.scaler.adapt_origin(values[: rows.given])
+        mean, learned = self.scaler.mean(), self.sampler_of(rows, cleaned=True)
+        series = adapt_transforms(pipeline.transforms, FitSeries(rows, values - mean, mean))
+        self._adapt_network(series.values, rows)
+        adapt_linear_scorers(pipeline, series)
+        self.alarm_norms.learn_from_raw_rows(rows, mean, self.layout.detrends)
+        validation = HoldOut(
+            sampler=self.sampler_of(rows),
+            learned=learned,
+            adapt_errors=partial(pipeline.scorers[-1].error_model.adapt, learned),
+            safeguards=self._settings.safeguards,
+            scaled=pipeline.combiner if pipeline.combiner.scales else None,
+        )
+        return Adapted([validation], cutter=partial(self._cutter, rows, series.values))
+
+    def _cutter(self, rows: Rows, scaled: np.ndarray) -> Cutter:
+        layout, batch_size = self.layout, self._settings.batch_size
+        if isinstance(batch_size, str):
+            # Shrinks as windows grow, so that memory does not; eights split across devices.
+            fitting = _CROP_ROWS_PER_BATCH // layout.window // 8 * 8
+            batch_size = int(np.clip(fitting, 8, self.DEFAULTS.largest_batch))
+        if layout.thinning > 1:
+            padded = np.pad(scaled, [(layout.thinning - 1, 0), (0, 0)], "edge")
+            with in_numpy():
+                scaled = median_of([padded[n:][: len(scaled)] for n in range(layout.thinning)])
+        elif self.DEFAULTS.pools_rows:
+            scaled = running_mean(scaled, layout.spacing)
+        return Cutter(
+            rows,
+            scaled,
+            window=layout.window,
+            length=self.rows_per_error(layout.window),
+            reach=self._training_reach(layout),
+            targets=self.DEFAULTS.targets_per_crop,
+            batch_size=batch_size,
+            stride=self._settings.stride,
+            spacing=layout.spacing * layout.thinning,
+        )
+
+    def _mean_losses(self, rows: Rows, batch_size: int | None, **options: Any) -> Any:
+        if not self.trainable_weights:
+            sampler = self.sampler_of(rows)
+            loss = float(sampler.signals(held_out=False, most=len(rows.values))[1].mean())
+            return {"loss": loss} if options.get("return_dict") else loss
+        if not self.compiled:
+            self.compile()
+        lead = [(self.layout.baseline - 1, 0), (0, 0)]
+        given = graph_inputs(np.pad(rows.values - self.scaler.mean(), lead, "edge")[None])
+        with in_numpy():
+            scaled = twin_of(self.pipelines[0]).transformed(given)[0][-1].values[0]
+        cutter = self._cutter(replace(rows, held_out=np.ones_like(rows.held_out)), scaled)
+        crops = cutter.for_validation(batch_size, None)
+        return super().evaluate(crops.for_keras(self), **options)
 
     # Fitting.
 
@@ -125,42 +294,9 @@ class Detector(SteerableModel):
         if isinstance(validation_data, tuple):
             validation_data = validation_data[0]
         batches = steps_per_epoch and steps_per_epoch * (epochs or 1)
-        rows = self.internals.gathered(x, validation_data, validation_split, most_batches=batches)
+        rows = self.gather_rows(x, validation_data, validation_split, most_batches=batches)
         callbacks = list(keras.tree.flatten(callbacks)) if callbacks else []
-        return self.internals.fit(
-            rows,
-            options,
-            initial_epoch=initial_epoch,
-            epochs=epochs,
-            callbacks=callbacks,
-            verbose=verbose,
-        )
-
-    def calibrate(
-        self,
-        x: Series | Sequence[Series],
-        labels: Any = None,
-        *,
-        false_alarm_rate: float | None = None,
-        beta: float | None = None,
-    ) -> float:
-        """Set and return a new threshold, without refitting.
-
-        Args:
-            x: Rows that the model was not trained on: normal ones, unless `labels` is given.
-            labels: 1 for each anomalous row. The threshold then maximises F-beta.
-            false_alarm_rate: Without labels, the share of normal rows that may be flagged.
-            beta: With labels, the weight of recall against precision; 1 if left out.
-        """
-        parts = self.internals
-        if (beta if labels is None else false_alarm_rate) is not None:
-            raise ValueError("Pass either `false_alarm_rate`, or `labels` with an optional `beta`.")
-        scores, best = inference.calibration(parts.fitted(), x, labels, beta)
-        with undone_on_failure(self):
-            parts.choose_threshold(scores, best or parts.rule_for(false_alarm_rate))
-            if best is not None:
-                self._fix_threshold()
-        return parts.fitted().threshold
+        return self._fit(rows, options, initial_epoch, epochs, callbacks, verbose)
 
     # Using.
 
@@ -198,7 +334,7 @@ class Detector(SteerableModel):
                 appears in a terminal or a notebook, never in a log.
         """
         return inference.score(
-            self.internals.fitted(),
+            self.fitted(),
             x,
             history,
             batch_size=batch_size,
@@ -226,7 +362,7 @@ class Detector(SteerableModel):
         The arguments are those of `score`.
         """
         found = inference.detect(
-            self.internals.fitted(),
+            self.fitted(),
             x,
             history,
             batch_size=batch_size,
@@ -237,7 +373,14 @@ class Detector(SteerableModel):
 
     def stream(self) -> Stream:
         """A new `Stream`, which scores rows as they arrive."""
-        return Stream(self.internals)
+
+        @lru_cache(maxsize=1)
+        def at(revision: object) -> Fitted:
+            """Reading all the weights takes longer than scoring a row."""
+            trained = replace(self._as_trained(), engine=self.engine.for_a_stream())
+            return adjusted(trained, self.adjustments)
+
+        return Stream(lambda: self.fitted() if self._training else at(self._revision))
 
     def predict(
         self,
@@ -249,7 +392,7 @@ class Detector(SteerableModel):
     ) -> np.ndarray | list[np.ndarray]:
         """The values of `score`; for `(batch, time, sensors)` windows, the model's output."""
         if is_windows(x):
-            inputs = inference.window_inputs(self.internals.fitted(), x)
+            inputs = inference.window_inputs(self.fitted(), x)
             return super().predict(inputs, batch_size, keras_verbosity(verbose), steps, callbacks)
         _arguments.unused("predict", steps=steps, callbacks=callbacks or None)
         scores = self.score(x, batch_size=batch_size, verbose=verbose)
@@ -281,70 +424,14 @@ class Detector(SteerableModel):
         if kwargs:
             raise TypeError(f"`evaluate` got the unexpected argument(s) {sorted(kwargs)}.")
         _arguments.unused("evaluate", sample_weight=sample_weight)
-        fitted = self.internals.fitted()
+        fitted = self.fitted()
         if y is not None:
             return inference.grade(fitted, x, y, window, batch_size)
-        rows = self.internals.gathered(x)
+        rows = self.gather_rows(x)
         inference.check_length(fitted, rows.room, "x")
-        return self.internals.losses(rows, batch_size, **options)
-
-    # State.
-
-    @property
-    def context(self) -> int:
-        """The rows that one score depends on: the row itself and those before it."""
-        return self.internals.context
-
-    @property
-    def columns(self) -> list[Any] | None:
-        """The sensors' names in the model's order, if it was fitted on named columns."""
-        columns = self.internals.layout.columns
-        return None if columns is None else list(columns)
-
-    @property
-    def epochs_trained(self) -> int:
-        """The epochs that it has been trained for, over all calls of `fit`."""
-        return int(to_numpy(self.internals.epochs_done)) if self.built else 0
-
-    @property
-    def threshold(self) -> float | None:
-        """The score above which a row is anomalous; None before `fit`.
-
-        Setting it switches off the rules `follow` and `release`, which could overrule it.
-        """
-        return self.internals.current_threshold()
-
-    @threshold.setter
-    def threshold(self, value: float) -> None:
-        self.internals.fitted()
-        self.internals.threshold.assign(_arguments.number("threshold", value))
-        self.internals.weights_changed()
-        self._fix_threshold()
-
-    def _fix_threshold(self) -> None:
-        """A threshold that was chosen by hand, or with labels, is taken at its word."""
-        self.alarm_rules = replace(self.alarm_rules, follow=False, release=False)
-
-    @property
-    def alarm_rules(self) -> AlarmRules:
-        """How scores above the threshold become alarms. It can be set."""
-        return self.internals.rules
-
-    @alarm_rules.setter
-    def alarm_rules(self, rules: AlarmRules) -> None:
-        if not isinstance(rules, AlarmRules):
-            raise ValueError(
-                f"`alarm_rules` must be a `thresholds.AlarmRules`. Received: {rules!r}"
-            )
-        self.internals.rules = rules
+        return self._mean_losses(rows, batch_size, **options)
 
     # What Keras calls.
-
-    def build(self, input_shape: Shape) -> None:
-        if not self.built:
-            self.internals.build(input_shape[-1])
-            with backend().scope(self):
-                self._trackers = [keras.metrics.Mean(name) for name in self._DEFAULTS.logged]
 
     def call(self, inputs: Tensor | Outputs, training: bool = False) -> Tensor | Outputs:
         # `fit` and `predict` send dicts, of rows that they have scaled or centred already.
@@ -355,12 +442,12 @@ class Detector(SteerableModel):
         if isinstance(inputs, dict):
             given = GraphInputs(**inputs)
         else:
-            inference.check_windows(tuple(inputs.shape), self.internals.sensors, self.context)
-            centered = self.internals.scaler.center(ops.cast(inputs, "float32"))
+            inference.check_windows(tuple(inputs.shape), self.layout.sensors, self.context)
+            centered = self.scaler.center(ops.cast(inputs, "float32"))
             centered = self._as_in_training(centered)
             given = GraphInputs(centered, differences_of(centered))
         mode = Mode(timed=given.clock is not None, muted=self._muted_columns())
-        outputs = self.internals.measure(given, mode)
+        outputs = self.engine.measure(given, mode)
         return ops.sum(outputs["contributions"], axis=-1)
 
     def compute_output_spec(self, inputs: Tensor, training: bool = False) -> Tensor:
@@ -372,14 +459,6 @@ class Detector(SteerableModel):
         for tracker in self._trackers:
             tracker.update_state(y_pred[tracker.name])
         return self.get_metrics_result()
-
-    def compile(self, optimizer: Any = None, loss: Any = None, **kwargs: Any) -> None:
-        """Optional: set your own optimizer, `jit_compile` or `steps_per_execution`."""
-        unused = [kwargs.pop(name, None) for name in ("metrics", "weighted_metrics")]
-        if loss is not None or any(unused):
-            warn("A detector has its own losses, so `loss` and `metrics` are ignored.")
-        with backend().scope(self):
-            self.internals.optimizers.compile(optimizer, **kwargs)
 
     def train_on_batch(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refused, as is `test_on_batch`."""

@@ -12,23 +12,23 @@ import numpy as np
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad._auto.member import MemberScorer
 from keras_tsad._fitting.hold_out import HoldOut
 from keras_tsad._fitting.layout import Layout
 from keras_tsad._fitting.planning import check_room
-from keras_tsad._fitting.settings import NAMES, Defaults, Settings
+from keras_tsad._fitting.settings import NAMES
 from keras_tsad._fitting.training import FitOptions
 from keras_tsad._formats.storage import checked_version
-from keras_tsad._pipeline.preset import Adapted, Preset
+from keras_tsad._scoring.engine import Engine
 from keras_tsad._scoring.fitted import Fitted
 from keras_tsad._series.rows import Rows
 from keras_tsad.layers import Scaler
 from keras_tsad.layers._common import Tensor, add_state, combined, register, rescaled, trimmed
-from keras_tsad.layers._mode import Mode, Outputs
+from keras_tsad.layers._mode import GraphInputs, Mode, Outputs
 from keras_tsad.layers._pipeline import Combiner, Pipeline
 from keras_tsad.layers._scorer import Errors, Scorer
-from keras_tsad.layers._transform import SensorSizes
+from keras_tsad.layers._transform import Frame, SensorSizes
 from keras_tsad.models._detector import Detector
+from keras_tsad.models._fittable import Adapted
 from keras_tsad.models._nearest_window import NearestWindow
 from keras_tsad.models._tcn import TCN
 
@@ -38,11 +38,31 @@ _LOWEST_LEVEL = 1e-2
 _QUIET_SENSOR_SHARE = 1.0
 
 
-OWN_SETTINGS = ("seed", "false_alarm_rate", "safeguards")
-
 # Where only some members judge the newest rows, they may be blind to a fault. Their noise must
 # not end its alarm, so what counts as sharp is this much higher.
 _PARTIAL_VIEW_MARGIN = 1.25
+
+
+class MemberScorer(Scorer):
+    """A detector's contributions, as they are. In hindsight it drops its own last rows.
+
+    Args:
+        member, first: Its engine, and that of the member whose origin has centred the rows.
+    """
+
+    def __init__(self, member: Engine, first: Engine) -> None:
+        super().__init__()
+        self._member, self._first = member, first
+        self.reach, self.span = member.context, member.lookahead + 1
+
+    def errors(self, frame: Frame, mode: Mode) -> Errors:
+        assert frame.differences is not None
+        offset = ops.sum(self._first.model.scaler.origin - self._member.model.scaler.origin, axis=0)
+        inputs = GraphInputs(frame.values + offset, frame.differences, frame.clock)
+        outputs = self._member.measure(inputs, mode)
+        present = self._member.model.alarm_norms.relative(outputs["present"])
+        alone = {"sensor_scores": outputs["sensor_scores"]} if mode.by_sensor else {}
+        return Errors([outputs["contributions"]], present=present, outputs=alone)
 
 
 @dataclass(frozen=True)
@@ -108,110 +128,6 @@ class PowerMean(Combiner):
         return outputs
 
 
-def _inputs(layout: Layout) -> set[int]:
-    """Of an ensemble, those on which all members agree."""
-    if layout.inputs or not layout.members:
-        return set(layout.inputs)
-    return set.intersection(*map(_inputs, layout.members))
-
-
-class EnsemblePreset(Preset):
-    """`whole detectors -> PowerMean`. Each member has its own transforms."""
-
-    def __init__(
-        self, model: keras.Model, settings: Settings, members: Sequence[Preset], how: str
-    ) -> None:
-        super().__init__(model, settings, Defaults(), members)
-        # Whether the newest rows are odd is for those to say whom the past cannot mislead.
-        present = [n for n, member in enumerate(members) if not member.defaults.echoes]
-        self._how, self._present = how, tuple(present or range(len(members)))
-
-    def arguments(self) -> dict[str, Any]:
-        return {**{name: getattr(self.settings, name) for name in OWN_SETTINGS}, "seed": self.seed}
-
-    def plan(self, sensors: int, rows: Rows | None) -> Layout:
-        layouts = tuple(
-            own.layout if own.model.built else own.plan(sensors, rows and own.as_member(rows))
-            for own in self.members
-        )
-        columns = rows.columns if rows else None
-        for layout in layouts:
-            if layout.sensors != sensors or (columns and layout.columns not in (None, columns)):
-                raise ValueError(
-                    "A member was fitted on other columns, or on another order of them. "
-                    "Pass the same columns, or use a new member."
-                )
-        window = max(layout.window for layout in layouts)
-        return Layout(sensors, window, columns=columns, members=layouts)
-
-    def rows_needed(self, layout: Layout) -> int:
-        return max(m.rows_needed(own) for m, own in zip(self.members, layout.members, strict=True))
-
-    def prepare(self, rows: Rows) -> None:
-        super().prepare(rows)
-        # By itself, `AutoDetector` can be fitted on less than its context.
-        if rows.room < self.context:
-            check_room(type(self.model).__name__, self.context, rows)
-
-    def floats_per_row(self) -> int:
-        return max(member.floats_per_row() for member in self.members)
-
-    @property
-    def scaler(self) -> Scaler:
-        return self.members[0].scaler
-
-    def sizes(self) -> SensorSizes:
-        spreads, rises = zip(*(member.sizes() for member in self.members), strict=True)
-        return SensorSizes(np.min(spreads, axis=0), np.max(np.abs(rises), axis=0))
-
-    def signs(self) -> np.ndarray:
-        """Those on which all members agree."""
-        signs = np.array([member.signs() for member in self.members])
-        return np.where(np.all(signs == signs[0], axis=0), signs[0], 0)
-
-    def as_trained(self) -> Fitted:
-        return replace(super().as_trained(), inputs=tuple(sorted(_inputs(self.layout))))
-
-    def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
-        model, members = self.model, self.members
-        model.levels = add_state(model, "levels", (len(members), 1), 1.0)
-        model.usual = add_state(model, "usual", (len(members), layout.sensors), 1.0)
-        votes = Votes(
-            how=self._how,
-            levels=model.levels,
-            usual=model.usual,
-            blame_weights=tuple(member.defaults.blame_weight for member in members),
-            present=self._present,
-        )
-        scorers = [MemberScorer(member, first=members[0]) for member in members]
-        at_once = all(member.model.pipelines[0].starts_at_once for member in members)
-        return [Pipeline([], scorers, PowerMean(scorers, votes), starts_at_once=at_once)]
-
-    def _adapt_levels(self, rows: Rows) -> None:
-        samplers = [member.sampler(rows, member.learned_values(rows)) for member in self.members]
-        shares = [own.usual_contributions(self.settings.safeguards) for own in samplers]
-        self.model.pipelines[0].combiner.adapt(np.array(shares))
-
-    def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
-        members = [member.start(member.as_member(rows), options) for member in self.members]
-        self.norms.learn_from_raw_rows(rows, self.scaler.mean(), self.layout.detrends)
-        sampler, partial_view = self.sampler(rows, rows.values), len(self._present) < len(members)
-        validation = HoldOut(
-            sampler=sampler,
-            learned=sampler,
-            adapt_errors=partial(self._adapt_levels, rows),
-            safeguards=self.settings.safeguards,
-            power=self.power,
-            sharp_margin=_PARTIAL_VIEW_MARGIN if partial_view else 1.0,
-        )
-        return Adapted([validation], members=members)
-
-    def losses(self, rows: Rows, batch_size: int | None, **options: Any) -> Any:
-        named, counted = {**options, "return_dict": True}, [m for m in self.members if m.learns]
-        loss = sum(own.losses(rows, batch_size, **named)["loss"] for own in counted or self.members)
-        return {"loss": loss} if options.get("return_dict") else loss
-
-
 @register
 class Ensemble(Detector):
     """Several detectors, put on one scale by held-out normal rows, then combined.
@@ -229,7 +145,7 @@ class Ensemble(Detector):
     ['TCN', 'NearestWindow']
     """
 
-    _ASSEMBLED_FROM = (*NAMES, "members", "combine")
+    _SHARED = ("seed", "false_alarm_rate", "safeguards")
 
     def __init__(
         self,
@@ -239,12 +155,12 @@ class Ensemble(Detector):
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:
-        combine = _arguments.choice("combine", combine, ["rms", "mean", "max"])
-        super().__init__(seed=seed, members=members, combine=combine, **kwargs)
-
-    def _assemble(self, given: dict[str, Any]) -> Preset:
-        members, self.combine = given.pop("members"), given.pop("combine")
-        own = Settings(**{n: given.pop(n) for n in OWN_SETTINGS if n in given})
+        given = {name: kwargs.pop(name) for name in kwargs.keys() & set(NAMES) - set(self._SHARED)}
+        super().__init__(seed=seed, **kwargs)
+        self.combine, own = (
+            _arguments.choice("combine", combine, ["rms", "mean", "max"]),
+            self._settings,
+        )
         if members is None:
             shared = {
                 "seed": own.seed,
@@ -263,8 +179,99 @@ class Ensemble(Detector):
             raise ValueError(
                 f"`members` must be a list of distinct detectors. Received: members={members!r}"
             )
-        self.members = list(members)
-        return EnsemblePreset(self, own, [member.internals for member in members], self.combine)
+        self.members: list[Any] = list(members)
+        self._take_members(members)
+
+    @property
+    def scaler(self) -> Scaler:  # type: ignore[override]
+        """The layer whose origin centres the rows."""
+        return self.members[0].scaler
+
+    def plan_layout(self, sensors: int, rows: Rows | None) -> Layout:
+        layouts = tuple(
+            own.layout if own.built else own.plan_layout(sensors, rows and own.rows_as_member(rows))
+            for own in self.members
+        )
+        columns = rows.columns if rows else None
+        for layout in layouts:
+            if layout.sensors != sensors or (columns and layout.columns not in (None, columns)):
+                raise ValueError(
+                    "A member was fitted on other columns, or on another order of them. "
+                    "Pass the same columns, or use a new member."
+                )
+        window = max(layout.window for layout in layouts)
+        return Layout(sensors, window, columns=columns, members=layouts)
+
+    def rows_needed(self, layout: Layout) -> int:
+        return max(m.rows_needed(own) for m, own in zip(self.members, layout.members, strict=True))
+
+    def prepare_for(self, rows: Rows) -> None:
+        super().prepare_for(rows)
+        # By itself, `AutoDetector` can be fitted on less than its context.
+        if rows.room < self.context:
+            check_room(type(self).__name__, self.context, rows)
+
+    def _floats_per_row(self, sensors: int) -> int:
+        return max(member.engine.floats_per_row for member in self.members)
+
+    def _build_pipelines(self, layout: Layout) -> list[Pipeline]:
+        """`whole detectors -> PowerMean`. Each member has its own transforms."""
+        members = self.members
+        self.levels = add_state(self, "levels", (len(members), 1), 1.0)
+        self.usual = add_state(self, "usual", (len(members), layout.sensors), 1.0)
+        # Whether the newest rows are odd is for those to say whom the past cannot mislead.
+        present = [n for n, member in enumerate(members) if not member.DEFAULTS.echoes]
+        self._votes = Votes(
+            how=self.combine,
+            levels=self.levels,
+            usual=self.usual,
+            blame_weights=tuple(member.DEFAULTS.blame_weight for member in members),
+            present=tuple(present or range(len(members))),
+        )
+        scorers = [MemberScorer(member.engine, first=members[0].engine) for member in members]
+        at_once = all(member.pipelines[0].starts_at_once for member in members)
+        return [Pipeline([], scorers, PowerMean(scorers, self._votes), starts_at_once=at_once)]
+
+    def _adapt_levels(self, rows: Rows) -> None:
+        samplers = [member.sampler_of(rows, cleaned=True) for member in self.members]
+        shares = [own.usual_contributions(self._settings.safeguards) for own in samplers]
+        self.pipelines[0].combiner.adapt(np.array(shares))
+
+    def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
+        members = [own.start_training(own.rows_as_member(rows), options) for own in self.members]
+        self.alarm_norms.learn_from_raw_rows(rows, self.scaler.mean(), self.layout.detrends)
+        sampler, partial_view = self.sampler_of(rows), len(self._votes.present) < len(members)
+        validation = HoldOut(
+            sampler=sampler,
+            learned=sampler,
+            adapt_errors=partial(self._adapt_levels, rows),
+            safeguards=self._settings.safeguards,
+            sharp_margin=_PARTIAL_VIEW_MARGIN if partial_view else 1.0,
+        )
+        return Adapted([validation], members=members)
+
+    def _sizes(self) -> SensorSizes:
+        members = [member.fitted(steered=False) for member in self.members]
+        spreads, rises = [own.spreads for own in members], [own.rises for own in members]
+        return SensorSizes(np.min(spreads, axis=0), np.max(np.abs(rises), axis=0))
+
+    def _as_trained(self) -> Fitted:
+        """With the inputs and the directions on which all members agree."""
+        fitted = super()._as_trained()
+        members = [member.fitted(steered=False) for member in self.members]
+        signs = np.array([own.signs + np.zeros(own.sensors) for own in members])
+        return replace(
+            fitted,
+            inputs=tuple(sorted(set.intersection(*(set(own.inputs) for own in members)))),
+            signs=np.where(np.all(signs == signs[0], axis=0), signs[0], 0),
+        )
+
+    def _mean_losses(self, rows: Rows, batch_size: int | None, **options: Any) -> Any:
+        named, counted = {**options, "return_dict": True}, [m for m in self.members if m.learns]
+        loss = sum(
+            own.evaluate(rows, None, batch_size, **named)["loss"] for own in counted or self.members
+        )
+        return {"loss": loss} if options.get("return_dict") else loss
 
     def get_config(self) -> dict[str, Any]:
         members = list(map(keras.saving.serialize_keras_object, self.members))

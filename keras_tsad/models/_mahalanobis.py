@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, Self, Unpack
 
 from keras_tsad import _arguments
-from keras_tsad._fitting.error_models import ErrorModel, GaussianErrors
+from keras_tsad._fitting.network import ErrorModel, GaussianErrors
 from keras_tsad._fitting.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad.layers._common import Tensor, register, square_rooted
 from keras_tsad.models._detector import Detector
@@ -27,7 +27,7 @@ class Mahalanobis(Detector):
     'pressure'
     """
 
-    _DEFAULTS = Defaults({"window": 1}, echoes=False, learns=False)
+    DEFAULTS = Defaults({"window": 1}, echoes=False, learns=False)
     _RUNS_IN_NUMPY = True
 
     def __init__(

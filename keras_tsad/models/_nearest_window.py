@@ -11,8 +11,8 @@ import numpy as np
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad._fitting.error_models import ErrorModel
 from keras_tsad._fitting.hold_out import Sampler
+from keras_tsad._fitting.network import ErrorModel
 from keras_tsad._fitting.settings import Defaults, SharedArguments
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.rows import Rows
@@ -108,7 +108,7 @@ class NearestWindow(Detector):
     """
 
     # Its blame is vague: every sensor differs a little from the nearest window, and for long.
-    _DEFAULTS = Defaults(blame_weight=0.3, echoes=False, learns=False)
+    DEFAULTS = Defaults(blame_weight=0.3, echoes=False, learns=False)
 
     def __init__(
         self,
@@ -155,7 +155,7 @@ class NearestWindow(Detector):
     def _adapt_network(self, scaled: np.ndarray, rows: Rows) -> None:
         with in_numpy():
             clipped = self._clipped(scaled)
-        lead = self.internals.layout.baseline - 1
+        lead = self.layout.baseline - 1
         for memory in self.memories:
             memory.remember(clipped, rows.ends(memory.length + lead, held_out=False))
 

@@ -10,7 +10,7 @@ import numpy as np
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad._fitting.error_models import ErrorModel, GaussianErrors
+from keras_tsad._fitting.network import ErrorModel, GaussianErrors
 from keras_tsad._fitting.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._series.rows import Rows
 from keras_tsad.layers import SparseDense
@@ -33,7 +33,7 @@ PAPER_WINDOWS = {"ghl": 100, "turbomachinery": 20, "pulverizer": 60}
 class _EncoderDecoder(Detector):
     """What the two share: all but the layer before the encoder."""
 
-    _DEFAULTS = Defaults({"learning_rate": 1e-2, "views": True}, windows=(24, 48), pools_rows=True)
+    DEFAULTS = Defaults({"learning_rate": 1e-2, "views": True}, windows=(24, 48), pools_rows=True)
     _PAPER: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, units: int, depth: int, dropout: float, scoring: str, **kwargs: Any) -> None:
@@ -241,5 +241,5 @@ class SPREAD(_EncoderDecoder):
 
     def sparsity_factor(self) -> float:
         """The share of the sparse layer's weights below a tenth of their mean size."""
-        self.internals.layout  # noqa: B018
+        self.layout  # noqa: B018
         return self.reduction.sparsity_factor()

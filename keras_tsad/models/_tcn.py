@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad import _arguments
-from keras_tsad._fitting.error_models import ErrorModel, GaussianErrors
+from keras_tsad._fitting.network import ErrorModel, GaussianErrors
 from keras_tsad._fitting.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._scoring import inference
 from keras_tsad._series.runs import Series
@@ -52,7 +52,7 @@ class TCN(Detector):
     (2000,)
     """
 
-    _DEFAULTS = Defaults({"views": True}, windows=(28, 64), largest_batch=8, targets_per_crop=64)
+    DEFAULTS = Defaults({"views": True}, windows=(28, 64), largest_batch=8, targets_per_crop=64)
     _RUNS_IN_NUMPY = True
 
     def __init__(
@@ -166,6 +166,6 @@ class TCN(Detector):
         then that many rows.
         """
         _arguments.choice("steps_ahead", steps_ahead, range(1, self.horizon + 1))
-        run, values, errors = inference.inner_output(self.internals.fitted(), x, "errors")
+        run, values, errors = inference.inner_output(self.fitted(), x, "errors")
         errors = errors.reshape(len(run), self.horizon, -1)[:, steps_ahead - 1]
         return run.mirrored(values - errors * to_numpy(self.scaler.scale), run.columns)

@@ -12,9 +12,9 @@ import pandas as pd
 from keras import ops
 
 from keras_tsad import _arguments
-from keras_tsad._fitting.error_models import ErrorModel, GaussianErrors
 from keras_tsad._fitting.hold_out import Sampler
 from keras_tsad._fitting.layout import SPHERES, Layout
+from keras_tsad._fitting.network import ErrorModel, GaussianErrors
 from keras_tsad._fitting.settings import AS_PUBLISHED, Defaults, Settings, SharedArguments
 from keras_tsad._scoring import inference
 from keras_tsad._series.runs import Series
@@ -103,7 +103,7 @@ class THOC(Detector):
     80
     """
 
-    _DEFAULTS = Defaults(
+    DEFAULTS = Defaults(
         {"learning_rate": 1e-2, "max_epochs": 10, "views": True},
         largest_batch=32,
         logged=("thoc_loss", "orthogonality_loss", "tss_loss"),
@@ -166,7 +166,7 @@ class THOC(Detector):
     @property
     def _scored_by(self) -> str:
         """The layout decides: "cluster" in older files is what is now called "paper"."""
-        if self.scoring == "cluster" and SPHERES not in self.internals.layout.parts:
+        if self.scoring == "cluster" and SPHERES not in self.layout.parts:
             return "paper"
         return self.scoring
 
@@ -177,7 +177,7 @@ class THOC(Detector):
 
     def _choose_window(self, period: int | None, longest: int) -> int:
         skip = max(self.dilations)
-        return max(min(max(self._DEFAULTS.window_for(period), 2 * skip), longest), skip + 1)
+        return max(min(max(self.DEFAULTS.window_for(period), 2 * skip), longest), skip + 1)
 
     def build_network(self, sensors: int) -> None:
         self.rnn = DilatedRNN(self.units, self.dilations, self.cell, name="rnn")
@@ -260,7 +260,5 @@ class THOC(Detector):
 
     def cluster_relevance(self, x: Series) -> pd.DataFrame | np.ndarray:
         """`(time, clusters)`: how much each row of a series belongs to each top-level centre."""
-        run, _, relevance = inference.inner_output(
-            self.internals.fitted(), x, "relevance", INSPECTING
-        )
+        run, _, relevance = inference.inner_output(self.fitted(), x, "relevance", INSPECTING)
         return run.mirrored(relevance)

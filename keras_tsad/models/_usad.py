@@ -12,11 +12,11 @@ import numpy as np
 
 from keras_tsad import _arguments
 from keras_tsad._fitting.calibration import ThresholdRule
-from keras_tsad._fitting.error_models import ErrorModel, GaussianErrors, adapt_together
 from keras_tsad._fitting.hold_out import Sampler
 from keras_tsad._fitting.layout import Layout
+from keras_tsad._fitting.network import ErrorModel, GaussianErrors, adapt_together
 from keras_tsad._fitting.settings import AS_PUBLISHED, Defaults, SharedArguments
-from keras_tsad._fitting.training import OwnOptimizers, cloned
+from keras_tsad._fitting.training import cloned
 from keras_tsad._scoring.backends import Player, backend
 from keras_tsad._series.rows import Rows
 from keras_tsad.layers._base import GlorotUniform
@@ -82,12 +82,10 @@ class _MixedErrors(ErrorModel):
     """Equation 9: `alpha` of the first error, and the rest of the adversary's.
 
     Attributes:
-        thresholds: The threshold at each of `_ALPHAS`.
         gaussians: One for each error; None for the paper's plain norms.
     """
 
     alpha: keras.Variable
-    thresholds: keras.Variable
     gaussians: tuple[GaussianErrors, GaussianErrors] | None
     span: int = 1
 
@@ -114,18 +112,6 @@ class _MixedErrors(ErrorModel):
 
     def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
         return (self.gaussians[0].present if self.gaussians else super().present)(outputs, shares)
-
-    def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
-        """The score is linear in alpha, so two runs give it for all."""
-        alpha, extremes = to_numpy(self.alpha), []
-        try:
-            for extreme in (0.0, 1.0):
-                self.alpha.assign(extreme)
-                extremes.append(score())
-        finally:
-            self.alpha.assign(alpha)
-        levels = [rule((1 - weight) * extremes[0] + weight * extremes[1]) for weight in _ALPHAS]
-        self.thresholds.assign(np.maximum(levels, 0).astype(np.float32))
 
 
 @register
@@ -162,7 +148,7 @@ class USAD(Detector):
     55
     """
 
-    _DEFAULTS = Defaults(
+    DEFAULTS = Defaults(
         {"scaling": "minmax", "max_epochs": 4, "patience": 2, "views": True},
         pools_rows=True,
         windows=(24, 48),
@@ -222,9 +208,21 @@ class USAD(Detector):
             return
         if (threshold := self.threshold) is not None:
             old, new = np.interp([self.alpha, value], _ALPHAS, to_numpy(self._thresholds))
-            self.internals.threshold.assign(new * (threshold / old if old > 0 else 1))
+            self._threshold.assign(new * (threshold / old if old > 0 else 1))
         self._alpha.assign(value)
-        self.internals.weights_changed()
+        self._changed()
+
+    def _prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
+        """The score is linear in alpha, so two runs give it for all."""
+        alpha, extremes = to_numpy(self._alpha), []
+        try:
+            for extreme in (0.0, 1.0):
+                self._alpha.assign(extreme)
+                extremes.append(score())
+        finally:
+            self._alpha.assign(alpha)
+        levels = [rule((1 - weight) * extremes[0] + weight * extremes[1]) for weight in _ALPHAS]
+        self._thresholds.assign(np.maximum(levels, 0).astype(np.float32))
 
     def _refined(self, layout: Layout) -> Layout:
         return layout if self.downsample_scoring else replace(layout, thinning=self.downsample)
@@ -232,7 +230,7 @@ class USAD(Detector):
     @property
     def _rows_per_point(self) -> int:
         """In scoring. The layout decides: older weights come without thinning."""
-        layout = self.internals.planned
+        layout = self._layout
         thinned = layout.thinning > 1 if layout else not self.downsample_scoring
         return 1 if thinned else self.downsample
 
@@ -247,6 +245,7 @@ class USAD(Detector):
         self.decoder_1 = DenseStack(widths[::-1], "sigmoid", name="decoder_1")
         self.decoder_2 = DenseStack(widths[::-1], "sigmoid", name="decoder_2")
         self._alpha = add_state(self, "alpha", (), self._first_alpha)
+        # The threshold at each of `_ALPHAS`.
         self._thresholds = add_state(self, "thresholds", _ALPHAS.shape)
 
     def _adapt_network(self, scaled: np.ndarray, rows: Rows) -> None:
@@ -267,9 +266,7 @@ class USAD(Detector):
             first = GaussianErrors(sensors, sensors, self._settings)
             first.over_windows(self.window, self.window - 1)
             scorings = first, GaussianErrors(sensors, sensors, self._settings, prefix="adversary_")
-        return _MixedErrors(
-            self._alpha, self._thresholds, scorings, self.rows_per_error(self.window)
-        )
+        return _MixedErrors(self._alpha, scorings, self.rows_per_error(self.window))
 
     def _floats_per_row(self, sensors: int) -> int:
         return 4 * self.rows_per_error(self.window) * sensors
@@ -291,7 +288,7 @@ class USAD(Detector):
         W1, W2 = D1(Z), D2(Z)
         W22 = D2(E(W1))
         # n is the epoch. At 1 only the autoencoders' terms count, and at infinity only the game's.
-        epoch = self.internals.epochs_done + 1
+        epoch = self._epochs_done + 1
         n = {"both": epoch, "autoencoder": 1, "adversarial": math.inf}[self.phases]
         error_1, error_2 = _norm(W - W1), _norm(W - W2)  # Equation 4.
         adversarial = rewarded = _norm(W - W22)  # Equation 6.
@@ -324,8 +321,9 @@ class USAD(Detector):
         super().compile(optimizer, loss, **backend().two_player_options(self, kwargs))
         with backend().scope(self):
             self.adversary_optimizer = cloned(self.optimizer)
-        assert isinstance(self.internals.optimizers, OwnOptimizers)
-        self.internals.optimizers.more = [self.adversary_optimizer]
+
+    def _own_optimizers(self) -> list[keras.optimizers.Optimizer]:
+        return [self.optimizer, self.adversary_optimizer]
 
     @property
     def non_trainable_variables(self) -> list[keras.Variable]:

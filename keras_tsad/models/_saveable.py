@@ -9,17 +9,20 @@ from typing import Any, Self
 import keras
 
 from keras_tsad import _arguments, _upstream
-from keras_tsad._base.network_model import NetworkModel
 from keras_tsad._files import PathLike
-from keras_tsad._fitting import settings
+from keras_tsad._fitting.layout import Layout
+from keras_tsad._fitting.settings import NAMES
 from keras_tsad._fitting.snapshot import undone_on_failure
 from keras_tsad._formats import models, storage
 from keras_tsad._formats.models import migrated, migrated_layout, saved_rules
 from keras_tsad._scoring import export
 from keras_tsad._scoring.adjustments import Adjustments
+from keras_tsad._series.runs import listed
+from keras_tsad.models._steerable import Steerable
+from keras_tsad.thresholds import AlarmRules
 
 
-class SavedModel(NetworkModel):
+class Saveable(Steerable):
     """The methods that write and read files, and those that Keras calls for that."""
 
     def save(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
@@ -42,17 +45,17 @@ class SavedModel(NetworkModel):
         with storage.on_local_disk(filepath) as path, undone_on_failure(self):
             if not self.built and (notes := storage.read_notes(path)):
                 self.build_from_config(notes["layout"])
-            self.internals.optimizers.build()
+            self.build_optimizers()
             super().load_weights(path, skip_mismatch, **kwargs)
-        self.internals.weights_changed()
+        self._changed()
 
     def set_weights(self, weights: Any) -> None:
         super().set_weights(weights)
-        self.internals.weights_changed()
+        self._changed()
 
     def set_state_tree(self, state_tree: Any) -> None:
         super().set_state_tree(state_tree)
-        self.internals.weights_changed()
+        self._changed()
 
     def export(
         self,
@@ -69,44 +72,55 @@ class SavedModel(NetworkModel):
         warning says when float32 will not do.
         """
         _arguments.unused("export", input_signature=input_signature)
-        export.export(
-            self, self.internals.fitted(), self.internals.sizes(), filepath, format, dtype
-        )
+        export.export(self, self.fitted(), filepath, format, dtype)
 
     def _own_arguments(self) -> dict[str, Any]:
         """For the config: by default, the attributes named like the arguments of `__init__`."""
         found = {}
         for name, parameter in inspect.signature(type(self).__init__).parameters.items():
-            shared = name in (*settings.NAMES, "self", "alarm_rules", "name", "trainable", "dtype")
+            shared = name in (*NAMES, "self", "alarm_rules", "name", "trainable", "dtype")
             if not shared and parameter.kind is not parameter.VAR_KEYWORD:
                 value = getattr(self, name)
                 found[name] = list(value) if isinstance(value, list | tuple) else value
         return found
 
+    def _shared_arguments(self) -> dict[str, Any]:
+        return {name: getattr(self._settings, name) for name in self._SHARED}
+
     def save_own_variables(self, store: storage.Store) -> None:
         if self.built:
             # Keras saves a model before its layers, so a checkpoint in mid-fit is calibrated.
-            self.internals.calibrate_if_due()
+            self._current_threshold()
             storage.write_own_state(
                 self,
                 store,
-                layout=self.internals.layout.to_dict(),
-                alarm_rules=vars(self.internals.rules),
-                adjustments=self.internals.adjustments.to_json(),
+                layout=self.layout.to_dict(),
+                alarm_rules=vars(self._rules),
+                adjustments=self.adjustments.to_json(),
             )
+
+    def _adopt(self, layout: Layout, rules: AlarmRules) -> None:
+        """Take the notes of a file whose weights are being loaded."""
+        found, own = layout.shapes(), self.layout.shapes()
+        if differing := [name for name in own if found[name] != own[name]]:
+            raise ValueError(
+                f"These weights are for a model with other {listed(differing)} than this one was "
+                "built with. Load them into a new, unbuilt model."
+            )
+        self._layout, self._rules = layout, rules
+        if self._training is not None:
+            self._training.calibrated = True  # The file brings its own calibration.
 
     def load_own_variables(self, store: storage.Store) -> None:
         if self.built:
             notes = storage.notes_in(store)
-            self.internals.adopt(migrated_layout(notes["layout"]), saved_rules(notes))
+            self._adopt(migrated_layout(notes["layout"]), saved_rules(notes))
             # Older files have none, and leave a `min_change` that was given.
-            given, saved = self.internals.adjustments.min_change, notes.get("adjustments")
-            self.internals.adjust(
-                Adjustments.from_json(saved) if saved else Adjustments(min_change=given)
-            )
+            given, saved = self.adjustments.min_change, notes.get("adjustments")
+            self._adjust(Adjustments.from_json(saved) if saved else Adjustments(min_change=given))
             storage.read_own_variables(self, store, models.IF_ABSENT)
             if notes["format_version"] < 4:
-                models.move_to_pipelines(self, self.internals.layout, store)
+                models.move_to_pipelines(self, self.layout, store)
 
     def get_config(self) -> dict[str, Any]:
         config = {
@@ -114,8 +128,8 @@ class SavedModel(NetworkModel):
             "name": self.name,
             "trainable": self.trainable,
             "dtype": self.dtype_policy.name,
-            "alarm_rules": dict(vars(self.internals.rules)),
-            **self.internals.arguments(),
+            "alarm_rules": dict(vars(self._rules)),
+            **self._shared_arguments(),
         }
         return {**self._own_arguments(), **config}
 
@@ -125,25 +139,25 @@ class SavedModel(NetworkModel):
         return cls(**{**config, "alarm_rules": saved_rules(config)})
 
     def get_build_config(self) -> dict[str, Any] | None:
-        return self.internals.layout.to_dict() if self.built else None
+        return self.layout.to_dict() if self.built else None
 
     def build_from_config(self, config: dict[str, Any] | None) -> None:
         if config:
-            self.internals.build_as(migrated_layout(config))
+            self.build_as(migrated_layout(config))
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         config = _upstream.with_public_optimizers(config)
         # Members have brought their own optimizers.
-        config = {} if self.internals.members else keras.saving.deserialize_keras_object(config)
+        config = {} if self._members else keras.saving.deserialize_keras_object(config)
         # What pays depends on the back end and the device, not on the file.
         for option in ("jit_compile", "steps_per_execution"):
             config.pop(option, None)
         self.compile(**config)
-        self.internals.optimizers.build()
+        self.build_optimizers()
 
     def state_sync(self) -> None:
         """Callbacks call this in mid-epoch, when JAX holds the weights outside the members."""
-        for model in (super(), *(member.model for member in self.internals.members)):
+        for model in (super(), *self._members):
             _upstream.fetch_weights(model)
 
     jax_state_sync = state_sync

@@ -1,29 +1,47 @@
-"""A detector's own network as a scorer, and how its outputs are judged."""
+"""A detector's own network as a scorer, how its outputs are judged, and the views beside it."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
 import keras
 import numpy as np
 
-from keras_tsad._fitting.calibration import ThresholdRule
 from keras_tsad._fitting.hold_out import Sampler
-from keras_tsad._fitting.layout import Layout
+from keras_tsad._fitting.layout import VIEWS, Layout
 from keras_tsad._fitting.settings import Settings
-from keras_tsad._series.rows import Rows
+from keras_tsad._series.traits import has_few
 from keras_tsad.layers import GaussianScorer
 from keras_tsad.layers._common import Tensor, interleaved, rejoined, trailing_mean
 from keras_tsad.layers._gaussian_scorer import Moments, fit_gaussian
 from keras_tsad.layers._host import HoldsWeights, ops
+from keras_tsad.layers._linear_forecast import MOST_ROWS
 from keras_tsad.layers._mode import Mode, Outputs
-from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
-from keras_tsad.layers._transform import Frame
+from keras_tsad.layers._pipeline import Pipeline
+from keras_tsad.layers._scorer import (
+    AutoregressionScorer,
+    CalibrationData,
+    Errors,
+    MahalanobisScorer,
+    Scorer,
+)
+from keras_tsad.layers._transform import DEVIATIONS_IN_RANGE, FitSeries, Frame
+from keras_tsad.layers._weighted_sum import ExponentialAverage, Term, WeightedSum
+
+# The weights of the level's, the forecast's and the network's views: a brief one, and a smoothed.
+_FEW_SENSORS = {"level": (0.1, 0.07), "forecast": (0.12, 0.12), "network": (0.24, 0.35)}
+# Among many sensors, one or another is always briefly odd.
+_MANY_SENSORS = {"level": (0.05, 0.3), "forecast": (0.05, 0.1), "network": (0.1, 0.4)}
+# The rows that the linear forecast sees, unless the network sees fewer.
+_MOST_ORDER = 16
+# How far many odd sensors count above one very odd one.
+_BREADTH = 0.7
+# The network's brief view is this share of `smoothing`: its single errors are too noisy.
+_BRIEF_SHARE = 1 / 6
 
 
 class ErrorModel(HoldsWeights, ABC):
@@ -63,9 +81,6 @@ class ErrorModel(HoldsWeights, ABC):
     def credited(self, outputs: Outputs, valid: Tensor) -> list[Tensor] | None:
         """For hindsight: the parts, credited to the rows that they cover. None: the usual way."""
         return None
-
-    def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
-        """Told of each new threshold, for a model with a setting that can change afterwards."""
 
 
 class GaussianErrors(ErrorModel):
@@ -124,61 +139,43 @@ def adapt_together(models: Sequence[GaussianErrors], sampler: Sampler) -> None:
         fit_gaussian(model.scorer, own)
 
 
-@dataclass(frozen=True)
-class Network(HoldsWeights):
-    """What a detector decides for itself. `NetworkModel` documents each as a method."""
-
-    choose_window: Callable[[int | None, int], int]
-    refined: Callable[[Layout], Layout]
-    rows_per_error: Callable[[int], int]
-    floats_per_row: Callable[[int], int]
-    build: Callable[[int], None]
-    make_error_model: Callable[[int], ErrorModel]
-    adapt: Callable[[np.ndarray, Rows], None]
-    outputs: Callable[[Tensor, Mode], Outputs]
-    pools_rows: bool
-    runs_in_numpy: bool
-
-    def reach(self, layout: Layout) -> int:
-        """In rows, where the network counts points."""
-        first_point = layout.spacing if self.pools_rows else 1
-        return first_point + (self.rows_per_error(layout.window) - 1) * layout.spacing
-
-
 class NetworkScorer(Scorer):
     """The outputs of a network, judged by its `ErrorModel`. The detector holds their layers.
 
     Args:
+        outputs: The detector's `_network_outputs`.
+        spacing: The rows from each point of its window to the next.
+        pool: The rows that are averaged into each point.
         separate: Give the error model's sources apart, for a scale of their own each.
     """
 
     echoes = learns = True
 
     def __init__(
-        self, network: Network, error_model: ErrorModel, layout: Layout, *, separate: bool
+        self,
+        outputs: Callable[[Tensor, Mode], Outputs],
+        error_model: ErrorModel,
+        *,
+        reach: int,
+        spacing: int,
+        pool: int,
+        separate: bool,
     ) -> None:
         super().__init__()
-        self._network, self._error_model = network, error_model
-        self._spacing, self._separate = layout.spacing, separate
-        self.reach = network.reach(layout)
-        self.span = error_model.span * (layout.spacing if network.pools_rows else 1)
-
-    def calibrate(self, data: CalibrationData, adapted: np.ndarray) -> np.ndarray:
-        assert data.sampler is not None
-        self._error_model.adapt(data.sampler)
-        return adapted
+        self._network, self.error_model = outputs, error_model
+        self._spacing, self._pool, self._separate = spacing, pool, separate
+        self.reach, self.span = reach, error_model.span * pool
 
     def _outputs(self, values: Tensor, mode: Mode) -> Outputs:
         """For every row. Rows that are `spacing` apart make a series of their own."""
         if (spacing := self._spacing) == 1:
-            return self._network.outputs(values, mode)
+            return self._network(values, mode)
         rows = ops.shape(values)[1] - self.reach + 1
-        points = trailing_mean(values, spacing) if self._network.pools_rows else values
-        outputs = self._network.outputs(interleaved(points, spacing), mode)
+        outputs = self._network(interleaved(trailing_mean(values, self._pool), spacing), mode)
         return {name: rejoined(output, spacing, rows) for name, output in outputs.items()}
 
     def errors(self, frame: Frame, mode: Mode) -> Errors:
-        model, outputs = self._error_model, self._outputs(frame.values, mode)
+        model, outputs = self.error_model, self._outputs(frame.values, mode)
         if mode.network_only:
             return Errors([], outputs=outputs)
         sources = model.sources(outputs) if self._separate else [model(outputs)]
@@ -187,7 +184,63 @@ class NetworkScorer(Scorer):
         return Errors(sources, self.mix(), present, credited=credited, outputs=outputs)
 
     def mix(self) -> Sequence[Tensor | float]:
-        return self._error_model.mix() if self._separate else [1.0]
+        return self.error_model.mix() if self._separate else [1.0]
 
-    def prepare_threshold(self, score: Callable[[], np.ndarray], rule: ThresholdRule) -> None:
-        self._error_model.prepare_threshold(score, rule)
+
+def _views(network: NetworkScorer, layout: Layout, settings: Settings) -> tuple[Term, ...]:
+    sensors, smoothing = layout.sensors, layout.smoothing
+    options = {
+        "floor": settings.error_floor,
+        "shrinkage": settings.shrinkage,
+        "clip_range": DEVIATIONS_IN_RANGE if settings.scaling == "standard" else 1.0,
+    }
+    level = MahalanobisScorer(sensors, **options)
+    forecast = MahalanobisScorer(sensors, **options)
+    if order := min(network.reach - 1, _MOST_ORDER):
+        forecast = AutoregressionScorer(sensors, order=order, **options)
+    weights = _FEW_SENSORS if has_few(sensors) else _MANY_SENSORS
+    brief = max(round(_BRIEF_SHARE * smoothing), 1)
+    return (
+        Term(level, length=1, weight=weights["level"][0], present=True),
+        Term(level, length=smoothing, weight=weights["level"][1]),
+        Term(forecast, length=1, weight=weights["forecast"][0]),
+        Term(forecast, length=smoothing, weight=weights["forecast"][1]),
+        *(
+            Term(network, length=length, weight=weight, source=source)
+            for source in range(len(network.mix()))
+            for length, weight in zip((brief, smoothing), weights["network"], strict=True)
+        ),
+    )
+
+
+def combiner_for(network: NetworkScorer, layout: Layout, settings: Settings) -> WeightedSum:
+    """With `views`, the level and a linear forecast stand beside the network, on one scale."""
+    smoothing = ExponentialAverage(settings.current_weight)
+    if VIEWS not in layout.parts:
+        terms = [Term(network, layout.smoothing, 1)]
+        return WeightedSum(terms, layout.sensors, breadth=None, smoothing=smoothing)
+    views = _views(network, layout, settings)
+    return WeightedSum(
+        views, layout.sensors, breadth=_BREADTH, smoothing=smoothing, scales_present=True
+    )
+
+
+def adapt_linear_scorers(pipeline: Pipeline, series: FitSeries) -> None:
+    """On the last rows before the held-out ones, so that they are judged as the network is."""
+    rows = series.rows
+    linear = [scorer for scorer in pipeline.scorers if not scorer.learns]
+    reach = max((scorer.reach for scorer in linear), default=1)
+    last = rows.ends(series.warm_up + reach, held_out=False)[-1]
+    chosen = np.flatnonzero(~rows.held_out[: last + 1])[-MOST_ROWS:]
+    usable = np.minimum(rows.age[chosen] - series.warm_up, np.arange(len(chosen))) >= reach - 1
+    data = CalibrationData(
+        values=series.values[chosen],
+        age=usable * reach - 1,
+        held_out=rows.held_out[chosen],
+        clean=usable * reach,
+        directions=np.zeros(rows.sensors),
+        overshoot=np.zeros(rows.sensors),
+        winsorize=False,
+    )
+    for scorer in linear:
+        scorer.adapt(data)

@@ -1,1 +1,0 @@
-"""The classes between `keras.Model` and `Detector`, each with one side of its contract."""
