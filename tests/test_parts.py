@@ -101,7 +101,7 @@ def test_a_weighted_sum_follows_its_formula_and_counts_a_view_once_it_has_its_ro
     combiner, age = WeightedSum(terms, 2, breadth=0.5), np.arange(40) - 5
     means = pd.DataFrame(errors).rolling(8).mean().to_numpy()[7:]
     brief, long = (s.adapt(x) for s, x in zip(combiner.scales, (errors[7:], means), strict=True))
-    found = combiner.combine([Errors([tensor(errors)])], tensor(errors), tensor(age), PLAIN)
+    found = combiner.call([Errors([tensor(errors)])], tensor(errors), tensor(age), PLAIN)
     assert_same(
         numpy(found["contributions"])[0].sum(axis=1), 0.25 * brief + 0.75 * long * (age[7:] >= 7)
     )
@@ -117,7 +117,7 @@ def test_the_spectrum_scorer_equals_welchs_method():
     mean = amplitudes.mean(axis=0)
     expected = np.square((amplitudes - mean) / np.maximum(amplitudes.std(axis=0), 0.05 * mean))
     assert_same(fitted[99:], expected.max(axis=-1), 2e-3)
-    assert_same(numpy(scorer.errors(Frame(tensor(values)), PLAIN).sources[0])[0], fitted[99:], 2e-3)
+    assert_same(numpy(scorer.call(Frame(tensor(values)), PLAIN).sources[0])[0], fitted[99:], 2e-3)
 
 
 def test_only_a_vibration_has_tones():
@@ -156,7 +156,7 @@ def test_the_relation_scorer_equals_a_ridge_regression_of_each_sensor_on_the_oth
         return squares**2 / squares.max(axis=1, keepdims=True)
 
     def errors(rows, mode):
-        return numpy(scorer.errors(Frame(tensor(rows)), mode).sources[0])[0]
+        return numpy(scorer.call(Frame(tensor(rows)), mode).sources[0])[0]
 
     folds = age // 100
     unseen = np.vstack([squares(values[folds != n], values[folds == n]) for n in range(4)])
@@ -174,7 +174,7 @@ class JumpScorer(Scorer):
     """The squared change from the row before."""
 
     kind = label = "jump"
-    reach = span = 2
+    context = span = 2
     of_one_length = True
 
     @classmethod
@@ -184,7 +184,7 @@ class JumpScorer(Scorer):
     def adapt(self, data):
         return np.diff(data.values, axis=0, prepend=data.values[:1]) ** 2
 
-    def errors(self, frame, mode):
+    def call(self, frame, mode):
         return Errors([ops.square(trimmed(frame.values, 1) - trimmed(frame.values, 0, 1))])
 
 

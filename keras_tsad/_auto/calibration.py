@@ -172,8 +172,8 @@ class CrossValidation(Validation):
 
         def adapt(number: int) -> None:
             term, scale = self._terms[number], self._combiner.scales[number]
-            energies, whole = running_mean(errors, term.length), data.age >= term.reach - 1
-            evidence = scale.adapt(energies, data.normal(term.reach), scorer.extra_noise(data))
+            energies, whole = running_mean(errors, term.length), data.age >= term.context - 1
+            evidence = scale.adapt(energies, data.normal(term.context), scorer.extra_noise(data))
             self._evidence[number] = evidence * whole
             self._peaks[number] = scale.evidence(energies, np, breadth=0) * whole
 
@@ -203,7 +203,7 @@ class CrossValidation(Validation):
         present = peaks[[term.present for term in terms]].max(axis=0)
         incidents = incident_rows(scores, least=calibration.LEAST_INCIDENT)
         incidents |= (data.clean == 0) & (data.age >= 0)
-        normal = data.without(incidents).normal(max(term.reach for term in terms))
+        normal = data.without(incidents).normal(max(term.context for term in terms))
         scores = scores + self._spikes(present, normal)
         named, heights = incidents & (data.age >= self._lags), np.maximum(scores, present / 2)
         scores = self._learned.adapt(np.stack([peaks.T, evidence.T], 1), scores, normal)

@@ -86,7 +86,7 @@ class ControlChart(Part):
     def __init__(self, sensors: int, longest: int) -> None:
         super().__init__()
         self._lengths = np.array([length for length in LENGTHS if length <= longest])
-        self.reach = int(self._lengths[-1])
+        self.context = int(self._lengths[-1])
         self.centers = add_state(self, "centers", (2, sensors))
         self.gains = add_state(self, "gains", (len(self._lengths), 2 * sensors))
 
@@ -125,7 +125,7 @@ class ControlChart(Part):
         self.gains.assign(gains * np.append(directions >= 0, directions <= 0))
 
     def evidence(self, scores: Tensor, valid: Tensor, hindsight: bool) -> Tensor:
-        """The highest mean over its limit, for all rows but the first `reach - 1`.
+        """The highest mean over its limit, for all rows but the first `context - 1`.
 
         In hindsight it goes to the rows that it covers, and as many last rows are dropped too.
         Scores count as usual ones where they are not `valid`.
@@ -133,7 +133,7 @@ class ControlChart(Part):
         clipped = ops.clip(scores, -_CLIPPED_AT, _CLIPPED_AT)
         centered = [(x - self.centers[n]) * valid for n, x in enumerate((scores, clipped))]
         kinds, highest = [ops.concatenate([x, -x], axis=-1) for x in centered], 0.0
-        lead, ahead = self.reach - 1, (self.reach - 1) * hindsight
+        lead, ahead = self.context - 1, (self.context - 1) * hindsight
         for number, length in enumerate(self._lengths.tolist()):
             sides, newest = kinds[length > _LONGEST_UNCLIPPED], max(length // _NEWEST_DIVISOR, 1)
             later, middle = (length - 1) * hindsight, newest // 2 * hindsight

@@ -219,10 +219,10 @@ class LearnedCombiner(Combiner):
         with in_numpy():
             return scores * np.asarray(twin_of(self).limited(gains))
 
-    def combine(
+    def call(
         self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, mode: Mode
     ) -> Outputs:
-        found = self.weighted_sum.combine(errors, values, age, mode)
+        found = self.weighted_sum.call(errors, values, age, mode)
         for name in found.keys() & {"contributions", "sensor_scores"}:
             found[name] = found[name] / self.unit
         found["weighted_sum"] = ops.sum(found["contributions"], axis=-1)

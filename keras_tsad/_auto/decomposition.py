@@ -190,7 +190,7 @@ class Decomposition(Transform):
         )
         self._numbers = np.setdiff1d(self._inputs, self.codes)
         self._scored = np.setdiff1d(np.arange(columns), inputs).astype(np.int32)
-        self.lead, self.warm_up = max(lags - 1, 0), lags // _WARM_UP_DIVISOR
+        self.context, self.warm_up = max(lags, 1), lags // _WARM_UP_DIVISOR
         sensors, numbers = len(self._scored), len(self._numbers)
         self.level = add_state(self, "level", (sensors,))
         self.input_effect = InputEffect(numbers, sensors, lags) if numbers else None
@@ -252,7 +252,7 @@ class Decomposition(Transform):
         conditions = np.hstack([special, numbers, one_hot])
         series.decomposed = Frame(residuals, clock, None, confidence, normal + level, conditions)
 
-    def apply(self, frame: Frame) -> tuple[Frame, Inverse]:
+    def call(self, frame: Frame) -> tuple[Frame, Inverse]:
         later = frame.without_first(self.lead)
         assert later.clock is not None
         values, clock, confidence = later.values, later.clock, None

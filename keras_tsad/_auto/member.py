@@ -33,7 +33,7 @@ class ResidualNetworkScorer(Scorer):
     def __init__(self, member: Engine, shaped: Sequence[int], floor: float) -> None:
         super().__init__()
         self._member, self.columns = member, np.array(shaped, np.int32)
-        self.reach, self.span = member.context, member.lookahead + 1
+        self.context, self.span = member.context, member.lookahead + 1
         self.label = f"{type(member.model).__name__} network"
         # A network's errors are whitened, by default with this floor.
         self.noise = (floor / Settings.error_floor) ** 2
@@ -62,10 +62,10 @@ class ResidualNetworkScorer(Scorer):
             return self._squared(contributions)
 
     def calibrate(self, data: CalibrationData, adapted: np.ndarray) -> np.ndarray:
-        errors = self._run(np.pad(adapted, [(self.reach - 1, 0), (0, 0)], "edge"))
+        errors = self._run(np.pad(adapted, [(self.context - 1, 0), (0, 0)], "edge"))
         if not np.isfinite(errors).all():
             raise FloatingPointError
-        normal = data.normal(self.reach)
+        normal = data.normal(self.context)
         learned, new = normal & ~data.held_out, normal & data.held_out
         if not (learned.any() and new.any()):
             return errors
@@ -78,7 +78,7 @@ class ResidualNetworkScorer(Scorer):
         raised = np.resize(errors[new], errors.shape) if by_heart else errors * inflation
         return np.where(data.held_out[:, None], errors, raised)
 
-    def errors(self, frame: Frame, mode: Mode) -> Errors:
+    def call(self, frame: Frame, mode: Mode) -> Errors:
         inputs = self.inputs(frame.values)
         if on_host():
             return Errors([np.stack(list(map(self._run, np.asarray(inputs))))])

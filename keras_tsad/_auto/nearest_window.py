@@ -53,7 +53,7 @@ class NearestWindowScorer(Scorer):
     ) -> None:
         super().__init__()
         self.label, self.noise = f"nearest window, {self.kind}", floor**2
-        self.reach = self.span = length
+        self.context = self.span = length
         self.columns, self._number = np.array(shaped, np.int32), number
         if self.kind == "statistics":
             self.memory = NearestNormal(length, 1, self.kind, min(memory, _STATISTICS_MEMORY))
@@ -107,7 +107,7 @@ class NearestWindowScorer(Scorer):
         at_an_end = ops.cast(ops.logical_or(age < 2 * self.span, is_last), "float32")
         return ops.where(ops.mod(age, self._stride) > 0, _SLIGHT_WEIGHT * at_an_end, 1.0)
 
-    def errors(self, frame: Frame, mode: Mode) -> Errors:
+    def call(self, frame: Frame, mode: Mode) -> Errors:
         if not mode.hindsight or self._stride == 1:
             return Errors([self._search(frame, mode)[0]])
         assert frame.clock is not None
@@ -170,7 +170,7 @@ class AnalogueForecastScorer(RawWindowScorer):
         data.misses[self] = data.values - next_rows[np.roll(nearest, 1)]
         return gaps
 
-    def errors(self, frame: Frame, mode: Mode) -> Errors:
+    def call(self, frame: Frame, mode: Mode) -> Errors:
         gaps, nearest = self._search(frame, mode)
         found = ops.take(self.next_rows, ops.reshape(nearest, (-1,)), axis=0)
         expected = ops.reshape(found, (ops.shape(gaps)[0], -1, frame.values.shape[-1]))

@@ -106,7 +106,7 @@ class DistributionPipeline(Pipeline):
         self.uses_analogue = add_state(self, "uses_analogue", (sensors,))
         self.analogue_edges = add_state(self, "analogue_edges", (2, sensors))
         self._lead = self._lead_of(slice(_SEEN_AFTER))
-        self._reach = distribution.lead + self.chart.reach
+        self._reach = distribution.lead + self.chart.context
         self.context = max(self.context, self._lead + self._reach)
         if phases is not None:
             self.context = max(self.context, self._lead + phases.lead + 1)
@@ -160,12 +160,14 @@ class DistributionPipeline(Pipeline):
             own = self.distribution.call(seen.without_first(skipped))
             return {"scores": departures(own, trimmed(later.values, skipped), 0.0), **own._asdict()}
 
-        scores, *found = cached(mode.cache, "distribution", chart.reach - 1, distribution).values()
+        scores, *found = cached(
+            mode.cache, "distribution", chart.context - 1, distribution
+        ).values()
         valid = ops.cast(later.clock[..., AGE : AGE + 1] >= self.distribution.lead, "float32")
         evidence = chart.evidence(scores, valid, mode.hindsight)
         ahead = self.combiner.lookahead * mode.hindsight
         readings = ops.take(trimmed(given.centered, self.context - 1, ahead), self._scored, axis=2)
-        evidence = trimmed(evidence, 0, ahead - (chart.reach - 1) * mode.hindsight)
+        evidence = trimmed(evidence, 0, ahead - (chart.context - 1) * mode.hindsight)
         evidence = ops.maximum(evidence, self.meter_range.evidence(readings))
         if self.phases is not None:
             own = frames[_SEEN_AFTER]
@@ -180,9 +182,9 @@ class DistributionPipeline(Pipeline):
         outputs["residuals"] = trimmed(frames[-1].values, lost, ahead)
         last = slice(_SEEN_AFTER, None)
         band = self._band(
-            JohnsonSU(*(trimmed(x, chart.reach - 1) for x in found)),
+            JohnsonSU(*(trimmed(x, chart.context - 1) for x in found)),
             self._restored(outputs["expected"], inverses, last),
-            later.without_first(chart.reach - 1).confidence,
+            later.without_first(chart.context - 1).confidence,
         )
         first = slice(_SEEN_AFTER)
         return {**outputs, **{name: self._restored(x, inverses, first) for name, x in band.items()}}

@@ -103,7 +103,7 @@ class RelationScorer(Scorer):
         with in_numpy():
             return np.asarray(_energies((residuals * gains).astype(np.float32)))
 
-    def errors(self, frame: Frame, mode: Mode) -> Errors:
+    def call(self, frame: Frame, mode: Mode) -> Errors:
         precision = whole = ops.convert_to_tensor(self.precision)
         same = ops.convert_to_tensor(np.eye(whole.shape[0], dtype=np.float32))
         for muted in np.flatnonzero(self.unmuted(frame.values.shape[-1], mode) == 0).tolist():

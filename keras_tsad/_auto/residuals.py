@@ -136,7 +136,7 @@ class Baseline(Transform):
 
     def __init__(self, sensors: int, block: int | None) -> None:
         super().__init__()
-        self.block, self.lead = block, max(_BLOCKS * (block or 0) - 1, 0)
+        self.block, self.context = block, _BLOCKS * block if block else 1
         self.most_shift = add_state(self, "most_shift", (sensors,))
         self.shift_growth = add_state(self, "shift_growth", (sensors,))
 
@@ -161,7 +161,7 @@ class Baseline(Transform):
             with in_numpy():
                 run[:, moving] -= _level(lags, limit)
 
-    def apply(self, frame: Frame) -> tuple[Frame, Inverse]:
+    def call(self, frame: Frame) -> tuple[Frame, Inverse]:
         if not self.block:
             return frame, lambda values, lost: values
         later = frame.without_first(self.lead)
@@ -228,7 +228,7 @@ class ResidualScale(Transform):
 
     def __init__(self, sensors: int, clips_spikes: bool = True) -> None:
         super().__init__()
-        self.lead = LONE_ROWS * clips_spikes
+        self.context = LONE_ROWS + 1 if clips_spikes else 1
         self.spikes = SpikeClip(sensors) if clips_spikes else None
         self.spread = add_state(self, "spread", (sensors,), 1.0)
 
@@ -249,7 +249,7 @@ class ResidualScale(Transform):
         with in_numpy():
             series.values = soft_clip(values / spread).astype(np.float32)
 
-    def apply(self, frame: Frame) -> tuple[Frame, Inverse]:
+    def call(self, frame: Frame) -> tuple[Frame, Inverse]:
         values = frame.values / self.spread
         values = values if frame.confidence is None else values * frame.confidence
         values = values if self.spikes is None else self.spikes.clipped(values)

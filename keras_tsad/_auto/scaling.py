@@ -49,7 +49,7 @@ class MeterRate(Transform):
     """
 
     # A rate needs the row before, and a reset the rate before that.
-    lead = 2
+    context = 3
 
     def __init__(self, columns: int) -> None:
         super().__init__()
@@ -83,7 +83,7 @@ class MeterRate(Transform):
         self.usual_rate.assign(usual)
         self.reset_fall.assign(reset)
 
-    def apply(self, frame: Frame) -> tuple[Frame, Inverse]:
+    def call(self, frame: Frame) -> tuple[Frame, Inverse]:
         assert frame.clock is not None and frame.differences is not None
         rounded = differences_of(frame.values)
         exact = ops.abs(rounded - frame.differences) > self.kept_error
@@ -151,7 +151,7 @@ class Logarithm(Transform):
         self.floor.assign(floors + 1e-30)
         self.offset.assign(series.origin * (traits.logarithmic & ~traits.meter))
 
-    def apply(self, frame: Frame) -> tuple[Frame, Inverse]:
+    def call(self, frame: Frame) -> tuple[Frame, Inverse]:
         def inverse(values: Tensor, lost: int) -> Tensor:
             raised = ops.exp(ops.minimum(values, _LARGEST_LOGARITHM)) - self.offset
             return ops.where(self.is_used > 0, raised, values)
@@ -224,7 +224,7 @@ class RobustScale(Transform):
                 values - center, scale, jump=jump, tolerance=tolerance, limit=_LIMIT
             )
 
-    def apply(self, frame: Frame) -> tuple[Frame, Inverse]:
+    def call(self, frame: Frame) -> tuple[Frame, Inverse]:
         centered = frame.values - self.center
         values = scaled(
             centered, self.scale, jump=self.jump, tolerance=self.tolerance, limit=_LIMIT

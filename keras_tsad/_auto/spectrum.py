@@ -89,7 +89,7 @@ class SpectrumScorer(Scorer):
 
     def __init__(self, length: int, shaped: Sequence[int], floor: float) -> None:
         super().__init__()
-        self.reach = self.span = length
+        self.context = self.span = length
         self.columns, self._floor = np.array(shaped, np.int32), floor
         self.mean = add_state(self, "mean", (len(shaped), _FREQUENCIES))
         self.spread = add_state(self, "spread", (len(shaped), _FREQUENCIES), 1.0)
@@ -132,6 +132,6 @@ class SpectrumScorer(Scorer):
         self.spread.assign(spread := np.maximum(spread, _LEAST_SPREAD * mean) + self._floor)
         return np.square((amplitudes - np.float32(mean)) / np.float32(spread)).max(axis=-1)
 
-    def errors(self, frame: Frame, mode: Mode) -> Errors:
+    def call(self, frame: Frame, mode: Mode) -> Errors:
         deviations = (self._amplitudes(frame.values) - self.mean) / self.spread
         return Errors([ops.max(ops.square(deviations), axis=-1)])

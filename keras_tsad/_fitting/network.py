@@ -156,7 +156,7 @@ class NetworkScorer(Scorer):
         outputs: Callable[[Tensor, Mode], Outputs],
         error_model: ErrorModel,
         *,
-        reach: int,
+        context: int,
         spacing: int,
         pool: int,
         separate: bool,
@@ -164,17 +164,17 @@ class NetworkScorer(Scorer):
         super().__init__()
         self._network, self.error_model = outputs, error_model
         self._spacing, self._pool, self._separate = spacing, pool, separate
-        self.reach, self.span = reach, error_model.span * pool
+        self.context, self.span = context, error_model.span * pool
 
     def _outputs(self, values: Tensor, mode: Mode) -> Outputs:
         """For every row. Rows that are `spacing` apart make a series of their own."""
         if (spacing := self._spacing) == 1:
             return self._network(values, mode)
-        rows = ops.shape(values)[1] - self.reach + 1
+        rows = ops.shape(values)[1] - self.context + 1
         outputs = self._network(interleaved(trailing_mean(values, self._pool), spacing), mode)
         return {name: rejoined(output, spacing, rows) for name, output in outputs.items()}
 
-    def errors(self, frame: Frame, mode: Mode) -> Errors:
+    def call(self, frame: Frame, mode: Mode) -> Errors:
         model, outputs = self.error_model, self._outputs(frame.values, mode)
         if mode.network_only:
             return Errors([], outputs=outputs)
@@ -196,7 +196,7 @@ def _views(network: NetworkScorer, layout: Layout, settings: Settings) -> tuple[
     }
     level = MahalanobisScorer(sensors, **options)
     forecast = MahalanobisScorer(sensors, **options)
-    if order := min(network.reach - 1, _MOST_ORDER):
+    if order := min(network.context - 1, _MOST_ORDER):
         forecast = AutoregressionScorer(sensors, order=order, **options)
     weights = _FEW_SENSORS if has_few(sensors) else _MANY_SENSORS
     brief = max(round(_BRIEF_SHARE * smoothing), 1)
@@ -229,7 +229,7 @@ def adapt_linear_scorers(pipeline: Pipeline, series: FitSeries) -> None:
     """On the last rows before the held-out ones, so that they are judged as the network is."""
     rows = series.rows
     linear = [scorer for scorer in pipeline.scorers if not scorer.learns]
-    reach = max((scorer.reach for scorer in linear), default=1)
+    reach = max((scorer.context for scorer in linear), default=1)
     last = rows.ends(series.warm_up + reach, held_out=False)[-1]
     chosen = np.flatnonzero(~rows.held_out[: last + 1])[-MOST_ROWS:]
     usable = np.minimum(rows.age[chosen] - series.warm_up, np.arange(len(chosen))) >= reach - 1

@@ -35,7 +35,7 @@ class CorrectedForecastScorer(AutoregressionScorer):
 
     def __init__(self, sensors: int, *, order: int, floor: float) -> None:
         super().__init__(sensors, order=order, floor=floor)
-        self.reach = max(order, _RECEPTIVE_FIELD) + 1
+        self.context = max(order, _RECEPTIVE_FIELD) + 1
         self.stem = keras.layers.Dense(_FILTERS, name="stem")
         self.stem.build((None, None, sensors))
         self.blocks = [TCNBlock(_FILTERS, _KERNEL_SIZE, n, padding="valid") for n in _DILATIONS]
@@ -49,13 +49,13 @@ class CorrectedForecastScorer(AutoregressionScorer):
         self.share = add_state(self, "share", (sensors,))
 
     def correction(self, values: Tensor) -> Tensor:
-        seen = trimmed(values, self.reach - 1 - _RECEPTIVE_FIELD, 1)
+        seen = trimmed(values, self.context - 1 - _RECEPTIVE_FIELD, 1)
         # From ranges to deviations, so that the inputs are of unit size.
         x = self.stem(seen * self.input_mask * _transform.DEVIATIONS_IN_RANGE)
         for block in self.blocks:
             x = block(x)
         return ops.cast(self.head(x), "float32") * self.units
 
-    def errors(self, frame: Frame, mode: Mode) -> Errors:
-        linear = self.forecast(trimmed(frame.values, self.reach - 1 - self.forecast.order))
+    def call(self, frame: Frame, mode: Mode) -> Errors:
+        linear = self.forecast(trimmed(frame.values, self.context - 1 - self.forecast.order))
         return Errors([self.gaussian(linear - self.share * self.correction(frame.values))])

@@ -38,11 +38,15 @@ class Layer(keras.layers.Layer):
 class Part(keras.layers.Layer):
     """A layer inside a detector. It computes in float32, and makes its weights in `__init__`.
 
+    It learns in `adapt`, and computes in `call`. Pipelines call that directly, in NumPy too.
+
     Attributes:
+        context: The rows that one output depends on, its own included.
         CLASSES: All such layers, by the names that saved files know them by.
     """
 
     CLASSES: ClassVar[dict[str, type[Part]]] = {}
+    context = 1
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

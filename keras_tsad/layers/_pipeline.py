@@ -21,8 +21,8 @@ class Combiner(Part):
     """Joins the errors of several scorers.
 
     Attributes:
-        rows_needed: For each scorer, the transformed rows that it must be given to `combine` one.
-        lead: The earlier rows of `combine`'s outputs that one of `corrected` depends on.
+        rows_needed: For each scorer, the transformed rows that it must be given for one output.
+        lead: The earlier rows of `call`'s outputs that one of `corrected` depends on.
         lookahead: The later rows that a score depends on in hindsight.
         power: Its scores grow with this power of a deviation.
     """
@@ -32,16 +32,16 @@ class Combiner(Part):
     lead, power = 0, 2
 
     @property
-    def reach(self) -> int:
+    def context(self) -> int:  # type: ignore[override]
         """The transformed rows that one score depends on."""
         return int(max(self.rows_needed)) + self.lead
 
-    def combine(
+    def call(
         self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, mode: Mode
     ) -> Outputs:
         """The sensors' "contributions", which sum to the score, and the "present" evidence.
 
-        They lack the first `reach - lead - 1` rows of `values`, and in hindsight the last
+        They lack the first `context - lead - 1` rows of `values`, and in hindsight the last
         `lookahead`. If the mode asks, it also gives "sensor_scores", if it can.
 
         Args:
@@ -50,7 +50,7 @@ class Combiner(Part):
         raise NotImplementedError
 
     def corrected(self, combined: Outputs, mode: Mode) -> Outputs:
-        """The final outputs from those of `combine`, less the first `lead` rows."""
+        """The final outputs from those of `call`, less the first `lead` rows."""
         return combined
 
 
@@ -85,7 +85,7 @@ class Pipeline(Part):
         super().__init__()
         self.transforms, self.scorers, self.combiner = list(transforms), list(scorers), combiner
         self.inputs, self.starts_at_once = np.array(inputs, np.int32), starts_at_once
-        self.context = sum(transform.lead for transform in transforms) + combiner.reach
+        self.context = sum(transform.lead for transform in transforms) + combiner.context
         self._warm_up = sum(transform.warm_up for transform in transforms)
 
     def transformed(self, given: GraphInputs) -> tuple[list[Frame], list[Inverse | None]]:
@@ -98,7 +98,7 @@ class Pipeline(Part):
             frame = frame._replace(clock=clock)
         frames, inverses = [frame], []
         for transform in self.transforms:
-            frame, inverse = transform.apply(frames[-1])
+            frame, inverse = transform.call(frames[-1])
             frames.append(frame)
             inverses.append(inverse)
         return frames, inverses
@@ -151,7 +151,7 @@ class Pipeline(Part):
 
     def _of_views(self, frame: Frame, mode: Mode) -> Outputs:
         combiner = self.combiner
-        spare = self.context - self._lead_of(slice(None)) - combiner.reach
+        spare = self.context - self._lead_of(slice(None)) - combiner.context
 
         def combined(skipped: int) -> Outputs:
             return self._combined(frame.without_first(spare + skipped), mode)
@@ -163,14 +163,14 @@ class Pipeline(Part):
         if frame.clock is not None and (self.starts_at_once or mode.hindsight):
             age = frame.clock[..., AGE] - self._warm_up
         errors = [
-            scorer.errors(frame.without_first(most - int(rows)), mode)
+            scorer.call(frame.without_first(most - int(rows)), mode)
             for scorer, rows in zip(self.scorers, combiner.rows_needed, strict=True)
             if scorer.learns or not mode.network_only
         ]
         of_scorers = {k: x for own in errors for k, x in own.outputs.items() if not mode.hindsight}
         if mode.network_only:
             return of_scorers
-        return {**of_scorers, **combiner.combine(errors, frame.values, age, mode)}
+        return {**of_scorers, **combiner.call(errors, frame.values, age, mode)}
 
     def _lead_of(self, transforms: slice) -> int:
         return sum(transform.lead for transform in self.transforms[transforms])

@@ -26,7 +26,7 @@ _WINSORIZED_QUANTILE = 0.995
 
 
 class Errors(NamedTuple):
-    """What a scorer gives, for all but the first `reach - 1` rows.
+    """What a scorer gives, for all but the first `context - 1` rows.
 
     Attributes:
         sources: `(batch, time, sensors)` squared errors. Most scorers have one source.
@@ -94,13 +94,12 @@ class CalibrationData:
 class Scorer(Part):
     """One way to tell how odd each sensor is on each row.
 
-    A new kind defines `adapt` and `errors`, and is listed in `SCORERS`. Its `__init__` takes any of
+    A new kind defines `adapt` and `call`, and is listed in `SCORERS`. Its `__init__` takes any of
     the sizes that `_auto/choosing` offers, by name.
 
     Attributes:
         kind: Its name in `emphasis`.
         label: Its name in `summary()`.
-        reach: The rows that one error depends on, its own included.
         span: The rows that one error is evidence about: 1 for a forecast, more for a window.
         columns: The sensors that it scores, if not all.
         noise: A squared error that counts as noise.
@@ -116,7 +115,7 @@ class Scorer(Part):
 
     kind: ClassVar[str]
     label: str
-    reach = span = 1
+    span = 1
     columns: np.ndarray | None = None
     noise = 1.0
     present_rows = 4
@@ -164,7 +163,7 @@ class Scorer(Part):
         """What to add to `noise` for each of its sensors."""
         return 0.0
 
-    def errors(self, frame: Frame, mode: Mode) -> Errors:
+    def call(self, frame: Frame, mode: Mode) -> Errors:
         raise NotImplementedError
 
     def mix(self) -> Sequence[Tensor | float]:
@@ -219,7 +218,7 @@ class MahalanobisScorer(Scorer):
     def adapt(self, data: CalibrationData) -> np.ndarray:
         return self.fit_to(self._values(data), data.normal(1), data)
 
-    def errors(self, frame: Frame, mode: Mode) -> Errors:
+    def call(self, frame: Frame, mode: Mode) -> Errors:
         return Errors([marginal_errors(self.gaussian, self._clipped(frame.values), mode.muted)])
 
 
@@ -234,13 +233,13 @@ class AutoregressionScorer(MahalanobisScorer):
 
     def __init__(self, sensors: int, *, order: int, floor: float, **options: float) -> None:
         super().__init__(sensors, floor=floor, **options)
-        self.forecast, self.reach = LinearForecast(order), order + 1
+        self.forecast, self.context = LinearForecast(order), order + 1
         self.forecast.build((None, None, sensors))
 
     def adapt(self, data: CalibrationData) -> np.ndarray:
-        normal = data.normal(self.reach)
+        normal = data.normal(self.context)
         return self.fit_to(self.forecast.adapt(self._values(data), normal), normal, data)
 
-    def errors(self, frame: Frame, mode: Mode) -> Errors:
+    def call(self, frame: Frame, mode: Mode) -> Errors:
         misses = self.forecast(self._clipped(frame.values))
         return Errors([marginal_errors(self.gaussian, misses, mode.muted)])

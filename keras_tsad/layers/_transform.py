@@ -143,18 +143,21 @@ class Transform(Part):
     """One step from centred rows towards the values that scorers see.
 
     Attributes:
-        lead: The earlier rows that one output depends on, and that `apply` loses.
         warm_up: A run's first rows, whose outputs no score should rest on.
     """
 
-    lead = 0
     warm_up = 0
+
+    @property
+    def lead(self) -> int:
+        """The first rows, which `call` loses."""
+        return self.context - 1
 
     def adapt(self, series: FitSeries) -> None:
         """Set the weights, and replace the series' values by their outputs, out of sample."""
         raise NotImplementedError
 
-    def apply(self, frame: Frame) -> tuple[Frame, Inverse | None]:
+    def call(self, frame: Frame) -> tuple[Frame, Inverse | None]:
         """The outputs, and the way back from them if there is one."""
         raise NotImplementedError
 
@@ -173,15 +176,15 @@ class Detrending(Transform):
     def __init__(self, detrender: Detrend, scaler: Scaler) -> None:
         super().__init__()
         self.detrender, self.scaler = detrender, scaler
-        self.lead = self.warm_up = detrender.length - 1
+        self.context, self.warm_up = detrender.length, detrender.length - 1
 
     def adapt(self, series: FitSeries) -> None:
         moving = series.rows.nonstationary
         self.detrender.wandering.assign(moving.astype(np.float32))
-        recent = pd.DataFrame(series.values[:, moving]).rolling(self.lead + 1, min_periods=1)
+        recent = pd.DataFrame(series.values[:, moving]).rolling(self.context, min_periods=1)
         series.values[:, moving] -= recent.mean().to_numpy()
 
-    def apply(self, frame: Frame) -> tuple[Frame, None]:
+    def call(self, frame: Frame) -> tuple[Frame, None]:
         return frame.with_values(self.detrender(frame.values, frame.differences), self.lead), None
 
     def sizes(self, of_outputs: SensorSizes, timing: Timing | None) -> SensorSizes:
@@ -205,7 +208,7 @@ class Scaling(Transform):
         with in_numpy():
             series.values = twin_of(self.scaler).rescale(in_float32(series.values))
 
-    def apply(self, frame: Frame) -> tuple[Frame, None]:
+    def call(self, frame: Frame) -> tuple[Frame, None]:
         return frame.with_values(self.scaler.rescale(frame.values)), None
 
     def sizes(self, of_outputs: SensorSizes, timing: Timing | None) -> SensorSizes:

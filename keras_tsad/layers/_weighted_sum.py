@@ -108,8 +108,8 @@ class Term(NamedTuple):
     source: int = 0
 
     @property
-    def reach(self) -> int:
-        return self.scorer.reach + self.length - 1
+    def context(self) -> int:
+        return self.scorer.context + self.length - 1
 
     @property
     def span(self) -> int:
@@ -150,8 +150,8 @@ class Formula:
 
     @cached_property
     def expected_rows(self) -> int:
-        """A direction is judged over a view's whole reach, so each of those rows is expected."""
-        return max(term.reach for term in self.terms) if self.directed else 1
+        """A direction is judged over a view's whole context, so each of those rows is expected."""
+        return max(term.context for term in self.terms) if self.directed else 1
 
 
 class WeightedSum(Combiner):
@@ -168,9 +168,9 @@ class WeightedSum(Combiner):
         super().__init__()
         terms = tuple(Term(*term) for term in terms)
         self.formula = formula = Formula(terms, **options)
-        needed = {s: s.reach + formula.expected_rows * s.forecasts for s in formula.scorers}
+        needed = {s: s.context + formula.expected_rows * s.forecasts for s in formula.scorers}
         for term in terms:
-            needed[term.scorer] = max(needed[term.scorer], term.reach)
+            needed[term.scorer] = max(needed[term.scorer], term.context)
         self.rows_needed = np.array(list(needed.values()))
         self._absent = tuple(term.scorer.absent(sensors) for term in terms)
         self.lookahead = max(term.span for term in terms) - 1
@@ -194,11 +194,11 @@ class WeightedSum(Combiner):
 
     def _has(self, rows: int, age: Tensor, earlier: int = 0) -> Tensor:
         """1 where that many sound rows end: at the outputs' rows, and at some `earlier` ones."""
-        return ops.cast(trimmed(age, self.reach - 1 - earlier) >= rows - 1, "float32")
+        return ops.cast(trimmed(age, self.context - 1 - earlier) >= rows - 1, "float32")
 
     def _earlier(self, scorer: Scorer) -> int:
         """How many of its errors come before the outputs' first row."""
-        return int(self.rows_needed[self.formula.scorers.index(scorer)]) - scorer.reach
+        return int(self.rows_needed[self.formula.scorers.index(scorer)]) - scorer.context
 
     def _averaged(self, term: Term, errors: Errors, age: Tensor | None) -> Tensor:
         """Given `age`, smoothing also looks ahead."""
@@ -208,7 +208,7 @@ class WeightedSum(Combiner):
             return trailing_mean(trimmed(source, spare), term.length)
         if age is None:
             return smoothing(trimmed(source, spare), term.length)
-        valid, span = self._has(term.scorer.reach, age, earlier), term.scorer.span
+        valid, span = self._has(term.scorer.context, age, earlier), term.scorer.span
         credited = errors.credited(valid)
         source = credited[term.source] if credited else covering_mean(source, valid, span)
         ends = spare, self.lookahead - term.span + 1
@@ -217,8 +217,8 @@ class WeightedSum(Combiner):
 
     def _matters(self, term: Term, deviations: Tensor) -> Tensor:
         """0 where a sensor's last rows deviate in the direction that does not matter, else 1."""
-        own = trimmed(deviations, self.formula.expected_rows - term.reach)
-        signed = trailing_mean(own * ops.abs(own), term.reach)
+        own = trimmed(deviations, self.formula.expected_rows - term.context)
+        signed = trailing_mean(own * ops.abs(own), term.context)
         matters = ops.cast(signed * self.directions >= 0, "float32")
         if term.scorer.spills:
             # While the largest deviation is a harmless one, such errors say nothing of any sensor.
@@ -232,7 +232,7 @@ class WeightedSum(Combiner):
         """The weight of each of a view's plain means: 0 unless its rows are all there."""
         if age is None or self.formula.smoothing is not None:
             return None
-        valid = self._has(term.reach, age)
+        valid = self._has(term.context, age)
         if errors.queried is not None:
             return valid * errors.queried
         return valid
@@ -258,10 +258,10 @@ class WeightedSum(Combiner):
         """A scorer's own present evidence. `age` is given in hindsight."""
         newest = trimmed(present, self._earlier(scorer))
         if age is not None:
-            newest = trimmed(newest * self._has(scorer.reach, age), 0, self.lookahead)
+            newest = trimmed(newest * self._has(scorer.context, age), 0, self.lookahead)
         return ops.expand_dims(newest, -1)
 
-    def combine(
+    def call(
         self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, mode: Mode
     ) -> Outputs:
         formula, terms, outputs = self.formula, self.formula.terms, {}
@@ -273,10 +273,12 @@ class WeightedSum(Combiner):
             energies = list(map(mul, energies, kept))
         for scorer, own in of.items():
             if own.expected is not None and age is not None:
-                known = ops.expand_dims(self._has(scorer.reach + 1, age), -1)
+                known = ops.expand_dims(self._has(scorer.context + 1, age), -1)
                 outputs["expected"] = trimmed(own.expected, formula.expected_rows - 1) * known
                 if formula.directed:
-                    deviations = trimmed(values, self.reach - formula.expected_rows) - own.expected
+                    deviations = (
+                        trimmed(values, self.context - formula.expected_rows) - own.expected
+                    )
                     energies = [
                         e * self._matters(t, deviations)
                         for t, e in zip(terms, energies, strict=True)
@@ -311,7 +313,7 @@ class WeightedSum(Combiner):
             outputs["sensor_scores"] = self._sum(alone, of)
         present = ops.max(ops.stack(peaks, -1), axis=-1)
         if (number := formula.spike_term) is not None and age is not None:
-            unforeseen = scaled[number][1].worst * self._has(terms[number].reach, age)
+            unforeseen = scaled[number][1].worst * self._has(terms[number].context, age)
             spike = self.spike(present, trimmed(unforeseen, 0, self.lookahead * hindsight))
             total = rescaled(total, ops.sum(total, axis=-1) + spike)
         return {**outputs, "contributions": total, "present": present}

@@ -212,7 +212,7 @@ class AutoDetector(Detector):
 
     def rows_needed(self, layout: Layout | None) -> int:
         pipelines = self.pipelines if self.built else ()
-        return max((own.combiner.weighted_sum.reach for own in pipelines), default=1)
+        return max((own.combiner.weighted_sum.context for own in pipelines), default=1)
 
     def _check_room(self, layout: Layout | None, rows: Rows) -> None:
         """Short runs are used by the views that they allow, so they need no warning."""

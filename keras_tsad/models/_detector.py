@@ -164,6 +164,7 @@ class Detector(Saveable):
         settings, shape = self._settings, (None, None, layout.sensors)
         self.scaler = Scaler(settings.scaling, settings.pulse_weight, name="scaler")
         self.scaler.build(shape)
+        self.detrender: Detrend | None = None
         transforms: list[Transform] = [Scaling(self.scaler)]
         if layout.baseline > 1:
             self.detrender = Detrend(layout.baseline, name="detrender")
@@ -176,7 +177,7 @@ class Detector(Saveable):
         network = NetworkScorer(
             self._network_outputs,
             error_model,
-            reach=self._reach(layout),
+            context=self._reach(layout),
             spacing=layout.spacing,
             pool=self._pool(layout),
             separate=VIEWS in layout.parts,

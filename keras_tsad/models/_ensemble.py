@@ -53,9 +53,9 @@ class MemberScorer(Scorer):
     def __init__(self, member: Engine, first: Engine) -> None:
         super().__init__()
         self._member, self._first = member, first
-        self.reach, self.span = member.context, member.lookahead + 1
+        self.context, self.span = member.context, member.lookahead + 1
 
-    def errors(self, frame: Frame, mode: Mode) -> Errors:
+    def call(self, frame: Frame, mode: Mode) -> Errors:
         assert frame.differences is not None
         offset = ops.sum(self._first.model.scaler.origin - self._member.model.scaler.origin, axis=0)
         inputs = GraphInputs(frame.values + offset, frame.differences, frame.clock)
@@ -89,7 +89,7 @@ class PowerMean(Combiner):
     def __init__(self, scorers: Sequence[Scorer], votes: Votes) -> None:
         super().__init__()
         self._votes, self._spans = votes, np.array([scorer.span for scorer in scorers])
-        self.rows_needed = np.array([scorer.reach for scorer in scorers])
+        self.rows_needed = np.array([scorer.context for scorer in scorers])
         self.lookahead = int(self._spans.max()) - 1
 
     def adapt(self, shares: np.ndarray) -> None:
@@ -98,7 +98,7 @@ class PowerMean(Combiner):
         self._votes.levels.assign(levels)
         self._votes.usual.assign(shares / levels * shares.shape[1] + _QUIET_SENSOR_SHARE)
 
-    def combine(
+    def call(
         self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, mode: Mode
     ) -> Outputs:
         votes, spare = self._votes, ((self.lookahead + 1 - self._spans) * mode.hindsight).tolist()
