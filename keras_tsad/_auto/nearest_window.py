@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from keras_tsad.layers._common import Tensor, add_state, trimmed
 from keras_tsad.layers._host import on_host, ops
 from keras_tsad.layers._mode import Mode
 from keras_tsad.layers._nearest_normal import pooling
-from keras_tsad.layers._neighbours import Origins, exclusion_zone
+from keras_tsad.layers._neighbours import Exclusion, exclusion_zone, near_in_time
 from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
 from keras_tsad.layers._transform import Frame
 
@@ -61,7 +62,7 @@ class NearestWindowScorer(Scorer):
             points, pool = pooling(length, _MOST_POINTS[has_few(len(shaped))])
             self.memory = NearestNormal(points, pool, self.kind, memory)
         self.memory.build((None, None, len(shaped)))
-        self._origins: Origins | None = None
+        self._near: Callable[[np.ndarray], Exclusion] | None = None
         # A power of two, as is the age at which a clock stops counting.
         longest = max(length // _QUERIES_IN_A_WINDOW, 1) if strided else 1
         self._stride = 2 ** (longest.bit_length() - 1)
@@ -81,7 +82,9 @@ class NearestWindowScorer(Scorer):
             company=data.min_neighbours,
         )
         numbers = kept if data.numbers is None else data.numbers[kept]
-        self._origins = Origins(numbers, exclusion_zone(self.span, len(data.values), ends))
+        zone = exclusion_zone(self.span, len(data.values), ends)
+        # Spare slots repeat the first windows, and are never matched.
+        self._near = partial(near_in_time, np.unique(numbers), zone)
         return gaps, nearest, kept
 
     def adapt(self, data: CalibrationData) -> np.ndarray:
@@ -92,9 +95,9 @@ class NearestWindowScorer(Scorer):
     ) -> tuple[Tensor, Tensor]:
         allowed, excluded = self.unmuted(frame.values.shape[-1], mode), None
         if mode.self_join:
-            assert frame.clock is not None and self._origins is not None
+            assert frame.clock is not None and self._near is not None
             rows = np.ravel(trimmed(frame.clock, self.span - 1)[..., TRAINING_ROW])
-            excluded = self._origins.near(rows if only is None else rows[only])
+            excluded = self._near(rows if only is None else rows[only])
         return self.memory.search(self.own(frame.values), allowed, excluded, only)
 
     def _queried(self, clock: Tensor) -> Tensor:

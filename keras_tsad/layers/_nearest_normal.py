@@ -74,6 +74,32 @@ def _highest(values: Tensor, count: int) -> Tensor:
     return group * width + places - places // width * width
 
 
+def _search(
+    layer: NearestNormal | WindowMemory,
+    windows: Tensor,
+    searched: Tensor | float,
+    keys: Tensor,
+    count: int = 1,
+    excluded: Exclusion | None = None,
+) -> tuple[Tensor, Tensor]:
+    """For `(windows, points, sensors)`: the gaps to the `count` nearest ones, and their places.
+
+    `keys` are the remembered windows as columns, each with minus half its squared norm below.
+    """
+    shape = tuple(windows.shape[1:])
+    flat = ops.reshape(windows * searched, (-1, math.prod(shape)))
+    if on_host():
+        places = closest(flat, np.asarray(keys), count, excluded)
+        return gaps_to(np.asarray(windows), layer.memory.reshape(-1, *shape), places), places
+    # With a column of ones, the product adds the norms without another pass.
+    queries = ops.pad(flat, [[0, 0], [0, 1]], constant_values=1.0)
+    nearest = _highest(product(queries, keys, layer.guard_products), count)
+    # The product only finds the neighbours; subtracting gives gaps that do not cancel.
+    found = ops.take(layer.memory, ops.reshape(nearest, (-1,)), axis=0)
+    gaps = ops.expand_dims(windows, 1) - ops.reshape(found, (-1, count, *shape))
+    return ops.mean(ops.square(gaps), axis=2), nearest
+
+
 @register
 class NearestNormal(Adaptable):
     """Each sensor's mean squared gap between a window and the nearest normal one.
@@ -248,22 +274,10 @@ class NearestNormal(Adaptable):
         """
         windows, shape = self._features(inputs, only), (self._width, inputs.shape[-1])
         searched, keys = self._restricted(allowed)
-        flat = ops.reshape(windows * searched, (-1, math.prod(shape)))
         count = min(NEIGHBOURS, self.size) if shape[1] > 1 else 1
-        nearest: Tensor
-        if on_host():
-            nearest = places = closest(flat, np.asarray(keys), count, excluded)
-            gaps = gaps_to(
-                np.reshape(windows, (-1, *shape)), self.memory.reshape(-1, *shape), places
-            )
-        else:
-            # With a column of ones, the product adds the offsets without another pass.
-            queries = ops.pad(flat, [[0, 0], [0, 1]], constant_values=1.0)
-            nearest = _highest(product(queries, keys, self.guard_products), count)
-            # The product only finds the neighbours; subtracting gives gaps that do not cancel.
-            found = ops.take(self.memory, ops.reshape(nearest, (-1,)), axis=0)
-            gaps = ops.reshape(windows, (-1, 1, *shape)) - ops.reshape(found, (-1, count, *shape))
-            gaps = ops.mean(ops.square(gaps), axis=2)
+        gaps, nearest = _search(
+            self, ops.reshape(windows, (-1, *shape)), searched, keys, count, excluded
+        )
         gaps, batch = blended(gaps, searched, ops) if count > 1 else gaps, ops.shape(inputs)[0]
         return ops.reshape(gaps, (batch, -1, shape[1])), ops.reshape(nearest[:, 0], (batch, -1))
 
@@ -346,11 +360,7 @@ class WindowMemory(Adaptable):
         self._warn_if_unadapted()
         sensors = inputs.shape[-1]
         windows = unfold(trailing_mean(inputs, self.pool), self.segments, self.pool)
-        flat = ops.reshape(windows, (-1, self.segments * sensors))
-        closeness = product(flat, ops.transpose(self.memory), self.guard_products)
-        closeness = closeness - 0.5 * ops.sum(ops.square(self.memory), axis=1)
-        # The product only finds the neighbour; subtracting it gives distances that do not cancel.
-        nearest = ops.reshape(ops.top_k(closeness, 1)[1], (-1,))  # `argmax` has no ONNX export.
-        gaps = ops.square(flat - ops.take(self.memory, nearest, axis=0))
-        gaps = ops.reshape(gaps, (ops.shape(inputs)[0], -1, self.segments, sensors))
-        return ops.mean(gaps, axis=2)
+        norms = -0.5 * ops.sum(ops.square(self.memory), axis=1, keepdims=True)
+        keys = ops.transpose(ops.concatenate([self.memory, norms], axis=1))
+        gaps, _ = _search(self, ops.reshape(windows, (-1, self.segments, sensors)), 1.0, keys)
+        return ops.reshape(gaps, (ops.shape(inputs)[0], -1, sensors))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -82,22 +83,15 @@ def exclusion_zone(length: int, rows: int, ends: np.ndarray) -> int:
     return int(min(max(length, rows // _DRIFT_PARTS), (ends[-1] - ends[0]) // 4 + 1))
 
 
-@dataclass(frozen=True)
-class Origins:
-    """The rows at which the remembered windows ended, and their `exclusion_zone`."""
+def near_in_time(ends: np.ndarray, zone: int, rows: np.ndarray) -> Exclusion:
+    """For queries that end at `rows`, the keys that end within `zone` of them. Both are sorted."""
 
-    ends: np.ndarray
-    zone: int
+    def exclude(closeness: np.ndarray, own: slice) -> None:
+        at = rows[own]
+        near = slice(*np.searchsorted(ends, [at[0] - zone, at[-1] + zone]))
+        closeness[:, near][np.abs(at[:, None] - ends[near]) < zone] = -np.inf
 
-    def near(self, rows: np.ndarray) -> Exclusion:
-        """For windows that end at these rows, which are in order."""
-
-        def exclude(closeness: np.ndarray, own: slice) -> None:
-            at, zone = rows[own], self.zone
-            slots = np.flatnonzero((self.ends > at[0] - zone) & (self.ends < at[-1] + zone))
-            closeness[:, slots] -= 1e9 * (np.abs(at[:, None] - self.ends[slots]) < zone)
-
-        return exclude
+    return exclude
 
 
 def closest(
@@ -146,21 +140,18 @@ class Search:
         count = NEIGHBOURS if len(self.searched) > 1 else 1
         reach, slots = memory.shape[1] + self.exclusion // 4, np.arange(len(kept), dtype=np.int32)
 
-        def ranked(at: np.ndarray, closeness: np.ndarray) -> np.ndarray:
-            near = slice(*np.searchsorted(kept, [at[0] - self.exclusion, at[-1] + self.exclusion]))
-            closeness[:, near][np.abs(at[:, None] - kept[near]) < self.exclusion] = -np.inf
+        def exclude(at: np.ndarray, closeness: np.ndarray, own: slice) -> None:
+            near_in_time(kept, self.exclusion, at)(closeness, own)
             for _ in range(rank - 1):
                 nearest = kept[closeness.argmax(axis=1)][:, None]
                 first = np.searchsorted(kept, nearest - reach, "right").astype(np.int32)
                 stop = np.searchsorted(kept, nearest + reach).astype(np.int32)
                 np.subtract(closeness, 1e9, closeness, where=(slots >= first) & (slots < stop))
-            return _ranked(closeness, count)
 
         gaps, found = [], []
         for at in np.split(ends, range(_WINDOWS_AT_ONCE, len(ends), _WINDOWS_AT_ONCE)):
             windows = self.features(at)
-            blocks = _closeness(windows.reshape(len(at), -1), keys)
-            places = np.concatenate([ranked(at[own], closeness) for own, closeness in blocks])
+            places = closest(windows.reshape(len(at), -1), keys, count, partial(exclude, at))
             each = gaps_to(windows, memory, places)
             gaps.append(blended(each, self.searched, np) if count > 1 else each[:, 0])
             found.append(places[:, 0])
