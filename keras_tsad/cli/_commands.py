@@ -123,7 +123,7 @@ def demo(arguments: Namespace) -> None:
 
 
 def fit(arguments: Namespace) -> None:
-    kind = MODELS[arguments.model or ("auto" if arguments.window is None else "ensemble")]
+    kind = MODELS[arguments.model]
     model = getattr(models, kind)(**_settings(arguments, kind))
     runs = _training_runs(arguments)
     with redirect_stdout(sys.stderr):

@@ -177,8 +177,8 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("-o", "--output", default="demo", metavar="FOLDER", help="default: demo")
 
     fit = command("fit", "fit a detector to normal rows", training, _roles(), _reading())
-    fit.add_argument("--model", type=_model_name, choices=MODELS, help="default: auto")
-    fit.add_argument("--window", type=int, metavar="ROWS", help="without --model, fits an Ensemble")
+    fit.add_argument("--model", type=_model_name, choices=MODELS, default="auto")
+    fit.add_argument("--window", type=int, metavar="ROWS", help="for any --model but auto")
 
     results = _Parser(add_help=False)
     results.add_argument(
