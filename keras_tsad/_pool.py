@@ -9,9 +9,9 @@ from typing import Any
 
 import keras
 
-from keras_tsad import _upstream
 from keras_tsad._fitting.snapshot import Snapshot
 from keras_tsad._series.categories import Categories
+from keras_tsad.layers._base import classes_in
 from keras_tsad.models import Detector
 
 _MOST_MODELS = 8
@@ -26,12 +26,6 @@ def _unnamed(recipe: Any) -> Any:
     if "class_name" in recipe and isinstance(recipe.get("config"), dict):
         recipe = {**recipe, "config": {**recipe["config"], "name": None}}
     return {key: _unnamed(value) for key, value in recipe.items()}
-
-
-def classes_in(model: Detector) -> dict[str, type]:
-    """What `custom_object_scope` needs to make it anew, though users' classes are unregistered."""
-    kinds = [type(layer) for layer in _upstream.nested_layers(model)]
-    return {keras.saving.get_registered_name(kind): kind for kind in kinds}
 
 
 def new_like(model: Detector) -> Detector:

@@ -22,8 +22,9 @@ import pandas as pd
 from keras_tsad import _workers, datasets, metrics, models
 from keras_tsad._files import atomic_path
 from keras_tsad._messages import progress_bar, silenced
-from keras_tsad._pool import Pool, classes_in
+from keras_tsad._pool import Pool
 from keras_tsad._version import __version__
+from keras_tsad.layers._base import classes_in
 from keras_tsad.metrics._inputs import stretches
 
 _POOL = Pool()

@@ -117,6 +117,30 @@ def test_float64_input_keeps_a_large_offset_with_a_drifting_sensor(tmp_path):
     check({"offset": model}, rows.to_numpy()[None, :120], tmp_path, "onnx")
 
 
+OWN_CLASS = """
+import sys, keras, keras_tsad as tsad, onnxruntime
+from tests.support import assert_same, waves
+
+class Steps(tsad.models.Detector):
+    def build_network(self, sensors): pass
+    def rows_per_error(self, window): return 2
+    def errors(self, scaled, training=False):
+        return keras.ops.subtract(scaled[:, 1:], scaled[:, :-1])
+
+model, rows = Steps(), waves().to_numpy("float32")
+model.fit(rows, verbose=0)
+model.export(sys.argv[1], "onnx")
+(served,) = onnxruntime.InferenceSession(sys.argv[1]).run(None, {"rows": rows[None]})
+assert_same(served[0], model.score(rows)[model.context - 1 :], 1e-3)
+print(served.shape[1] + model.context - 1)
+"""
+
+
+@pytest.mark.many_processes
+def test_a_detector_that_a_script_defines_is_exported(tmp_path):
+    assert run_python(OWN_CLASS, tmp_path / "own.onnx").split()[-1] == "600"
+
+
 @pytest.mark.on_tensorflow
 def test_an_export_replaces_an_export_but_no_other_folder(baseline, tmp_path):
     for _ in range(2):

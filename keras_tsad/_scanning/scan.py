@@ -11,7 +11,6 @@ import numpy as np
 
 from keras_tsad._alarms.rules import AlarmState, raise_alarms
 from keras_tsad._messages import warn
-from keras_tsad._pool import classes_in
 from keras_tsad._reading.tables import read_if_path
 from keras_tsad._scanning import folds, self_join
 from keras_tsad._scanning.precautions import mark_outages
@@ -20,6 +19,7 @@ from keras_tsad._series.rows import categories_in
 from keras_tsad._series.runs import as_run, is_list_of_runs
 from keras_tsad._series.sampling import Timing
 from keras_tsad._series.stamps import times_of
+from keras_tsad.layers._base import classes_in
 from keras_tsad.models import AutoDetector, Detector
 from keras_tsad.report import Report
 

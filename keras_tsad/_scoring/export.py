@@ -5,8 +5,6 @@ from __future__ import annotations
 import json
 import logging
 import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import keras
+import loky
 import numpy as np
 from keras import ops
 
@@ -24,6 +23,7 @@ from keras_tsad._scoring.fitted import Fitted
 from keras_tsad._series.clock import channels, intervals_in_graph
 from keras_tsad._series.runs import listed
 from keras_tsad._series.sampling import YEAR
+from keras_tsad.layers._base import classes_in
 from keras_tsad.layers._common import Tensor, differences_of
 from keras_tsad.layers._transform import SensorSizes
 
@@ -32,10 +32,6 @@ _NEEDS = {
     "rows": "(batch, time, sensors): raw values without NaN or gaps, in the order of `columns`",
     "time": "(batch, time), float64: seconds from 1970-01-01 00:00 on the local wall clock",
 }
-_ON_TENSORFLOW = (
-    "import sys, keras, keras_tsad; "
-    "keras.saving.load_model(sys.argv[1]).export(sys.argv[2], sys.argv[3], dtype=sys.argv[4])"
-)
 # How long an export should last: in time, or in rows if the model knows no step.
 _SERVICE_LIFE = 10 * YEAR
 _SERVICE_ROWS = 1e6
@@ -170,27 +166,32 @@ def _write_onnx(model: keras.Model, fitted: Fitted, path: PathLike, dtype: str) 
         scratch.write_bytes(proto.SerializeToString())
 
 
-def _export_on_tensorflow(model: keras.Model, path: PathLike, format: str, dtype: str) -> None:
-    """A process has one back end, so JAX and torch hand the saved model to a second one."""
-    with tempfile.TemporaryDirectory() as folder:
-        saved = os.path.join(folder, "model.keras")
-        model.save(saved)
-        result = subprocess.run(
-            [sys.executable, "-c", _ON_TENSORFLOW, saved, os.fspath(path), format, dtype],
-            env={**os.environ, "KERAS_BACKEND": "tensorflow"},
-            capture_output=True,
-            text=True,
-            check=False,
-        )
-    if result.returncode:
-        cause = result.stderr.strip().rpartition("\n")[2]
-        raise RuntimeError(f"The export failed on the TensorFlow back end: {cause}")
+_WRITERS = {"tf_saved_model": _write_saved_model, "onnx": _write_onnx}
+
+
+def _write(model: keras.Model, path: PathLike, format: str, dtype: str) -> None:
+    with _for_any_device(model), _keeping_log_handlers():
+        _WRITERS[format](model, model.fitted(), path, dtype)
+
+
+def _write_from_file(saved: str, classes: dict[str, type], *how: Any) -> None:
+    _write(keras.saving.load_model(saved, classes, compile=False), *how)
+
+
+def _write_in_another_process(model: keras.Model, *how: Any) -> None:
+    """A process has one back end. Loky also sends the classes that a user's script has defined."""
+    variables = {"KERAS_BACKEND": "tensorflow", "TF_CPP_MIN_LOG_LEVEL": "3"}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        loky.ProcessPoolExecutor(1, env=variables) as other,
+    ):
+        model.save(saved := os.path.join(folder, "model.keras"))
+        other.submit(_write_from_file, saved, classes_in(model), *how).result()
 
 
 def export(model: keras.Model, fitted: Fitted, path: PathLike, format: str, dtype: str) -> None:
     local(path)
-    writers = {"tf_saved_model": _write_saved_model, "onnx": _write_onnx}
-    _arguments.choice("format", format, writers)
+    _arguments.choice("format", format, _WRITERS)
     _arguments.choice("dtype", dtype, ["float32", "float64"])
     _arguments.require("tensorflow", "onnx", "Exporting")
     if format == "onnx":
@@ -198,7 +199,6 @@ def export(model: keras.Model, fitted: Fitted, path: PathLike, format: str, dtyp
     if dtype == "float32":
         _warn_if_float32_is_too_coarse(fitted)
     if keras.backend.backend() == "tensorflow":
-        with _for_any_device(model), _keeping_log_handlers():
-            writers[format](model, fitted, path, dtype)
+        _write(model, path, format, dtype)
     else:
-        _export_on_tensorflow(model, path, format, dtype)
+        _write_in_another_process(model, path, format, dtype)

@@ -143,3 +143,9 @@ class RandomNormal(keras.initializers.RandomNormal):
         if not _can_be_cut(shape):
             return super().__call__(shape, dtype)
         return _cut(super().__call__(_LONG_DRAW, dtype), shape)
+
+
+def classes_in(model: keras.Model) -> dict[str, type]:
+    """What `custom_object_scope` needs to make it anew, though users' classes are unregistered."""
+    kinds = [type(layer) for layer in _upstream.nested_layers(model)]
+    return {keras.saving.get_registered_name(kind): kind for kind in kinds}
