@@ -8,7 +8,17 @@ from keras_tsad import models
 from keras_tsad._fitting.settings import NAMES, SharedArguments
 from keras_tsad._fitting.training import FitOptions
 from keras_tsad._series.rows import gather_rows
-from tests.support import assert_same, faulty, numpy, run_python, small, waves
+from tests.support import (
+    FEW_VIEWS,
+    assert_same,
+    faulty,
+    fit_plain,
+    numpy,
+    run_python,
+    shop,
+    small,
+    waves,
+)
 
 
 def two_networks():
@@ -130,3 +140,17 @@ def test_help_lists_the_shared_arguments():
     for name in (*NAMES, "alarm_rules"):
         assert f" {name}: " in models.TCN.__doc__
     assert {*SharedArguments.__annotations__, "window", "seed"} >= set(NAMES)
+
+
+@pytest.mark.every_backend
+def test_a_call_with_the_clock_gives_the_scores_of_stamped_rows():
+    train, test = shop(days=45)[:600], shop(days=45)[700:]
+    model = fit_plain("AutoDetector", train, emphasis=FEW_VIEWS)
+    expected, given = model.score(test)[model.context - 1 :], test.to_numpy("float32")[None]
+    inputs = [keras.Input(x.shape[1:]) for x in (given, model.clock(test)[None])]
+    outer = keras.Model(inputs, model(inputs))
+    assert_same(outer.predict([given, model.clock(test)[None]], verbose=0)[0], expected, 5e-3)
+    with pytest.warns(UserWarning, match="model.clock"):
+        assert not np.allclose(numpy(model(given))[0], expected, 0.1)
+    with pytest.raises(ValueError, match="no time stamps"):
+        model.clock(test.to_numpy())

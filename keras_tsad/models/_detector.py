@@ -434,7 +434,7 @@ class Detector(Saveable):
 
     # What Keras calls.
 
-    def call(self, inputs: Tensor | Outputs, training: bool = False) -> Tensor | Outputs:
+    def call(self, inputs: Any, training: bool = False) -> Tensor | Outputs:
         # `fit` and `predict` send dicts, of rows that they have scaled or centred already.
         if isinstance(inputs, dict) and "crops" in inputs:
             losses = self.training_losses(inputs["crops"], training)
@@ -443,18 +443,22 @@ class Detector(Saveable):
         if isinstance(inputs, dict):
             given = GraphInputs(**inputs)
         else:
-            inference.check_windows(tuple(inputs.shape), self.layout.sensors, self.context)
-            centered = self.scaler.center(ops.cast(inputs, "float32"))
-            centered = self._as_in_training(centered)
-            given = GraphInputs(centered, differences_of(centered))
+            rows, clock = inputs if isinstance(inputs, list | tuple) else (inputs, None)
+            inference.check_windows(tuple(rows.shape), self.layout.sensors, self.context)
+            if clock is None and self.layout.needs_time:
+                self._warn_of_missing_time()
+            centered = self._as_in_training(self.scaler.center(ops.cast(rows, "float32")))
+            given = GraphInputs(centered, differences_of(centered), clock)
         mode = Mode(timed=given.clock is not None, muted=self._muted_columns())
         outputs = self.engine.measure(given, mode)
         return ops.sum(outputs["contributions"], axis=-1)
 
-    def compute_output_spec(self, inputs: Tensor, training: bool = False) -> Tensor:
+    def compute_output_spec(self, inputs: Any, training: bool = False) -> Tensor:
         if isinstance(inputs, dict):
             return super().compute_output_spec(inputs, training=training)
-        return keras.KerasTensor(shortened(inputs.shape, self.context - 1)[:2], "float32")
+        return keras.KerasTensor(
+            shortened(keras.tree.flatten(inputs)[0].shape, self.context - 1)[:2], "float32"
+        )
 
     def compute_metrics(self, x: Any, y: Any, y_pred: Any, sample_weight: Any = None) -> Any:
         for tracker in self._trackers:

@@ -25,8 +25,10 @@ from keras_tsad._scoring.adjustments import (
     adjusted,
     checked_min_change,
 )
+from keras_tsad._scoring.blocks import times_for
 from keras_tsad._scoring.dismissing import dismissal
 from keras_tsad._scoring.fitted import Fitted
+from keras_tsad._series.clock import clock_of
 from keras_tsad._series.runs import Run, Series, as_run, is_list_of_runs, listed, positions_of_all
 from keras_tsad.layers._common import Tensor
 from keras_tsad.layers._host import to_numpy
@@ -109,7 +111,8 @@ class Steerable(Fittable):
             self._told_of_missing_time = True
             warn(
                 "This model learned from time stamps, but these rows have none. They are scored "
-                "by the parts that need no time, which see less. Pass rows with a DatetimeIndex."
+                "by the parts that need no time, which see less. Pass rows with a DatetimeIndex, "
+                "or call the model on `[rows, model.clock(x)]`."
             )
 
     @property
@@ -132,6 +135,17 @@ class Steerable(Fittable):
     def epochs_trained(self) -> int:
         """The epochs that it has been trained for, over all calls of `fit`."""
         return int(to_numpy(self._epochs_done)) if self.built else 0
+
+    def clock(self, x: Series) -> np.ndarray:
+        """`(time, channels)`: the stamps of evenly spaced rows, in the form that a call takes.
+
+        An `AutoDetector` that has learned from stamps needs them to give the scores of `score`.
+        Call it on `[rows, clock]`, each with a batch axis.
+        """
+        fitted, run = self.fitted(), as_run(x, "x")
+        if (times := times_for(fitted, run)) is None:
+            raise ValueError("`x` has no time stamps. Pass rows with a DatetimeIndex.")
+        return clock_of(np.arange(len(run)), times.seconds, fitted.timing)
 
     @property
     def threshold(self) -> float | None:
