@@ -16,6 +16,7 @@ from keras_tsad._auto.distribution import JohnsonSU, departures
 from keras_tsad._auto.phases import PhaseDurations, find_phases
 from keras_tsad._auto.recent_level import BLOCKS, RecentLevel
 from keras_tsad._auto.residuals import LONE_ROWS, SpikeClip
+from keras_tsad.layers._mode import Mode
 from tests.support import assert_same, numpy
 
 pytestmark = pytest.mark.every_backend
@@ -78,7 +79,7 @@ def charted(scores, direction=0):
 
 def evidence_of(chart, scores):
     rows = tensor(scores[None, :, None])
-    return numpy(chart.evidence(rows, keras.ops.ones_like(rows), False)).ravel()
+    return numpy(chart.evidence(rows, keras.ops.ones_like(rows), Mode(hindsight=False))).ravel()
 
 
 def test_a_chart_is_the_highest_moving_average_over_its_limit():

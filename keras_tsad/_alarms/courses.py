@@ -75,7 +75,9 @@ class Profile:
         noise = clipped.mean(axis=0) / _HALF_NORMAL_MEAN
         noise = np.maximum(noise, _LEAST_NOISE * spreads) + 1e-30
         shapes = (1,), (1,), (1, 2, sensors), (1, sensors), (1, sensors)
-        return cls(middle * (not expects), noise, level, Course(*map(np.zeros, shapes)))
+        return cls(
+            np.zeros(sensors) if expects else middle, noise, level, Course(*map(np.zeros, shapes))
+        )
 
     def continued(
         self,

@@ -47,7 +47,7 @@ def _too_far(
 ) -> np.ndarray:
     largest, lesser = own.extremes[-1].max(axis=0), ~_is_main(own)
     # Spillover misleads what is expected of the lesser sensors, in either direction.
-    misled = np.maximum(_LARGER * largest, policy.spreads * policy.expects)
+    misled = np.maximum(_LARGER * largest, policy.spreads if policy.expects else 0)
     always = np.where(lesser, misled, _REBOUND_SHARE * largest)
     always = np.maximum(always, _NOISE_REACH * noise)
     limits = np.maximum(_LARGER * ahead.extremes + _NOISE_MARGIN * noise, always)

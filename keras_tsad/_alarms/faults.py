@@ -203,9 +203,8 @@ class FaultTracker:
         parts = np.where(shared, signals.sensor_scores[rows] * own, signals.contributions[rows])
         scores = np.where(shared[:, 0], parts.max(axis=1), signals.scores[rows])
         blame = np.sum(parts + 2 * policy.threshold * forced, axis=0)
-        event = Event.over(
-            rows, scores, self._labels, self._first, blame, departures * policy.ranks_by_band
-        )
+        ranking = departures if policy.ranks_by_band else np.zeros_like(departures)
+        event = Event.over(rows, scores, self._labels, self._first, blame, ranking)
         critical = is_critical(departures[fault.seen != NEVER_SEEN], fault.rows)
         critical |= not fault.drift and bool(np.any(signals.breached[rows] * own))
         event = replace(event, id=-1, critical=critical, drift=fault.drift)

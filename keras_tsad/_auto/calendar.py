@@ -179,7 +179,7 @@ class SpecialDays(Part):
         self.profiles.assign(table.reshape(self.profiles.shape))
         fitted = effect[day, slot]
         monthly = self._adapt_month(own, target - fitted)
-        series.special_days = [*chosen, *["the day of the month"] * bool(monthly.any())]
+        series.special_days = [*chosen, "the day of the month"] if monthly.any() else list(chosen)
         return fitted + monthly
 
     def _of_dates(self, clock: Tensor) -> Tensor:
@@ -213,12 +213,8 @@ def possible_slots(timing: Timing | None) -> tuple[int, ...]:
         "week": 7 * day if timing.step < WEEK / 5 else 0,
         "year": min(round(YEAR / timing.step), 365) if timing.step < YEAR / 3 else 0,
     }
-    repeats = {
-        "day": _FEWEST_DAYS,
-        "week": _FEWEST_WEEKS,
-        "year": _FEWEST_YEARS,
-    }
-    return tuple(slots[n] * (timing.span >= repeats[n] * CYCLES[n]) for n in CYCLES)
+    repeats = {"day": _FEWEST_DAYS, "week": _FEWEST_WEEKS, "year": _FEWEST_YEARS}
+    return tuple(slots[n] if timing.span >= repeats[n] * CYCLES[n] else 0 for n in CYCLES)
 
 
 class Calendar(Part):
@@ -244,7 +240,9 @@ class Calendar(Part):
     def used_slots(self) -> tuple[int, ...]:
         """`slots`, without the cycles that no sensor follows."""
         pairs = zip(CYCLES, self.slots.tolist(), strict=True)
-        return tuple(count and count * bool(to_numpy(getattr(self, n)).any()) for n, count in pairs)
+        return tuple(
+            count if count and to_numpy(getattr(self, n)).any() else 0 for n, count in pairs
+        )
 
     def used_day_slots(self) -> int:
         days = self.special_days
@@ -264,7 +262,9 @@ class Calendar(Part):
         if name == "week":
             slot = profiles.slot_of(turns + ~usual * days_to_sunday(clock[:, DATE]) / 7, count)
         widths = profiles.smoothing_widths(count // 7 if name == "week" else count)
-        estimators = [profiles.by_kind_of_day] * (name == "week") + [profiles.smoothed_profiles]
+        estimators = [profiles.smoothed_profiles]
+        if name == "week":
+            estimators.insert(0, profiles.by_kind_of_day)
         for estimator in estimators if np.ptp(repeat[usual]) else ():
             grid = profiles.on_grid((target - fitted)[usual], repeat[usual], slot[usual], count)
             profile, without = profiles.best_profile(grid, partial(estimator, widths=widths))

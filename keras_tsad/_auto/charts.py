@@ -20,6 +20,7 @@ from keras_tsad.layers._common import (
     trimmed,
 )
 from keras_tsad.layers._host import ops
+from keras_tsad.layers._mode import Mode
 from keras_tsad.layers._neighbours import running_mean
 
 # These set the shapes of saved weights: the rows of each mean,
@@ -124,7 +125,7 @@ class ControlChart(Part):
         self.centers.assign(centers)
         self.gains.assign(gains * np.append(directions >= 0, directions <= 0))
 
-    def evidence(self, scores: Tensor, valid: Tensor, hindsight: bool) -> Tensor:
+    def evidence(self, scores: Tensor, valid: Tensor, mode: Mode) -> Tensor:
         """The highest mean over its limit, for all rows but the first `context - 1`.
 
         In hindsight it goes to the rows that it covers, and as many last rows are dropped too.
@@ -133,14 +134,14 @@ class ControlChart(Part):
         clipped = ops.clip(scores, -_CLIPPED_AT, _CLIPPED_AT)
         centered = [(x - self.centers[n]) * valid for n, x in enumerate((scores, clipped))]
         kinds, highest = [ops.concatenate([x, -x], axis=-1) for x in centered], 0.0
-        lead, ahead = self.context - 1, (self.context - 1) * hindsight
+        lead, ahead = self.context - 1, mode.ahead(self.context - 1)
         for number, length in enumerate(self._lengths.tolist()):
             sides, newest = kinds[length > _LONGEST_UNCLIPPED], max(length // _NEWEST_DIVISOR, 1)
-            later, middle = (length - 1) * hindsight, newest // 2 * hindsight
+            later, middle = mode.ahead(length - 1), mode.ahead(newest // 2)
             means = trailing_mean(trimmed(sides, lead - length + 1, ahead - later), length)
             # So that an alarm ends with its fault.
             last = trailing_mean(trimmed(sides, lead - newest + 1 + middle, ahead - middle), newest)
-            if hindsight:
+            if mode.hindsight:
                 means = trailing_max(means, length)
             highest = ops.maximum(highest, ops.minimum(means, last) * self.gains[number])
         return ops.maximum(*ops.split(highest, 2, axis=-1))

@@ -149,7 +149,7 @@ class Trend(Part):
         slope = np.array([slope_of(column, time, rows.period) for column in longest.T])
         slope[series.traits.state[series.scored]] = 0
         series.traits.slope[series.scored] = slope
-        self.slope.assign(slope * series.timed)
+        self.slope.assign(slope if series.timed else np.zeros_like(slope))
         return np.outer(elapsed, slope)
 
     def effect(self, clock: Tensor) -> Tensor:
@@ -216,7 +216,8 @@ class Decomposition(Transform):
         for again in range(_ROUNDS):
             if (codes := self.code_effect) is not None:
                 # Its slopes are for what the inputs' common effect leaves, so they wait for that.
-                numbers = series.values[:, self._numbers] * bool(again)
+                numbers = series.values[:, self._numbers]
+                numbers = numbers if again else np.zeros_like(numbers)
                 parts[codes] = codes.adapt(one_hot, numbers, left(codes))
             if (effect := self.input_effect) is not None:
                 parts[effect] = effect.adapt(features, left(effect))

@@ -34,9 +34,13 @@ def _kinds(series: FitSeries, codes: np.ndarray) -> dict[Hashable, str]:
     """What each column was taken for, as `kinds` spells it. Plain levels are left out."""
     rows, traits, found = series.rows, series.traits, {}
     for at in range(rows.sensors):
-        kind = "meter" if traits.meter[at] else "state" if at in codes else None
+        kind = None
         if traits.rare_events[at]:
             kind = "count" if len(np.unique(rows.values[:, at])) > 2 else "state"
+        elif traits.meter[at]:
+            kind = "meter"
+        elif at in codes:
+            kind = "state"
         if kind := series.hints.kinds.get(at, kind):
             found[rows.columns[at] if rows.columns else at] = kind
     return found

@@ -164,10 +164,10 @@ class DistributionPipeline(Pipeline):
             mode.cache, "distribution", chart.context - 1, distribution
         ).values()
         valid = ops.cast(later.clock[..., AGE : AGE + 1] >= self.distribution.lead, "float32")
-        evidence = chart.evidence(scores, valid, mode.hindsight)
-        ahead = self.combiner.lookahead * mode.hindsight
+        evidence = chart.evidence(scores, valid, mode)
+        ahead = mode.ahead(self.combiner.lookahead)
         readings = ops.take(trimmed(given.centered, self.context - 1, ahead), self._scored, axis=2)
-        evidence = trimmed(evidence, 0, ahead - (chart.context - 1) * mode.hindsight)
+        evidence = trimmed(evidence, 0, ahead - mode.ahead(chart.context - 1))
         evidence = ops.maximum(evidence, self.meter_range.evidence(readings))
         if self.phases is not None:
             own = frames[_SEEN_AFTER]

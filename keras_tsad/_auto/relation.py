@@ -89,8 +89,8 @@ class RelationScorer(Scorer):
             return []
         values = series.values[:: 1 + len(series.values) // _SAMPLED_ROWS, shaped].astype(float)
         residuals = _out_of_fold(values, np.ones(len(values), bool), True, series.noise_floor)
-        any_related = bool(_gains(values, residuals, series.noise_floor).any())
-        return [(_WEIGHT, (_SHORT_ROWS, _LONG_ROWS))] * any_related
+        any_related = _gains(values, residuals, series.noise_floor).any()
+        return [(_WEIGHT, (_SHORT_ROWS, _LONG_ROWS))] if any_related else []
 
     def adapt(self, data: CalibrationData) -> np.ndarray:
         values, normal = data.values[:, self.columns].astype(float), data.normal(1)

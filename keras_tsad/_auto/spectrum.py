@@ -100,8 +100,8 @@ class SpectrumScorer(Scorer):
         cls, series: FitSeries, shaped: Sequence[int]
     ) -> list[tuple[float, Sequence[float]]]:
         columns = series.values[series.rows.longest].T[list(shaped)]
-        has_tones = bool(np.mean(list(map(tonal_share, columns))) > _TONAL_SHARE)
-        return [(_WEIGHT, (_SHORT_ROWS, _LONG_ROWS))] * has_tones
+        has_tones = np.mean(list(map(tonal_share, columns))) > _TONAL_SHARE
+        return [(_WEIGHT, (_SHORT_ROWS, _LONG_ROWS))] if has_tones else []
 
     @classmethod
     def usable_length(cls, wanted: int, sensors: int) -> int:

@@ -188,7 +188,8 @@ class HoldOut(Validation):
         if most_gap and self.safeguards and self.sampler.rows.held_out.any():
             numbers, *learned = self._signals(held_out=False)
             raised, gaps = zip(*map(self._as_if_new, learned, new[1:]), strict=True)
-            parts += [[numbers, *raised]] * (max(gaps) < most_gap)
+            if max(gaps) < most_gap:
+                parts.append([numbers, *raised])
         joined = list(map(np.concatenate, zip(*parts, strict=True)))
         order = np.argsort(joined[0], kind="stable")
         return [values[order] for values in joined], len(parts) > 1

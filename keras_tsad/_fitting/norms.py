@@ -170,9 +170,8 @@ class NormWeights:
         rates, values = np.zeros(rows.sensors), rows.values[rows.longest]
         # Meters are among the detrended sensors, whose level no score depends on.
         for sensor in np.flatnonzero(rows.nonstationary & detrends):
-            rates[sensor] = (
-                only_rises(values[:, sensor]) * np.diff(values[:, sensor]).clip(0).mean()
-            )
+            if only_rises(values[:, sensor]):
+                rates[sensor] = np.diff(values[:, sensor]).clip(0).mean()
         self._meter_rates.assign(rates)
         self.set_limits(learn_limits(rows, rates > 0, rows.nonstationary), mean, rates > 0)
 

@@ -77,8 +77,8 @@ def migrated(config: dict[str, Any], kind: type) -> dict[str, Any]:
     config = {name: value for name, value in config.items() if name != "format_version"}
     if version < 2:
         config["safeguards"] = False
-    for base in kind.__mro__ if version < 3 else ():
-        if base.__module__.startswith("keras_tsad."):
+    for base in kind.__mro__:
+        if version < 3 and base.__module__.startswith("keras_tsad."):
             config = {**_BEFORE_FORMAT_3.get(base.__name__, {}), **config}
     return config
 

@@ -120,7 +120,8 @@ def sentence(sensor: object, kind: str, observed: float, expected: float, beyond
     if kind == "stuck":
         return f"{sensor} stuck at {_number(observed, 6)}"
     if kind == "pattern" and not abs(beyond) > 0:
-        return f"{sensor} pattern: an unusual course" + ", within its band" * (beyond == 0)
+        within = ", within its band" if beyond == 0 else ""
+        return f"{sensor} pattern: an unusual course{within}"
     known = [value for value in (observed, expected) if np.isfinite(value)]
     # Enough digits to tell the two apart.
     apart = max(abs(observed - expected), 1e-12 * abs(observed), 1e-30) if len(known) == 2 else 0

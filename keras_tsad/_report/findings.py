@@ -118,7 +118,9 @@ class Findings:
         """Those rows as one event, whether or not they are flagged."""
         rows = np.arange(first, stop)
         blame = self.contributions[rows].sum(axis=0)
-        departures = self.signals.departures[rows].max(axis=0) * self.policy.ranks_by_band
+        departures = self.signals.departures[rows].max(axis=0)
+        if not self.policy.ranks_by_band:
+            departures[:] = 0
         return Event.over(rows, self.scores[rows], self.labels, 0, blame, departures)
 
     def described(self, event: Event) -> dict[str, Any]:

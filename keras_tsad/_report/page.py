@@ -68,7 +68,7 @@ def chosen_rows(
 
 
 def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _spelled_out(part: re.Match[str]) -> str:

@@ -55,7 +55,8 @@ def groups_of(run: Run, inputs: Collection[int]) -> list[list[int]]:
         if len(counts) < 2:
             constant.append(at)
         elif len(counts) == 2 and turns > _RARE_TURNS:
-            cycling += [at] * bool(steady_states(known))
+            if steady_states(known):
+                cycling.append(at)
         elif len(counts) == 2 or counts.max() > _QUIET_SHARE * len(known):
             quiet.append(at)
         else:
@@ -109,7 +110,9 @@ def merged(
 
 def expect_as_read(run: Run, signals: Signals, sensors: Collection[int]) -> None:
     """For those in no group, either of whose values is normal."""
-    for at in sensors if signals.expected is not None else ():
+    if signals.expected is None:
+        return
+    for at in sensors:
         values = run.column(at)
         normal = {"lower": np.nanmin(values), "upper": np.nanmax(values)}
         for name, value in {"expected": values, "reference": values, **normal}.items():

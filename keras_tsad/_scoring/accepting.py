@@ -126,7 +126,7 @@ def _at_fault(model: Fitted, signals: Signals) -> np.ndarray:
 
 
 def _last_rows(model: Fitted, run: Run) -> Run:
-    needed = _FEWEST_ROWS + (model.context - 1) * (not model.starts_at_once)
+    needed = _FEWEST_ROWS if model.starts_at_once else _FEWEST_ROWS + model.context - 1
     if len(run) < needed:
         raise ValueError(
             f"Too few rows: `accept` needs {needed} at the new level, but `x` has {len(run)}."
@@ -161,7 +161,9 @@ def acceptance(
         levels.scale_if_likelier(others)
     # Expected values know little of the relations to the other sensors, but the score does.
     related = trained.sensors > len(sensors) + len(trained.unwatched)
-    reaches = _REACHES[1:3] * related if trained.expects else _REACHES
+    reaches = _REACHES
+    if trained.expects:
+        reaches = _REACHES[1:3] if related else []
     for sensor in others * (1 if trained.expects else min(len(others), 2)):
         levels.shift_to_lowest_score(sensor, reaches)
     still = _at_fault(trained, levels.signals())

@@ -121,12 +121,13 @@ class Adjustments:
 
     def lines(self) -> list[str]:
         """For `summary`."""
-        return [
-            *(f"Dismissed [{number}]: {one}" for number, one in enumerate(self.dismissed)),
-            *(f"Accepted [{number}]: {one}" for number, one in enumerate(self.accepted)),
-            *[f"Muted: {listed(self.muted, len(self.muted))}"] * bool(self.muted),
-            *[f"min_change: {self.min_change!r}"] * (self.min_change is not None),
-        ]
+        found = [f"Dismissed [{number}]: {one}" for number, one in enumerate(self.dismissed)]
+        found += [f"Accepted [{number}]: {one}" for number, one in enumerate(self.accepted)]
+        if self.muted:
+            found.append(f"Muted: {listed(self.muted, len(self.muted))}")
+        if self.min_change is not None:
+            found.append(f"min_change: {self.min_change!r}")
+        return found
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -150,9 +150,13 @@ def _measure(
     if model.training_rows is not None:
         numbers = np.interp(seen, new, model.training_rows[rows]).astype(np.float32)
         clock, mode = np.column_stack([clock, numbers]), replace(mode, self_join=True)
-    checks = ["beyond_limits", "residuals"] * (model.has_distribution and bool(explained))
-    outputs = ["contributions", "present", *forecasts, *checks, *["sensor_scores"] * mode.by_sensor]
-    outputs += [] if reweighting is None else ["evidence", "least_gain"]
+    outputs = ["contributions", "present", *forecasts]
+    if checks := model.has_distribution and explained:
+        outputs += ["beyond_limits", "residuals"]
+    if mode.by_sensor:
+        outputs.append("sensor_scores")
+    if reweighting is not None:
+        outputs += ["evidence", "least_gain"]
     measured = model.engine.run(
         model.centered(piece.values[seen] - rest), outputs, clock, mode, **options
     )
@@ -223,7 +227,8 @@ def _score_block(
     units[:, model.muted] = 0
     rounded = bool(np.any(units > resolution.change) or past.leaps.any())
     by_sensor = explain or rounded
-    signals = Signals.blank(rows, sensors * by_sensor, model.forecasts if by_sensor else ())
+    forecasts = model.forecasts if by_sensor else ()
+    signals = Signals.blank(rows, sensors if by_sensor else 0, forecasts)
     timing, seconds, steps = model.timing, None, np.ones(rows)
     if timing is not None and block.times is not None:
         seconds = _after(past, block.times, timing.step)
@@ -251,7 +256,7 @@ def _score_block(
     if explain or not measure:
         levels, nominal = sensor_levels(model, past, block.values + offsets, steps, signals)
         past = check_levels(model, past, block, signals, levels, nominal, units, not measure)
-    for name in model.forecasts if by_sensor else ():
+    for name in forecasts:
         previous, own = np.vstack([block.previous, block.values[:-1]]), getattr(signals, name)
         own[:] = within(own - offsets, model.bounds, previous)
     if explain:

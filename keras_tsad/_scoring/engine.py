@@ -75,7 +75,7 @@ class Engine:
         number = 0 if mode.timed else len(model.pipelines) - 1
         pipeline = model.pipelines[number]
         spare = self.context - pipeline.context
-        unseen = (self.lookahead - pipeline.combiner.lookahead) * mode.hindsight
+        unseen = mode.ahead(self.lookahead - pipeline.combiner.lookahead)
         outputs = pipeline.measure(inputs.trimmed(spare, unseen), mode)
         for name, place in (("contributions", 0), ("sensor_scores", 0), ("present", 1)):
             if number and name in outputs:
@@ -150,7 +150,7 @@ class Engine:
         function = (
             self.compiled(mode) if measure is None else lambda *x: measure(GraphInputs(*x), mode)
         )
-        ahead = self.lookahead if mode.hindsight else 0
+        ahead = mode.ahead(self.lookahead)
         context, reach = self.context + ahead, self.reach(outputs[0]) + ahead
         usual = int(np.clip(_CHUNK_FLOATS // self.floats_per_row, 32, 4096))
         # Every chunk computes the rows of its context anew.

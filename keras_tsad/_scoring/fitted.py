@@ -169,7 +169,9 @@ class Fitted:
     @property
     def forecasts(self) -> tuple[str, ...]:
         """Those of `FORECASTS` that its graph has."""
-        return FORECASTS if self.has_distribution else FORECASTS[: 2 * self.expects]
+        if self.has_distribution:
+            return FORECASTS
+        return ("expected", "nominal") if self.expects else ()
 
     @property
     def names(self) -> Names:

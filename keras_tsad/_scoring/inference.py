@@ -151,7 +151,7 @@ def _progress(rows: int, verbose: int | str) -> tqdm[Any]:
     """With "auto", a bar appears only on long input that is taking its time."""
     automatic = _arguments.choice("verbose", verbose, ["auto", 0, 1, 2]) == "auto"
     hidden = rows < _LONG_INPUT if automatic else not verbose
-    delay = _PATIENCE_SECONDS * automatic
+    delay = _PATIENCE_SECONDS if automatic else 0
     return progress_bar(
         wanted=not hidden,
         desc="Scoring",

@@ -89,8 +89,7 @@ def watch_sensors(
         signals.rested[:, model.inputs] = 0
         # No filling of earlier rows can excuse a reading that is far out of range.
         signals.missing[:] = stale & (block.missing | ~norms.outside(values))
-        for own in (signals.rested, signals.missing) if model.muted else ():
-            own[:, model.muted] = 0
+        signals.rested[:, model.muted] = signals.missing[:, model.muted] = 0
     return replace(past, rested=rested)
 
 
@@ -133,10 +132,11 @@ def measure_deviations(model: Fitted, block: Block, signals: Signals) -> None:
     # A leak or an overlong phase shows in no one reading.
     slow = [*model.sawteeth, *model.phased]
     signals.negligible[:, slow] &= ~signals.beyond_limits[:, slow]
-    for own in (signals.deviations, signals.departures, signals.sharpness) if model.muted else ():
-        own[:, model.muted] = 0
-    for name in model.forecasts if model.muted else ():
-        getattr(signals, name)[:, model.muted] = np.nan
+    if model.muted:
+        for own in (signals.deviations, signals.departures, signals.sharpness):
+            own[:, model.muted] = 0
+        for name in model.forecasts:
+            getattr(signals, name)[:, model.muted] = np.nan
 
 
 def discount_rounding(

@@ -65,6 +65,7 @@ def encoded(column: pd.Series, known: Mapping[str, float]) -> tuple[np.ndarray, 
     numbers, unseen, taken = [], [], set(known.values())
     for label in map(label_of, values):
         number = known.get(label, _number(label)) if label else np.nan
-        unseen += [label] * bool(label and number not in taken)
+        if label and number not in taken:
+            unseen.append(label)
         numbers.append(min(taken) - 1 if number is None else number)
     return np.array([*numbers, np.nan])[places], unseen

@@ -57,6 +57,6 @@ def overview(frame: pd.DataFrame) -> str:
         parts.append(f"Constant or empty: {listed(list(frame.columns[constant]), _MOST_NAMES)}")
     if left_out := notes.get("left_out"):
         named = with_reasons(left_out[:_MOST_NAMES])
-        more = f" and {len(left_out) - _MOST_NAMES} more" * (len(left_out) > _MOST_NAMES)
+        more = f" and {len(left_out) - _MOST_NAMES} more" if len(left_out) > _MOST_NAMES else ""
         parts.append(f"Left out: {named}{more}")
     return ". ".join(parts) + "."

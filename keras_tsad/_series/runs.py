@@ -130,7 +130,8 @@ class Run:
         for at, known in categories.items():
             numbers, new = encoded(frame.iloc[:, at], known)
             frame.isetitem(at, numbers)
-            unseen += [(self.name_of(at), new)] * bool(new)
+            if new:
+                unseen.append((self.name_of(at), new))
         table = frame if isinstance(self.table, pd.DataFrame) else frame.to_numpy()
         return replace(_numeric(replace(self, table=table)), unseen=tuple(unseen))
 

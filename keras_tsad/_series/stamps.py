@@ -187,7 +187,7 @@ def label_from_json(label: Any) -> Any:
 def duration_in_words(duration: pd.Timedelta | int) -> str:
     """Such as "1 h 15 min": its two largest units."""
     if not isinstance(duration, pd.Timedelta):
-        return f"{duration:,} row{'s' * (duration != 1)}"
+        return "1 row" if duration == 1 else f"{duration:,} rows"
     if duration.total_seconds() < 60:
         return f"{duration.total_seconds():.3g} s"
     parts = list(zip(duration.components, ("d", "h", "min", "s"), strict=False))
@@ -215,6 +215,7 @@ def span_in_words(start: Hashable, end: Hashable, step: float | None) -> str:
         return re.sub(r"\b0 days ", "", text)
     days = [f"{own:%a} {own.day} {own:%b %Y}" for own in (start, end)]
     clocks = [_time_of_day(own, step or 0) for own in (start, end)]
-    first, last = f"{days[0]} {clocks[0]}", f"{days[1] * (days[0] != days[1])} {clocks[1]}"
+    first = f"{days[0]} {clocks[0]}"
+    last = clocks[1] if days[0] == days[1] else f"{days[1]} {clocks[1]}"
     text = first if start == end else f"{first} to {last}"
     return " ".join(f"{text} {end.tzname() or ''}".split())

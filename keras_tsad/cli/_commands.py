@@ -240,8 +240,9 @@ def benchmark(arguments: Namespace) -> int:
         for path in files
         for detector in arguments.detectors
     ]
-    for trial in trials if arguments.refit else ():
-        trial.entry.unlink(missing_ok=True)
+    if arguments.refit:
+        for trial in trials:
+            trial.entry.unlink(missing_ok=True)
     workers = _arguments.integer("--workers", arguments.workers)
     failures = _scoreboard.run(trials, workers, not arguments.quiet)
     series = _scoreboard.by_series(trials, failures, folder, windows, rules)

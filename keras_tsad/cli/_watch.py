@@ -173,8 +173,9 @@ def watch(arguments: Namespace, source: Any) -> int:
         finally:
             if state:
                 printer.save(state)
-    for event in () if state else printer.stream.open_events:
-        printer.announce("close", event)
+    if not state:
+        for event in printer.stream.open_events:
+            printer.announce("close", event)
     if unreported:
         raise ValueError(f"Line {unreported[0]}")
     if not reader.started:

@@ -87,6 +87,10 @@ class Mode:
     network_only: bool = False
     cache: StreamCache | None = None
 
+    def ahead(self, rows: int) -> int:
+        """Of the later rows that hindsight would use, those that this mode does."""
+        return rows if self.hindsight else 0
+
     def unmuted(self, columns: int) -> np.ndarray:
         """For each column, 0 if it is muted, else 1."""
         unmuted = np.ones(columns, np.float32)

@@ -137,7 +137,7 @@ class Pipeline(Part):
                 is_input = np.isin(np.arange(given.centered.shape[-1]), self.inputs)
                 readings = trimmed(given.centered, self.context - 1)
                 outputs[name] = ops.where(ops.convert_to_tensor(is_input), readings, outputs[name])
-            outputs[name] = trimmed(outputs[name], 0, self.combiner.lookahead * mode.hindsight)
+            outputs[name] = trimmed(outputs[name], 0, mode.ahead(self.combiner.lookahead))
         return outputs
 
     def _outputs(

@@ -168,7 +168,8 @@ class WeightedSum(Combiner):
         super().__init__()
         terms = tuple(Term(*term) for term in terms)
         self.formula = formula = Formula(terms, **options)
-        needed = {s: s.context + formula.expected_rows * s.forecasts for s in formula.scorers}
+        expected = formula.expected_rows
+        needed = {s: s.context + expected if s.forecasts else s.context for s in formula.scorers}
         for term in terms:
             needed[term.scorer] = max(needed[term.scorer], term.context)
         self.rows_needed = np.array(list(needed.values()))
@@ -314,6 +315,6 @@ class WeightedSum(Combiner):
         present = ops.max(ops.stack(peaks, -1), axis=-1)
         if (number := formula.spike_term) is not None and age is not None:
             unforeseen = scaled[number][1].worst * self._has(terms[number].context, age)
-            spike = self.spike(present, trimmed(unforeseen, 0, self.lookahead * hindsight))
+            spike = self.spike(present, trimmed(unforeseen, 0, mode.ahead(self.lookahead)))
             total = rescaled(total, ops.sum(total, axis=-1) + spike)
         return {**outputs, "contributions": total, "present": present}

@@ -101,7 +101,8 @@ class PowerMean(Combiner):
     def call(
         self, errors: Sequence[Errors], values: Tensor, age: Tensor | None, mode: Mode
     ) -> Outputs:
-        votes, spare = self._votes, ((self.lookahead + 1 - self._spans) * mode.hindsight).tolist()
+        votes = self._votes
+        spare = [mode.ahead(self.lookahead + 1 - span) for span in self._spans.tolist()]
         parts = [trimmed(own.sources[0], 0, rows) for own, rows in zip(errors, spare, strict=True)]
         stacked = ops.stack(parts, axis=2) / votes.levels
         totals = ops.sum(stacked, axis=-1)
