@@ -14,7 +14,7 @@ import pandas as pd
 from benchmarks import _runner
 from benchmarks._shared import SMD, fit, load
 from keras_tsad import datasets, metrics, models
-from keras_tsad.metrics._inputs import stretches
+from keras_tsad.metrics._pointwise import stretches
 from keras_tsad.report import Report
 
 DETECTORS = ["AutoDetector", "Mahalanobis", "NearestWindow", "TCN", "USAD"]

@@ -15,7 +15,7 @@ import pandas as pd
 import keras_tsad as tsad
 from benchmarks import _runner
 from keras_tsad import _scoreboard
-from keras_tsad.metrics._inputs import stretches
+from keras_tsad.metrics._pointwise import stretches
 
 REPLAYED = ("cloud", "rivers", "servers", "services", "web")
 GROUPS = (*REPLAYED, "heart", "shapes")

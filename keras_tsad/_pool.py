@@ -10,7 +10,7 @@ from typing import Any
 import keras
 
 from keras_tsad._fitting.snapshot import Snapshot
-from keras_tsad._series.categories import Categories
+from keras_tsad._series.runs import Categories
 from keras_tsad.layers._base import classes_in
 from keras_tsad.models import Detector
 

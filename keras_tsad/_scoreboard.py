@@ -25,7 +25,7 @@ from keras_tsad._messages import progress_bar, silenced
 from keras_tsad._pool import Pool
 from keras_tsad._version import __version__
 from keras_tsad.layers._base import classes_in
-from keras_tsad.metrics._inputs import stretches
+from keras_tsad.metrics._pointwise import stretches
 
 _POOL = Pool()
 _HINDSIGHT = "hindsight_"

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
-from keras_tsad.metrics._inputs import finite_vector, labels_and_scores
-from keras_tsad.metrics._pointwise import harmonic, sweep
+from keras_tsad.metrics._pointwise import finite_vector, harmonic, labels_and_scores, sweep
 
 __all__ = ["AlarmRules", "f_beta_threshold", "false_alarm_threshold"]
 

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 
 from keras_tsad._auto.combiner import KINDS, LEAD
-from keras_tsad.metrics._inputs import stretches
+from keras_tsad.metrics._pointwise import stretches
 from pretraining.examples import Example
 
 

@@ -10,11 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from keras_tsad._auto.band_network import MEMBERS, OUTPUTS, DistributionNetwork
 from keras_tsad._auto.charts import LENGTHS, ControlChart, MeterRange
 from keras_tsad._auto.distribution import JohnsonSU, departures
+from keras_tsad._auto.forecasts import BLOCKS, MEMBERS, OUTPUTS, DistributionNetwork, RecentLevel
 from keras_tsad._auto.phases import PhaseDurations, find_phases
-from keras_tsad._auto.recent_level import BLOCKS, RecentLevel
 from keras_tsad._auto.residuals import LONE_ROWS, SpikeClip
 from keras_tsad.layers._mode import Mode
 from tests.support import assert_same, numpy

@@ -72,7 +72,7 @@ def test_scores_survive_products_rounded_to_tf32(make, tmp_path, monkeypatch):
         return np.abs(loaded.score(rows[3000:]) - expected).max() / model.threshold
 
     assert largest_error() < 0.02
-    monkeypatch.setattr("keras_tsad.layers._precision._probe", lambda: False)
+    monkeypatch.setattr("keras_tsad.layers._common._probe", lambda: False)
     assert largest_error() > 0.1
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_tsad import layers, models
-from keras_tsad._series.meters import MeterState, carried_on
+from keras_tsad._series.missing import MeterState, carried_on
 from keras_tsad._series.stamps import times_of
 from tests.support import FEW_VIEWS, assert_same, fit_plain, numpy, small, station, traced_for
 

@@ -29,7 +29,7 @@ LEVELS = [
     ["datasets"],
     ["_reading"],
     ["_series"],
-    ["errors", "_arguments", "_files", "_upstream", "_messages", "_version", "_tensor"],
+    ["errors", "_arguments", "_files", "_upstream", "_messages", "_version"],
 ]
 LEVEL_OF = {name: level for level, names in enumerate(LEVELS) for name in names}
 PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]

@@ -14,11 +14,10 @@ import numpy as np
 from keras_tsad._alarms.columns import Columns, flag_columns
 from keras_tsad._alarms.delays import rows_since
 from keras_tsad._alarms.events import Event
-from keras_tsad._alarms.faults import Faults, FaultTracker, Part
+from keras_tsad._alarms.faults import Faults, FaultTracker, Part, Spillover, parts_by_scores
 from keras_tsad._alarms.holding import Holding, hold
 from keras_tsad._alarms.policy import AlarmPolicy
 from keras_tsad._alarms.signals import Signals, is_strong
-from keras_tsad._alarms.spillover import Spillover, parts_by_scores
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from keras_tsad._auto import profiles
 from keras_tsad._series.clock import CYCLES, DATE, ELAPSED, TURNS
 from keras_tsad._series.dates import day_of_month, recurring_days, weekday
 from keras_tsad._series.sampling import WEEK, YEAR, Timing
@@ -16,6 +16,23 @@ from keras_tsad.layers._common import Tensor, add_state, to_numpy
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._linear_forecast import FOLDS
 from keras_tsad.layers._transform import FitSeries
+
+_WEEKDAYS = 5
+
+# A profile must lower the error of left-out repeats by this share,
+_NEEDED_GAIN = 0.02
+# and in more than this share of the folds, or it may be chance.
+_NEEDED_FOLDS = 0.6
+# A slot this many deviations off its neighbours, in most repeats, is a job and is not smoothed.
+_SHARP_DEVIATIONS = 4
+# Other slots are clipped to this many deviations before smoothing.
+_CLIPPED_DEVIATIONS = 3
+# The median absolute deviation times this is about a standard deviation.
+_DEVIATION_PER_MAD = 1.5
+
+
+# The parts of a day that a profile may be smoothed over: a quarter of an hour, one hour, or three.
+_SMOOTHINGS = (96, 24, 8)
 
 # These set the shapes of saved weights: the dates that it knows, of which
 _DATES = 80 * 366
@@ -51,6 +68,119 @@ _FEWEST_WEEKS = 1.7
 _FEWEST_YEARS = 2.4
 
 
+def smoothing_widths(slots: int) -> list[int]:
+    """Those to try, for a day of this many slots."""
+    return sorted({1, *(slots // parts | 1 for parts in _SMOOTHINGS)})
+
+
+def slot_of(turns: np.ndarray, slots: int) -> np.ndarray:
+    return np.floor(turns * np.float32(slots) + np.float32(0.5)).astype(int) % slots
+
+
+def slot_in_graph(turns: Tensor, slots: int) -> Tensor:
+    slot = ops.floor(turns * slots + 0.5)
+    return ops.where(slot >= slots, slot - slots, slot)
+
+
+def looked_up(table: Tensor, places: Tensor) -> Tensor:
+    """The rows of a table at `(batch, time)` places, which are whole floats."""
+    rows = ops.take(table, ops.reshape(ops.cast(places, "int32"), (-1,)), axis=0)
+    return ops.reshape(rows, (ops.shape(places)[0], -1, table.shape[-1]))
+
+
+def _quantiles(grid: np.ndarray, shares: list[float]) -> tuple[list[np.ndarray], np.ndarray]:
+    """Along the first axis, without NaN, and the counts. `np.nanquantile` is too slow."""
+    ordered, counts = np.sort(grid, axis=0), np.sum(~np.isnan(grid), axis=0)
+    results = []
+    for share in shares:
+        place = share * np.maximum(counts - 1, 0)
+        low, high = (
+            np.take_along_axis(ordered, f(place).astype(int)[None], 0)[0]
+            for f in (np.floor, np.ceil)
+        )
+        results.append(low + (high - low) * (place % 1))
+    return results, counts
+
+
+def median_of_repeats(grid: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(_quantiles(grid, [0.5])[0][0])
+
+
+def _levelled(grid: np.ndarray) -> np.ndarray:
+    """Each repeat without its own offset, which is drift and not the cycle."""
+    return grid - median_of_repeats((grid - median_of_repeats(grid)).swapaxes(0, 1))[:, None]
+
+
+def smoothed_profiles(grid: np.ndarray, widths: list[int]) -> list[np.ndarray]:
+    """The median of the repeats, smoothed over each width but for sharp, shared features."""
+    from scipy.ndimage import median_filter, uniform_filter1d
+
+    (low, middle, high), counts = _quantiles(grid, [0.25, 0.5, 0.75])
+    if not len(known := np.flatnonzero(counts[:, 0])):
+        return [np.zeros(grid.shape[1:])] * len(widths)
+    slots, profiles = np.arange(len(middle)), []
+    middle = np.column_stack(
+        [np.interp(slots, known, y[known], period=len(slots)) for y in middle.T]
+    )
+    for width in widths:
+        base = np.column_stack([median_filter(y, width, mode="wrap") for y in middle.T])
+        rest = middle - base
+        noise = _DEVIATION_PER_MAD * np.median(
+            np.abs(middle - uniform_filter1d(base, width, 0, mode="wrap")), axis=0
+        )
+        least = np.where(rest > 0, low - base, base - high)
+        sharp = (
+            (np.abs(rest) > _SHARP_DEVIATIONS * noise) & (least > np.abs(rest) / 2) & (counts > 1)
+        )
+        most = _CLIPPED_DEVIATIONS * noise
+        smooth = uniform_filter1d(
+            base + np.clip(rest, -most, most) * ~sharp, width, axis=0, mode="wrap"
+        )
+        profiles.append(np.where(sharp | (width == 1), middle, smooth))
+    return profiles
+
+
+def by_kind_of_day(grid: np.ndarray, widths: list[int]) -> list[np.ndarray]:
+    """A week in which all working days are alike, and so are Saturday and Sunday."""
+    days = grid.reshape(len(grid), 7, -1, grid.shape[2])
+    kinds = [part.reshape(-1, *days.shape[2:]) for part in np.split(days, [_WEEKDAYS], axis=1)]
+    pairs = zip(*(smoothed_profiles(kind, widths) for kind in kinds), strict=True)
+    return [np.concatenate([work] * _WEEKDAYS + [rest] * 2) for work, rest in pairs]
+
+
+def on_grid(values: np.ndarray, repeat: np.ndarray, slot: np.ndarray, slots: int) -> np.ndarray:
+    cells, size = repeat * slots + slot, (repeat.max() + 1) * slots
+    counts = np.bincount(cells, minlength=size).astype(float)
+    sums = np.column_stack([np.bincount(cells, column, size) for column in values.T])
+    return (sums / np.where(counts, counts, np.nan)[:, None]).reshape(-1, slots, values.shape[1])
+
+
+def _losses(grid: np.ndarray) -> np.ndarray:
+    """Each sensor's absolute error, with each repeat allowed its own offset."""
+    return np.nansum(np.abs(grid - median_of_repeats(grid.swapaxes(0, 1))[:, None]), axis=(0, 1))
+
+
+def best_profile(
+    grid: np.ndarray, estimate: Callable[[np.ndarray], list[np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each sensor's profile, if one helps on left-out repeats; then those without each fold."""
+    folds, levelled = np.arange(len(grid)) % FOLDS, _levelled(grid)
+    without = np.array([estimate(levelled[folds != fold]) for fold in range(folds.max() + 1)])
+    plain = np.array([_losses(grid[folds == fold]) for fold in range(len(without))])
+    losses = np.array(
+        [[_losses(grid[folds == fold] - p) for p in own] for fold, own in enumerate(without)]
+    )
+    best, sensors = losses.sum(axis=0).argmin(axis=0), np.arange(grid.shape[2])
+    losses = losses[:, best, sensors]
+    steady = np.mean(losses <= plain, axis=0) > _NEEDED_FOLDS
+    helps = steady & (losses.sum(axis=0) < (1 - _NEEDED_GAIN) * plain.sum(axis=0))
+    if not helps.any():
+        return np.zeros(grid.shape[1:]), np.zeros((len(without), *grid.shape[1:]))
+    chosen = best[None, None]
+    profile = np.take_along_axis(np.array(estimate(levelled)), chosen, 0)[0]
+    return profile * helps, np.take_along_axis(without, chosen[None], 1)[:, 0] * helps
+
+
 def days_to_sunday(dates: np.ndarray) -> np.ndarray:
     return 6 - weekday(dates)
 
@@ -71,20 +201,20 @@ def _day_losses(grid: np.ndarray) -> np.ndarray:
 def _without_drift(grid: np.ndarray) -> np.ndarray:
     from scipy.ndimage import median_filter
 
-    days = profiles.median_of_repeats(grid.swapaxes(0, 1))
+    days = median_of_repeats(grid.swapaxes(0, 1))
     return grid - median_filter(days, (_NEARBY_DAYS, 1), mode="mirror")[:, None]
 
 
 def _profile_of(days: np.ndarray, needed: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     """How much a profile gains on a grid of like days; it; and each day's by the other days."""
-    widths, folds = profiles.smoothing_widths(days.shape[1]), np.arange(len(days)) % FOLDS
-    tried = [profiles.smoothed_profiles(days[folds != f], widths) for f in range(folds.max() + 1)]
+    widths, folds = smoothing_widths(days.shape[1]), np.arange(len(days)) % FOLDS
+    tried = [smoothed_profiles(days[folds != f], widths) for f in range(folds.max() + 1)]
     without = np.array(tried)[folds].swapaxes(0, 1)
     gains = np.array([_day_losses(days) - _day_losses(days - own) for own in without]) / needed
     best = gains.sum(axis=1).argmax(axis=0)[None, None]
     gains = np.take_along_axis(gains, best, 0)[0]
     helps = np.quantile(gains, _EXCEPTED_SHARE, axis=0) > 1
-    profile = np.take_along_axis(np.array(profiles.smoothed_profiles(days, widths)), best, 0)[0]
+    profile = np.take_along_axis(np.array(smoothed_profiles(days, widths)), best, 0)[0]
     without = np.take_along_axis(without, best[None], 0)[0]
     return float(np.sum(gains * helps)), profile * helps, without * helps
 
@@ -145,9 +275,9 @@ class SpecialDays(Part):
         repeat, table = np.unique(dates - slot, return_inverse=True)[1], np.zeros(self.month.shape)
         fitted = np.zeros_like(target)
         if repeat.max() + 1 >= _FEWEST_MONTHS:
-            grid = profiles.on_grid(target, repeat, slot, _MONTH_DAYS)
-            estimate = partial(profiles.smoothed_profiles, widths=[1, 3, 7])
-            table[1:], without = profiles.best_profile(grid, estimate)
+            grid = on_grid(target, repeat, slot, _MONTH_DAYS)
+            estimate = partial(smoothed_profiles, widths=[1, 3, 7])
+            table[1:], without = best_profile(grid, estimate)
             fitted = without[repeat % FOLDS, slot]
         self.month.assign(table)
         return fitted
@@ -158,10 +288,10 @@ class SpecialDays(Part):
         own = series.clock[:, DATE].astype(int)
         dates = np.arange(_DATES) + own.max() - _EARLIER_DATES
         days, day = np.unique(own, return_inverse=True)
-        slot = profiles.slot_of(series.clock[:, TURNS["day"]], self.slots)
+        slot = slot_of(series.clock[:, TURNS["day"]], self.slots)
         holidays = np.isin(dates, series.hints.holidays)
         candidates = {_HOLIDAYS: holidays, **recurring_days(int(dates[0]), _DATES)}
-        grid = profiles.on_grid(target, day, slot, self.slots)
+        grid = on_grid(target, day, slot, self.slots)
         chosen, effect = _select(grid, candidates, np.maximum(days - dates[0], 0))
         masks = np.array([candidates[name] for name in chosen], int).reshape(-1, _DATES)
         bits, kind = np.unique(
@@ -184,7 +314,7 @@ class SpecialDays(Part):
 
     def _of_dates(self, clock: Tensor) -> Tensor:
         places = ops.clip(clock[..., DATE] - self.first_date, 0.0, _DATES - 1.0)
-        return profiles.looked_up(self.dates, places)
+        return looked_up(self.dates, places)
 
     def rearranged(self, clock: Tensor) -> tuple[Tensor, Tensor]:
         """The clock with holidays moved to Sunday, and 1 on each day of a kind of its own."""
@@ -195,9 +325,9 @@ class SpecialDays(Part):
 
     def effect(self, clock: Tensor) -> Tensor:
         found = self._of_dates(clock)
-        slot = profiles.slot_in_graph(clock[..., TURNS["day"]], self.slots)
-        of_kind = profiles.looked_up(self.profiles, found[..., _KIND] * self.slots + slot)
-        return of_kind + profiles.looked_up(self.month, found[..., _MONTH_DAY])
+        slot = slot_in_graph(clock[..., TURNS["day"]], self.slots)
+        of_kind = looked_up(self.profiles, found[..., _KIND] * self.slots + slot)
+        return of_kind + looked_up(self.month, found[..., _MONTH_DAY])
 
 
 def possible_slots(timing: Timing | None) -> tuple[int, ...]:
@@ -254,20 +384,20 @@ class Calendar(Part):
             return fitted
         assert clock is not None and timing is not None
         count, turns = getattr(self, name).shape[0], clock[:, TURNS[name]]
-        slot, table = profiles.slot_of(turns, count), np.zeros((count, self._sensors))
+        slot, table = slot_of(turns, count), np.zeros((count, self._sensors))
         passed = clock[:, ELAPSED] * (timing.span / CYCLES[name]) - slot / count
         repeat = np.unique(np.round(passed - passed[0]), return_inverse=True)[1]
         usual = ~np.isin(clock[:, DATE], series.hints.holidays)
         usual |= name == "year" or not usual.any()
         if name == "week":
-            slot = profiles.slot_of(turns + ~usual * days_to_sunday(clock[:, DATE]) / 7, count)
-        widths = profiles.smoothing_widths(count // 7 if name == "week" else count)
-        estimators = [profiles.smoothed_profiles]
+            slot = slot_of(turns + ~usual * days_to_sunday(clock[:, DATE]) / 7, count)
+        widths = smoothing_widths(count // 7 if name == "week" else count)
+        estimators = [smoothed_profiles]
         if name == "week":
-            estimators.insert(0, profiles.by_kind_of_day)
+            estimators.insert(0, by_kind_of_day)
         for estimator in estimators if np.ptp(repeat[usual]) else ():
-            grid = profiles.on_grid((target - fitted)[usual], repeat[usual], slot[usual], count)
-            profile, without = profiles.best_profile(grid, partial(estimator, widths=widths))
+            grid = on_grid((target - fitted)[usual], repeat[usual], slot[usual], count)
+            profile, without = best_profile(grid, partial(estimator, widths=widths))
             table += profile
             fitted += without[repeat % FOLDS % len(without), slot]
         getattr(self, name).assign(table)
@@ -287,6 +417,6 @@ class Calendar(Part):
         total = 0.0
         for name, count in zip(CYCLES, self.slots.tolist(), strict=True):
             if count:
-                slot = profiles.slot_in_graph(clock[..., TURNS[name]], count)
-                total = total + profiles.looked_up(getattr(self, name), slot)
+                slot = slot_in_graph(clock[..., TURNS[name]], count)
+                total = total + looked_up(getattr(self, name), slot)
         return total if self.special_days is None else total + self.special_days.effect(clock)

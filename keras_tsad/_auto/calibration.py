@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from keras_tsad._alarms.resting import watchable
-from keras_tsad._auto.band_network import MEMBERS
 from keras_tsad._auto.combiner import LearnedCombiner
 from keras_tsad._auto.distribution import EXACT, band_edges, pinball_loss
+from keras_tsad._auto.forecasts import MEMBERS
 from keras_tsad._auto.nearest_window import AnalogueForecastScorer
 from keras_tsad._auto.pipeline import DistributionPipeline
 from keras_tsad._fitting import calibration

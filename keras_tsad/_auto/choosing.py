@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_tsad._alarms.resting import watchable
-from keras_tsad._auto.band_network import spread_follows_clock
 from keras_tsad._auto.calendar import possible_day_slots, possible_slots
+from keras_tsad._auto.forecasts import BLOCKS, spread_follows_clock
 from keras_tsad._auto.inputs import MOST_LAGS
 from keras_tsad._auto.member import ResidualNetworkScorer
 from keras_tsad._auto.nearest_window import (
@@ -24,12 +24,10 @@ from keras_tsad._auto.nearest_window import (
 )
 from keras_tsad._auto.phases import find_phases
 from keras_tsad._auto.pipeline import Transforms
-from keras_tsad._auto.recent_level import BLOCKS
 from keras_tsad._auto.relation import RelationScorer
 from keras_tsad._auto.roles import Roles, code_columns, codes_of
 from keras_tsad._auto.spectrum import SpectrumScorer
-from keras_tsad._fitting.layout import LayerConfigs, Reference, make_layers
-from keras_tsad._fitting.planning import shape_length
+from keras_tsad._fitting.layout import LayerConfigs, Reference, make_layers, shape_length
 from keras_tsad._series import traits
 from keras_tsad._series.dates import Holidays
 from keras_tsad._series.incidents import tail_ratio

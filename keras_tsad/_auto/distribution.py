@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_tsad._auto.band_network import (
+from keras_tsad._auto.forecasts import (
     CLOCK_FEATURES,
     MEMBERS,
     OUTPUTS,
     DistributionNetwork,
+    Recent,
+    RecentLevel,
     clock_features,
     learnable,
 )
-from keras_tsad._auto.recent_level import Recent, RecentLevel
 from keras_tsad._fitting.crops import evenly
 from keras_tsad._series.clock import AGE
 from keras_tsad._series.incidents import incident_rows

@@ -8,9 +8,8 @@ import numpy as np
 
 from keras_tsad._fitting.settings import Settings
 from keras_tsad._scoring.engine import Engine
-from keras_tsad._tensor import T
 from keras_tsad.layers._common import Tensor, differences_of
-from keras_tsad.layers._host import in_numpy, on_host, ops
+from keras_tsad.layers._host import T, in_numpy, on_host, ops
 from keras_tsad.layers._mode import GraphInputs, Mode
 from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
 from keras_tsad.layers._transform import Frame

@@ -10,7 +10,7 @@ import numpy as np
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, to_numpy, trimmed
 from keras_tsad.layers._host import ops
-from keras_tsad.metrics._inputs import stretches
+from keras_tsad.metrics._pointwise import stretches
 
 # It sets the shapes of saved weights.
 _MOST_LEVELS = 6

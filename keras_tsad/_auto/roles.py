@@ -10,9 +10,8 @@ import numpy as np
 
 from keras_tsad import _arguments
 from keras_tsad._fitting.layout import Codes
-from keras_tsad._series.categories import MOST_CATEGORIES, label_of
 from keras_tsad._series.rows import Rows
-from keras_tsad._series.runs import Names, plain_names, positions_of
+from keras_tsad._series.runs import MOST_CATEGORIES, Names, label_of, plain_names, positions_of
 
 _SIGNS = {"up": 1, "down": -1, "both": 0}
 KINDS = ("level", "meter", "count", "state")

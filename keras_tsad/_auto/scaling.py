@@ -6,7 +6,7 @@ import numpy as np
 
 from keras_tsad._series.clock import AGE, INTERVAL
 from keras_tsad._series.incidents import quantiles, rare_excursions
-from keras_tsad._series.meters import is_meter
+from keras_tsad._series.missing import is_meter
 from keras_tsad._series.sampling import SHORTEST_INTERVAL, Timing
 from keras_tsad._series.traits import blocks_of, slope_of
 from keras_tsad.layers import _scaler

@@ -6,10 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from keras_tsad.layers._common import Tensor, add_state, trailing_mean, unfold
+from keras_tsad.layers._common import (
+    Tensor,
+    add_state,
+    product,
+    products_are_rounded,
+    trailing_mean,
+    unfold,
+)
 from keras_tsad.layers._host import in_numpy, ops
 from keras_tsad.layers._mode import Mode
-from keras_tsad.layers._precision import product, products_are_rounded
 from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
 from keras_tsad.layers._transform import FitSeries, Frame
 

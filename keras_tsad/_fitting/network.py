@@ -12,8 +12,8 @@ import keras
 import numpy as np
 
 from keras_tsad._fitting.hold_out import Sampler
-from keras_tsad._fitting.layout import VIEWS, Layout
-from keras_tsad._fitting.settings import Settings
+from keras_tsad._fitting.layout import Layout
+from keras_tsad._fitting.settings import VIEWS, Settings
 from keras_tsad._series.traits import has_few
 from keras_tsad.layers import GaussianScorer
 from keras_tsad.layers._common import Tensor, interleaved, rejoined, trailing_mean

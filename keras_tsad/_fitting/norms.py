@@ -14,7 +14,7 @@ from keras_tsad._alarms.resting import NEVER, RestLimits
 from keras_tsad._alarms.sensor_limits import SensorLimits
 from keras_tsad._series.clock import INTERVAL, clock_of
 from keras_tsad._series.incidents import incident_rows, quantiles
-from keras_tsad._series.meters import only_rises
+from keras_tsad._series.missing import only_rises
 from keras_tsad._series.rounding import MOST_COARSENESS, UNKNOWN, Resolution
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.sampling import SHORTEST_INTERVAL

@@ -11,7 +11,6 @@ from typing import Any, TypedDict
 import numpy as np
 
 from keras_tsad import _arguments
-from keras_tsad._fitting.layout import CENTERING, VIEWS
 from keras_tsad._series.rows import Rows
 from keras_tsad.thresholds import AlarmRules
 
@@ -44,6 +43,11 @@ _HELP = """
         stride: The rows between the starts of training windows.
         seed: Fixes the initial weights, the batches and dropout.
 """
+
+# What `Layout.parts` may hold.
+VIEWS = "views"
+CENTERING = "centering"
+SPHERES = "spheres"
 
 
 def documented(text: str | None) -> str | None:

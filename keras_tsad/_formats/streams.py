@@ -14,10 +14,9 @@ import pandas as pd
 from keras_tsad._alarms.columns import Columns
 from keras_tsad._alarms.courses import Profile
 from keras_tsad._alarms.events import Event
-from keras_tsad._alarms.faults import NEVER_SEEN, Fault, Faults
+from keras_tsad._alarms.faults import NEVER_SEEN, Fault, Faults, Spillover
 from keras_tsad._alarms.holding import Hold, Holding
 from keras_tsad._alarms.rules import AlarmState
-from keras_tsad._alarms.spillover import Spillover
 from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._scoring.arrivals import Jump, StreamState, Timeline
 from keras_tsad._scoring.fitted import Fitted, Past

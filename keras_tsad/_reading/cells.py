@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._reading.refusals import Unsettled
-from keras_tsad._series.categories import SWITCHES
+from keras_tsad._series.runs import SWITCHES
 
 MISSING = frozenset(
     [

@@ -19,8 +19,7 @@ from keras_tsad._reading.cells import decimal_mark, kind_of, read_cell
 from keras_tsad._reading.encodings import marked_encoding
 from keras_tsad._reading.text_rows import split_lines
 from keras_tsad._reading.units import in_base
-from keras_tsad._series.categories import Categories
-from keras_tsad._series.runs import Names, match_names
+from keras_tsad._series.runs import Categories, Names, match_names
 
 Row: TypeAlias = list[float | str]
 LONGEST_LINE = 131_072

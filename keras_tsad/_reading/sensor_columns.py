@@ -14,9 +14,8 @@ from keras_tsad._reading.cells import as_text
 from keras_tsad._reading.numbers import as_numbers, likely_marker
 from keras_tsad._reading.roles import Columns, LeftOut
 from keras_tsad._reading.second_clocks import clock_reason
-from keras_tsad._series.categories import MOST_CATEGORIES
 from keras_tsad._series.overview import with_reasons
-from keras_tsad._series.runs import listed
+from keras_tsad._series.runs import MOST_CATEGORIES, listed
 
 _UNLABELLED = -99
 # Text is offered as an input if it has at most this many values,

@@ -17,7 +17,7 @@ from keras_tsad import _arguments
 from keras_tsad._files import PathLike, atomic_path
 from keras_tsad._report.findings import Findings
 from keras_tsad._series.stamps import stamps_of
-from keras_tsad.metrics._inputs import labels_for, stretches
+from keras_tsad.metrics._pointwise import labels_for, stretches
 
 # Fewer than the pixels across, so that no bin is dropped when the image is drawn.
 _BINS = 700

@@ -15,10 +15,9 @@ from keras_tsad._pool import Pool
 from keras_tsad._scanning.precautions import expect_faults, training_runs
 from keras_tsad._scoring.blocks import score_run, times_for
 from keras_tsad._scoring.fitted import Fitted, Past
-from keras_tsad._series.categories import Categories
 from keras_tsad._series.incidents import incident_rows
-from keras_tsad._series.runs import Run
-from keras_tsad.metrics._inputs import stretches
+from keras_tsad._series.runs import Categories, Run
+from keras_tsad.metrics._pointwise import stretches
 from keras_tsad.models import Detector
 
 # Each stretch is scored by a model of the others. More take longer, and fewer leave little.

@@ -19,7 +19,7 @@ from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.missing import fill_forward
 from keras_tsad._series.runs import Run
 from keras_tsad._series.traits import periods
-from keras_tsad.metrics._inputs import stretches
+from keras_tsad.metrics._pointwise import stretches
 from keras_tsad.models import AutoDetector, Detector
 
 # The ordinary rests reach to the one of this rank, so that one or two odd ones do not count.

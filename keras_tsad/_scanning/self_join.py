@@ -15,7 +15,7 @@ from collections.abc import Collection
 import numpy as np
 
 from keras_tsad._alarms.signals import Signals
-from keras_tsad._fitting.planning import FEWEST_TRAINING_ROWS
+from keras_tsad._fitting.layout import FEWEST_TRAINING_ROWS
 from keras_tsad._messages import progress_bar, silenced
 from keras_tsad._scanning.precautions import (
     expect_faults,
@@ -25,8 +25,7 @@ from keras_tsad._scanning.precautions import (
 )
 from keras_tsad._scoring.blocks import score_run, times_for
 from keras_tsad._scoring.fitted import Fitted, Past
-from keras_tsad._series.categories import Categories
-from keras_tsad._series.runs import Run
+from keras_tsad._series.runs import Categories, Run
 from keras_tsad.models import AutoDetector, Detector
 
 # A sensor is quiet if it has one value on this share of the rows. A lamp's light has less.

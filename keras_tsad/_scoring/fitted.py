@@ -17,10 +17,9 @@ from keras_tsad._alarms.sensor_limits import first_counts
 from keras_tsad._alarms.signals import Signals
 from keras_tsad._report.findings import Findings
 from keras_tsad._scoring.engine import Engine
-from keras_tsad._series.categories import Categories
-from keras_tsad._series.meters import MeterState
+from keras_tsad._series.missing import MeterState
 from keras_tsad._series.rounding import no_stretches
-from keras_tsad._series.runs import Names, Run, ordered_with_muted, positions_of_all
+from keras_tsad._series.runs import Categories, Names, Run, ordered_with_muted, positions_of_all
 from keras_tsad._series.sampling import StepTracker, Timing
 from keras_tsad._series.stamps import Times
 from keras_tsad._series.traits import Bounds

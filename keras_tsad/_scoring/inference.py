@@ -20,7 +20,7 @@ from keras_tsad._series.missing import all_missing_error, fill_forward, warn_of_
 from keras_tsad._series.runs import Run, as_array, as_run, as_runs, is_list_of_runs, listed
 from keras_tsad._series.stamps import Times, duration_text, elapsed
 from keras_tsad.layers._mode import PLAIN, Mode, Outputs, graph_inputs
-from keras_tsad.metrics._inputs import labels_for
+from keras_tsad.metrics._pointwise import labels_for
 from keras_tsad.thresholds import f_beta_threshold
 
 # In a long series, fewer rows than this share seem coarsely rounded by chance.

@@ -11,7 +11,7 @@ from keras_tsad._alarms.delays import rows_since
 from keras_tsad._alarms.holding import offsets_of
 from keras_tsad._alarms.signals import Signals
 from keras_tsad._scoring.fitted import Fitted, Past
-from keras_tsad._series.meters import MeterState, carried_on
+from keras_tsad._series.missing import MeterState, carried_on
 from keras_tsad._series.stamps import Times
 from keras_tsad.layers._scaler import move_tolerance
 

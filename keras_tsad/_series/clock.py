@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from keras_tsad._series.sampling import WEEK, YEAR, Timing
 from keras_tsad._series.zones import DAY, Zone, clock_changes
 
-if TYPE_CHECKING:
-    from keras_tsad._tensor import T, Tensor
+# An array, or a tensor of TensorFlow.
+Tensor: TypeAlias = Any
 
 CYCLES = {"day": DAY, "week": WEEK, "year": YEAR}
 # The channels of a clock. `DATE` counts the days since 1970,
@@ -27,7 +27,9 @@ _FIRST_MONDAY = 4 * DAY
 _OLDEST_AGE = 1 << 23
 
 
-def channels(timing: Timing, wall: T, intervals: T, math: ModuleType = np) -> list[T]:
+def channels(
+    timing: Timing, wall: Tensor, intervals: Tensor, math: ModuleType = np
+) -> list[Tensor]:
     """A clock's channels after `AGE`: of arrays, or of float64 tensors if `math` is TensorFlow."""
     turns = [
         (wall - timing.phase - (_FIRST_MONDAY if name == "week" else 0)) / period

@@ -13,17 +13,26 @@ import pandas as pd
 
 from keras_tsad._messages import warn
 from keras_tsad._series import traits
-from keras_tsad._series.categories import Categories, is_categorical, numbered
 from keras_tsad._series.incidents import without_gross_incidents
-from keras_tsad._series.meters import fill_along_readings, only_rises
 from keras_tsad._series.missing import (
     all_missing_error,
     cadence_of,
+    fill_along_readings,
     fill_forward,
+    only_rises,
     usual_absences,
     warn_of_filling,
 )
-from keras_tsad._series.runs import Names, Run, as_array, as_runs, is_windows
+from keras_tsad._series.runs import (
+    Categories,
+    Names,
+    Run,
+    as_array,
+    as_runs,
+    is_categorical,
+    is_windows,
+    numbered,
+)
 from keras_tsad._series.sampling import Timing, bridged
 from keras_tsad._series.stamps import as_index, stamps_of, times_of
 from keras_tsad._series.zones import zone_of

@@ -23,8 +23,8 @@ from keras_tsad._reading.tables import read_table
 from keras_tsad._scanning import scan as _scanning
 from keras_tsad._scoreboard import Trial, maker_of
 from keras_tsad._series.overview import constant_columns
-from keras_tsad.cli import _output, _watch
-from keras_tsad.cli._loading import check_model_name, check_outputs, load, read, sensors_for
+from keras_tsad.cli import _files, _watch
+from keras_tsad.cli._files import check_model_name, check_outputs, load, read, sensors_for
 from keras_tsad.cli._parser import MODELS, say
 from keras_tsad.cli._steering import accept as accept
 from keras_tsad.cli._steering import dismiss as dismiss
@@ -130,7 +130,7 @@ def fit(arguments: Namespace) -> None:
         rows = runs if len(runs) > 1 else runs[0]
         model.fit(rows, epochs=arguments.epochs, verbose=0 if arguments.quiet else 2)
     for path, run in zip(arguments.file, runs, strict=True):
-        _output.print_overview(path, run)
+        _files.print_overview(path, run)
     _save(model, arguments.output)
 
 
@@ -144,7 +144,7 @@ def detect(arguments: Namespace) -> None:
     _check_results([arguments.saved, arguments.file], arguments)
     model = load(arguments.saved)
     rows = sensors_for(model, arguments)[0]
-    _output.deliver(model.detect(rows, hindsight=arguments.hindsight), rows, arguments)
+    _files.deliver(model.detect(rows, hindsight=arguments.hindsight), rows, arguments)
 
 
 def scan(arguments: Namespace) -> None:
@@ -155,7 +155,7 @@ def scan(arguments: Namespace) -> None:
         # A script would take the status 0 and no events for an all-clear.
         raise ValueError(f"Cannot scan {arguments.file}. {_scanning.BLANK}")
     report = _scanning.scan(rows, verbose=int(not arguments.quiet), **settings)
-    _output.deliver(report, rows, arguments)
+    _files.deliver(report, rows, arguments)
 
 
 def evaluate(arguments: Namespace) -> None:
@@ -177,7 +177,7 @@ def evaluate(arguments: Namespace) -> None:
     labels = found.iloc[:, int(np.argmin([name == "changepoint" for name in found]))]
     results = model.evaluate(rows, labels, window=arguments.window)
     if arguments.json:
-        _output.print_json(results)
+        _files.print_json(results)
         return
     chance = np.random.default_rng(0).random(len(rows))
     flagged = chance > 1 - model.detect(rows).flags.mean()
@@ -207,7 +207,7 @@ def tune(arguments: Namespace) -> None:
         if best.status != "COMPLETED":
             raise ValueError(f"Every trial failed. {best.message.strip().splitlines()[-1]}")
         _save(tuner.get_best_models()[0], arguments.output)
-    _output.print_json({"synthetic_vus_pr": best.score, **best.hyperparameters.values})
+    _files.print_json({"synthetic_vus_pr": best.score, **best.hyperparameters.values})
 
 
 def watch(arguments: Namespace) -> int:
@@ -247,8 +247,8 @@ def benchmark(arguments: Namespace) -> int:
     failures = _scoreboard.run(trials, workers, not arguments.quiet)
     series = _scoreboard.by_series(trials, failures, folder, windows, rules)
     if arguments.output:
-        _output.write_table(series, arguments.output)
-    _output.print_scoreboard(_scoreboard.by_group(series))
+        _files.write_table(series, arguments.output)
+    _files.print_scoreboard(_scoreboard.by_group(series))
     for trial, reason in failures.items():
         print(printable(f"FAILED {trial.detector} on {trial.path}: {' '.join(reason.split())}"))
     return 1 if failures else 0

@@ -10,14 +10,14 @@ import pandas as pd
 from keras_tsad._messages import printable
 from keras_tsad._scoring.dismissing import rows_between
 from keras_tsad._series.runs import as_run
-from keras_tsad.cli import _loading
+from keras_tsad.cli import _files
 from keras_tsad.models import Detector
 
 
 def _opened(arguments: Namespace) -> Detector:
-    _loading.check_model_name(arguments.output)
-    _loading.check_outputs([], arguments.output or arguments.saved)
-    return _loading.load(arguments.saved, whole=True)
+    _files.check_model_name(arguments.output)
+    _files.check_outputs([], arguments.output or arguments.saved)
+    return _files.load(arguments.saved, whole=True)
 
 
 def _saved(model: Detector, arguments: Namespace) -> None:
@@ -38,7 +38,7 @@ def _without(records: tuple[Any, ...], arguments: Namespace, what: str) -> tuple
 def _rows(model: Detector, arguments: Namespace) -> pd.DataFrame:
     if arguments.file is None:
         raise ValueError("Give the FILE that holds the rows, or --undo.")
-    return _loading.sensors_for(model, arguments)[0]
+    return _files.sensors_for(model, arguments)[0]
 
 
 def _stretch(model: Detector, rows: pd.DataFrame, arguments: Namespace) -> tuple[Any, Any]:

@@ -16,10 +16,9 @@ import pandas as pd
 from keras_tsad._formats import streams
 from keras_tsad._reading.line_stamps import StampReader
 from keras_tsad._reading.lines import LineReader, Row
-from keras_tsad._series.categories import Categories
+from keras_tsad._series.runs import Categories
 from keras_tsad._series.stamps import label_from_json, label_to_json, times_of
-from keras_tsad.cli._loading import load
-from keras_tsad.cli._output import print_json
+from keras_tsad.cli._files import load, print_json
 from keras_tsad.cli._parser import say
 from keras_tsad.models import Detector
 

@@ -5,8 +5,7 @@ The loaders read the folder in `KERAS_TSAD_DATA` if it is set, and otherwise dow
 """
 
 from keras_tsad.datasets._dataset import Dataset
-from keras_tsad.datasets._generator import make_series
-from keras_tsad.datasets._plant import make_plant
+from keras_tsad.datasets._generator import make_plant, make_series
 from keras_tsad.datasets._public import (
     entities,
     load_ecg,

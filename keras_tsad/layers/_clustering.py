@@ -12,9 +12,8 @@ from keras import ops
 from keras_tsad import _arguments
 from keras_tsad.layers import _gaussian_scorer
 from keras_tsad.layers._base import Layer, Part
-from keras_tsad.layers._common import Shape, Tensor, add_state, register
+from keras_tsad.layers._common import Shape, Tensor, add_state, product, register
 from keras_tsad.layers._gaussian_scorer import GaussianScorer
-from keras_tsad.layers._precision import product
 
 _ROUNDS = 10
 # Features lie within ±1, and rounding moves them by far less than this.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -11,9 +12,8 @@ import keras
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from keras_tsad._tensor import T
-from keras_tsad._tensor import Tensor as Tensor
-from keras_tsad.layers._host import on_host, ops
+from keras_tsad.layers._host import T, on_host, ops
+from keras_tsad.layers._host import Tensor as Tensor
 from keras_tsad.layers._host import to_numpy as to_numpy
 
 Shape: TypeAlias = tuple[Any, ...]
@@ -23,6 +23,9 @@ _SOFT_CLIP_RANGES = 3.0
 
 
 register = keras.saving.register_keras_serializable(package="keras_tsad")
+
+# Large enough for a GPU to choose its tensor cores.
+_PROBE_SIZE = 128
 
 
 def shortened(shape: Shape, rows: int) -> Shape:
@@ -210,3 +213,36 @@ def add_state(
         trainable=False,
         autocast=False,
     )
+
+
+def _probe() -> bool:
+    fine = np.full((_PROBE_SIZE, _PROBE_SIZE), 1 + 2.0**-14, np.float32)
+    operands = map(ops.convert_to_tensor, (fine, np.eye(_PROBE_SIZE, dtype=np.float32)))
+    return not np.array_equal(to_numpy(ops.matmul(*operands)), fine)
+
+
+def products_are_rounded() -> bool:
+    """Try one. A thread of its own keeps it out of any graph that is being traced."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(_probe).result()
+
+
+def _halves(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The leading 10 bits, which TF32 holds exactly, and the rest.
+
+    By rounding, since a compiler may drop a cast to half precision and back.
+    """
+    unit = ops.power(2.0, ops.floor(ops.log(ops.abs(x) + 1e-20) / np.log(2).item()) - 9)
+    leading = ops.round(x / unit) * unit
+    return leading, x - leading
+
+
+def product(a: Tensor, b: Tensor, guarded: bool) -> Tensor:
+    """`a @ b`; if `guarded`, at three times the cost and to about 20 bits on any device."""
+    if on_host():
+        # One large product: NumPy would make a small one for each of the leading axes.
+        return ops.reshape(ops.reshape(a, (-1, a.shape[-1])) @ b, (*a.shape[:-1], -1))
+    if not guarded:
+        return ops.matmul(a, b)
+    (a_high, a_low), (b_high, b_low) = _halves(a), _halves(ops.convert_to_tensor(b))
+    return ops.matmul(a_high, b_high) + (ops.matmul(a_high, b_low) + ops.matmul(a_low, b_high))

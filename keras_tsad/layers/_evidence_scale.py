@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
 from keras_tsad._series.incidents import habitual_peak, quantiles
-from keras_tsad._tensor import T
 from keras_tsad.layers._base import Adaptable
 from keras_tsad.layers._common import Shape, Tensor, add_state, register, to_numpy
-from keras_tsad.layers._host import Math, on_host, ops
+from keras_tsad.layers._host import Math, T, on_host, ops
 
 _MOST_ENERGY = 1e12
 _MOST_STACKED_CELLS = 2048

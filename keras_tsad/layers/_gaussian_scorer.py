@@ -10,9 +10,15 @@ from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
 from keras_tsad.layers._base import Adaptable
-from keras_tsad.layers._common import Shape, Tensor, add_state, register
+from keras_tsad.layers._common import (
+    Shape,
+    Tensor,
+    add_state,
+    product,
+    products_are_rounded,
+    register,
+)
 from keras_tsad.layers._host import ops
-from keras_tsad.layers._precision import product, products_are_rounded
 
 # Where no argument gives one: enough that near-duplicate features do not make a hair trigger.
 SHRINKAGE = 0.05

@@ -16,6 +16,8 @@ from keras_tsad.layers._common import (
     Shape,
     Tensor,
     add_state,
+    product,
+    products_are_rounded,
     register,
     to_numpy,
     trailing_mean,
@@ -33,7 +35,6 @@ from keras_tsad.layers._neighbours import (
     gaps_to,
     running_mean,
 )
-from keras_tsad.layers._precision import product, products_are_rounded
 
 KINDS = ("raw", "centered", "normalized", "statistics")
 _GROUPS = 32

@@ -9,9 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from keras_tsad._tensor import T
 from keras_tsad.layers._common import Tensor
-from keras_tsad.layers._host import Math
+from keras_tsad.layers._host import Math, T
 
 # Lowers the closeness of some queries to the keys that may not be their neighbours.
 Exclusion: TypeAlias = Callable[[np.ndarray, slice], None]

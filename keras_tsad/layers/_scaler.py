@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
-from keras_tsad._tensor import T
 from keras_tsad.layers._base import Adaptable
 from keras_tsad.layers._common import Shape, Tensor, add_state, register, to_numpy
-from keras_tsad.layers._host import ops
+from keras_tsad.layers._host import T, ops
 
 _LIMIT = 1e4
 

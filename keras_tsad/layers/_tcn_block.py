@@ -6,14 +6,7 @@ from typing import Any
 
 from keras_tsad import _arguments
 from keras_tsad.layers._base import GlorotUniform, Layer
-from keras_tsad.layers._common import (
-    Shape,
-    Tensor,
-    lagged,
-    register,
-    seeded_dropout,
-    trimmed,
-)
+from keras_tsad.layers._common import Shape, Tensor, lagged, register, seeded_dropout, trimmed
 from keras_tsad.layers._host import on_host, ops
 
 

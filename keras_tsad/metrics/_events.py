@@ -5,14 +5,16 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from keras_tsad.metrics._inputs import (
+from keras_tsad.metrics._pointwise import (
     binary,
+    f_beta,
+    harmonic,
     labels_and_flags,
     labels_and_scores,
     labels_for,
+    precision,
     stretches,
 )
-from keras_tsad.metrics._pointwise import f_beta, harmonic, precision
 
 # Both integrands are linear between multiples of a quarter row, so the midpoint rule is exact.
 _STEP = 0.25

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
-from keras_tsad.metrics._inputs import labels_and_scores, stretches
+from keras_tsad.metrics._pointwise import labels_and_scores, stretches
 
 _THRESHOLDS = 250
 

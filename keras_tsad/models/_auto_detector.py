@@ -19,21 +19,21 @@ from keras_tsad._auto.member import ResidualNetworkScorer
 from keras_tsad._auto.nearest_window import AnalogueForecastScorer
 from keras_tsad._auto.pipeline import DistributionPipeline, Transforms
 from keras_tsad._auto.roles import Roles, codes_of
-from keras_tsad._auto.training_end import TrainingEnd
 from keras_tsad._fitting.calibration import ThresholdRule, above_normal
-from keras_tsad._fitting.layout import Layout, make_layers
+from keras_tsad._fitting.layout import FEWEST_TRAINING_ROWS, Layout, check_room, make_layers
 from keras_tsad._fitting.norms import learn_limits
-from keras_tsad._fitting.planning import FEWEST_TRAINING_ROWS, check_room
 from keras_tsad._fitting.settings import Defaults
 from keras_tsad._fitting.training import FitOptions
 from keras_tsad._formats.storage import checked_version
 from keras_tsad._scoring.adjustments import min_change_table
-from keras_tsad._scoring.fitted import Fitted
+from keras_tsad._scoring.fitted import Fitted, Past
 from keras_tsad._series.clock import clock_of
 from keras_tsad._series.dates import Holidays
 from keras_tsad._series.rows import Rows
+from keras_tsad._series.sampling import Timing
+from keras_tsad._series.stamps import Times
 from keras_tsad._series.traits import natural_bounds
-from keras_tsad.layers._common import Tensor, add_state, register
+from keras_tsad.layers._common import Tensor, add_state, register, to_numpy
 from keras_tsad.layers._mode import Mode
 from keras_tsad.layers._pipeline import Pipeline
 from keras_tsad.layers._scaler import Scaler
@@ -42,12 +42,39 @@ from keras_tsad.layers._transform import FitSeries, Hints, SensorSizes
 from keras_tsad.models._detector import Detector
 from keras_tsad.models._fittable import Adapted
 
+# Three float32 terms hold a float64.
+_TERMS = 3
+
 # The shared arguments that are for its own network.
 _TRAINING_ARGUMENTS = ("learning_rate", "batch_size", "max_epochs", "patience", "steps_per_epoch")
 _MOST_SENSORS = 500
 _FEWEST_WINDOW_ROWS = 8
 # In a scan, a shape must recur at this many other places to count as normal.
 _NEIGHBOURS_IN_A_SCAN = 4
+
+
+class TrainingEnd:
+    """A weight of the model: those rows, then their two clocks; NaN where there were none."""
+
+    def __init__(self, model: keras.Model, context: int, sensors: int) -> None:
+        self._weight = add_state(model, "end", (_TERMS, context, sensors + 2), np.nan)
+
+    def keep(self, rows: Rows) -> None:
+        table, terms = np.full(self._weight.shape[1:], np.nan), []
+        if rows.times is not None:
+            last = int(len(rows.times) - 1 - np.argmax(rows.times[::-1, 0]))
+            own = slice(last - min(rows.age[last], len(table) - 1), last + 1)
+            table[own.start - own.stop :] = np.hstack([rows.values[own], rows.times[own]])
+        for _ in range(_TERMS):
+            terms.append(table.astype(np.float32))
+            table = table - terms[-1]
+        self._weight.assign(np.array(terms))
+
+    def past(self, timing: Timing | None) -> Past | None:
+        table = to_numpy(self._weight).sum(axis=0, dtype=np.float64)
+        if timing is None or not timing.dated or not len(table := table[~np.isnan(table[:, -1])]):
+            return None
+        return Past.of(table[:, :-2], Times(table[:, -2:], timing.zone is not None))
 
 
 def _checked_networks(network: Any) -> list[Detector]:

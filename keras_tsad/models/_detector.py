@@ -15,7 +15,7 @@ from keras_tsad import _arguments, _upstream
 from keras_tsad._fitting import settings
 from keras_tsad._fitting.crops import Cutter
 from keras_tsad._fitting.hold_out import HoldOut
-from keras_tsad._fitting.layout import CENTERING, VIEWS, Layout
+from keras_tsad._fitting.layout import Layout, plan
 from keras_tsad._fitting.network import (
     ErrorModel,
     GaussianErrors,
@@ -23,7 +23,7 @@ from keras_tsad._fitting.network import (
     adapt_linear_scorers,
     combiner_for,
 )
-from keras_tsad._fitting.planning import plan
+from keras_tsad._fitting.settings import CENTERING, VIEWS
 from keras_tsad._fitting.training import FitOptions
 from keras_tsad._messages import keras_verbosity
 from keras_tsad._scoring import inference

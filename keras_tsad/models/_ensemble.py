@@ -13,8 +13,7 @@ from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad._fitting.hold_out import HoldOut
-from keras_tsad._fitting.layout import Layout
-from keras_tsad._fitting.planning import check_room
+from keras_tsad._fitting.layout import Layout, check_room
 from keras_tsad._fitting.settings import NAMES
 from keras_tsad._fitting.training import FitOptions
 from keras_tsad._formats.storage import checked_version

@@ -15,9 +15,8 @@ from keras_tsad._alarms.policy import levels_of
 from keras_tsad._fitting.calibration import Incidents, ThresholdRule, Validation
 from keras_tsad._fitting.crops import Cutter
 from keras_tsad._fitting.hold_out import Sampler, diverged
-from keras_tsad._fitting.layout import Layout
+from keras_tsad._fitting.layout import Layout, check_room
 from keras_tsad._fitting.norms import NormWeights
-from keras_tsad._fitting.planning import check_room
 from keras_tsad._fitting.settings import NAMES, Defaults, Settings
 from keras_tsad._fitting.snapshot import Snapshot, building
 from keras_tsad._fitting.training import (

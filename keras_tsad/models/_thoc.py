@@ -13,9 +13,9 @@ from keras import ops
 
 from keras_tsad import _arguments
 from keras_tsad._fitting.hold_out import Sampler
-from keras_tsad._fitting.layout import SPHERES, Layout
+from keras_tsad._fitting.layout import Layout
 from keras_tsad._fitting.network import ErrorModel, GaussianErrors
-from keras_tsad._fitting.settings import AS_PUBLISHED, Defaults, Settings, SharedArguments
+from keras_tsad._fitting.settings import AS_PUBLISHED, SPHERES, Defaults, Settings, SharedArguments
 from keras_tsad._scoring import inference
 from keras_tsad._series.runs import Series
 from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering

@@ -16,7 +16,7 @@ from keras_tsad._auto.roles import Roles
 from keras_tsad._scoring.inference import labels_by_run
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.runs import Names, as_runs, is_list_of_runs
-from keras_tsad.metrics._inputs import labels_and_scores, stretches
+from keras_tsad.metrics._pointwise import labels_and_scores, stretches
 from keras_tsad.metrics._summary import NAMES, named_metric
 from keras_tsad.models import Detector
 from keras_tsad.tuning._injection import ANOMALY_KINDS, inject_anomalies
