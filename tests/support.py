@@ -96,7 +96,7 @@ def shop(days=32, seed=0):
 def small(name, **overrides):
     if name == "AutoDetector":
         return models.AutoDetector(**{"seed": 0, "stretch": 0.25, **_QUICK, **overrides})
-    return getattr(models, name)(**{"seed": 0, "smoothing": 4, **_SMALL[name], **overrides})
+    return getattr(models, name)(**{"seed": 0, "smoothing": 4, **_SMALL.get(name, {}), **overrides})
 
 
 def fit_small(name, **overrides):

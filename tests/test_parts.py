@@ -1,5 +1,6 @@
 """Transforms, scorers and combiners, each without a detector, against plain NumPy."""
 
+import re
 from types import SimpleNamespace
 
 import keras
@@ -21,14 +22,22 @@ from keras_tsad._fitting.layout import LayerConfigs, make_layers
 from keras_tsad._fitting.network import GaussianErrors
 from keras_tsad._fitting.settings import Settings
 from keras_tsad._series.rows import gather_rows
-from keras_tsad.layers._common import trimmed
-from keras_tsad.layers._host import ops
 from keras_tsad.layers._mode import PLAIN, GraphInputs, Mode, graph_inputs
 from keras_tsad.layers._pipeline import Combiner, Pipeline, adapt_transforms
 from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
 from keras_tsad.layers._transform import Detrending, FitSeries, Frame, Hints, Scaling
 from keras_tsad.layers._weighted_sum import Term, WeightedSum
-from tests.support import assert_same, beats, coupled, faulty, fit_plain, numpy, vibration, waves
+from tests.support import (
+    ROOT,
+    assert_same,
+    beats,
+    coupled,
+    faulty,
+    fit_plain,
+    numpy,
+    vibration,
+    waves,
+)
 
 
 def tensor(values):
@@ -170,33 +179,32 @@ def test_the_relation_scorer_equals_a_ridge_regression_of_each_sensor_on_the_oth
     assert_same(muted, damped(without / usual[1:]), 5e-2)
 
 
-class JumpScorer(Scorer):
-    """The squared change from the row before."""
-
-    kind = label = "jump"
-    context = span = 2
-    of_one_length = True
-
-    @classmethod
-    def proposed(cls, series, shaped):
-        return [(50, [2])]
-
-    def adapt(self, data):
-        return np.diff(data.values, axis=0, prepend=data.values[:1]) ** 2
-
-    def call(self, frame, mode):
-        return Errors([ops.square(trimmed(frame.values, 1) - trimmed(frame.values, 0, 1))])
+def contributed(name):
+    """A class that CONTRIBUTING.md defines."""
+    text, names = (ROOT / "CONTRIBUTING.md").read_text(), {}
+    (code,) = (x for x in re.findall(r"```python\n(.*?)```", text, re.S) if f"class {name}" in x)
+    exec(code, names)
+    return names[name]
 
 
-def test_a_new_kind_of_scorer_needs_only_a_line_in_the_list(monkeypatch, tmp_path):
-    monkeypatch.setitem(SCORERS, "jump", JumpScorer)
-    monkeypatch.setattr(JumpScorer, "noise", 1e-6)
-    model, rows = fit_plain("AutoDetector", waves(), emphasis={"jump": 2}), faulty()[0]
-    assert "  jump: 2 (9" in "\n".join(model.layout.notes)
-    assert set(np.argsort(model.score(rows).to_numpy())[-2:]) == {150, 160}
+def test_a_new_view_is_one_class_and_an_entry_in_the_list(monkeypatch, tmp_path):
+    monkeypatch.setitem(SCORERS, "jump", contributed("JumpScorer"))
+    model, rows = fit_plain("AutoDetector", waves(), emphasis={"jump": 50}), faulty()[0]
+    assert re.search(r"  jump: 1 \(4\d%\), 16 \(4\d%\)", "\n".join(model.layout.notes))
+    assert np.argmax(model.score(rows).to_numpy()) in (150, 160)
     model.save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras")
     assert_same(loaded.score(rows, hindsight=True), model.score(rows, hindsight=True))
+
+
+def test_a_new_paper_is_one_class(tmp_path):
+    model, rows = contributed("Forecaster")(units=8, seed=0), faulty()[0]
+    losses = model.fit(waves(), epochs=3, verbose=0).history["loss"]
+    assert losses[-1] < losses[0] / 2
+    flags = model.detect(rows).flags
+    assert flags[150:160].all() and not flags[:140].any()
+    model.save(tmp_path / "model.keras")
+    assert_same(keras.saving.load_model(tmp_path / "model.keras").score(rows), model.score(rows))
 
 
 def test_the_ablation_changes_a_constant_for_one_trial(tmp_path):
