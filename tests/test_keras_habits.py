@@ -144,7 +144,8 @@ def test_help_lists_the_shared_arguments():
 
 @pytest.mark.every_backend
 def test_a_call_with_the_clock_gives_the_scores_of_stamped_rows():
-    train, test = shop(days=45)[:600], shop(days=45)[700:]
+    series = shop(days=45).drop(columns="energy")  # A call rounds a meter to float32.
+    train, test = series[:600], series[700:]
     model = fit_plain("AutoDetector", train, emphasis=FEW_VIEWS)
     expected, given = model.score(test)[model.context - 1 :], test.to_numpy("float32")[None]
     inputs = [keras.Input(x.shape[1:]) for x in (given, model.clock(test)[None])]

@@ -25,7 +25,7 @@ from keras_tsad._series.rows import gather_rows
 from keras_tsad.layers._mode import PLAIN, GraphInputs, Mode, graph_inputs
 from keras_tsad.layers._pipeline import Combiner, Pipeline, adapt_transforms
 from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
-from keras_tsad.layers._transform import Detrending, FitSeries, Frame, Hints, Scaling
+from keras_tsad.layers._transform import FitSeries, Frame, Hints, Scaling
 from keras_tsad.layers._weighted_sum import Term, WeightedSum
 from tests.support import (
     ROOT,
@@ -60,7 +60,7 @@ def test_the_papers_transforms_give_the_graph_and_the_crops_the_same_rows():
     scaler, detrender = layers.Scaler("standard"), layers.Detrend(8)
     scaler.adapt(values)
     detrender.build((None, None, 2))
-    transforms, mean = [Detrending(detrender, scaler), Scaling(scaler)], scaler.mean()
+    transforms, mean = [Scaling(scaler, detrender)], scaler.mean()
     scaled = adapt_transforms(
         transforms, FitSeries(gather_rows(values), values - mean, mean)
     ).values[7:]

@@ -8,11 +8,10 @@ from functools import partial
 import numpy as np
 
 from keras_tsad._alarms.resting import watchable
-from keras_tsad._auto.combiner import LearnedCombiner
 from keras_tsad._auto.distribution import EXACT, band_edges, pinball_loss
 from keras_tsad._auto.forecasts import MEMBERS
 from keras_tsad._auto.nearest_window import AnalogueForecastScorer
-from keras_tsad._auto.pipeline import DistributionPipeline
+from keras_tsad._auto.pipeline import DistributionPipeline, Transforms
 from keras_tsad._fitting import calibration
 from keras_tsad._fitting.calibration import Incidents, NormalScores, Validation, small_sample_margin
 from keras_tsad._fitting.crops import Cutter
@@ -24,7 +23,6 @@ from keras_tsad.layers._host import in_numpy, in_threads, twin_of
 from keras_tsad.layers._neighbours import running_mean
 from keras_tsad.layers._scorer import CalibrationData, MahalanobisScorer, Scorer
 from keras_tsad.layers._transform import FitSeries, Frame
-from keras_tsad.layers._weighted_sum import WeightedSum
 
 # Scorers learn from at most this many readings, which bounds memory,
 _MOST_CELLS = 1 << 22
@@ -67,6 +65,9 @@ _HEAVY_TAIL = 1.5
 # With fewer errors than this a sensor is all but constant, and no limit can be estimated.
 _FEWEST_ERRORS = 30
 
+# In a scan, a shape must recur at this many other places to count as normal.
+_NEIGHBOURS_IN_A_SCAN = 4
+
 
 def _sample(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the rows that the scorers learn from, and their ages within that sample."""
@@ -81,7 +82,7 @@ def _sample(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return numbers, np.minimum(rows.age[numbers], since_cut)
 
 
-def calibration_data(
+def _calibration_data(
     series: FitSeries, signs: np.ndarray, seed: int | None, min_neighbours: int
 ) -> tuple[np.ndarray, CalibrationData]:
     """A sample of the rows, after their numbers. `signs` has each column's direction."""
@@ -113,28 +114,26 @@ class CrossValidation(Validation):
     """Every row counts, scored by a fit to other rows. Making one fits all that needs no training.
 
     Args:
-        learned: What corrects the `combiner`'s scores.
-        floor: An error of this size counts as noise.
-        numbers: Those of the data's rows among the rows of the fit.
-        lags: A run's first rows lack the inputs that would explain them, which is no incident.
+        signs: Each column's direction.
+        timing: That of the rows, if later ones are scored by their stamps.
         has_faults: Whether the rows are those of a scan.
     """
 
     def __init__(
         self,
-        combiner: WeightedSum,
-        learned: LearnedCombiner,
-        data: CalibrationData,
-        *,
-        floor: float,
-        numbers: np.ndarray,
-        lags: int,
-        has_faults: bool = False,
+        pipeline: DistributionPipeline,
+        series: FitSeries,
+        signs: np.ndarray,
+        timing: Timing | None,
+        seed: int | None,
+        has_faults: bool,
     ) -> None:
-        self._combiner, self._learned, self._terms = combiner, learned, combiner.formula.terms
-        self.data = data.without(_gross_incidents(data, floor))
-        self.numbers = numbers
-        self._lags = lags
+        self._pipeline, self._rows, self._learned = pipeline, series.rows, pipeline.combiner
+        self._combiner = combiner = pipeline.combiner.weighted_sum
+        self._terms = combiner.formula.terms
+        neighbours = _NEIGHBOURS_IN_A_SCAN if has_faults else 1
+        self.numbers, data = _calibration_data(series, signs, seed, neighbours)
+        self.data = data.without(_gross_incidents(data, series.noise_floor))
         self._evidence: dict[int, np.ndarray] = {}
         self._peaks: dict[int, np.ndarray] = {}
         self._adapted: dict[Scorer, np.ndarray] = {}
@@ -146,6 +145,23 @@ class CrossValidation(Validation):
             self.data = self.data.without(faults | ((self.data.clean == 0) & (self.data.age >= 0)))
             for scorer, own in zip(scorers, errors, strict=True):
                 self._adapt_scales(scorer, own)
+        self._adapt_band(series, timing)
+
+    def _adapt_band(self, series: FitSeries, timing: Timing | None) -> None:
+        assert series.decomposed is not None
+        pipeline, data, scored = self._pipeline, self.data, series.scored
+        frame = Frame._make(
+            None if x is None else x[self.numbers].astype(np.float32) for x in series.decomposed
+        )
+        self._readings = pipeline.distribution.adapt(frame, data.clean - 1, timing)
+        watched = watchable(series.rows.values[:, scored])
+        self._chartable = watched & ~series.traits.nonstationary[scored]
+        centered = series.rows.values[:, scored] - series.origin[scored]
+        pipeline.meter_range.adapt(centered, series.resets[:, scored], data.directions)
+        if pipeline.phases is not None:
+            # A stay has no direction, so a sensor that has one is not timed.
+            timed = watched & (data.directions == 0)
+            pipeline.phases.adapt(np.asarray(frame.values), data.age, timed)
 
     def _adapt_scorer(self, scorer: Scorer, kept: bool) -> np.ndarray:
         """Its errors, if they are to be `kept`. Those of all scorers take much memory."""
@@ -183,6 +199,41 @@ class CrossValidation(Validation):
         self._scores = None
         for scorer, adapted in self._adapted.items():
             self._adapt_scales(scorer, scorer.calibrate(self.data, adapted))
+        self._found = self._pipeline.distribution.calibrate(self._readings)
+        self._choose_analogues(self._found.loss)
+
+    def _choose_analogues(self, loss: np.ndarray) -> None:
+        pipeline, usual = self._pipeline, self._readings.usual
+        (scorer,) = (own for own in pipeline.scorers if isinstance(own, AnalogueForecastScorer))
+        errors = self.data.misses[scorer] * to_numpy(pipeline.transforms[-1].spread)
+        edges = band_edges(errors, usual)
+        better = pinball_loss(errors, list(edges), usual) < _ANALOGUE_SHARE * loss
+        pipeline.uses_analogue.assign(better.astype(np.float32))
+        pipeline.analogue_edges.assign(edges)
+
+    def _charted(self, sound: np.ndarray) -> np.ndarray:
+        """The sensors whose faults the views can miss: in a few rows, and in many.
+
+        Where one scale does for all rows, a chart would add only alarms for harmless drift.
+        """
+        shares = _SPREAD_QUANTILE, 1 - _SPREAD_QUANTILE
+        conditions = np.column_stack([sound, self._readings.features.conditions])[sound]
+        slopes = np.linalg.lstsq(conditions, np.log(self._found.spreads[sound]), rcond=1e-4)[0]
+        narrow, wide = np.exp(np.quantile(conditions @ slopes, shares, axis=0))
+        uneven = wide > _UNEVEN_SPREAD * narrow
+        tails = np.array(list(map(tail_ratio, np.abs(self._readings.errors[sound].T))))
+        has_atom = to_numpy(self._pipeline.distribution.may_move) == 0
+        varies = np.sum(np.abs(self._readings.errors[sound]) > EXACT, 0) >= _FEWEST_ERRORS
+        needed = np.array([uneven, uneven | has_atom | (tails > _HEAVY_TAIL)])
+        return needed & varies & self._chartable
+
+    def _adapt_chart(self, incidents: np.ndarray) -> None:
+        left_out = incidents | ~self._readings.sound
+        if left_out.all():
+            left_out = ~self._readings.sound
+        sound = np.maximum(self.data.without(left_out).clean, 0)
+        charted = self._charted(sound > 0)
+        self._pipeline.chart.adapt(self._found.scores, sound, self.data.directions, charted)
 
     def _spikes(self, present: np.ndarray, normal: np.ndarray) -> np.ndarray | float:
         """Set the level of a spike, and return what spikes add to the scores."""
@@ -205,10 +256,13 @@ class CrossValidation(Validation):
         incidents |= (data.clean == 0) & (data.age >= 0)
         normal = data.without(incidents).normal(max(term.context for term in terms))
         scores = scores + self._spikes(present, normal)
-        named, heights = incidents & (data.age >= self._lags), np.maximum(scores, present / 2)
+        # A run's first rows lack the inputs that would explain them, which is no incident.
+        lags = Transforms(*self._pipeline.transforms).decomposition.lags
+        named, heights = incidents & (data.age >= lags), np.maximum(scores, present / 2)
         scores = self._learned.adapt(np.stack([peaks.T, evidence.T], 1), scores, normal)
         heights = heights / to_numpy(self._learned.unit)
         self._scores = scores
+        self._adapt_chart(named)
         return NormalScores(
             scores=scores[normal],
             present=present[normal],
@@ -223,86 +277,12 @@ class CrossValidation(Validation):
         parts = {"loss": ~self.data.held_out, "val_loss": self.data.held_out}
         return {name: float(self._scores[own].mean()) for name, own in parts.items() if own.any()}
 
-
-class DistributionValidation(Validation):
-    """Making one fits all that needs no training, to the rows that the `views` learn from.
-
-    Args:
-        timing: That of the rows, if later ones are scored by their stamps.
-    """
-
-    def __init__(
-        self,
-        pipeline: DistributionPipeline,
-        views: CrossValidation,
-        series: FitSeries,
-        timing: Timing | None,
-    ) -> None:
-        assert series.decomposed is not None
-        self._pipeline, self._views, self._rows = pipeline, views, series.rows
-        data, scored = views.data, series.scored
-        frame = Frame._make(
-            None if x is None else x[views.numbers].astype(np.float32) for x in series.decomposed
-        )
-        self._readings = pipeline.distribution.adapt(frame, data.clean - 1, timing)
-        watched = watchable(series.rows.values[:, scored])
-        self._chartable = watched & ~series.traits.nonstationary[scored]
-        centered = series.rows.values[:, scored] - series.origin[scored]
-        pipeline.meter_range.adapt(centered, series.resets[:, scored], data.directions)
-        if pipeline.phases is not None:
-            # A stay has no direction, so a sensor that has one is not timed.
-            timed = watched & (data.directions == 0)
-            pipeline.phases.adapt(np.asarray(frame.values), data.age, timed)
-
-    def _choose_analogues(self, loss: np.ndarray) -> None:
-        pipeline, usual = self._pipeline, self._readings.usual
-        (scorer,) = (own for own in pipeline.scorers if isinstance(own, AnalogueForecastScorer))
-        errors = self._views.data.misses[scorer] * to_numpy(pipeline.transforms[-1].spread)
-        edges = band_edges(errors, usual)
-        better = pinball_loss(errors, list(edges), usual) < _ANALOGUE_SHARE * loss
-        pipeline.uses_analogue.assign(better.astype(np.float32))
-        pipeline.analogue_edges.assign(edges)
-
-    def adapt(self) -> None:
-        self._views.adapt()
-        self._found = self._pipeline.distribution.calibrate(self._readings)
-        self._choose_analogues(self._found.loss)
-
-    def _charted(self, sound: np.ndarray) -> np.ndarray:
-        """The sensors whose faults the views can miss: in a few rows, and in many.
-
-        Where one scale does for all rows, a chart would add only alarms for harmless drift.
-        """
-        shares = _SPREAD_QUANTILE, 1 - _SPREAD_QUANTILE
-        conditions = np.column_stack([sound, self._readings.features.conditions])[sound]
-        slopes = np.linalg.lstsq(conditions, np.log(self._found.spreads[sound]), rcond=1e-4)[0]
-        narrow, wide = np.exp(np.quantile(conditions @ slopes, shares, axis=0))
-        uneven = wide > _UNEVEN_SPREAD * narrow
-        tails = np.array(list(map(tail_ratio, np.abs(self._readings.errors[sound].T))))
-        has_atom = to_numpy(self._pipeline.distribution.may_move) == 0
-        varies = np.sum(np.abs(self._readings.errors[sound]) > EXACT, 0) >= _FEWEST_ERRORS
-        needed = np.array([uneven, uneven | has_atom | (tails > _HEAVY_TAIL)])
-        return needed & varies & self._chartable
-
-    def normal_scores(self) -> NormalScores:
-        found, data = self._views.normal_scores(), self._views.data
-        left_out = np.isin(self._views.numbers, found.incidents.rows) | ~self._readings.sound
-        if left_out.all():
-            left_out = ~self._readings.sound
-        sound = np.maximum(data.without(left_out).clean, 0)
-        charted = self._charted(sound > 0)
-        self._pipeline.chart.adapt(self._found.scores, sound, data.directions, charted)
-        return found
-
     def set_threshold(self, threshold: float) -> None:
         self._pipeline.threshold.assign(threshold)
 
-    def mean_scores(self) -> dict[str, float]:
-        return self._views.mean_scores()
-
     def cutter(self, *, targets: int, batch_size: int) -> Cutter:
         """Members train on all folds but their own. They are validated on held-out rows of that."""
-        readings, data = self._readings, self._views.data
+        readings, data = self._readings, self.data
         learned, held_out = readings.sample(readings.sound), readings.sample(data.held_out)
         rows, folds = np.repeat(learned, MEMBERS - 1), readings.folds
         members = (folds[rows] + np.tile(np.arange(1, MEMBERS), len(learned))) % MEMBERS

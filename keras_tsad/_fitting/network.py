@@ -30,7 +30,7 @@ from keras_tsad.layers._scorer import (
     Scorer,
 )
 from keras_tsad.layers._transform import DEVIATIONS_IN_RANGE, FitSeries, Frame
-from keras_tsad.layers._weighted_sum import ExponentialAverage, Term, WeightedSum
+from keras_tsad.layers._weighted_sum import Term, WeightedSum
 
 # The weights of the level's, the forecast's and the network's views: a brief one, and a smoothed.
 _FEW_SENSORS = {"level": (0.1, 0.07), "forecast": (0.12, 0.12), "network": (0.24, 0.35)}
@@ -215,13 +215,13 @@ def _views(network: NetworkScorer, layout: Layout, settings: Settings) -> tuple[
 
 def combiner_for(network: NetworkScorer, layout: Layout, settings: Settings) -> WeightedSum:
     """With `views`, the level and a linear forecast stand beside the network, on one scale."""
-    smoothing = ExponentialAverage(settings.current_weight)
+    share = settings.current_weight
     if VIEWS not in layout.parts:
         terms = [Term(network, layout.smoothing, 1)]
-        return WeightedSum(terms, layout.sensors, breadth=None, smoothing=smoothing)
+        return WeightedSum(terms, layout.sensors, breadth=None, current_weight=share)
     views = _views(network, layout, settings)
     return WeightedSum(
-        views, layout.sensors, breadth=_BREADTH, smoothing=smoothing, scales_present=True
+        views, layout.sensors, breadth=_BREADTH, current_weight=share, scales_present=True
     )
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import copy
 import math
 import random
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import InitVar, dataclass, field
+from functools import cached_property
 from typing import TypeAlias
 
 import keras
@@ -24,6 +24,7 @@ from keras_tsad.layers._common import to_numpy
 Optimizer: TypeAlias = keras.optimizers.Optimizer
 
 Logs = dict[str, float]
+Hooks: TypeAlias = keras.callbacks.CallbackList
 # Scaled rows are of order 1, so no healthy loss comes near this.
 _DIVERGED_LOSS = 1e8
 
@@ -45,19 +46,6 @@ def fixed_rate(optimizer: Optimizer) -> float | None:
 def set_rate(optimizer: Optimizer, rate: float | None) -> None:
     if rate is not None and fixed_rate(optimizer) is not None:
         optimizer.learning_rate = rate
-
-
-class SharedRate:
-    """Gives the other members any rate that is set on the one optimizer that callbacks see."""
-
-    def __init__(self, seen: Optimizer) -> None:
-        self._rate = fixed_rate(seen)
-
-    def pass_on(self, optimizers: list[Optimizer]) -> None:
-        if (rate := fixed_rate(optimizers[0])) != self._rate:
-            self._rate = rate
-            for optimizer in optimizers[1:]:
-                set_rate(optimizer, rate)
 
 
 @contextmanager
@@ -87,13 +75,16 @@ class FitOptions:
 
 
 @dataclass(eq=False)
-class Training(ABC):
+class Training:
     """One call of `fit`. Calibration is put off until something saves or scores.
+
+    By itself it is for a detector with nothing to learn by gradient descent.
 
     Attributes:
         model: What callbacks see.
         epochs_done: The weight that counts its epochs.
         fit_the_rest: Fits all that follows from the network.
+        mean_scores: Gives the losses of such a detector.
         steps: The batches in an epoch.
         budget: The epochs of a fit that is not told how many to run.
         outer: The training of the ensemble that this one is part of.
@@ -102,6 +93,7 @@ class Training(ABC):
     model: keras.Model
     epochs_done: keras.Variable
     fit_the_rest: Callable[[], None]
+    mean_scores: Callable[[], Logs]
     steps = budget = 1
     epochs_run = 0
     calibrated = False
@@ -117,7 +109,7 @@ class Training(ABC):
         if self.outer is not None:
             self.outer.weights_changed()
 
-    def epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int = 0) -> Logs:
+    def epoch(self, epoch: int, hooks: Hooks, first_step: int = 0) -> Logs:
         """Run and count an epoch, before callbacks hear of it: what they save must be sound."""
         logs = self._run_epoch(epoch, hooks, first_step)
         if not abs(logs["loss"]) < _DIVERGED_LOSS or not math.isfinite(logs.get("val_loss", 0)):
@@ -127,9 +119,17 @@ class Training(ABC):
         self.epochs_run += 1
         return logs
 
-    @abstractmethod
-    def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
-        """Tell `hooks` of each batch, numbered from `first_step`."""
+    @cached_property
+    def _constant_logs(self) -> Logs:
+        self.calibrate()
+        return self.mean_scores()
+
+    def _run_epoch(self, epoch: int, hooks: Hooks, first_step: int) -> Logs:
+        """Tell `hooks` of each batch, numbered from `first_step`. An ensemble may give none."""
+        if hooks is not None:
+            hooks.on_train_batch_begin(first_step)
+            hooks.on_train_batch_end(first_step, {"loss": self._constant_logs["loss"]})
+        return dict(self._constant_logs)
 
     def early_stopping(self) -> list[keras.callbacks.Callback]:
         """The callbacks of a fit that runs on its own budget."""
@@ -141,27 +141,11 @@ class Training(ABC):
         """Copies of those callbacks that must also act on other models than its own."""
         return {}
 
-    def last_epoch_ended(self) -> None:  # noqa: B027
+    def last_epoch_ended(self) -> None:
         """Settle the weights, before callbacks hear that training has ended."""
 
     def finish(self) -> None:
         self.calibrate()
-
-
-@dataclass(eq=False)
-class NoTraining(Training):
-    """For a detector with nothing to learn by gradient descent. Its losses are mean scores."""
-
-    mean_scores: Callable[[], Logs]
-    _logs: Logs = field(default_factory=dict)
-
-    def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
-        hooks.on_train_batch_begin(first_step)
-        if not self._logs:
-            self.calibrate()
-            self._logs = self.mean_scores()
-        hooks.on_train_batch_end(first_step, {"loss": self._logs["loss"]})
-        return dict(self._logs)
 
 
 def run_epochs(
@@ -203,9 +187,7 @@ def run_epochs(
 class _Relay(keras.callbacks.CallbackList):
     """Passes on the batches of one epoch of Keras's `fit`, and keeps that epoch's logs."""
 
-    def __init__(
-        self, training: Training, hooks: keras.callbacks.CallbackList, first_step: int
-    ) -> None:
+    def __init__(self, training: Training, hooks: Hooks, first_step: int) -> None:
         super().__init__()
         self._training, self._hooks, self._first_step = training, hooks, first_step
         # Reading `hooks.model` in mid-epoch would make JAX copy its state back.
@@ -273,7 +255,7 @@ class GradientTraining(Training):
             )
         ]
 
-    def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
+    def _run_epoch(self, epoch: int, hooks: Hooks, first_step: int) -> Logs:
         model, (first, *others) = self.model, self.optimizers
         for optimizer in others:
             set_rate(optimizer, fixed_rate(first))
@@ -307,22 +289,16 @@ class GradientTraining(Training):
         self.calibrate()
 
 
-class _Unheard(keras.callbacks.CallbackList):
-    """On JAX, even an empty list hands batches to a thread, which only `on_train_begin` starts."""
-
-    def on_train_batch_end(self, batch: int, logs: dict[str, float] | None = None) -> None:
-        pass
-
-
 @dataclass(eq=False)
 class JointTraining(Training):
     """An epoch is one epoch of each member that is still learning.
 
-    Callbacks see the batches of every member that trains, and the optimizer of the first.
+    Callbacks see the batches of every member that trains, and the optimizer of the first. If its
+    learning `rate` has been changed, the other members get the new one.
     """
 
     members: Sequence[Training]
-    rate: SharedRate
+    rate: float | None
 
     def __post_init__(self) -> None:
         members = self.members
@@ -354,12 +330,16 @@ class JointTraining(Training):
         others = [m.model for m in self._counted[1:]]
         return {model: list(map(copy.copy, swaps)) for model in others}
 
-    def _run_epoch(self, epoch: int, hooks: keras.callbacks.CallbackList, first_step: int) -> Logs:
-        self.rate.pass_on([member.model.optimizer for member in self._counted])
+    def _run_epoch(self, epoch: int, hooks: Hooks, first_step: int) -> Logs:
+        first, *others = (member.model.optimizer for member in self._counted)
+        if (rate := fixed_rate(first)) != self.rate:
+            self.rate = rate
+            for optimizer in others:
+                set_rate(optimizer, rate)
         for member in self.members:
             if self.epochs_run >= self._budgets[member]:
                 continue
-            heard = hooks if member in self._counted else _Unheard()
+            heard = hooks if member in self._counted else None
             self._latest[member] = member.epoch(epoch, heard, first_step)
             first_step += member.steps if member in self._counted else 0
             for stopper in self._stoppers[member]:

@@ -1,4 +1,4 @@
-"""What every transform does, and the two of the papers' detectors."""
+"""What every transform does, and that of the papers' detectors."""
 
 from __future__ import annotations
 
@@ -170,51 +170,6 @@ class Transform(Part):
         return {}
 
 
-class Detrending(Transform):
-    """`x - mean(the last rows of x)`, for the non-stationary sensors. `scaler` comes next."""
-
-    def __init__(self, detrender: Detrend, scaler: Scaler) -> None:
-        super().__init__()
-        self.detrender, self.scaler = detrender, scaler
-        self.context, self.warm_up = detrender.length, detrender.length - 1
-
-    def adapt(self, series: FitSeries) -> None:
-        moving = series.rows.nonstationary
-        self.detrender.wandering.assign(moving.astype(np.float32))
-        recent = pd.DataFrame(series.values[:, moving]).rolling(self.context, min_periods=1)
-        series.values[:, moving] -= recent.mean().to_numpy()
-
-    def call(self, frame: Frame) -> tuple[Frame, None]:
-        return frame.with_values(self.detrender(frame.values, frame.differences), self.lead), None
-
-    def sizes(self, of_outputs: SensorSizes, timing: Timing | None) -> SensorSizes:
-        # A steady rise keeps a sensor above its trailing mean by what half of those rows gain.
-        above = -to_numpy(self.scaler.shift) * of_outputs.spread
-        return of_outputs._replace(
-            rise=above * to_numpy(self.detrender.wandering) / (self.lead / 2)
-        )
-
-
-class Scaling(Transform):
-    """Min-max, range or standard scaling, as the papers have it. `validation_data` has no say."""
-
-    def __init__(self, scaler: Scaler) -> None:
-        super().__init__()
-        self.scaler = scaler
-
-    def adapt(self, series: FitSeries) -> None:
-        given = slice(series.rows.given)
-        self.scaler.adapt_scale(series.values[given][series.rows.age[given] >= series.warm_up])
-        with in_numpy():
-            series.values = twin_of(self.scaler).rescale(in_float32(series.values))
-
-    def call(self, frame: Frame) -> tuple[Frame, None]:
-        return frame.with_values(self.scaler.rescale(frame.values)), None
-
-    def sizes(self, of_outputs: SensorSizes, timing: Timing | None) -> SensorSizes:
-        return SensorSizes(*np.multiply(of_outputs, to_numpy(self.scaler.scale)))
-
-
 class SensorSizes(NamedTuple):
     """For each sensor, in its own units.
 
@@ -230,3 +185,40 @@ class SensorSizes(NamedTuple):
     def precise_within(self) -> np.ndarray:
         """The size up to which float32 holds each sensor well enough."""
         return _HARMLESS_ROUNDING * self.spread.astype(float) / np.finfo(np.float32).eps
+
+
+class Scaling(Transform):
+    """The layer `Scaler`, after a `Detrend` of the non-stationary sensors if there is one.
+
+    `validation_data` has no say in the scale.
+    """
+
+    def __init__(self, scaler: Scaler, detrender: Detrend | None) -> None:
+        super().__init__()
+        self.scaler, self.detrender = scaler, detrender
+        self.context = 1 if detrender is None else detrender.length
+        self.warm_up = self.lead
+
+    def adapt(self, series: FitSeries) -> None:
+        rows, given = series.rows, slice(series.rows.given)
+        if self.detrender is not None:
+            self.detrender.wandering.assign((moving := rows.nonstationary).astype(np.float32))
+            recent = pd.DataFrame(series.values[:, moving]).rolling(self.context, min_periods=1)
+            series.values[:, moving] -= recent.mean().to_numpy()
+        self.scaler.adapt_scale(series.values[given][rows.age[given] >= self.warm_up])
+        with in_numpy():
+            series.values = twin_of(self.scaler).rescale(in_float32(series.values))
+
+    def call(self, frame: Frame) -> tuple[Frame, None]:
+        values = frame.values
+        if self.detrender is not None:
+            values = self.detrender(values, frame.differences)
+        return frame.with_values(self.scaler.rescale(values), self.lead), None
+
+    def sizes(self, of_outputs: SensorSizes, timing: Timing | None) -> SensorSizes:
+        spread, rise = np.multiply(of_outputs, to_numpy(self.scaler.scale))
+        if self.detrender is not None:
+            # A steady rise keeps a sensor above its trailing mean by what half of those rows gain.
+            above = -to_numpy(self.scaler.shift) * spread
+            rise = above * to_numpy(self.detrender.wandering) / (self.lead / 2)
+        return SensorSizes(spread, rise)

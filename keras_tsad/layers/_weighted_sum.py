@@ -74,24 +74,20 @@ def centered_mean(values: Tensor, valid: Tensor, length: int, decay: float) -> T
     return both_ways(values * valid) / ops.maximum(both_ways(valid), 1e-9)
 
 
-@dataclass(frozen=True)
-class ExponentialAverage:
-    """`c * e[t] + (1 - c) * mean(e[t - k], weighed by decay^k)`, for the `current_weight` `c`."""
+def _smoothed(errors: Tensor, length: int, share: float, valid: Tensor | None = None) -> Tensor:
+    """`share * e[t] + (1 - share) * mean(e[t - k], weighed by decay^k)`, over `length` rows.
 
-    current_weight: float = 0.0
-
-    def __call__(self, errors: Tensor, length: int, valid: Tensor | None = None) -> Tensor:
-        """Over `length` rows. Given which are `valid`, it looks as far ahead as back."""
-        tail, decay = length - 1, math.exp(-_FADE / length)
-        own = trimmed(errors, tail, 0 if valid is None else tail)
-        if length == 1:
-            return own
-        if valid is None:
-            mean = trailing_mean(errors, length, decay)
-        else:
-            mean = centered_mean(errors, valid, length, decay)
-        share = self.current_weight
-        return share * own + (1 - share) * mean if share else mean
+    Given which rows are `valid`, it looks as far ahead as back.
+    """
+    tail, decay = length - 1, math.exp(-_FADE / length)
+    own = trimmed(errors, tail, 0 if valid is None else tail)
+    if length == 1:
+        return own
+    if valid is None:
+        mean = trailing_mean(errors, length, decay)
+    else:
+        mean = centered_mean(errors, valid, length, decay)
+    return share * own + (1 - share) * mean if share else mean
 
 
 class Term(NamedTuple):
@@ -118,12 +114,12 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
-    """What a `WeightedSum` adds up, and how.
+    """What a `WeightedSum` adds up, and how. Keras does not track the scorers in here.
 
     Attributes:
         breadth: That of the terms' `EvidenceScale`. With None, errors are added as they are.
-        smoothing: If given, it averages the errors, and in hindsight does so both ways. Otherwise
-            their plain mean is taken, and in hindsight its evidence goes to the rows it covers.
+        current_weight: If given, errors are `_smoothed` with this share, in hindsight both ways.
+            Otherwise their plain mean is taken, whose evidence hindsight gives to all its rows.
         directed: Whether some sensors are at fault in one direction only.
         scales_present: Whether a scorer has present evidence of its own, which needs a scale.
         gives_evidence: Whether each view's "evidence" is an output: its worst sensor's, and all's.
@@ -131,7 +127,7 @@ class Formula:
 
     terms: tuple[Term, ...]
     breadth: float | None
-    smoothing: ExponentialAverage | None = None
+    current_weight: float | None = None
     directed: bool = False
     scales_present: bool = False
     gives_evidence: bool = False
@@ -144,7 +140,7 @@ class Formula:
     def spike_term(self) -> int | None:
         """The number of the shortest view of a forecast, which shows what came unforeseen."""
         forecasts = [n for n, term in enumerate(self.terms) if term.scorer.echoes]
-        if self.smoothing is not None or not forecasts:
+        if self.current_weight is not None or not forecasts:
             return None
         return min(forecasts, key=lambda n: self.terms[n].span)
 
@@ -185,7 +181,7 @@ class WeightedSum(Combiner):
         self.present_scale = EvidenceScale(0, Scorer.noise) if formula.scales_present else None
         if self.present_scale is not None:
             self.present_scale.build((1,))
-        if formula.smoothing is None:
+        if formula.current_weight is None:
             self.spike_level = add_state(self, "spike_level", (), _NO_SPIKES)
             self.directions = add_state(self, "directions", (sensors,))
 
@@ -205,16 +201,16 @@ class WeightedSum(Combiner):
         """Given `age`, smoothing also looks ahead."""
         earlier = self._earlier(term.scorer)
         source, spare = errors.sources[term.source], earlier - term.length + 1
-        if (smoothing := self.formula.smoothing) is None:
+        if (share := self.formula.current_weight) is None:
             return trailing_mean(trimmed(source, spare), term.length)
         if age is None:
-            return smoothing(trimmed(source, spare), term.length)
+            return _smoothed(trimmed(source, spare), term.length, share)
         valid, span = self._has(term.scorer.context, age, earlier), term.scorer.span
         credited = errors.credited(valid)
         source = credited[term.source] if credited else covering_mean(source, valid, span)
         ends = spare, self.lookahead - term.span + 1
         covered = covering_mean(valid, valid, span)
-        return smoothing(trimmed(source, *ends), term.length, trimmed(covered, *ends))
+        return _smoothed(trimmed(source, *ends), term.length, share, trimmed(covered, *ends))
 
     def _matters(self, term: Term, deviations: Tensor) -> Tensor:
         """0 where a sensor's last rows deviate in the direction that does not matter, else 1."""
@@ -231,7 +227,7 @@ class WeightedSum(Combiner):
 
     def _counted(self, term: Term, errors: Errors, age: Tensor | None) -> Tensor | None:
         """The weight of each of a view's plain means: 0 unless its rows are all there."""
-        if age is None or self.formula.smoothing is not None:
+        if age is None or self.formula.current_weight is not None:
             return None
         valid = self._has(term.context, age)
         if errors.queried is not None:

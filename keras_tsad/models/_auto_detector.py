@@ -12,7 +12,7 @@ import numpy as np
 
 from keras_tsad import _arguments
 from keras_tsad._auto import describing
-from keras_tsad._auto.calibration import CrossValidation, DistributionValidation, calibration_data
+from keras_tsad._auto.calibration import CrossValidation
 from keras_tsad._auto.choosing import SCORERS, Choices, Plan
 from keras_tsad._auto.combiner import fault_threshold
 from keras_tsad._auto.member import ResidualNetworkScorer
@@ -30,7 +30,6 @@ from keras_tsad._scoring.fitted import Fitted, Past
 from keras_tsad._series.clock import clock_of
 from keras_tsad._series.dates import Holidays
 from keras_tsad._series.rows import Rows
-from keras_tsad._series.sampling import Timing
 from keras_tsad._series.stamps import Times
 from keras_tsad._series.traits import natural_bounds
 from keras_tsad.layers._common import Tensor, add_state, register, to_numpy
@@ -49,32 +48,6 @@ _TERMS = 3
 _TRAINING_ARGUMENTS = ("learning_rate", "batch_size", "max_epochs", "patience", "steps_per_epoch")
 _MOST_SENSORS = 500
 _FEWEST_WINDOW_ROWS = 8
-# In a scan, a shape must recur at this many other places to count as normal.
-_NEIGHBOURS_IN_A_SCAN = 4
-
-
-class TrainingEnd:
-    """A weight of the model: those rows, then their two clocks; NaN where there were none."""
-
-    def __init__(self, model: keras.Model, context: int, sensors: int) -> None:
-        self._weight = add_state(model, "end", (_TERMS, context, sensors + 2), np.nan)
-
-    def keep(self, rows: Rows) -> None:
-        table, terms = np.full(self._weight.shape[1:], np.nan), []
-        if rows.times is not None:
-            last = int(len(rows.times) - 1 - np.argmax(rows.times[::-1, 0]))
-            own = slice(last - min(rows.age[last], len(table) - 1), last + 1)
-            table[own.start - own.stop :] = np.hstack([rows.values[own], rows.times[own]])
-        for _ in range(_TERMS):
-            terms.append(table.astype(np.float32))
-            table = table - terms[-1]
-        self._weight.assign(np.array(terms))
-
-    def past(self, timing: Timing | None) -> Past | None:
-        table = to_numpy(self._weight).sum(axis=0, dtype=np.float64)
-        if timing is None or not timing.dated or not len(table := table[~np.isnan(table[:, -1])]):
-            return None
-        return Past.of(table[:, :-2], Times(table[:, -2:], timing.zone is not None))
 
 
 def _checked_networks(network: Any) -> list[Detector]:
@@ -257,7 +230,9 @@ class AutoDetector(Detector):
         self.scaler.build((None, None, layout.sensors))
         # They put each pipeline's score and present evidence on the scale of the first.
         self.gains = add_state(self, "gains", (len(pipelines), 2), 1.0)
-        self._end = TrainingEnd(self, max(own.context for own in pipelines), layout.sensors)
+        # The last training rows, then their two clocks; NaN where there were none.
+        shape = _TERMS, max(own.context for own in pipelines), layout.sensors + 2
+        self._end = add_state(self, "end", shape, np.nan)
         return pipelines
 
     def _scorers_of(self, kind: type[Scorer]) -> list[Any]:
@@ -290,7 +265,7 @@ class AutoDetector(Detector):
             phased=pipeline.phased() if has_distribution else (),
             trends=trends,
             precise_spans=max(np.min(sizes.precise_within / (np.abs(trends) + 1e-30)), 1),
-            training_end=self._end.past(fitted.timing),
+            training_end=self._training_end(),
         )
 
     def _mean_losses(self, rows: Rows, batch_size: int | None, **options: Any) -> Any:
@@ -305,7 +280,25 @@ class AutoDetector(Detector):
         loss = float(parts.sum(axis=1).mean())
         return {"loss": loss} if options.get("return_dict") else loss
 
+    def _training_end(self) -> Past | None:
+        table, timing = to_numpy(self._end).sum(axis=0, dtype=np.float64), self.layout.timing
+        if timing is None or not timing.dated or not len(table := table[~np.isnan(table[:, -1])]):
+            return None
+        return Past.of(table[:, :-2], Times(table[:, -2:], timing.zone is not None))
+
     # Fitting.
+
+    def _keep_end(self, rows: Rows) -> None:
+        """For rows that follow on from these."""
+        table, terms = np.full(self._end.shape[1:], np.nan), []
+        if rows.times is not None:
+            last = int(len(rows.times) - 1 - np.argmax(rows.times[::-1, 0]))
+            own = slice(last - min(rows.age[last], len(table) - 1), last + 1)
+            table[own.start - own.stop :] = np.hstack([rows.values[own], rows.times[own]])
+        for _ in range(_TERMS):
+            terms.append(table.astype(np.float32))
+            table = table - terms[-1]
+        self._end.assign(np.array(terms))
 
     def _adapt_transforms(self, rows: Rows) -> list[FitSeries]:
         """Those that planning adapted to these rows are copied, not adapted again."""
@@ -322,30 +315,17 @@ class AutoDetector(Detector):
             for own in transforms
         ]
 
-    def _validation(
-        self, pipeline: DistributionPipeline, series: FitSeries
-    ) -> DistributionValidation:
-        rows = series.rows
-        neighbours = _NEIGHBOURS_IN_A_SCAN if self.trains_on_faults else 1
-        numbers, data = calibration_data(series, self._signs(), self._settings.seed, neighbours)
-        views = CrossValidation(
-            pipeline.combiner.weighted_sum,
-            pipeline.combiner,
-            data,
-            floor=series.noise_floor,
-            numbers=numbers,
-            lags=Transforms(*pipeline.transforms).decomposition.lags,
-            has_faults=self.trains_on_faults,
-        )
-        timed = self.layout.needs_time and series.timed
-        return DistributionValidation(pipeline, views, series, rows.timing if timed else None)
-
     def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
         layout, pipelines, found = self.layout, self.pipelines, self._adapt_transforms(rows)
         series, transforms = found[0], Transforms(*pipelines[0].transforms)
         self.scaler.adapt_origin(series.origin[None])
-        self._end.keep(rows)
-        validations = list(map(self._validation, pipelines, found))
+        self._keep_end(rows)
+        signs, seed, validations = self._signs(), self._settings.seed, []
+        for pipeline, own in zip(pipelines, found, strict=True):
+            timing = rows.timing if layout.needs_time and own.timed else None
+            validations.append(
+                CrossValidation(pipeline, own, signs, timing, seed, self.trains_on_faults)
+            )
         self.alarm_norms.learn_sensors(
             rows,
             self.scaler.mean(),

@@ -39,7 +39,7 @@ from keras_tsad.layers._neighbours import running_mean
 from keras_tsad.layers._pipeline import Pipeline, adapt_transforms
 from keras_tsad.layers._scaler import Scaler
 from keras_tsad.layers._trailing_means import Detrend
-from keras_tsad.layers._transform import Detrending, FitSeries, Scaling, Transform
+from keras_tsad.layers._transform import FitSeries, Scaling
 from keras_tsad.models._fittable import Adapted
 from keras_tsad.models._saveable import Saveable
 from keras_tsad.report import Report
@@ -165,11 +165,9 @@ class Detector(Saveable):
         self.scaler = Scaler(settings.scaling, settings.pulse_weight, name="scaler")
         self.scaler.build(shape)
         self.detrender: Detrend | None = None
-        transforms: list[Transform] = [Scaling(self.scaler)]
         if layout.baseline > 1:
             self.detrender = Detrend(layout.baseline, name="detrender")
             self.detrender.build(shape)
-            transforms.insert(0, Detrending(self.detrender, self.scaler))
         self.build_network(layout.sensors)
         error_model = self._make_error_model(layout.sensors)
         for name, layer in error_model.layers.items():
@@ -183,7 +181,9 @@ class Detector(Saveable):
             separate=VIEWS in layout.parts,
         )
         combiner = combiner_for(network, layout, settings)
-        return [Pipeline(transforms, combiner.formula.scorers, combiner)]
+        return [
+            Pipeline([Scaling(self.scaler, self.detrender)], combiner.formula.scorers, combiner)
+        ]
 
     def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
         values, (pipeline,) = self._settings.cleaned(rows), self.pipelines

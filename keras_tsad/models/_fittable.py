@@ -23,11 +23,10 @@ from keras_tsad._fitting.training import (
     FitOptions,
     GradientTraining,
     JointTraining,
-    NoTraining,
     Optimizer,
-    SharedRate,
     Training,
     cloned,
+    fixed_rate,
     run_epochs,
 )
 from keras_tsad._messages import warn
@@ -248,7 +247,7 @@ class Fittable(keras.Model):
                     member.compile(**kwargs)
             # Without loss scaling: the member has wrapped its optimizer if it needs that.
             super().compile(shown.optimizer, **{**kwargs, "auto_scale_loss": False})
-            self._shared_rate = SharedRate(self.optimizer)
+            self._compiled_rate = fixed_rate(self.optimizer)
 
     def _own_optimizers(self) -> list[Optimizer]:
         return [self.optimizer]
@@ -316,11 +315,12 @@ class Fittable(keras.Model):
         A detector that is only a scorer for another raises no `alarms`, and gets no threshold.
         """
         adapted, self._told_of_missing_time = self._adapt(rows, options), False
-        state = self, self._epochs_done, partial(self._calibrate, adapted, alarms)
+        calibrate = partial(self._calibrate, adapted, alarms)
+        state = self, self._epochs_done, calibrate, adapted.validations[0].mean_scores
         if self._members:
-            return JointTraining(*state, adapted.members, self._shared_rate)
+            return JointTraining(*state, adapted.members, self._compiled_rate)
         if adapted.cutter is None or not self.trainable_weights:
-            return NoTraining(*state, adapted.validations[0].mean_scores)
+            return Training(*state)
         steps, optimizers = self.DEFAULTS.fewest_steps, self._own_optimizers()
         return GradientTraining(
             *state, adapted.cutter(), self._settings, options, steps, optimizers
