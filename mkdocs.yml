@@ -31,7 +31,11 @@ plugins:
             extensions: [docs/site_hooks.py]
             docstring_options: {warn_missing_types: false}
             docstring_section_style: list
-            filters: ["!^_", "!^(build|call|compute_output_s.*|get_config|from_config)$"]
+            filters:
+              - "!^_"
+              - "!^(build|call|compute_output_s.*|get_config|from_config)$"
+              # What the package itself uses of a detector.
+              - "!^(DEFAULTS|build_as|learns|plan_layout|prepare_for|rows_needed|scaler|stand_in_for|trains_on_faults)$"
             members_order: source
             merge_init_into_class: true
             separate_signature: true

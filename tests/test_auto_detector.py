@@ -1,7 +1,9 @@
 """What only `AutoDetector` does. The contract's tests cover the rest."""
 
+import gc
 import itertools
 import json
+import weakref
 
 import keras
 import numpy as np
@@ -221,3 +223,13 @@ def test_threads_change_no_score_and_a_file_of_38_sensors_is_small(tmp_path, mon
     assert_same(*scores)
     model.save(tmp_path / "model.keras")
     assert (tmp_path / "model.keras").stat().st_size < 20e6
+
+
+def test_a_fitted_model_does_not_keep_its_training_rows():
+    model = models.AutoDetector(network=False, seed=0)
+    rows = model.gather_rows(waves(), None, 0.2)
+    model.fit(rows, verbose=0)
+    kept = weakref.ref(rows)
+    del rows
+    gc.collect()
+    assert kept() is None and model.threshold is not None

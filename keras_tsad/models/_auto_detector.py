@@ -181,7 +181,7 @@ class AutoDetector(Detector):
                 "AutoDetector's residuals, so pass a new one."
             )
         self._check_room(None, rows)
-        self._choices.roles.signs(rows.columns, sensors)
+        self._choices.roles.signs(rows.columns, sensors)  # Refuses names that are no columns.
         plan = Plan(rows, self._choices, self._hints(rows), len(self.networks))
         min_change_table(self.adjustments.min_change, rows.columns, sensors, plan.inputs)
         self._plan, residuals = plan, rows.with_values(plan.residuals)
@@ -199,9 +199,14 @@ class AutoDetector(Detector):
 
     def _hints(self, rows: Rows) -> Hints:
         kinds = self._choices.roles.kinds_by_column(rows.columns, rows.sensors)
-        return Hints(
-            kinds, self._choices.holidays.listed(rows.timing)[0], not self.trains_on_faults
-        )
+        holidays, _ = self._choices.holidays.listed(rows.timing)
+        return Hints(kinds, holidays, settles=not self.trains_on_faults)
+
+    def build_as(self, layout: Layout) -> None:
+        # The snapshot of the unbuilt model is kept for good, so it must not hold the plan's rows.
+        plan, self._plan = self._plan, None
+        super().build_as(layout)
+        self._plan = plan
 
     def stand_in_for(self, planner: Self) -> None:
         super().stand_in_for(planner)
@@ -246,10 +251,9 @@ class AutoDetector(Detector):
     def _as_trained(self) -> Fitted:
         fitted = super()._as_trained()
         sizes = SensorSizes(fitted.spreads, fitted.rises)
+        is_meter = np.isin(range(fitted.sensors), list(fitted.meters))
         # On a logarithmic scale, and in a meter's rate, a trend stays small.
-        linear = np.isfinite(sizes.spread) & ~np.isin(
-            np.arange(self.layout.sensors), list(fitted.meters)
-        )
+        linear = np.isfinite(sizes.spread) & ~is_meter
         steps = fitted.timing.span / fitted.timing.step if fitted.timing else 0
         trends = np.where(linear, sizes.rise * steps, 0)
         has_distribution = isinstance(pipeline := self.pipelines[0], DistributionPipeline)
@@ -363,9 +367,8 @@ class AutoDetector(Detector):
     def _threshold_rule(self, rate: float | None = None) -> ThresholdRule:
         if rate is not None or self._choices.has_rate:
             return super()._threshold_rule(rate)
-        return (
-            fault_threshold if isinstance(self.pipelines[0], DistributionPipeline) else above_normal
-        )
+        has_distribution = isinstance(self.pipelines[0], DistributionPipeline)
+        return fault_threshold if has_distribution else above_normal
 
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
         return {"loss": self.pipelines[0].distribution.loss(scaled)}
@@ -381,13 +384,14 @@ class AutoDetector(Detector):
         return found if self._choices.has_rate else {**found, "false_alarm_rate": "auto"}
 
     def _own_arguments(self) -> dict[str, Any]:
-        choices, direction = self._choices, self._choices.roles.direction
+        choices = self._choices
+        direction: Any = choices.roles.direction
+        if not isinstance(direction, str):
+            direction = {str(name): word for name, word in direction}
         holidays = choices.holidays.given
         return {
             "inputs": list(choices.roles.inputs),
-            "direction": direction
-            if isinstance(direction, str)
-            else {str(k): v for k, v in direction},
+            "direction": direction,
             "holidays": holidays if isinstance(holidays, str) else list(holidays),
             "kinds": {str(name): kind for name, kind in choices.roles.kinds},
             "min_change": self.min_change,
