@@ -124,7 +124,10 @@ class EncDecAD(_EncoderDecoder):
     """Rebuilds each window backwards from an LSTM's state, and scores the errors.
 
     Malhotra et al. (2016), as described by Gugulothu et al. (2018), "Sparse Neural Networks for
-    Anomaly Detection in High-Dimensional Time Series".
+    Anomaly Detection in High-Dimensional Time Series". For a window x, by their numbers:
+
+        e = x - readout(decoder(encoder(x))),  L = mean over t of ||e[t]||^2      (1)
+        a[t] = sqrt((e[t] - mean)' inverse(covariance) (e[t] - mean))             (2)
 
     Args:
         window: The rows rebuilt at once.
@@ -187,6 +190,11 @@ class SPREAD(_EncoderDecoder):
 
     Gugulothu et al. (2018), "Sparse Neural Networks for Anomaly Detection in High-Dimensional
     Time Series". https://www.researchgate.net/publication/326305246
+
+        y[t] = ReLU(W x[t]),  e = x - readout(decoder(encoder(y)))                (3)
+        L = mean over t of ||e[t]||^2 + l1 * mean(|W|)
+
+    W is the kernel of the layer `reduction`.
 
     Args:
         window: The rows rebuilt at once.

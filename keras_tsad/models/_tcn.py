@@ -32,6 +32,10 @@ class TCN(Detector):
     He and Zhao (2019), "Temporal Convolutional Networks for Anomaly Detection in Time Series".
     https://doi.org/10.1088/1742-6596/1213/4/042050
 
+        rows -> stem -> blocks -> head -> forecasts of the next `horizon` rows
+        e[t] = x[t] - each of its forecasts, made 1 to `horizon` rows before
+        a[t] = (e[t] - mean)' inverse(covariance) (e[t] - mean)
+
     The network runs once along the series, so it is the fastest of the deep detectors.
 
     Args:

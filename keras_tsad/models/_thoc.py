@@ -75,9 +75,17 @@ class THOC(Detector):
     """A dilated RNN whose scales are fused by hierarchical clustering, trained as one class.
 
     Shen, Li and Kwok (2020), "Timeseries Anomaly Detection using Temporal Hierarchical One-Class
-    Network". It minimises `L_THOC + a * L_orth + b * L_TSS`: the distance of the fused features to
-    their centres, how far those are from orthogonal, and the error of each scale's forecast. `fit`
-    logs them apart, as `thoc_loss`, `orthogonality_loss` and `tss_loss`.
+    Network". By the paper's numbers, for the scales l with the skip lengths s:
+
+        f[l] = RNN(f[l - 1]), whose state comes from s[l] rows back          (4)
+        d, R = the distance and the relevance of each top-level centre       (5-8, 10)
+        L_THOC = mean(R * d) + l2 * ||weights||^2                            (9)
+        L_orth = mean over l of ||C[l]' C[l] - I||^2                         (11)
+        L_TSS = mean over l of ||W[l] f[l](t - s[l]) - x(t)||^2              (12)
+        L = L_THOC + a * L_orth + b * L_TSS                                  (13)
+
+    The layers are `rnn`, `clustering` with the centres C, and the `predictors` W. `fit` logs the
+    three losses apart, as `thoc_loss`, `orthogonality_loss` and `tss_loss`.
 
     Reference:
     https://proceedings.neurips.cc/paper/2020/hash/97e401a02082021fd24957f852e0e475-Abstract.html
@@ -208,22 +216,22 @@ class THOC(Detector):
 
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
         scaled = scaled - self._levels(scaled) if self._centers else scaled
-        scales = self.rnn(scaled, training=training)
+        scales = self.rnn(scaled, training=training)  # Equation 4.
         distances, relevance = self.clustering(self._clustered(scales))
-        thoc = ops.mean(distances * relevance)
+        thoc = ops.mean(distances * relevance)  # Equation 9.
         if self.l2:
             squares = [ops.sum(ops.square(ops.cast(w, "float32"))) for w in self.trainable_weights]
             thoc = thoc + self.l2 * sum(squares)
+        # Equation 12.
         misses = [
             ops.cast(predictor(trimmed(scale, 0, skip)), "float32") - trimmed(scaled, skip)
             for predictor, scale, skip in zip(self.predictors, scales, self.dilations, strict=True)
         ]
         tss = sum(ops.mean(ops.sum(ops.square(miss), axis=-1)) for miss in misses) / len(misses)
-        orthogonality = self.clustering.orthogonality_loss()
+        orthogonality = self.clustering.orthogonality_loss()  # Equation 11.
+        total = self.thoc_weight * thoc + self.orthogonality_weight * orthogonality
         return {
-            "loss": self.thoc_weight * thoc
-            + self.orthogonality_weight * orthogonality
-            + self.tss_weight * tss,
+            "loss": total + self.tss_weight * tss,  # Equation 13.
             "thoc_loss": thoc,
             "orthogonality_loss": orthogonality,
             "tss_loss": tss,
