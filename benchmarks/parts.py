@@ -74,16 +74,17 @@ def on_series() -> dict[str, Any]:
     grades, faults = [], []
     for path in _scoreboard.labelled_files(arguments.folder)[::EVERY]:
         data = tsad.datasets.read_tsb_ad(path)
-        rest, labels = data.test[len(data.train) :], data.labels.to_numpy(bool)[len(data.train) :]
+        train, rest = (x.astype(float) for x in (data.train, data.test[len(data.train) :]))
+        labels = data.labels.to_numpy(bool)[len(train) :]
         model = tsad.models.AutoDetector(network=False, seed=0)
-        model.fit(data.train, verbose=0)
-        report = model.detect(rest, data.train)
+        model.fit(train, verbose=0)
+        report = model.detect(rest, train)
         found = np.asarray(report.scores), np.asarray(report.flags)
         grades.append(
             {"group": path.parent.name, **_scoreboard.grade(labels, *found, windows[path.name])}
         )
         rng = np.random.default_rng(0)
-        faults += [wrong for *_, wrong in injections.trials(model, data.train, rest, labels, rng)]
+        faults += [wrong for *_, wrong in injections.trials(model, train, rest, labels, rng)]
     means = pd.DataFrame(grades).groupby("group").mean().mean()
     return {**means.to_dict(), "gross_faults": faults.count("") / len(faults)}
 
