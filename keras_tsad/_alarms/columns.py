@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_tsad._alarms.delays import latched, rows_since, trailing_max, trailing_median
 from keras_tsad._alarms.policy import BLOCK, AlarmPolicy, block_levels
 from keras_tsad._alarms.signals import Signals, is_strong
+from keras_tsad._series.running import latched, rows_since, trailing_max, trailing_median
 from keras_tsad.metrics._pointwise import stretches
 from keras_tsad.thresholds import AlarmRules
 

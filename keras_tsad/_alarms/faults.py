@@ -14,6 +14,7 @@ from keras_tsad._alarms.dismissals import is_like
 from keras_tsad._alarms.events import Event, is_critical
 from keras_tsad._alarms.policy import AlarmPolicy
 from keras_tsad._alarms.signals import STRONG_SHARE, Signals, is_strong
+from keras_tsad._series.running import latest
 
 NEVER_SEEN = -(1 << 40)
 
@@ -289,7 +290,7 @@ def spillover(
     """
     places = np.arange(len(scores))
     fresh = np.diff(numbers, prepend=state.last) > _FORGOTTEN_AFTER
-    starts = np.maximum.accumulate(np.where(fresh, places, -1))
+    starts = latest(fresh, -1)
     totals = np.cumsum(np.vstack([state.sums + 0 * scores[:1], scores]), axis=0, dtype=float)
     sums = totals[:-1] - np.where(starts[:, None] < 0, 0, totals[starts])
     rows = np.where(starts < 0, state.rows + places, places - starts)[:, None]

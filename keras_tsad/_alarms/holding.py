@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from keras_tsad._alarms.delays import rows_since, trailing_median
 from keras_tsad._alarms.sensor_limits import SensorLimits
 from keras_tsad._series.missing import fill_forward
+from keras_tsad._series.running import rows_since, trailing_median
 
 # The unflagged rows that show a sensor's level before an alarm. Saved streams hold as many,
 EARLIER_ROWS = 96

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_tsad._alarms.delays import rows_since
 from keras_tsad._series.incidents import habitual_peak
+from keras_tsad._series.running import rows_since
 from keras_tsad._series.traits import is_interpolated
 
 NEVER = 1e30

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_tsad._alarms.columns import Columns, flag_columns
-from keras_tsad._alarms.delays import rows_since
 from keras_tsad._alarms.events import Event
 from keras_tsad._alarms.faults import Faults, FaultTracker, Part, Spillover, parts_by_scores
 from keras_tsad._alarms.holding import Holding, hold
 from keras_tsad._alarms.policy import AlarmPolicy
 from keras_tsad._alarms.signals import Signals, is_strong
+from keras_tsad._series.running import rows_since
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_tsad._alarms.delays import latched, rows_since, tally
+from keras_tsad._series.running import latched, rows_since, tally
 
 # A sensor may leave its range by this share of it. A whole range is a fault that anyone sees.
 MARGIN = 0.75

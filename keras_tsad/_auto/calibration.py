@@ -17,10 +17,10 @@ from keras_tsad._fitting.calibration import Incidents, NormalScores, Validation,
 from keras_tsad._fitting.crops import Cutter
 from keras_tsad._series.incidents import habitual_peak, incident_rows, tail_ratio
 from keras_tsad._series.rows import Rows
+from keras_tsad._series.running import rows_since, running_mean
 from keras_tsad._series.sampling import Timing
 from keras_tsad.layers._common import to_numpy
 from keras_tsad.layers._host import in_numpy, in_threads, twin_of
-from keras_tsad.layers._neighbours import running_mean
 from keras_tsad.layers._scorer import CalibrationData, MahalanobisScorer, Scorer
 from keras_tsad.layers._transform import FitSeries, Frame
 
@@ -77,8 +77,7 @@ def _sample(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(count), rows.age
     starts = np.linspace(0, count - most // _BLOCKS, _BLOCKS).astype(int)
     numbers = (starts[:, None] + np.arange(most // _BLOCKS)).ravel()
-    places = np.arange(len(numbers))
-    since_cut = places - np.maximum.accumulate(places * (np.diff(numbers, prepend=-2) > 1))
+    since_cut = rows_since(np.diff(numbers, prepend=-2) > 1, 0)
     return numbers, np.minimum(rows.age[numbers], since_cut)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from keras_tsad._fitting.calibration import small_sample_margin
 from keras_tsad._fitting.crops import evenly
 from keras_tsad._series.incidents import habitual_peak
+from keras_tsad._series.running import running_mean
 from keras_tsad._series.traits import has_few
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import (
@@ -21,7 +22,6 @@ from keras_tsad.layers._common import (
 )
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._mode import Mode
-from keras_tsad.layers._neighbours import running_mean
 
 # These set the shapes of saved weights: the rows of each mean,
 LENGTHS = (1, 4, 8, 12, 18, 27, 40, 60)

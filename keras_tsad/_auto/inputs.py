@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from keras_tsad._series.running import running_mean
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import (
     Tensor,
@@ -16,7 +17,6 @@ from keras_tsad.layers._common import (
 )
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._linear_forecast import FOLDS
-from keras_tsad.layers._neighbours import running_mean
 
 # These two set the shapes of saved weights. An input explains through its means over such rows,
 _LAG_LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)

@@ -10,6 +10,7 @@ import numpy as np
 from keras_tsad._auto.scaling import usual_range
 from keras_tsad._series.clock import ELAPSED
 from keras_tsad._series.incidents import habitual_peak, quantiles, rare_excursions
+from keras_tsad._series.running import running_mean
 from keras_tsad._series.sampling import Timing
 from keras_tsad._series.traits import is_interpolated, nonstationary, without_spikes
 from keras_tsad.layers._base import Part
@@ -26,7 +27,6 @@ from keras_tsad.layers._common import (
     trimmed,
 )
 from keras_tsad.layers._host import in_numpy, ops, twin_of
-from keras_tsad.layers._neighbours import running_mean
 from keras_tsad.layers._transform import FitSeries, Frame, Inverse, SensorSizes, Transform
 
 # The median of five means ignores a fault that fills two of them. Saved contexts depend on it.

@@ -14,11 +14,12 @@ import numpy as np
 from keras_tsad._fitting.settings import VIEWS, Settings
 from keras_tsad._messages import warn
 from keras_tsad._series.rows import Rows
+from keras_tsad._series.running import running_mean
 from keras_tsad._series.runs import Categories, Names
 from keras_tsad._series.sampling import Timing
 from keras_tsad._series.traits import Bounds, has_few
 from keras_tsad.layers._base import Part
-from keras_tsad.layers._neighbours import Search, running_mean
+from keras_tsad.layers._neighbours import Search
 
 # `Categories`, in a form that can be hashed.
 Codes: TypeAlias = tuple[tuple[int, tuple[tuple[str, float], ...]], ...]

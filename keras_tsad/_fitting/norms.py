@@ -8,7 +8,6 @@ import keras
 import numpy as np
 
 from keras_tsad._alarms import holding, sensor_limits
-from keras_tsad._alarms.delays import trailing_median
 from keras_tsad._alarms.policy import Levels, Norms
 from keras_tsad._alarms.resting import NEVER, RestLimits
 from keras_tsad._alarms.sensor_limits import SensorLimits
@@ -17,6 +16,7 @@ from keras_tsad._series.incidents import incident_rows, quantiles
 from keras_tsad._series.missing import only_rises
 from keras_tsad._series.rounding import MOST_COARSENESS, UNKNOWN, Resolution
 from keras_tsad._series.rows import Rows
+from keras_tsad._series.running import trailing_median
 from keras_tsad._series.sampling import SHORTEST_INTERVAL
 from keras_tsad._series.traits import slope_of
 from keras_tsad.layers._common import Tensor, add_state, to_numpy

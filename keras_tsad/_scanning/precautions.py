@@ -17,6 +17,7 @@ from keras_tsad._alarms.sensor_limits import MARGIN
 from keras_tsad._alarms.signals import Signals
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.missing import fill_forward
+from keras_tsad._series.running import latest
 from keras_tsad._series.runs import Run
 from keras_tsad._series.traits import periods
 from keras_tsad.metrics._pointwise import stretches
@@ -106,7 +107,7 @@ def outages(values: np.ndarray) -> list[tuple[int, int, float]]:
     [(50, 74, 2.0)]
     """
     known = ~np.isnan(values)
-    held = values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
+    held = values[latest(known, int(known.argmax()))]
     if len(np.unique(held)) == 2:
         return _stuck(held)
     rests = np.append(False, held[1:] == held[:-1])

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from keras_tsad._alarms import sensor_limits
-from keras_tsad._alarms.delays import rows_since
 from keras_tsad._alarms.holding import offsets_of
 from keras_tsad._alarms.signals import Signals
 from keras_tsad._scoring.fitted import Fitted, Past
 from keras_tsad._series.missing import MeterState, carried_on
+from keras_tsad._series.running import latest, rows_since
 from keras_tsad._series.stamps import Times
 from keras_tsad.layers._scaler import move_tolerance
 
@@ -66,7 +66,7 @@ def carry_meters(
             )
             if sensor in model.sawteeth:
                 fell = np.diff(block.values[:, sensor], prepend=block.previous[sensor]) < 0
-                last = np.maximum.accumulate(np.where(fell, np.arange(len(fell)), -1))
+                last = latest(fell, -1)
                 # Its level counts, so what was added must not outlast a reset.
                 offsets[:, sensor] -= np.where(last < 0, 0, offsets[last, sensor])
                 states[sensor] = states[sensor]._replace(offset=float(offsets[-1, sensor]))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_tsad._messages import warn
+from keras_tsad._series.running import latest
 
 # A meter rises at least this many times,
 _FEWEST_RISES = 20
@@ -31,9 +32,9 @@ def fill_forward(values: np.ndarray, before: np.ndarray) -> int:
     """
     missing = np.isnan(values)
     for sensor in np.flatnonzero(missing.any(axis=0)):
-        known = np.where(missing[:, sensor], 0, np.arange(1, len(values) + 1))
-        column = np.append(before[sensor], values[:, sensor])
-        values[:, sensor] = column[np.maximum.accumulate(known)]
+        # The place -1 is that of `before`.
+        column = np.append(values[:, sensor], before[sensor])
+        values[:, sensor] = column[latest(~missing[:, sensor], -1)]
     return int(missing.sum())
 
 
@@ -147,7 +148,7 @@ def carried_on(
     readings = np.append(previous if state.read else np.nan, filled[read])
     rates = np.append(state.rate, np.diff(readings) / np.diff(read_at))
     # A fall is a reset, which says nothing of the rate.
-    rates = rates[np.maximum.accumulate(np.where(rates >= 0, np.arange(len(rates)), 0))]
+    rates = rates[latest(rates >= 0, 0)]
     rises = np.diff(filled, prepend=previous)
     unknown = missing | np.append(state.waited > 0, missing[:-1])
     corrections = np.where(unknown, rates[np.cumsum(~missing)] * steps - rises, 0)

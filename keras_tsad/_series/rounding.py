@@ -13,6 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
+from keras_tsad._series.running import latest
+
 UNKNOWN = 1e30
 MOST_COARSENESS = 14
 # Readings without a unit get one this far below their usual change, where it does no harm.
@@ -64,7 +66,7 @@ def _stretches(
             return
         begins, own = np.ones(len(reaching), bool), sensors[reaching]
         begins[1:] = (reaching[1:] > reaching[:-1] + 1) | (own[1:] > own[:-1])
-        yield steps, reaching, np.maximum.accumulate(np.arange(len(reaching)) * begins)
+        yield steps, reaching, latest(begins, 0)
 
 
 def no_stretches(sensors: int) -> np.ndarray:
@@ -172,8 +174,7 @@ class Resolution:
             stretches, sensors, coarseness, changes[rows, sensors]
         )
         if units.any():
-            latest = np.maximum.accumulate(np.arange(len(table))[:, None] * (table != 0), axis=0)
-            units = np.take_along_axis(units, latest, axis=0)
+            units = np.take_along_axis(units, latest(table != 0, 0), axis=0)
             of_row = np.where(units > 0, units, np.inf).min(axis=1)
             of_row[rows[_coarser(self.unit[sensors], coarseness) < of_row[rows]]] = np.inf
             believed = np.isfinite(of_row[:, None]) & (of_row[:, None] > 2 * self.unit)

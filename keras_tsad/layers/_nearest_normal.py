@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_tsad import _arguments
+from keras_tsad._series.running import running_mean
 from keras_tsad.layers._base import Adaptable, ages_of
 from keras_tsad.layers._common import (
     Shape,
@@ -33,7 +34,6 @@ from keras_tsad.layers._neighbours import (
     closest,
     exclusion_zone,
     gaps_to,
-    running_mean,
 )
 
 KINDS = ("raw", "centered", "normalized", "statistics")

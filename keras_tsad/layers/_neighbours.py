@@ -29,17 +29,6 @@ _OUTLIER_SPREADS = 3
 _DRIFT_PARTS = 40
 
 
-def running_mean(rows: np.ndarray, length: int) -> np.ndarray:
-    """The mean of each row and those before it, the first row standing in for absent ones."""
-    if length == 1:
-        return rows
-    sums = np.empty((len(rows) + length, *rows.shape[1:]))
-    sums[0], sums[1:length], sums[length:] = 0, rows[0], rows
-    np.cumsum(sums, axis=0, out=sums)
-    totals = sums[length:] - sums[:-length]
-    return np.divide(totals, length, out=np.empty(rows.shape, rows.dtype), casting="unsafe")
-
-
 def blended(gaps: T, searched: Tensor, math: Math) -> T:
     """The `(windows, NEIGHBOURS, sensors)` gaps to the nearest windows, as `(windows, sensors)`.
 

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from keras_tsad._series.incidents import quantiles
+from keras_tsad._series.running import rows_since
 from keras_tsad.layers import GaussianScorer, LinearForecast, _gaussian_scorer
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, soft_clip, to_numpy
@@ -80,8 +81,7 @@ class CalibrationData:
         return clean if clean.sum() > _LEAST_CLEAN_SHARE * whole.sum() else whole
 
     def without(self, incidents: np.ndarray) -> CalibrationData:
-        rows = np.arange(len(incidents))
-        since = rows - np.maximum.accumulate(np.where(incidents, rows, -(1 << 30)))
+        since = rows_since(incidents, 1 << 30)
         return replace(self, clean=np.minimum(self.age + 1, since))
 
     @property

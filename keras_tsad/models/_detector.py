@@ -30,12 +30,12 @@ from keras_tsad._scoring import inference
 from keras_tsad._scoring.adjustments import adjusted
 from keras_tsad._scoring.fitted import Fitted
 from keras_tsad._series.rows import Rows
+from keras_tsad._series.running import running_mean
 from keras_tsad._series.runs import Series, is_list_of_runs, is_windows
 from keras_tsad.errors import _UnsupportedError
 from keras_tsad.layers._common import Tensor, differences_of, median_of, shortened
 from keras_tsad.layers._host import in_numpy, ops, twin_of
 from keras_tsad.layers._mode import PLAIN, GraphInputs, Mode, Outputs, graph_inputs
-from keras_tsad.layers._neighbours import running_mean
 from keras_tsad.layers._pipeline import Pipeline, adapt_transforms
 from keras_tsad.layers._scaler import Scaler
 from keras_tsad.layers._trailing_means import Detrend

@@ -5,14 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 
+def _row_numbers(table: np.ndarray) -> np.ndarray:
+    numbers = np.arange(len(table))
+    return numbers if table.ndim == 1 else numbers[:, None]
+
+
 def latest(marks: np.ndarray, before: np.ndarray | int) -> np.ndarray:
     """For each row, the last marked one up to it; `before` if there is none yet."""
-    return np.maximum.accumulate(np.where(marks, np.arange(len(marks))[:, None], before), axis=0)
+    return np.maximum.accumulate(np.where(marks, _row_numbers(marks), before), axis=0)
 
 
 def rows_since(marks: np.ndarray, before: np.ndarray | int) -> np.ndarray:
     """The rows since the last mark. The count stood at `before` in the row before the first."""
-    return np.arange(len(marks))[:, None] - latest(marks, -1 - before)
+    return _row_numbers(marks) - latest(marks, -1 - before)
 
 
 def tally(counted: np.ndarray, resets: np.ndarray, before: np.ndarray) -> np.ndarray:
@@ -37,3 +42,14 @@ def trailing_median(values: np.ndarray, rows: int) -> np.ndarray:
     from scipy.ndimage import median_filter
 
     return median_filter(values, rows, mode="nearest", origin=rows // 2)
+
+
+def running_mean(rows: np.ndarray, length: int) -> np.ndarray:
+    """The mean of each row and those before it, the first row standing in for absent ones."""
+    if length == 1:
+        return rows
+    sums = np.empty((len(rows) + length, *rows.shape[1:]))
+    sums[0], sums[1:length], sums[length:] = 0, rows[0], rows
+    np.cumsum(sums, axis=0, out=sums)
+    totals = sums[length:] - sums[:-length]
+    return np.divide(totals, length, out=np.empty(rows.shape, rows.dtype), casting="unsafe")
