@@ -143,7 +143,7 @@ def _lulls(scores: np.ndarray, over: np.ndarray, threshold: float) -> np.ndarray
     found = np.zeros(len(scores), bool)
     for start, stop in zip(*stretches(scores > threshold), strict=True):
         own = scores[start:stop]
-        parts = own * ~over[start:stop]
+        parts = np.where(over[start:stop], 0, own)
         sides = np.minimum(np.maximum.accumulate(parts), np.maximum.accumulate(parts[::-1])[::-1])
         found[start:stop] = (sides > 0) & (own >= _HELD_SHARE * sides)
     return found

@@ -90,7 +90,7 @@ def _matches(event: Profile, harmless: Profile, policy: AlarmPolicy) -> np.ndarr
 def _at_level(harmless: Profile, level: np.ndarray, power: float) -> Profile | None:
     """As it would be at that level, if sensors lost much of theirs: an outage by day is deeper."""
     own, before = harmless.course, harmless.level
-    fall = own.extremes[-1, 1] * (own.scores[-1] > 0)
+    fall = np.where(own.scores[-1] > 0, own.extremes[-1, 1], 0)
     # A reading that goes well below zero is no amount of anything.
     lost = (_PROPORTIONAL_SHARE * before < fall) & (fall < _LARGER * before)
     if not (lost := lost & (level > 0)).any():

@@ -113,7 +113,7 @@ class Event:
             return self.blame
         shares = self.blame / (self.blame.max() + 1e-30)
         weights = np.maximum(shares, _LEAST_BLAME) ** _BLAME_POWER
-        least = _BLAMED_DEPARTURE * (shares >= _BLAMED_SHARE)
+        least = np.where(shares >= _BLAMED_SHARE, _BLAMED_DEPARTURE, 0)
         found = (np.maximum(self.departures, least) * weights) ** 2
         leader = np.argmax(found * self._is_cause())
         found[leader] = np.nextafter(found.max(), np.inf)

@@ -100,7 +100,7 @@ class Faults:
 def _spans(parts: np.ndarray) -> Iterator[list[int]]:
     """The start, stop, column and value of each stretch of one value but 0, as they begin."""
     columns, starts = np.nonzero(np.diff(parts.T, prepend=np.int8(0), append=np.int8(0)))
-    values = parts[np.minimum(starts, len(parts) - 1), columns] * (starts < len(parts))
+    values = np.pad(parts, [(0, 1), (0, 0)])[starts, columns]
     spans = np.column_stack([starts, np.roll(starts, -1), columns, values])[values > 0]
     return iter(spans[np.lexsort((-spans[:, 3], spans[:, 0]))].tolist())
 
@@ -298,7 +298,7 @@ def spillover(
     growth = np.maximum(highest / (_highest_other(means) + 1e-20), 1)
     bars = np.where(rows > 0, _SPILLOVER_MARGIN * means * growth, STRONG_SHARE * highest)
     after = Spillover(sums[-1] + scores[-1], int(rows[-1, 0]) + 1, int(numbers[-1]))
-    return after, bars, means * (rows >= _KNOWN_AFTER)
+    return after, bars, np.where(rows >= _KNOWN_AFTER, means, 0)
 
 
 def parts_by_scores(

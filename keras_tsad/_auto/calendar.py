@@ -390,12 +390,14 @@ class Calendar(Part):
         usual = ~np.isin(clock[:, DATE], series.hints.holidays)
         usual |= name == "year" or not usual.any()
         if name == "week":
-            slot = slot_of(turns + ~usual * days_to_sunday(clock[:, DATE]) / 7, count)
+            slot = slot_of(turns + np.where(usual, 0, days_to_sunday(clock[:, DATE]) / 7), count)
         widths = smoothing_widths(count // 7 if name == "week" else count)
         estimators = [smoothed_profiles]
         if name == "week":
             estimators.insert(0, by_kind_of_day)
-        for estimator in estimators if np.ptp(repeat[usual]) else ():
+        if not np.ptp(repeat[usual]):
+            estimators.clear()  # One repeat cannot be tested on another.
+        for estimator in estimators:
             grid = on_grid((target - fitted)[usual], repeat[usual], slot[usual], count)
             profile, without = best_profile(grid, partial(estimator, widths=widths))
             table += profile

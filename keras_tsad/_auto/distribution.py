@@ -343,7 +343,7 @@ class Distribution(Part):
             loss = pinball_loss(readings.errors, band, readings.usual)
             return scores, edges, loss, found.below + found.above
 
-        ways = [False, True][: 1 + (self.network is not None)]
+        ways = [False] if self.network is None else [False, True]
         tried = in_threads(judged, [self._out_of_fold(readings, with_network=way) for way in ways])
         if not np.isfinite(tried[-1][0]).all():
             raise FloatingPointError

@@ -62,7 +62,9 @@ class MeterRate(Transform):
         assert series.clock is not None
         rows, begun = series.rows, series.rows.age > 0
         usual, reset = np.zeros((2, rows.sensors))
-        for column in () if rows.windows else series.scored:
+        # Ready-made windows follow no order, so they show no meter.
+        candidates = [] if rows.windows else series.scored
+        for column in candidates:
             steps = np.diff(rows.values[:, column], prepend=np.nan)
             known, kind = steps[begun], series.hints.kinds.get(column)
             if is_meter(known) if kind is None else kind == "meter":
@@ -213,7 +215,7 @@ class RobustScale(Transform):
         traits.rare_events = events > 0
         jump = _scaler.CONSTANT_JUMP * (traits.constant & ~traits.rare_events)
         tolerance = move_tolerance(series.origin)
-        scale = np.where(scale > 0, scale, np.maximum(np.abs(series.origin) * ~traits.meter, 1))
+        scale = np.where(scale > 0, scale, np.where(traits.meter, 1, np.abs(series.origin).clip(1)))
         scale = np.where(events > 0, events / (_EVENT_FLOORS * series.noise_floor), scale)
         self.center.assign(center)
         self.scale.assign(scale)

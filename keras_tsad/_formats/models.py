@@ -318,6 +318,8 @@ def move_to_pipelines(model: keras.Model, layout: Layout, store: object) -> None
     read = _upstream.reader_below(store)
     if VIEWS in layout.parts:
         _move_side_views(model.pipelines[0], "layers/views", read)
-    for number, pipeline in enumerate(model.pipelines if layout.layers else ()):
+    if not layout.layers:
+        return
+    for number, pipeline in enumerate(model.pipelines):
         _move_transforms(pipeline, _numbered("conditionings/conditioning", number), read)
         _move_scorers(pipeline, _numbered("evidences/evidence", number), read)

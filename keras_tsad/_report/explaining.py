@@ -46,7 +46,7 @@ def _diagnose(
         if low - margin <= observed[at] <= high + margin or high == low:
             return "stuck", at
         return "high" if observed[at] > high else "low", at
-    deviations = signals.deviations[rows, sensor] * ~np.isnan(observed)
+    deviations = np.where(np.isnan(observed), 0, signals.deviations[rows, sensor])
     if signals.normal is None:
         # Without an expectation, only leaving the normal range has a direction.
         outside = (
@@ -100,7 +100,9 @@ def explain(found: Findings) -> pd.DataFrame:
     column, lines = cache(found.run.column), []
     for number, event in enumerate(found.events):
         rows, duration = event.rows, event.duration(found.step)
-        for sensor, share in event.causes.items() if len(rows) else ():
+        if not len(rows):
+            continue
+        for sensor, share in event.causes.items():
             observed = column(sensor)[rows]
             kind, reading, expected = _finding(found, sensor, rows, observed)
             beyond = _beyond_band(found.signals, sensor, rows, observed, reading - expected)

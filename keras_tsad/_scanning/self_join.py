@@ -99,7 +99,7 @@ def merged(
     signals.scores[:] = np.where(higher > model.threshold, signals.scores + scores, higher)
     signals.contributions[:] = parts * (signals.scores / (parts.sum(axis=1) + 1e-20))[:, None]
     present = own.present * (model.norms.levels.sharp / own_model.norms.levels.sharp)
-    signals.present[:] = np.maximum(signals.present, present * (scores > model.threshold))
+    signals.present[:] = np.maximum(signals.present, np.where(scores > model.threshold, present, 0))
     is_quiet = np.isin(np.arange(model.sensors), quiet)
     ranges = np.where(is_quiet, own_model.norms.ranges, model.norms.ranges)
     spreads = np.where(is_quiet, own_model.spreads, model.spreads)

@@ -159,13 +159,14 @@ def acceptance(
         levels.shift_to_expected(others)
     if trained.has_distribution:
         levels.scale_if_likelier(others)
-    # Expected values know little of the relations to the other sensors, but the score does.
-    related = trained.sensors > len(sensors) + len(trained.unwatched)
-    reaches = _REACHES
-    if trained.expects:
-        reaches = _REACHES[1:3] if related else []
-    for sensor in others * (1 if trained.expects else min(len(others), 2)):
-        levels.shift_to_lowest_score(sensor, reaches)
+    if not trained.expects:
+        # Each sensor's best offset depends on the others', so several take two turns.
+        for sensor in others * min(len(others), 2):
+            levels.shift_to_lowest_score(sensor, _REACHES)
+    elif trained.sensors > len(sensors) + len(trained.unwatched):
+        # Expected values know little of the relations to the other sensors, but the score does.
+        for sensor in others:
+            levels.shift_to_lowest_score(sensor, _REACHES[1:3])
     still = _at_fault(trained, levels.signals())
     if unsettled := [run.name_of(at) for at in sensors if still[at]]:
         warn(

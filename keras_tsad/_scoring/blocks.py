@@ -205,8 +205,8 @@ def _at_each_level(
 ) -> Iterator[tuple[Fitted, Piece, np.ndarray]]:
     """Before a new level was accepted, the old one is normal too: the lower score counts."""
     yield model, piece, rows
-    for until, earlier in model.earlier_levels if piece.times is not None else ():
-        if (before := np.asarray(piece.times)[piece.new, 1] <= until).any():
+    for until, earlier in model.earlier_levels:
+        if piece.times is not None and (before := piece.times[piece.new, 1] <= until).any():
             yield earlier, replace(piece, new=piece.new[before]), rows[before]
 
 
@@ -249,9 +249,10 @@ def _score_block(
         reweighting = Reweighting(weights, rows, model.training_rows)
     for piece in pieces:
         signals.warming[first : first + len(piece.new)] = piece.new < model.context - 1
-        for own, way in _ways_to_score(model, piece) if measure else ():
-            for version, part, places in _at_each_level(model, first + own, way):
-                _measure(version, part, signals, places, values[known:], reweighting, **options)
+        if measure:
+            for own, way in _ways_to_score(model, piece):
+                for version, part, places in _at_each_level(model, first + own, way):
+                    _measure(version, part, signals, places, values[known:], reweighting, **options)
         first += len(piece.new)
     if explain or not measure:
         levels, nominal = sensor_levels(model, past, block.values + offsets, steps, signals)

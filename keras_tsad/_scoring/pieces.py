@@ -103,9 +103,10 @@ def resampled(
     origin = times[-1, 0] - (times[-1, 1] - timing.phase + slack * step) % step + slack * step
     points = np.floor((times[:, 0] - origin) / step + slack).astype(np.int64)
     first = math.ceil((times[0, 0] - origin) / step - slack)
-    wanted = np.flatnonzero(points[piece.new] >= first)
+    if not len(wanted := np.flatnonzero(points[piece.new] >= first)):
+        return
     parts = (points[piece.new[wanted]] - first) // _RESAMPLED_ROWS_AT_ONCE
-    for own in np.split(wanted, np.flatnonzero(np.diff(parts)) + 1) if len(wanted) else ():
+    for own in np.split(wanted, np.flatnonzero(np.diff(parts)) + 1):
         new = points[piece.new[own]]
         grid = np.arange(max(new[0] - reach, first), min(new[-1] + reach, points[-1]) + 1)
         values = _interpolated(origin + step * grid, times[:, 0], piece.values, meters)

@@ -108,7 +108,7 @@ def _measure_departures(model: Fitted, block: Block, signals: Signals) -> None:
         middles, widths = (low + high) / 2, np.where(high > low, high - low, np.inf)
     with np.errstate(over="ignore"):
         departures = np.nan_to_num(np.abs(block.values - middles) / (widths + 1e-30))
-    signals.departures[:] = np.minimum(departures, FURTHEST) * ~block.missing
+    signals.departures[:] = np.where(block.missing, 0, np.minimum(departures, FURTHEST))
     if not model.has_distribution:
         signals.sharpness[:] = sharpness_of(signals.departures)
     signals.sharpness[block.missing] = 0

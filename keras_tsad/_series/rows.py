@@ -82,7 +82,8 @@ class Rows:
         """These rows with short gaps bridged, and a new run after each long one."""
         if self.times is None or self.timing is None or self.gridded:
             return self
-        advances = self.timing.advances(np.diff(self.times[:, 0])) * (self.age[1:] > 0)
+        advances = self.timing.advances(np.diff(self.times[:, 0]))
+        advances[self.age[1:] == 0] = 0
         places, (values, times) = bridged(advances, self.values, self.times)
         position = np.arange(len(values))
         numbers, starts = np.searchsorted(places, position), places[np.append(True, advances == 0)]

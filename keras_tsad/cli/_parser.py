@@ -127,7 +127,6 @@ def _benchmarking(parser: argparse.ArgumentParser) -> None:
     add("folder", metavar="FOLDER", help="CSV files with `Label`, and `_tr_<rows>` in their names")
     add(
         "--detectors",
-        "--model",
         nargs="+",
         default=["AutoDetector"],
         metavar="NAME",

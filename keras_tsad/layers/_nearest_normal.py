@@ -224,7 +224,8 @@ class NearestNormal(Adaptable):
         self.memory.assign(memory.reshape(self.size, -1))
         offsets = -0.5 * np.square(memory * search.searched).sum(axis=(1, 2))
         # Spare slots hold copies, which must not count as further neighbours.
-        self.offsets.assign(offsets - 1e6 * (np.arange(self.size) >= len(kept)))
+        offsets[len(kept) :] -= 1e6
+        self.offsets.assign(offsets)
         return *search.nearest(np.arange(len(rows)), kept), np.resize(kept, self.size)
 
     def _features(self, x: Tensor, only: np.ndarray | None = None) -> Tensor:

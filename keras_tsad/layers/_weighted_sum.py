@@ -150,6 +150,12 @@ class Formula:
         return max(term.context for term in self.terms) if self.directed else 1
 
 
+def _scale_for(scorer: Scorer, sensors: int, breadth: float) -> EvidenceScale:
+    scale = EvidenceScale(breadth if scorer.breadth is None else scorer.breadth, scorer.noise)
+    scale.build((sensors - len(scorer.absent(sensors)),))
+    return scale
+
+
 class WeightedSum(Combiner):
     """`sum over views of weight * scale(average(errors))`, plus what a spike adds.
 
@@ -171,13 +177,10 @@ class WeightedSum(Combiner):
         self.rows_needed = np.array(list(needed.values()))
         self._absent = tuple(term.scorer.absent(sensors) for term in terms)
         self.lookahead = max(term.span for term in terms) - 1
-        self.scales, self.power = [], 2 if formula.breadth is None else 1
-        for term in terms if formula.breadth is not None else ():
-            breadth = formula.breadth if term.scorer.breadth is None else term.scorer.breadth
-            self.scales.append(EvidenceScale(breadth or 0, term.scorer.noise))
-            self.scales[-1].build(
-                (sensors if term.scorer.columns is None else len(term.scorer.columns),)
-            )
+        self.scales, self.power = [], 2
+        if formula.breadth is not None:
+            self.scales = [_scale_for(term.scorer, sensors, formula.breadth) for term in terms]
+            self.power = 1
         self.present_scale = EvidenceScale(0, Scorer.noise) if formula.scales_present else None
         if self.present_scale is not None:
             self.present_scale.build((1,))
