@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from keras_tsad import _arguments
 from keras_tsad._series.sampling import Timing
+
+# A region's code, or dates in ISO form.
+Holidays: TypeAlias = str | Sequence[str]
 
 _WEEKDAY_OF_EPOCH = 3
 _SATURDAY = 5
@@ -80,27 +83,19 @@ def _of_region(code: str, years: range) -> list[str]:
     return [date.isoformat() for date in found]
 
 
-@dataclass(frozen=True)
-class Holidays:
-    """`given` is a region's code, or dates in ISO form."""
+def checked_holidays(holidays: Any) -> Holidays:
+    if isinstance(holidays, str) and holidays[:1].isalpha():
+        return holidays
+    return tuple(sorted(set(map(_date_text, _arguments.as_list(holidays)))))
 
-    given: str | tuple[str, ...] = ()
 
-    @classmethod
-    def checked(cls, holidays: Any) -> Holidays:
-        if isinstance(holidays, str) and holidays[:1].isalpha():
-            return cls(holidays)
-        return cls(tuple(sorted(set(map(_date_text, _arguments.as_list(holidays))))))
-
-    def listed(self, timing: Timing | None) -> tuple[np.ndarray, str | None]:
-        """Their days since 1970, and the last date for which they are known: a year's last."""
-        if not self.given:
-            return np.empty(0, int), None
-        if timing is None or not timing.dated:
-            raise ValueError("`holidays` needs rows with dates. Pass `x` with a DatetimeIndex.")
-        if isinstance(self.given, str):
-            year = pd.Timestamp(timing.start + timing.span, unit="s").year
-            dates = _of_region(self.given, range(year - _YEARS, year + _YEARS + 1))
-        else:
-            dates = list(self.given)
-        return np.array(dates, "datetime64[D]").astype(int), f"{max(dates)[:4]}-12-31"
+def listed_holidays(holidays: Holidays, timing: Timing | None) -> tuple[np.ndarray, str | None]:
+    """Their days since 1970, and the last date for which they are known: a year's last."""
+    if not holidays:
+        return np.empty(0, int), None
+    if timing is None or not timing.dated:
+        raise ValueError("`holidays` needs rows with dates. Pass `x` with a DatetimeIndex.")
+    if isinstance(holidays, str):
+        year = pd.Timestamp(timing.start + timing.span, unit="s").year
+        holidays = _of_region(holidays, range(year - _YEARS, year + _YEARS + 1))
+    return np.array(holidays, "datetime64[D]").astype(int), f"{max(holidays)[:4]}-12-31"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import keras
@@ -35,15 +36,10 @@ def _softmax(x: Tensor) -> Tensor:
     return ops.softmax(x, axis=-1) if x.shape[-1] > 1 else 0 * x + 1
 
 
-class _Orthogonality(keras.regularizers.Regularizer):
+def _orthogonality(centers: Tensor, weight: float = 1.0) -> Tensor:
     """`weight * ||C C' - I||^2` of one level's centres `C`, in Frobenius's norm."""
-
-    def __init__(self, weight: float = 1.0) -> None:
-        self._weight = weight
-
-    def __call__(self, centers: Tensor) -> Tensor:
-        gap = ops.matmul(centers, ops.transpose(centers)) - ops.eye(centers.shape[0])
-        return self._weight * ops.sum(ops.square(gap))
+    gap = ops.matmul(centers, ops.transpose(centers)) - ops.eye(centers.shape[0])
+    return weight * ops.sum(ops.square(gap))
 
 
 @register
@@ -92,7 +88,7 @@ class HierarchicalSoftClustering(Layer):
             )
         units = input_shape[0][-1]
         share = self.orthogonality_weight / len(self.clusters)
-        penalty = _Orthogonality(share) if share else None
+        penalty = partial(_orthogonality, weight=share) if share else None
         self.centers = [
             self.add_weight(
                 (count, units),
@@ -140,7 +136,7 @@ class HierarchicalSoftClustering(Layer):
 
     def orthogonality_loss(self) -> Tensor:
         """Equation 11: how far each level's centres are from orthonormal, averaged over levels."""
-        return ops.mean(ops.stack(list(map(_Orthogonality(), self.centers))))
+        return ops.mean(ops.stack(list(map(_orthogonality, self.centers))))
 
     def compute_output_spec(self, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
         shape = (*inputs[0].shape[:-1], self.clusters[-1])

@@ -28,7 +28,7 @@ from keras_tsad._formats.storage import checked_version
 from keras_tsad._scoring.adjustments import min_change_table
 from keras_tsad._scoring.fitted import Fitted, Past
 from keras_tsad._series.clock import clock_of
-from keras_tsad._series.dates import Holidays
+from keras_tsad._series.dates import checked_holidays, listed_holidays
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.stamps import Times
 from keras_tsad._series.traits import natural_bounds
@@ -144,7 +144,7 @@ class AutoDetector(Detector):
                 raise ValueError('`emphasis` drops "network", so pass `network=False` instead.')
         choices = Choices(
             roles=Roles.checked(inputs, direction, kinds),
-            holidays=Holidays.checked(holidays),
+            holidays=checked_holidays(holidays),
             learns=not networks and bool(network),
             emphasis=factors,
             stretch=_arguments.number("stretch", stretch, 0.1, 10, ends="[]"),
@@ -199,7 +199,7 @@ class AutoDetector(Detector):
 
     def _hints(self, rows: Rows) -> Hints:
         kinds = self._choices.roles.kinds_by_column(rows.columns, rows.sensors)
-        holidays, _ = self._choices.holidays.listed(rows.timing)
+        holidays, _ = listed_holidays(self._choices.holidays, rows.timing)
         return Hints(kinds, holidays, settles=not self.trains_on_faults)
 
     def build_as(self, layout: Layout) -> None:
@@ -341,7 +341,7 @@ class AutoDetector(Detector):
         self.alarm_norms.set_limits(limits, self.scaler.mean(), traits.meter)
         if not self.trains_on_faults:
             describing.warn_of_changes(series)
-        until = self._choices.holidays.listed(rows.timing)[1]
+        until = listed_holidays(self._choices.holidays, rows.timing)[1]
         self._layout = replace(
             layout,
             notes=describing.notes(series, pipelines[0], until),
@@ -388,7 +388,7 @@ class AutoDetector(Detector):
         direction: Any = choices.roles.direction
         if not isinstance(direction, str):
             direction = {str(name): word for name, word in direction}
-        holidays = choices.holidays.given
+        holidays = choices.holidays
         return {
             "inputs": list(choices.roles.inputs),
             "direction": direction,
