@@ -14,8 +14,11 @@ __all__ = ["AlarmRules", "f_beta_threshold", "false_alarm_threshold"]
 
 # Counts are of independent rows: correlated neighbours count as one.
 _ENOUGH_FOR_A_QUANTILE = 20
+# A tail is fitted to this many peaks,
 _PEAKS = 30
+# and its scale is raised to the upper bound of this confidence.
 _CONFIDENCE = 0.8
+# A heavier one would put the threshold out of any fault's reach.
 _HEAVIEST_TAIL = 0.3
 # Scores of the same rows differ in their last digits between back ends.
 _ROUNDING_MARGIN = 1e-4

@@ -11,6 +11,7 @@ from keras_tsad._series.running import rows_since
 from keras_tsad._series.traits import is_interpolated
 
 NEVER = 1e30
+# A stream counts each sensor's rows without a move, without an event, absent and tainted.
 COUNTS = 4
 # The rows after a missing value whose short views still hold it. Saved streams depend on it.
 _TAINTED_ROWS = 4

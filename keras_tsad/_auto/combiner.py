@@ -28,6 +28,7 @@ _GROUPS, _FILTERS = 12, 24
 _DILATIONS = (1, 4, 16)
 # The earlier rows that one output depends on.
 LEAD = 2 * sum(_DILATIONS)
+# A gain is at most about 20, so that the weighted sum always has its say.
 _MOST_LOG_GAIN = 3.0
 # Evidence is read on a log scale between these. Below is noise, and above all faults are alike.
 _EVIDENCE_RANGE = 0.3, 30.0

@@ -32,6 +32,7 @@ _LARGEST_ARGUMENT = 30.0
 
 # The band holds 99% of normal rows.
 BAND_QUANTILES = (0.005, 0.995)
+# Those of `Features.own`.
 _OWN_FEATURES = 5
 # The median of a standard normal's absolute value.
 _HALF_NORMAL_MEDIAN = 0.6745

@@ -23,6 +23,7 @@ from keras_tsad.layers._transform import Frame
 _MOST_POINTS = {True: 32, False: 8}
 # and the windows that are remembered by their three statistics.
 _STATISTICS_MEMORY = 512
+# That of a window which counts only where no other covers a row.
 _SLIGHT_WEIGHT = 1e-4
 
 # In hindsight a row gets the mean of the windows that hold it. This many of them are enough.

@@ -14,6 +14,7 @@ from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.rows import Rows
 
 ThresholdRule: TypeAlias = Callable[[np.ndarray], float]
+# More would make the warning too long to read.
 _NAMED_INCIDENTS = 3
 
 # On the scale of `EvidenceScale`, nothing lower is an incident.

@@ -21,9 +21,13 @@ from keras_tsad.layers._common import to_numpy
 from keras_tsad.layers._mode import OF_THE_COMBINER, Mode
 from keras_tsad.layers._weighted_sum import WeightedSum
 
+# Rows are sampled in blocks of this many, since each block must first compute its context.
 _BLOCK = 512
+# Enough for a loss that is only shown.
 _LOGGED_ROWS = 1024
+# A Gaussian is fitted to the errors of at most this many rows,
 _MOST_SCORER_ROWS = 32_768
+# and where windows overlap, to about this many of their vectors.
 _ENOUGH_SCORER_VECTORS = 100_000
 
 # These bound time and memory: the held-out and the learned rows that are scored,

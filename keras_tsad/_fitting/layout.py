@@ -28,7 +28,9 @@ Reference: TypeAlias = dict[str, int]
 # The fields that decide neither the weights' shapes nor the graph.
 _DESCRIPTIVE = ("columns", "timing", "notes", "codes", "bounds", "holidays_until")
 
+# These two bound the time that it takes to look for shapes.
 _MOST_WINDOWS = 2048
+_MOST_SHAPE_ROWS = 50_000
 
 # Windows of this many rows are compared: enough that noise does not repeat by chance.
 _WINDOW = 64
@@ -39,8 +41,8 @@ _SHORTEST_SHAPE = 96
 # The rows of a shape that has no clear period, such as an uneven heartbeat.
 _USUAL_SHAPE = 150
 
+# Fewer leave too few scores to set a threshold by.
 FEWEST_TRAINING_ROWS = 24
-_MOST_SHAPE_ROWS = 50_000
 # Few, so that the models of a fleet share their shapes.
 _SPACINGS = (1, 2, 3, 4, 6, 8, 12)
 

@@ -28,6 +28,7 @@ Hooks: TypeAlias = keras.callbacks.CallbackList
 # Scaled rows are of order 1, so no healthy loss comes near this.
 _DIVERGED_LOSS = 1e8
 
+# These two bound the time of an "auto" epoch, however long the series.
 _MOST_STEPS = 200
 _MOST_VALIDATION_STEPS = 8
 

@@ -23,6 +23,7 @@ from keras_tsad.layers._base import classes_in
 from keras_tsad.models import AutoDetector, Detector
 from keras_tsad.report import Report
 
+# With fewer, a stretch has too few others to be compared with.
 _FEWEST_ROWS = 80
 _EDGE_ROWS = 4
 BLANK = (

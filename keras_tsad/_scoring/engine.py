@@ -26,8 +26,11 @@ from keras_tsad.layers._mode import (
     graph_inputs,
 )
 
+# About the memory that one chunk may take.
 _CHUNK_FLOATS = 1 << 22
+# JAX compiles for each size, so a stream's updates are padded to one of these, or a whole chunk.
 _PADDED_SIZES = (1, 32)
+# Enough to keep the threads busy, and few enough for progress to show.
 _CHUNKS_PER_CORE = 8
 # In NumPy, a long context makes a chunk at most this many times larger.
 _MOST_GROWTH = 8

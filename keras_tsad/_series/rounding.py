@@ -16,6 +16,7 @@ import numpy as np
 from keras_tsad._series.running import latest
 
 UNKNOWN = 1e30
+# Seven powers of ten, which is all that float32 holds. It sets the shapes of saved weights.
 MOST_COARSENESS = 14
 # Readings without a unit get one this far below their usual change, where it does no harm.
 _FINEST_SHARE = 1e-3

@@ -14,11 +14,13 @@ from keras_tsad._series.zones import DAY, Zone, zone_of
 WEEK = 7 * DAY
 YEAR = 365.2425 * DAY
 
+# A straight line may stand in for two absent rows. Longer ones would look like a fault.
 _MOST_BRIDGED_STEPS = 3
 # An interval of more steps than this cannot be bridged.
 LONGEST_BRIDGE = _MOST_BRIDGED_STEPS + 0.5
 # For a meter's rate, rows with one stamp are taken to be this share of a step apart.
 SHORTEST_INTERVAL = 0.01
+# A run of this many rows holds most views several times.
 _USEFUL_RUN = 256
 # Steps within this factor of each other are the same one: months and jitter differ by less.
 _SAME_STEP = 1.25

@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_tsad._series.incidents import quantiles
 
+# It bounds the time that the search for a period takes.
 _PERIOD_ROWS = 50_000
 
 # With more sensors, the windows of all of them together hardly ever repeat.

@@ -16,6 +16,7 @@ from keras_tsad.layers._base import Layer, Part
 from keras_tsad.layers._common import Shape, Tensor, add_state, product, register
 from keras_tsad.layers._gaussian_scorer import GaussianScorer
 
+# Of k-means. The centres need only cover the normal vectors, not settle.
 _ROUNDS = 10
 # Features lie within ±1, and rounding moves them by far less than this.
 _FLOOR = 1e-3

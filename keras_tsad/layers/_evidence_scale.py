@@ -14,7 +14,9 @@ from keras_tsad.layers._base import Adaptable
 from keras_tsad.layers._common import Shape, Tensor, add_state, register, to_numpy
 from keras_tsad.layers._host import Math, T, on_host, ops
 
+# Its square must fit float32.
 _MOST_ENERGY = 1e12
+# In NumPy, stacking more errors than this costs more than it saves.
 _MOST_STACKED_CELLS = 2048
 
 # This quantile of the normal rows is at 1 on the scale,

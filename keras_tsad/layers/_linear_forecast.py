@@ -17,6 +17,7 @@ from keras_tsad.layers._host import in_threads, on_host, ops
 
 # Of every cross-validation.
 FOLDS = 5
+# More would take longer, and hardly change a few dozen coefficients.
 MOST_ROWS = 32_768
 
 # The ridge penalty weighs as much as this many rows, which matters only on short series.

@@ -37,11 +37,14 @@ from keras_tsad.layers._neighbours import (
 )
 
 KINDS = ("raw", "centered", "normalized", "statistics")
+# The remembered windows are searched in this many groups. See `_highest`.
 _GROUPS = 32
+# A flatter window than this is noise, which normalizing must not magnify.
 _LEAST_DEVIATION = 0.01
 # What counts as no difference in a window's mean, log deviation and log roughness.
 _STATISTICS_NOISE = np.array([[0.02], [0.05], [0.05]], np.float32)
 
+# `WindowMemory` picks its windows among this many times as many, which bounds the time.
 _CANDIDATES_PER_SLOT = 4
 
 

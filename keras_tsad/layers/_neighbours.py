@@ -14,6 +14,7 @@ from keras_tsad.layers._host import Math, T
 
 # Lowers the closeness of some queries to the keys that may not be their neighbours.
 Exclusion: TypeAlias = Callable[[np.ndarray, slice], None]
+# The fewest for `blended`: two that may swap, and one that has no say.
 NEIGHBOURS = 3
 # These bound the memory of a search: the distances, and the windows, held at once.
 _BLOCK_CELLS = 1 << 18

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from keras_tsad import _arguments
 from keras_tsad.metrics._pointwise import labels_and_scores, stretches
 
+# As in TSB-AD, whose figures this must reproduce.
 _THRESHOLDS = 250
 
 

@@ -46,6 +46,7 @@ _TERMS = 3
 
 # The shared arguments that are for its own network.
 _TRAINING_ARGUMENTS = ("learning_rate", "batch_size", "max_epochs", "patience", "steps_per_epoch")
+# Memory grows with the sensors times the windows remembered, and covariances with their square.
 _MOST_SENSORS = 500
 _FEWEST_WINDOW_ROWS = 8
 

@@ -21,7 +21,9 @@ from keras_tsad.layers._host import ops
 from keras_tsad.models._detector import Detector
 
 _PAPER_WINDOWS = {"ecg": 300, "space_shuttle": 500, "gesture": 150}
+# As in the paper's TCN-ms.
 _HEAD_SCALES = 3
+# The mean of half a shorter window is too noisy to be taken out.
 _SHORTEST_CENTERED = 16
 
 
