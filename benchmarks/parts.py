@@ -3,102 +3,123 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
-from typing import Any
-from unittest.mock import patch
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import keras_tsad as tsad
-from benchmarks import _runner, situations
+from benchmarks import _runner, gross_faults
+from benchmarks._parts import PARTS, Switches
+from benchmarks._shared import fit
+from benchmarks._shortcuts import Reuse, acting, switched
 from keras_tsad import _scoreboard
-from keras_tsad._auto import choosing
-from tests import injections
+from keras_tsad._auto.distribution import pinball_loss
+from keras_tsad._fitting.snapshot import Snapshot
+from tests import injections, scenarios
 from tests.steering_scenarios import SCENARIOS
 
 # One development series in this many is used.
 EVERY = 4
+WHOLE = "nothing"
+MEASURES = ["vus_pr", "event_f1", "events_caught", "false_alarms"]
+Grades = dict[str, Any]
 
 
-def without_views(kind: str) -> dict[str, Callable[..., Any]]:
-    views = choosing._views
-
-    def others(menu: list[choosing.Entry], emphasis: dict[str, float], **sizes: Any) -> Any:
-        return views(menu, {**emphasis, kind: 0}, **sizes)
-
-    return {"_auto.choosing._views": others}
+class Job(NamedTuple):
+    fitted: Callable[[], tsad.models.AutoDetector]
+    graded: Callable[[tsad.models.AutoDetector], Grades]
 
 
-def always(value: Any) -> Callable[..., Any]:
-    return lambda *arguments, **options: value
+def on_series(path: Path, window: int) -> Job:
+    data = tsad.datasets.read_tsb_ad(path)
+    train, rest = (x.astype(float) for x in (data.train, data.test[len(data.train) :]))
+    labels = data.labels.to_numpy(bool)[len(train) :]
 
-
-# For each part, the names in the package that switch it off.
-PARTS: dict[str, dict[str, Any]] = {
-    "nothing": {},
-    **{f"{kind} views": without_views(kind) for kind in ("statistics", "normalized", "centered")},
-    "clipping of habitual spikes": {"_auto.residuals._FEWEST_SPIKES": np.inf},
-    "allowance for unsettled extremes": {
-        "_auto.nearest_window.RawWindowScorer.extra_noise": always(0.0)
-    },
-    "search for gross incidents": {"_auto.calibration._GROSS_PASSES": 0},
-    "bonus of a spike": {"layers._weighted_sum._MOST_FOR_A_SPIKE": 0.0},
-    "menu of bursty sensors": {"_auto.choosing._is_bursty": always(False)},
-    "winsorized Gaussians": {"layers._scorer._WINSORIZED_QUANTILE": 1.0},
-    "interpolated sensors": {"_auto.residuals.is_interpolated": always(False)},
-    "forgetting of odd windows": {"layers._neighbours._OUTLIER_SPREADS": 1e9},
-    "habitual peaks in a view's scale": {"layers._evidence_scale._HABITUAL_HEIGHT": np.inf},
-    "shared level of quiet sensors": {"layers._evidence_scale._SHARED_LEVEL": 0.0},
-    "robust linear forecast": {"layers._linear_forecast._USUAL_QUANTILE": 1.0},
-    "pretrained gain": {"_auto.choosing._FEWEST_GAIN_ROWS": np.inf},
-    "control charts": {"_auto.calibration._FEWEST_ERRORS": np.inf},
-    "range of a sawtooth": {"_auto.charts._FEWEST_RESETS": np.inf},
-    "timing of phases": {"_auto.choosing._longest_phase": always(0)},
-    "level shift": {"_auto.decomposition._find_shift": always(None)},
-    "logarithm": {"_auto.scaling._grows_in_proportion": always(False)},
-    "band by analogue": {"_auto.calibration._ANALOGUE_SHARE": 0.0},
-    "rare events": {"_auto.scaling._event_size": always(0.0)},
-    "special days": {"_auto.choosing.possible_day_slots": always(0)},
-    "guessing of codes": {"_auto.roles._seems_a_code": always(False)},
-    "menu of shapes": {"_auto.choosing.shape_length": always(None)},
-    **{
-        f"{kind} views": without_views(kind)
-        for kind in ("relation", "spectrum", "level", "raw", "forecast")
-    },
-}
-
-
-def on_series() -> dict[str, Any]:
-    grades, faults = [], []
-    for path in _scoreboard.labelled_files(arguments.folder)[::EVERY]:
-        data = tsad.datasets.read_tsb_ad(path)
-        train, rest = (x.astype(float) for x in (data.train, data.test[len(data.train) :]))
-        labels = data.labels.to_numpy(bool)[len(train) :]
-        model = tsad.models.AutoDetector(network=False, seed=0)
-        model.fit(train, verbose=0)
+    def graded(model: tsad.models.AutoDetector) -> Grades:
         report = model.detect(rest, train)
-        found = np.asarray(report.scores), np.asarray(report.flags)
-        grades.append(
-            {"group": path.parent.name, **_scoreboard.grade(labels, *found, windows[path.name])}
-        )
-        rng = np.random.default_rng(0)
-        faults += [wrong for *_, wrong in injections.trials(model, train, rest, labels, rng)]
-    means = pd.DataFrame(grades).groupby("group").mean().mean()
-    return {**means.to_dict(), "gross_faults": faults.count("") / len(faults)}
+        grades = _scoreboard.grade(labels, report.scores.values, report.flags.values, window)
+        normal = ~labels[:, None] & rest.notna().values
+        band = [report.lower.values, report.upper.values]
+        losses = pinball_loss(rest.fillna(0).values, band, normal)
+        found = {name: grades[name] for name in MEASURES}
+        found |= {"events": len(report.events), "log_band_loss": np.log(losses + 1e-9).mean()}
+        if path.parent.name in gross_faults.GROUPS:
+            trials = injections.trials(model, train, rest, labels, np.random.default_rng(0))
+            found["failed_faults"] = sum(bool(wrong) for *_, wrong in trials)
+        return {name: round(float(x), 4) for name, x in found.items() if not pd.isna(x)}
+
+    return Job(lambda: fit(tsad.models.AutoDetector(network=False, seed=0), train), graded)
 
 
-def work(part: str) -> dict[str, Any]:
-    with ExitStack() as stack:
-        for name, value in PARTS[part].items():
-            stack.enter_context(patch(f"keras_tsad.{name}", value))
-        failed = [name for name in SCENARIOS if not situations.work(name, seed=0)["passed"]]
-        return {**on_series(), "failed_situations": failed}
+def situations_by_training(seed: int) -> dict[str, dict[str, Any]]:
+    """Those that share their training rows and arguments, under the name of the first."""
+    groups = defaultdict(dict)
+    for name, make in SCENARIOS.items():
+        if (case := make(np.random.default_rng(seed))).train is not None:
+            groups[pd.DataFrame(case.train).to_csv(), repr(case.options)][name] = case
+    return {next(iter(cases)): cases for cases in groups.values()}
+
+
+def in_situations(cases: dict[str, Any], seed: int) -> Job:
+    """The band's network takes most of the time, so it is trained only where it is needed."""
+    first = next(iter(cases.values()))
+
+    def graded(model: tsad.models.AutoDetector) -> Grades:
+        failed, unsteered = [], Snapshot(model)
+        for name, case in cases.items():
+            if not scenarios.judge(case, case.flags_of(model))[0]:
+                failed.append(name)
+            unsteered.restore()
+        return {"failed_situations": failed}
+
+    def fitted(network: bool) -> tsad.models.AutoDetector:
+        options = {"network": network, "seed": seed, **first.options}
+        return fit(tsad.models.AutoDetector(**options), first.train)
+
+    needs_network = bool(graded(fitted(network=False))["failed_situations"])
+    return Job(lambda: fitted(needs_network), graded)
+
+
+def ablated(job: Job, parts: Mapping[str, Switches]) -> dict[str, Grades]:
+    """The grades of the whole, and those without each part where they differ."""
+    reuse = Reuse()
+
+    def graded(model: tsad.models.AutoDetector, switches: Switches) -> Grades:
+        reuse.use(model, switches)
+        return job.graded(model)
+
+    with reuse.active():
+        with acting(parts, tries_calls=True) as in_fit:
+            whole = job.fitted()
+        with acting(parts, tries_calls=False) as in_use:
+            found = {WHOLE: graded(whole, {})}
+        # A later fit may take over the model, so the parts that need none go first.
+        for part in [*sorted(in_use - in_fit), *sorted(in_fit)]:
+            with switched(parts[part]):
+                grades = graded(job.fitted() if part in in_fit else whole, parts[part])
+            if grades != found[WHOLE]:
+                found[part] = grades
+    return found
+
+
+def work(group: str, series: str) -> dict[str, Any]:
+    if group == "situations":
+        job = in_situations(situations[series], seed=0)
+    else:
+        job = on_series(arguments.folder / group / series, windows[series])
+    return {"without": ablated(job, PARTS)}
 
 
 if __name__ == "__main__":
     arguments = _runner.development_parser(__doc__).parse_args()
     windows = _scoreboard.read_windows(arguments.windows)
     warnings.simplefilter("ignore", UserWarning)
-    _runner.run("parts", [{"part": part} for part in PARTS], work, arguments)
+    files = _scoreboard.labelled_files(arguments.folder)[::EVERY]
+    situations = situations_by_training(seed=0)
+    jobs = [{"group": path.parent.name, "series": path.name} for path in files]
+    jobs += [{"group": "situations", "series": x} for x in situations]
+    _runner.run("parts", jobs, work, arguments)
