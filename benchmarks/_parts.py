@@ -42,7 +42,6 @@ VIEWS: dict[str, Switches] = {
     "menu of shapes": {"_auto.choosing.shape_length": always(None)},
     "menu of many sensors": {"_auto.choosing._MANY_SENSORS": choosing._NOISY},
     "menu of bursty sensors": {"_auto.choosing._is_bursty": always(False)},
-    "views of a second period": {"_series.traits._NESTED_FACTOR": inf},
     "windows without commands": {
         "_auto.choosing._shapeless": lambda series: np.zeros(len(series.scored), bool)
     },
@@ -79,12 +78,10 @@ TRANSFORMS: dict[str, Switches] = {
     "logarithm": {"_auto.scaling._grows_in_proportion": always(False)},
     "rare events": {"_auto.scaling._event_size": always(0.0)},
     "range without incidents": {"_auto.scaling.rare_excursions": no_rows},
-    "least range of a quiet sensor": {"_auto.scaling._MOST_NARROWING": inf},
     "calendar": {"_auto.calendar._NEEDED_GAIN": 1},
     "profile must help in most folds": {"_auto.calendar._NEEDED_FOLDS": -1},
     "smoothed profiles": {"_auto.calendar._SMOOTHINGS": ()},
     "jobs kept sharp": {"_auto.calendar._SHARP_DEVIATIONS": HUGE},
-    "clipping before smoothing": {"_auto.calendar._CLIPPED_DEVIATIONS": HUGE},
     "offset of each repeat": {"_auto.calendar._levelled": unchanged},
     "working days alike": {"_auto.calendar.by_kind_of_day": calendar.smoothed_profiles},
     "special days": {"_auto.choosing.possible_day_slots": always(0)},
@@ -100,10 +97,8 @@ TRANSFORMS: dict[str, Switches] = {
     "baseline of whole periods": {"_auto.residuals._LONGEST_PERIOD": 0},
     "wandering by a smooth path": {"_series.traits._SMOOTH_RATIO": 0},
     "wandering by slow variance": {"_series.traits._SLOW_SHARE": inf},
-    "wandering beside a trend": {"_auto.residuals._SLOW_SHARE": inf},
     "error of a steady trend": {"_auto.residuals._TREND_ERROR": 0},
     "larger error of an unsteady trend": {"_auto.residuals._UNSTEADY_TREND_ERROR": 0.5},
-    "interpolated sensors": {"_auto.residuals.is_interpolated": always(False)},
     "clipping of habitual spikes": {"_auto.residuals._FEWEST_SPIKES": inf},
     "magnified residuals": {"_auto.residuals._LEAST_SPREAD": 1},
     "bends in an input's effect": {"_auto.inputs._NEEDED_SHARE": 0},
@@ -116,7 +111,6 @@ TRANSFORMS: dict[str, Switches] = {
 }
 BAND: dict[str, Switches] = {
     "forecast by the recent level": {"_auto.forecasts._NEEDED_ERROR_SHARE": 0},
-    "least absolute errors in it": {"_auto.forecasts._ROUNDS": 1},
     "spread by recent movement": {"_auto.distribution._MOVEMENT_POWER": 0.0},
     "band by analogue": {"_auto.calibration._ANALOGUE_SHARE": 0.0},
     "control charts": {"_auto.calibration._FEWEST_ERRORS": inf},
@@ -153,9 +147,8 @@ LIMITS: dict[str, Switches] = {
     "longest rest as an incident": {"_alarms.resting._INCIDENT_RATIO": inf},
     "lower margin of known rests": {"_alarms.resting._KNOWN_MARGIN": resting.MARGIN},
     "longer rests where values repeat": {"_alarms.resting._REPEATING_SHARE": inf},
-    "rests that training could test": {"_alarms.resting._LIMITS_IN_TRAINING": 1 / HUGE},
     "commands among many sensors": {"_alarms.resting._MANY_SENSORS": inf},
-    "rests of interpolated sensors": {"_alarms.resting.is_interpolated": always(False)},
+    "rests of interpolated sensors": {"_alarms.resting._is_interpolated": always(False)},
     "coarser rounding": {"_series.rounding._ODDS": inf},
 }
 RULES: dict[str, Switches] = {

@@ -222,3 +222,21 @@ def test_a_steady_drift_under_a_daily_cycle_is_no_lasting_change(days):
     series = pd.Series(rows / 500 + np.sin(rows * np.pi / 144) + noise, stamps(len(rows), "5min"))
     summary = summary_of(fit_plain("AutoDetector", series))
     assert "trend: 0" in summary and "lasting change" not in summary
+
+
+def test_a_brief_nightly_job_is_expected_and_its_absence_is_a_fault():
+    rows = np.arange(1440 * 8)
+    job = np.isin(rows % 1440, [120, 121, 122])
+    noise = np.random.default_rng(1).normal(size=len(rows))
+    series = pd.Series(10 * np.sin(rows * np.pi / 720) + noise + 15 * job, stamps(len(rows), "min"))
+    model, later = fit_plain("AutoDetector", series[: 1440 * 5]), series[1440 * 5 :]
+    assert not model.detect(later).flags.any()
+    assert model.detect(later - 15 * job[1440 * 5 :]).flags.iloc[120:125].any()
+
+
+def test_the_first_of_the_month_is_learned_under_a_drifting_level():
+    rng, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=24 * 300, freq="h")
+    drift, cycle = rng.normal(0, 0.15, len(times)).cumsum(), np.sin(times.hour * np.pi / 12)
+    values = drift + 10 * cycle + rng.normal(size=len(times)) + 12 * (times.day == 1)
+    series = pd.Series(np.asarray(values), times)
+    assert not fit_plain("AutoDetector", series[:4800]).detect(series[4800:]).flags.any()

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import welch
 
-from benchmarks import ablation
+from benchmarks import _parts, _shortcuts, ablation
 from keras_tsad import layers
 from keras_tsad._auto import choosing
 from keras_tsad._auto.choosing import SCORERS
@@ -205,6 +205,15 @@ def test_a_new_paper_is_one_class(tmp_path):
     assert flags[150:160].all() and not flags[:140].any()
     model.save(tmp_path / "model.keras")
     assert_same(keras.saving.load_model(tmp_path / "model.keras").score(rows), model.score(rows))
+
+
+def test_a_part_can_be_switched_off_and_the_shortcuts_see_only_those_that_act():
+    rows = waves(1400)
+    with _shortcuts.acting(_parts.PARTS, tries_calls=True) as acting:
+        whole = fit_plain("AutoDetector", rows).score(rows)
+    assert "raw views" in acting and "meters" not in acting
+    with _shortcuts.switched(_parts.PARTS["raw views"]):
+        assert not np.allclose(fit_plain("AutoDetector", rows).score(rows), whole)
 
 
 def test_the_ablation_changes_a_constant_for_one_trial(tmp_path):

@@ -8,7 +8,6 @@ import numpy as np
 
 from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.running import rows_since
-from keras_tsad._series.traits import is_interpolated
 
 NEVER = 1e30
 # A stream counts each sensor's rows without a move, without an event, absent and tainted.
@@ -34,8 +33,8 @@ SHORTEST_LIMIT = 12
 _SHORTEST_WITH_REPEATS = 50
 # It does if this share of its rows equal the row before.
 _REPEATING_SHARE = 0.002
-# A limit must fit this many times into the training rows, or they could not have tested it.
-_LIMITS_IN_TRAINING = 3
+# A sensor that turns in fewer than this share of its moves was interpolated.
+_FEWEST_TURNS = 0.05
 # Steps this few rows apart are one event,
 _EVENT_ROWS = 4
 # which is this many usual steps high,
@@ -60,6 +59,13 @@ def watchable(values: np.ndarray) -> np.ndarray:
     return lively | (values.shape[1] <= _MANY_SENSORS)
 
 
+def _is_interpolated(column: np.ndarray) -> bool:
+    """Whether it moves in long straight stretches, as a historian's lines between readings do."""
+    steps = np.diff(column)
+    signs = np.sign(steps[steps != 0])
+    return bool(len(signs) and np.mean(np.append(np.diff(signs) != 0, False)) < _FEWEST_TURNS)
+
+
 def _limit(moves: np.ndarray, exact: np.ndarray, among_many: bool) -> float:
     """The rows without a move that would be too many; `NEVER` if the sensor is not lively.
 
@@ -73,8 +79,8 @@ def _limit(moves: np.ndarray, exact: np.ndarray, among_many: bool) -> float:
     if among_many and moves.mean() < LIVELY_SHARE and long_ones < _MANY_RESTS:
         return NEVER
     shortest = SHORTEST_LIMIT if np.mean(~exact) < _REPEATING_SHARE else _SHORTEST_WITH_REPEATS
-    limit = max((_KNOWN_MARGIN if long_ones >= _MANY_RESTS else MARGIN) * (longest + 1), shortest)
-    return float(limit) if limit <= len(moves) / _LIMITS_IN_TRAINING else NEVER
+    margin = _KNOWN_MARGIN if long_ones >= _MANY_RESTS else MARGIN
+    return float(max(margin * (longest + 1), shortest))
 
 
 def _event_step(steps: np.ndarray) -> float:
@@ -111,7 +117,7 @@ class RestLimits:
         for sensor in np.flatnonzero(watched):
             changes = np.abs(np.diff(values[:, sensor]))
             # Between a historian's straight lines, a flat one is no news.
-            if not is_interpolated(values[:, sensor]):
+            if not _is_interpolated(values[:, sensor]):
                 steps[:, sensor] = _FROZEN_SHARE * np.median(changes), _event_step(changes)
                 limits[:, sensor] = [
                     _limit(changes > x, changes > 0, among_many) for x in steps[:, sensor]

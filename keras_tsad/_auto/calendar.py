@@ -23,13 +23,11 @@ _WEEKDAYS = 5
 _NEEDED_GAIN = 0.02
 # and in more than this share of the folds, or it may be chance.
 _NEEDED_FOLDS = 0.6
-# A slot this many deviations off its neighbours, in most repeats, is a job and is not smoothed.
+# A slot this many deviations off its neighbours, in most repeats, is a job and is not smoothed:
+# smeared, it would raise an alarm every night.
 _SHARP_DEVIATIONS = 4
-# Other slots are clipped to this many deviations before smoothing.
-_CLIPPED_DEVIATIONS = 3
 # The median absolute deviation times this is about a standard deviation.
 _DEVIATION_PER_MAD = 1.5
-
 
 # The parts of a day that a profile may be smoothed over: a quarter of an hour, one hour, or three.
 _SMOOTHINGS = (96, 24, 8)
@@ -132,10 +130,7 @@ def smoothed_profiles(grid: np.ndarray, widths: list[int]) -> list[np.ndarray]:
         sharp = (
             (np.abs(rest) > _SHARP_DEVIATIONS * noise) & (least > np.abs(rest) / 2) & (counts > 1)
         )
-        most = _CLIPPED_DEVIATIONS * noise
-        smooth = uniform_filter1d(
-            base + np.clip(rest, -most, most) * ~sharp, width, axis=0, mode="wrap"
-        )
+        smooth = uniform_filter1d(np.where(sharp, base, middle), width, axis=0, mode="wrap")
         profiles.append(np.where(sharp | (width == 1), middle, smooth))
     return profiles
 

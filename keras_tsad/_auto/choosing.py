@@ -139,8 +139,8 @@ _NEEDED = [("level", 1), ("raw", _PRESENT_ROWS)]
 
 def _menu(series: FitSeries, residuals: np.ndarray) -> list[Entry]:
     rows = series.rows
-    periods = traits.periods(residuals[rows.longest].astype(float))
-    if shape := shape_length(residuals, rows.age, periods[0] if periods else None):
+    period = traits.period_of(residuals[rows.longest].astype(float))
+    if shape := shape_length(residuals, rows.age, period):
         lengths = [shape * share for share in (1 / 8, 1 / 4, 1 / 2, 1, 2)]
         return [
             Entry("centered", weight=1, lengths=lengths[1:]),
@@ -149,7 +149,6 @@ def _menu(series: FitSeries, residuals: np.ndarray) -> list[Entry]:
             Entry("raw", weight=0.4, lengths=(4, lengths[2])),
             Entry("level", weight=0.3, lengths=(1, 16)),
             Entry("statistics", weight=0.4, lengths=lengths[1:2]),
-            Entry("centered", weight=0.5, lengths=periods[1:]),
         ]
     if traits.has_few(residuals.shape[1]):
         return list(_NOISY)

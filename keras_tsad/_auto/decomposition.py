@@ -8,7 +8,7 @@ from keras_tsad._auto.calendar import Calendar
 from keras_tsad._auto.inputs import CodeEffect, InputEffect, robust_fit
 from keras_tsad._series.clock import ELAPSED
 from keras_tsad._series.sampling import Timing
-from keras_tsad._series.traits import periods, slope_of
+from keras_tsad._series.traits import slope_of
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, add_state, to_numpy, trimmed, widened
 from keras_tsad.layers._host import in_numpy, ops, twin_of
@@ -246,7 +246,6 @@ class Decomposition(Transform):
         left = series.values[:, self._scored] - normal
         self.level.assign(level := np.median(left, axis=0))
         series.values = residuals = left - level
-        series.periods = lambda: periods(residuals[series.rows.longest])
         if self.calendar.special_days is not None:
             with in_numpy():
                 (clock,), (special,) = twin_of(self.calendar.special_days).rearranged(clock[None])

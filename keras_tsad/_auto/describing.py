@@ -12,6 +12,7 @@ from keras_tsad._messages import warn
 from keras_tsad._series.clock import CYCLES
 from keras_tsad._series.runs import listed
 from keras_tsad._series.stamps import duration_text
+from keras_tsad._series.traits import period_of
 from keras_tsad.layers._transform import FitSeries
 
 
@@ -77,7 +78,9 @@ def notes(
         for name, slots in zip(CYCLES, decomposition.calendar.slots, strict=True)
         if slots
     ]
-    periods += [f"{rows} rows" for rows in series.periods()]
+    assert series.decomposed is not None
+    if left := period_of(series.decomposed.values[rows.longest]):
+        periods.append(f"{left} rows")
     names = rows.columns or tuple(range(rows.sensors))
     lines = [f"Step: {step}", f"Periods: {', '.join(periods) or 'none'}"]
     optional = {

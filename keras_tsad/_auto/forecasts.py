@@ -38,8 +38,6 @@ _GAP_QUANTILE = 0.9
 _NEEDED_ERROR_SHARE = 0.97
 # With this much weight on the level, a sensor drifts, and is followed beyond its known levels.
 _DRIFTING_WEIGHT = 0.3
-# Rounds of reweighting, after which least squares is close to least absolute errors.
-_ROUNDS = 5
 
 # These set the shapes of saved weights: the cycle and the harmonic of each sine and cosine.
 _WAVES = (("day", 1), ("day", 2), ("day", 3), ("week", 1), ("year", 1))
@@ -80,20 +78,16 @@ class Recent(NamedTuple):
     last_movement: Tensor
 
 
-def _least_absolute(features: np.ndarray, target: np.ndarray, used: np.ndarray) -> np.ndarray:
+def _least_squares(features: np.ndarray, target: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Each sensor's coefficients, from `(sensors, rows, features)` and `(sensors, rows)`."""
-    weights, floor = used.astype(np.float32), np.abs(target).mean(axis=1, keepdims=True) / 20 + 1e-9
-    for _ in range(_ROUNDS):
-        weighted = (features * weights[..., None]).swapaxes(1, 2)
-        gram = (weighted @ features).astype(float)
-        ridge = (1e-4 * gram + 1e-12) * np.eye(features.shape[-1])
-        found = np.linalg.solve(gram + ridge, weighted @ target[..., None]).astype(np.float32)
-        weights = used * floor / np.maximum(np.abs(target - (features @ found)[..., 0]), floor)
-    return found[..., 0]
+    weighted = (features * used[..., None]).swapaxes(1, 2)
+    gram = (weighted @ features).astype(float)
+    ridge = (1e-4 * gram + 1e-12) * np.eye(features.shape[-1])
+    return np.linalg.solve(gram + ridge, weighted @ target[..., None])[..., 0].astype(np.float32)
 
 
 class RecentLevel(Part):
-    """A robust forecast of each residual: `b + w0 * level + w1 * short gap + w2 * long gap`.
+    """A forecast of each residual: `b + w0 * level + w1 * short gap + w2 * long gap`.
 
     The weights are 0 for a sensor whose past says nothing of its next row, so that its forecast
     does not follow a fault.
@@ -157,7 +151,7 @@ class RecentLevel(Part):
         features, target = features[:, sound].T.copy(), residuals[sound].T.copy()
         middle = np.median(target, axis=1, keepdims=True)
         used = ~np.array([incident_rows(np.abs(row)) for row in target - level.T])
-        found = _least_absolute(features, target, used)
+        found = _least_squares(features, target, used)
         errors = target - (features @ found[..., None])[..., 0]
         of_forecast, of_median = (np.sum(np.abs(x) * used, 1) for x in (errors, target - middle))
         helps = of_forecast < _NEEDED_ERROR_SHARE * of_median

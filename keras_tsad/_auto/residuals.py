@@ -12,7 +12,7 @@ from keras_tsad._series.clock import ELAPSED
 from keras_tsad._series.incidents import habitual_peak, quantiles, rare_excursions
 from keras_tsad._series.running import running_mean
 from keras_tsad._series.sampling import Timing
-from keras_tsad._series.traits import is_interpolated, nonstationary, without_spikes
+from keras_tsad._series.traits import nonstationary, without_spikes
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import (
     Tensor,
@@ -37,20 +37,16 @@ _UNBOUNDED = 1e30
 _BLOCK_ROWS = 32
 # A block holds whole periods of up to this many rows. A longer one would lag too far.
 _LONGEST_PERIOD = 256
-# The training rows are cut into this many parts to see how their level and extremes move.
+# The training rows are cut into this many parts to see how their extremes move.
+# A block is no longer than one of them.
 _PARTS = 20
 # The highest extreme is compared with that of this rank, to see how unsettled extremes are.
 _EXTREME_RANK = 4
-# A sensor with a trend is non-stationary too if the parts' means hold this share of the
-# variance that the trend leaves,
-_SLOW_SHARE = 0.1
-# plus this over the number of rows, which is twice what noise alone gives them.
-_CHANCE_SHARE = 40
 # How many ranges of its training rows a non-stationary sensor may shift without a fault.
 _MOST_SHIFT = 4.0
 # With each training span that passes, the allowed shift grows by this share of the trend,
 _TREND_ERROR = 0.5
-# or by this many trends, if the rows did not keep to theirs.
+# or by this many trends if the sensor wanders too, since its trend may then be chance.
 _UNSTEADY_TREND_ERROR = 3
 # A mean beyond the allowed shift fades out over one part in this many of that shift.
 _FADE_DIVISOR = 4
@@ -76,8 +72,6 @@ _RAREST = 500
 
 # Residuals are magnified to no less than this share of the sensor's range: no fit is exact.
 _LEAST_SPREAD = 0.03
-# An interpolated sensor has no noise to judge it by, so this share of its range stands in.
-_INTERPOLATED_NOISE = 0.1
 
 
 def _level(means: Sequence[Tensor], most_shift: Tensor) -> Tensor:
@@ -88,36 +82,32 @@ def _level(means: Sequence[Tensor], most_shift: Tensor) -> Tensor:
     )
 
 
+def _overshoot(values: np.ndarray) -> np.ndarray:
+    """See `Traits`. It is judged by how far the extremes of the rows' parts lie apart."""
+    parts = np.array_split(values, min(_PARTS, len(values)))
+    extremes = np.sort([[part.max(axis=0), -part.min(axis=0)] for part in parts], axis=0)
+    squares = np.square(extremes[-1] - extremes[-min(_EXTREME_RANK, len(parts))])
+    return np.minimum(squares.mean(axis=0) / (values.var(axis=0) + 1e-20), 1)
+
+
 def _allowed_shifts(series: FitSeries) -> tuple[np.ndarray, np.ndarray]:
-    """At once, and for each training span that passes. This also sets three of the traits."""
+    """At once, and for each training span that passes. This also sets two of the traits."""
     rows, traits, scored = series.rows, series.traits, series.scored
     longest = np.column_stack(
         [np.where(rare_excursions(y), np.median(y), y) for y in series.values[rows.longest].T]
     )
-    trending, variance = traits.slope[scored] != 0, longest.var(axis=0) + 1e-20
-    parts = np.array_split(longest, min(_PARTS, len(longest)))
-    slow_share = np.array([part.mean(axis=0) for part in parts]).var(axis=0) / variance
-    moving = nonstationary(without_spikes(longest)) & (not rows.windows)
-    moving |= trending & (slow_share > _SLOW_SHARE + _CHANCE_SHARE / len(longest))
-    moving &= ~traits.state[scored]
-    extremes = np.sort([[part.max(axis=0), -part.min(axis=0)] for part in parts], axis=0)
-    overshoots = np.square(extremes[-1] - extremes[-min(_EXTREME_RANK, len(parts))])
-    traits.overshoot[scored] = np.where(
-        moving, 1, np.minimum(overshoots.mean(axis=0) / variance, 1)
-    )
-    straight = np.array([is_interpolated(y) for y in rows.values[rows.longest].T[scored]])
-    straight &= (moving | trending) & (not rows.period) & ~(traits.meter | traits.state)[scored]
-    moving |= straight
-    traits.nonstationary[scored], traits.interpolated[scored] = moving, straight
-    shift = moving * _MOST_SHIFT * np.where(straight, 1, np.ptp(longest, axis=0).clip(max=1))
+    moving = nonstationary(without_spikes(longest)) & (not rows.windows) & ~traits.state[scored]
+    traits.nonstationary[scored] = moving
+    traits.overshoot[scored] = np.where(moving, 1, _overshoot(longest))
+    shift = np.where(moving, _MOST_SHIFT * np.ptp(longest, axis=0).clip(max=1), 0)
+    slope = np.abs(traits.slope[scored])
     if not series.timed:
-        return np.where(trending, _UNBOUNDED, shift), 0 * shift
-    error = np.where(moving, _UNSTEADY_TREND_ERROR, _TREND_ERROR)
-    return shift, np.abs(traits.slope[scored]) * error
+        return np.where(slope > 0, _UNBOUNDED, shift), np.zeros_like(shift)
+    return shift, slope * np.where(moving, _UNSTEADY_TREND_ERROR, _TREND_ERROR)
 
 
 def _block_rows(series: FitSeries) -> int:
-    """Whole periods, unless the calendar has taken those out."""
+    """Whole periods, unless the calendar has taken those out. Else the level would swing too."""
     period, block = series.rows.period, _BLOCK_ROWS
     if period and not series.traits.seasonal.any() and period <= _LONGEST_PERIOD:
         block = period * math.ceil(block / period)
@@ -239,7 +229,6 @@ class ResidualScale(Transform):
         magnified = explained & ~traits.nonstationary & ~traits.rare_events
         ranges = np.clip(list(map(usual_range, values.T)), _LEAST_SPREAD, 1)
         spread = np.where(magnified[series.scored], ranges, 1.0)
-        spread[traits.interpolated[series.scored]] = _INTERPOLATED_NOISE / series.noise_floor
         self.spread.assign(spread)
         if self.spikes is not None:
             self.spikes.adapt(values := values / spread)

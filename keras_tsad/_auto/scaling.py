@@ -33,8 +33,6 @@ _LIMIT = 1e6
 
 # The usual range leaves out this share of the rows at each end.
 _TAIL = 0.01
-# It is at least the whole range over this, for a sensor that seldom moves.
-_MOST_NARROWING = 20
 # Whole numbers that are mostly 0, and in nine of ten other rows at most this, count events.
 _FEW_COUNTS = 5
 # One rare event is this many noise floors high: when it comes cannot be forecast.
@@ -173,7 +171,7 @@ def usual_range(column: np.ndarray) -> float:
     (low, high), whole = quantiles(column, _TAIL, 1 - _TAIL), np.ptp(column)
     if is_constant(whole, np.abs(column).max()):
         return 0.0
-    return float(max(high - low, whole / _MOST_NARROWING) if high > low else whole)
+    return float(high - low if high > low else whole)
 
 
 def _event_size(column: np.ndarray, kind: str | None) -> float:

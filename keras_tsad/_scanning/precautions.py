@@ -19,7 +19,7 @@ from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.missing import fill_forward
 from keras_tsad._series.running import latest
 from keras_tsad._series.runs import Run
-from keras_tsad._series.traits import periods
+from keras_tsad._series.traits import period_of
 from keras_tsad.metrics._pointwise import stretches
 from keras_tsad.models import AutoDetector, Detector
 
@@ -200,8 +200,9 @@ def shifted_rows(run: Run, inputs: list[int]) -> np.ndarray:
         found |= _bursts(values)
         size = max(len(run) // _LEVEL_PARTS, 2)
         # A mean over less than whole periods swings with them, which would hide a shift.
-        whole = [period * math.ceil(size / period) for period in periods(column)[:1]]
-        for own in {size, *(own for own in whole if own <= _MOST_WIDENING * size)}:
+        period = period_of(column) or size
+        whole = period * math.ceil(size / period)
+        for own in {size, whole if whole <= _MOST_WIDENING * size else size}:
             level = uniform_filter1d(values - np.median(values), own, mode="mirror")
             found |= _shifts(level, own) | _drifts(values, level)
     return found & (found.mean() < _MOST_LEFT_OUT)

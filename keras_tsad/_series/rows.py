@@ -155,7 +155,7 @@ class Rows:
 
     @cached_property
     def period(self) -> int | None:
-        return next(iter(traits.periods(self.despiked[self.longest])), None)
+        return traits.period_of(self.despiked[self.longest])
 
     @cached_property
     def nonstationary(self) -> np.ndarray:

@@ -39,12 +39,6 @@ _LEAST_PEAK = 0.25
 _LEAST_PROMINENCE = 0.15
 # Multiples of the period are nearly as strong, so the first peak of this share counts.
 _MAIN_PEAK_SHARE = 0.92
-# A nested period differs from the main one by more than this factor: twice is a multiple.
-_NESTED_FACTOR = 2.5
-# A longer period must repeat this much better than the main one, as a week does than a day.
-_LONGER_PEAK_RATIO = 1.1
-# A sensor that turns in fewer than this share of its moves was interpolated.
-_FEWEST_TURNS = 0.05
 
 # A trend is fitted to the medians of about this many blocks, which noise hardly moves.
 _TREND_BLOCKS = 10
@@ -143,41 +137,25 @@ def nonstationary(values: np.ndarray) -> np.ndarray:
     return moving & (slow | (smooth & (spread > _SMOOTH_SHARE * variance)))
 
 
-def periods(values: np.ndarray) -> list[int]:
-    """The lag of the strongest clear peak in the sensors' autocorrelation, if there is one.
-
-    Any other that it is nested with follows: the day within a week, or the week over a day.
-    """
+def period_of(values: np.ndarray) -> int | None:
+    """The lag of the strongest clear peak in the sensors' autocorrelation, if there is one."""
     from scipy.signal import find_peaks
 
     values = values[:_PERIOD_ROWS]
     rows = len(values)
     values = values[:, np.ptp(values, axis=0) > 0]
     if rows < 12 or not values.size:
-        return []
+        return None
     correlation = _autocorrelation(values, rows // 3)
     # Sensors without a cycle would only dilute those that have one.
     cyclic = _cyclic(correlation)
     if not cyclic.any():
-        return []
+        return None
     mean = correlation[:, cyclic].mean(axis=1)
     peaks, _ = find_peaks(mean, height=_LEAST_PEAK, prominence=_LEAST_PROMINENCE)
     if not len(peaks):
-        return []
-    main = int(peaks[np.argmax(mean[peaks] >= _MAIN_PEAK_SHARE * mean[peaks].max())])
-    # Long lags have fewer pairs, which would hide that a week repeats better than a day.
-    heights = mean[peaks] * rows / (rows - peaks)
-    height, factor = heights[peaks == main], _NESTED_FACTOR
-    longer = peaks[(peaks > factor * main) & (heights > _LONGER_PEAK_RATIO * height)]
-    shorter = peaks[(peaks < main / factor) & (heights > height / 2)]
-    return [main, *longer[:1].tolist(), *shorter[:1].tolist()]
-
-
-def is_interpolated(column: np.ndarray) -> bool:
-    """Whether it moves in long straight stretches, as a historian's lines between readings do."""
-    steps = np.diff(column)
-    signs = np.sign(steps[steps != 0])
-    return bool(len(signs) and np.mean(np.append(np.diff(signs) != 0, False)) < _FEWEST_TURNS)
+        return None
+    return int(peaks[np.argmax(mean[peaks] >= _MAIN_PEAK_SHARE * mean[peaks].max())])
 
 
 def blocks_of(column: np.ndarray, period: int | None) -> list[np.ndarray]:

@@ -66,14 +66,13 @@ class Traits:
         rare_events: It only pulses like a command, or counts rare events.
         state: It switches between a few values, so its level neither drifts nor shifts.
         shift_row: The first row of the level that is now its normal one; 0 if there was no change.
-        interpolated: It moves in straight lines between far-apart readings.
         slope: Its trend, in scaled units for each span of the training rows.
         overshoot: How far later rows may pass its extremes so far, as a share of its variance.
     """
 
     def __init__(self, columns: int) -> None:
         self.meter, self.logarithmic, self.constant, self.rare_events = np.zeros((4, columns), bool)
-        self.seasonal, self.nonstationary, self.interpolated = np.zeros((3, columns), bool)
+        self.seasonal, self.nonstationary = np.zeros((2, columns), bool)
         self.slope, self.overshoot = np.zeros((2, columns))
         self.state, self.shift_row = np.zeros(columns, bool), np.zeros(columns, int)
 
@@ -107,7 +106,6 @@ class FitSeries:
         inputs: The columns that explain the others. `Decomposition` drops them from `values`.
         confidence: As in `Frame`.
         warm_up: A run's first rows, whose values are not yet sound.
-        periods: Those that the calendar has left, in rows.
         special_days: The names of those that have a profile.
         resets: The readings of meters that follow a reset.
         decomposed: What `Decomposition` gave, as `(rows, ...)` arrays.
@@ -121,7 +119,6 @@ class FitSeries:
     inputs: tuple[int, ...] = ()
     confidence: np.ndarray | float = 1.0
     warm_up: int = 0
-    periods: Callable[[], list[int]] = list
     hints: Hints = field(default_factory=Hints)
     special_days: list[str] = field(default_factory=list)
     decomposed: Frame | None = None
