@@ -99,6 +99,7 @@ TRANSFORMS: dict[str, Switches] = {
     "wandering by slow variance": {"_series.traits._SLOW_SHARE": inf},
     "error of a steady trend": {"_auto.residuals._TREND_ERROR": 0},
     "larger error of an unsteady trend": {"_auto.residuals._UNSTEADY_TREND_ERROR": 0.5},
+    "interpolated sensors": {"_auto.residuals.is_interpolated": always(False)},
     "clipping of habitual spikes": {"_auto.residuals._FEWEST_SPIKES": inf},
     "magnified residuals": {"_auto.residuals._LEAST_SPREAD": 1},
     "bends in an input's effect": {"_auto.inputs._NEEDED_SHARE": 0},
@@ -148,7 +149,7 @@ LIMITS: dict[str, Switches] = {
     "lower margin of known rests": {"_alarms.resting._KNOWN_MARGIN": resting.MARGIN},
     "longer rests where values repeat": {"_alarms.resting._REPEATING_SHARE": inf},
     "commands among many sensors": {"_alarms.resting._MANY_SENSORS": inf},
-    "rests of interpolated sensors": {"_alarms.resting._is_interpolated": always(False)},
+    "rests of interpolated sensors": {"_alarms.resting.is_interpolated": always(False)},
     "coarser rounding": {"_series.rounding._ODDS": inf},
 }
 RULES: dict[str, Switches] = {

@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_tsad._series.incidents import habitual_peak
 from keras_tsad._series.running import rows_since
+from keras_tsad._series.traits import is_interpolated
 
 NEVER = 1e30
 # A stream counts each sensor's rows without a move, without an event, absent and tainted.
@@ -33,8 +34,6 @@ SHORTEST_LIMIT = 12
 _SHORTEST_WITH_REPEATS = 50
 # It does if this share of its rows equal the row before.
 _REPEATING_SHARE = 0.002
-# A sensor that turns in fewer than this share of its moves was interpolated.
-_FEWEST_TURNS = 0.05
 # Steps this few rows apart are one event,
 _EVENT_ROWS = 4
 # which is this many usual steps high,
@@ -57,13 +56,6 @@ def watchable(values: np.ndarray) -> np.ndarray:
     """Of `(rows, sensors)`: those whose pauses may raise an alarm. Commands stop harmlessly."""
     lively = np.mean(np.diff(values, axis=0) != 0, axis=0) >= LIVELY_SHARE
     return lively | (values.shape[1] <= _MANY_SENSORS)
-
-
-def _is_interpolated(column: np.ndarray) -> bool:
-    """Whether it moves in long straight stretches, as a historian's lines between readings do."""
-    steps = np.diff(column)
-    signs = np.sign(steps[steps != 0])
-    return bool(len(signs) and np.mean(np.append(np.diff(signs) != 0, False)) < _FEWEST_TURNS)
 
 
 def _limit(moves: np.ndarray, exact: np.ndarray, among_many: bool) -> float:
@@ -117,7 +109,7 @@ class RestLimits:
         for sensor in np.flatnonzero(watched):
             changes = np.abs(np.diff(values[:, sensor]))
             # Between a historian's straight lines, a flat one is no news.
-            if not _is_interpolated(values[:, sensor]):
+            if not is_interpolated(values[:, sensor]):
                 steps[:, sensor] = _FROZEN_SHARE * np.median(changes), _event_step(changes)
                 limits[:, sensor] = [
                     _limit(changes > x, changes > 0, among_many) for x in steps[:, sensor]

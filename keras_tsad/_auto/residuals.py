@@ -12,7 +12,7 @@ from keras_tsad._series.clock import ELAPSED
 from keras_tsad._series.incidents import habitual_peak, quantiles, rare_excursions
 from keras_tsad._series.running import running_mean
 from keras_tsad._series.sampling import Timing
-from keras_tsad._series.traits import nonstationary, without_spikes
+from keras_tsad._series.traits import is_interpolated, nonstationary, without_spikes
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import (
     Tensor,
@@ -72,6 +72,9 @@ _RAREST = 500
 
 # Residuals are magnified to no less than this share of the sensor's range: no fit is exact.
 _LEAST_SPREAD = 0.03
+# An interpolated sensor or a clock has no noise to judge it by, so this share of its range stands
+# in. Else the least error of its trend would soon be a fault.
+_INTERPOLATED_NOISE = 0.1
 
 
 def _level(means: Sequence[Tensor], most_shift: Tensor) -> Tensor:
@@ -91,16 +94,20 @@ def _overshoot(values: np.ndarray) -> np.ndarray:
 
 
 def _allowed_shifts(series: FitSeries) -> tuple[np.ndarray, np.ndarray]:
-    """At once, and for each training span that passes. This also sets two of the traits."""
+    """At once, and for each training span that passes. This also sets three of the traits."""
     rows, traits, scored = series.rows, series.traits, series.scored
     longest = np.column_stack(
         [np.where(rare_excursions(y), np.median(y), y) for y in series.values[rows.longest].T]
     )
     moving = nonstationary(without_spikes(longest)) & (not rows.windows) & ~traits.state[scored]
-    traits.nonstationary[scored] = moving
     traits.overshoot[scored] = np.where(moving, 1, _overshoot(longest))
-    shift = np.where(moving, _MOST_SHIFT * np.ptp(longest, axis=0).clip(max=1), 0)
     slope = np.abs(traits.slope[scored])
+    straight = np.array([is_interpolated(y) for y in rows.values[rows.longest].T[scored]])
+    straight &= (moving | (slope > 0)) & (not rows.period) & ~(traits.meter | traits.state)[scored]
+    moving |= straight
+    traits.nonstationary[scored], traits.interpolated[scored] = moving, straight
+    ranges = np.where(straight, 1, np.ptp(longest, axis=0).clip(max=1))
+    shift = np.where(moving, _MOST_SHIFT * ranges, 0)
     if not series.timed:
         return np.where(slope > 0, _UNBOUNDED, shift), np.zeros_like(shift)
     return shift, slope * np.where(moving, _UNSTEADY_TREND_ERROR, _TREND_ERROR)
@@ -229,6 +236,7 @@ class ResidualScale(Transform):
         magnified = explained & ~traits.nonstationary & ~traits.rare_events
         ranges = np.clip(list(map(usual_range, values.T)), _LEAST_SPREAD, 1)
         spread = np.where(magnified[series.scored], ranges, 1.0)
+        spread[traits.interpolated[series.scored]] = _INTERPOLATED_NOISE / series.noise_floor
         self.spread.assign(spread)
         if self.spikes is not None:
             self.spikes.adapt(values := values / spread)

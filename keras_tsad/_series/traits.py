@@ -39,6 +39,8 @@ _LEAST_PEAK = 0.25
 _LEAST_PROMINENCE = 0.15
 # Multiples of the period are nearly as strong, so the first peak of this share counts.
 _MAIN_PEAK_SHARE = 0.92
+# A sensor that turns in fewer than this share of its moves was interpolated.
+_FEWEST_TURNS = 0.05
 
 # A trend is fitted to the medians of about this many blocks, which noise hardly moves.
 _TREND_BLOCKS = 10
@@ -156,6 +158,13 @@ def period_of(values: np.ndarray) -> int | None:
     if not len(peaks):
         return None
     return int(peaks[np.argmax(mean[peaks] >= _MAIN_PEAK_SHARE * mean[peaks].max())])
+
+
+def is_interpolated(column: np.ndarray) -> bool:
+    """Whether it moves in long straight stretches, as a historian's lines between readings do."""
+    steps = np.diff(column)
+    signs = np.sign(steps[steps != 0])
+    return bool(len(signs) and np.mean(np.append(np.diff(signs) != 0, False)) < _FEWEST_TURNS)
 
 
 def blocks_of(column: np.ndarray, period: int | None) -> list[np.ndarray]:

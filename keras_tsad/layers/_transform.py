@@ -66,13 +66,14 @@ class Traits:
         rare_events: It only pulses like a command, or counts rare events.
         state: It switches between a few values, so its level neither drifts nor shifts.
         shift_row: The first row of the level that is now its normal one; 0 if there was no change.
+        interpolated: It moves in straight lines between far-apart readings.
         slope: Its trend, in scaled units for each span of the training rows.
         overshoot: How far later rows may pass its extremes so far, as a share of its variance.
     """
 
     def __init__(self, columns: int) -> None:
         self.meter, self.logarithmic, self.constant, self.rare_events = np.zeros((4, columns), bool)
-        self.seasonal, self.nonstationary = np.zeros((2, columns), bool)
+        self.seasonal, self.nonstationary, self.interpolated = np.zeros((3, columns), bool)
         self.slope, self.overshoot = np.zeros((2, columns))
         self.state, self.shift_row = np.zeros(columns, bool), np.zeros(columns, int)
 
