@@ -9,7 +9,7 @@ import pytest
 
 from keras_tsad import models
 from keras_tsad.layers import DilatedRNN
-from keras_tsad.layers._sliding_gru import sliding_last_two
+from keras_tsad.layers._dilated_rnn import sliding_last_two
 from tests import equations
 from tests.support import assert_same, beats, numpy, small, waves
 

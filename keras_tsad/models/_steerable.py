@@ -16,7 +16,6 @@ from keras_tsad._fitting.snapshot import undone_on_failure
 from keras_tsad._formats.models import with_limits
 from keras_tsad._messages import warn
 from keras_tsad._scoring import inference
-from keras_tsad._scoring.accepting import acceptance
 from keras_tsad._scoring.adjustments import (
     Acceptance,
     Dismissal,
@@ -26,8 +25,8 @@ from keras_tsad._scoring.adjustments import (
     checked_min_change,
 )
 from keras_tsad._scoring.blocks import times_for
-from keras_tsad._scoring.dismissing import dismissal
 from keras_tsad._scoring.fitted import Fitted
+from keras_tsad._scoring.steering import acceptance, dismissal
 from keras_tsad._series.clock import clock_of
 from keras_tsad._series.runs import Run, Series, as_run, is_list_of_runs, listed, positions_of_all
 from keras_tsad.layers._common import Tensor

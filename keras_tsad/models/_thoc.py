@@ -21,8 +21,8 @@ from keras_tsad._series.runs import Series
 from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering
 from keras_tsad.layers._clustering import Spheres
 from keras_tsad.layers._common import Tensor, register, rescaled, trailing_mean, trimmed, unfold
+from keras_tsad.layers._dilated_rnn import can_slide, sliding_last_two
 from keras_tsad.layers._mode import INSPECTING, PLAIN, Mode, Outputs
-from keras_tsad.layers._sliding_gru import can_slide, sliding_last_two
 from keras_tsad.models._detector import Detector
 
 # Window and stride, from the paper's section 4.1.
