@@ -16,7 +16,7 @@ test-%: export JAX_DISABLE_MOST_OPTIMIZATIONS = 1
 test-%: export JAX_COMPILATION_CACHE_DIR = $(abspath $(VENV))/jax-cache
 test-%: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
 
-.PHONY: demo test browser check test-quick test-floors test-slow lint test-tensorflow test-jax test-torch test-processes docs notebooks peers
+.PHONY: demo test browser check test-quick test-floors test-slow test-gpu lint test-tensorflow test-jax test-torch test-processes docs notebooks peers
 
 demo: $(VENV)/.installed
 	$(BIN)/keras-tsad demo
@@ -64,6 +64,16 @@ test-torch:
 test-slow: $(VENV)/.installed-dev
 	KERAS_BACKEND=tensorflow $(PYTEST) -m slow_to_trace
 	KERAS_BACKEND=jax $(PYTEST) -m "slow_to_trace and not on_tensorflow"
+
+# A machine with a GPU has its own builds of the back ends, so this installs none.
+GPU_PYTHON ?= $(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON))
+test-gpu: export KERAS_BACKEND ?= $(shell $(GPU_PYTHON) -c "import jax" 2>/dev/null && echo jax || echo torch)
+# The tests start further processes, which must find memory left.
+test-gpu: export XLA_PYTHON_CLIENT_PREALLOCATE = false
+test-gpu:
+	@$(GPU_PYTHON) -c "from keras_tsad._scoring.backends import backend; n = backend().count_gpus(); \
+		print(f'On {n} GPU(s).' if n else 'No GPU was found, so these tests run on the CPU.')"
+	$(GPU_PYTHON) -m pytest -q -p no:cacheprovider --noconftest tests/test_gpu.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -8,7 +8,17 @@ from typing import TYPE_CHECKING, Any
 from keras_tsad._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from keras_tsad import datasets, errors, fleet, layers, metrics, models, thresholds, tuning
+    from keras_tsad import (
+        datasets,
+        errors,
+        fleet,
+        layers,
+        metrics,
+        models,
+        thresholds,
+        tuning,
+        wrappers,
+    )
     from keras_tsad._reading.tables import read_series
     from keras_tsad._scanning.scan import scan
 
@@ -23,6 +33,7 @@ __all__ = [
     "scan",
     "thresholds",
     "tuning",
+    "wrappers",
 ]
 
 

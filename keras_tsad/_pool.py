@@ -28,9 +28,16 @@ def _unnamed(recipe: Any) -> Any:
     return {key: _unnamed(value) for key, value in recipe.items()}
 
 
+def without(config: Any, *keys: str) -> Any:
+    """Also in the configs inside it."""
+    if isinstance(config, dict):
+        return {key: without(value, *keys) for key, value in config.items() if key not in keys}
+    return [without(item, *keys) for item in config] if isinstance(config, list) else config
+
+
 def new_like(model: Detector) -> Detector:
-    """A detector with the same arguments as this unfitted one."""
-    saved = keras.saving.serialize_keras_object(model)
+    """An unfitted detector with the same arguments."""
+    saved = without(keras.saving.serialize_keras_object(model), "build_config")
     return keras.saving.deserialize_keras_object(saved, classes_in(model))
 
 

@@ -67,7 +67,8 @@ class Report:
     def expected(self) -> pd.DataFrame | np.ndarray:
         """`(time, sensors)`: what normal would have been, in raw units.
 
-        Only `AutoDetector` says; for the others it is NaN.
+        For a network it is the forecast or the reconstruction, which can follow a fault. It is NaN
+        during the warm-up, and for `Mahalanobis`, `NearestWindow` and `Ensemble`.
         """
         return self._by_sensor(self._found.signals.expected)
 
@@ -75,7 +76,7 @@ class Report:
     def lower(self) -> pd.DataFrame | np.ndarray:
         """`(time, sensors)`: the lower edge of the band that should hold 99% of normal readings.
 
-        Like `expected`, it is in raw units, and NaN unless the detector is an `AutoDetector`.
+        It is in raw units, and NaN unless the detector is an `AutoDetector`.
         """
         return self._by_sensor(self._found.signals.lower)
 

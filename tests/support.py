@@ -14,6 +14,7 @@ from keras_tsad import models
 
 ROOT = Path(__file__).parent.parent
 DETECTORS = [name for name in models.__all__ if name != "Detector"]
+NETWORKS = ["TCN", "THOC", "USAD", "SPREAD", "EncDecAD"]
 BACKENDS = ["tensorflow", "jax", "torch"]
 # A short-lived process would spend much of its imports collecting garbage.
 WITHOUT_GC = "import gc; gc.disable()\n"
@@ -91,6 +92,27 @@ def shop(days=32, seed=0):
     sales = 100 + 50 * busy - 4 * price + np.arange(len(index)) / 30 + rng.normal(0, 1, len(index))
     energy = np.cumsum(5 + 10 * busy + rng.normal(0, 0.3, len(index)))
     return pd.DataFrame({"sales": sales, "price": price, "energy": energy}, index)
+
+
+class Forecaster(models.Detector):
+    """A user's own, which is not registered with Keras."""
+
+    def __init__(self, units=8, **kwargs):
+        super().__init__(**{"learning_rate": 1e-2, **kwargs})
+        self.units = units
+
+    def build_network(self, sensors):
+        self.hidden = keras.layers.Conv1D(self.units, 4, activation="tanh")
+        self.readout = keras.layers.Dense(sensors)
+
+    def rows_per_error(self, window):
+        return 5
+
+    def codes(self, scaled):
+        return self.hidden(scaled[:, 1:])
+
+    def errors(self, scaled, training=False):
+        return scaled[:, 4:] - self.readout(self.hidden(scaled[:, :-1]))
 
 
 def small(name, **overrides):

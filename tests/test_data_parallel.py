@@ -5,10 +5,10 @@ import json
 import keras
 import pytest
 
-from tests.support import assert_same, faulty, run_python, small, waves
+from tests.support import assert_same, faulty, run_python, small, traced_for, waves
 
 TWO_DEVICES = """
-import contextlib, json
+import contextlib, json, sys
 import keras
 if keras.backend.backend() == "tensorflow":
     import tensorflow as tf
@@ -20,6 +20,9 @@ else:
     keras.distribution.set_distribution(keras.distribution.DataParallel())
     scope, devices = contextlib.nullcontext, lambda weight: len(weight.value.devices())
 from tests.support import faulty, small, waves
+if sys.argv[1] == "as on a GPU":
+    from keras_tsad._fitting import training
+    training._FEWEST_DEVICE_ROWS, training.backend().count_gpus = 0, lambda: 2
 found = {}
 for name, settings in (("TCN", {"dropout": 0.0}), ("USAD", {})):
     with scope():
@@ -34,9 +37,10 @@ print(json.dumps(found))
 
 @pytest.mark.every_backend
 @pytest.mark.skipif(keras.backend.backend() == "torch", reason="torch has one CPU device")
-def test_two_devices_give_the_single_device_result():
+@pytest.mark.parametrize("path", traced_for(["plain"], ["plain", "as on a GPU"]))
+def test_two_devices_give_the_single_device_result(path):
     found = json.loads(
-        run_python(TWO_DEVICES, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+        run_python(TWO_DEVICES, path, XLA_FLAGS="--xla_force_host_platform_device_count=2")
     )
     for name, settings in (("TCN", {"dropout": 0.0}), ("USAD", {})):
         # Plain SGD, because Adam would hide a wrongly scaled gradient.

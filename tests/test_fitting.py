@@ -220,11 +220,9 @@ def test_memory_does_not_follow_the_window():
     assert peak(512, 20_000) < peak(16, 20_000) + 50e6
 
 
-def test_labels_are_refused_and_a_loss_is_ignored():
+def test_labels_are_refused():
     with pytest.raises(ValueError, match="calibrate"):
         models.TCN().fit(waves(), np.zeros(600))
-    with pytest.warns(UserWarning, match="its own losses"):
-        models.TCN().compile("adam", loss="mse")
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Transforms, scorers and combiners, each without a detector, against plain NumPy."""
 
+import math
 import re
 from types import SimpleNamespace
 
@@ -11,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import welch
 
-from benchmarks import _parts, _shortcuts, ablation
+from benchmarks import _parts, _shortcuts, ablation, gpu
 from keras_tsad import layers
 from keras_tsad._auto import choosing
 from keras_tsad._auto.choosing import SCORERS
@@ -225,3 +226,21 @@ def test_the_ablation_changes_a_constant_for_one_trial(tmp_path):
         (trial := ablation.trial_of(path, "AutoDetector(network=False)", tmp_path, own)).run()
         scores.append(trial.result()["scores"].mean())
     assert scores[0] < scores[1] / 2
+
+
+@pytest.mark.parametrize("name", gpu.NETWORKS)
+def test_a_twin_in_plain_torch_has_our_weights_and_learns(name, monkeypatch):
+    import torch
+
+    from benchmarks._torch_twins import TWINS, training_step
+
+    monkeypatch.setattr(gpu, "ROWS", 1000)
+    model, training = gpu.prepared(name, "CPU")
+    twin, batch = TWINS[name](model, gpu.SENSORS), torch.tensor(training.crops[0][0]["crops"])
+    ours, theirs = (
+        sum(math.prod(weight.shape) for weight in weights)
+        for weights in (model.trainable_weights, twin.parameters())
+    )
+    assert theirs == pytest.approx(ours, rel=0.03)  # An LSTM of torch has two biases.
+    step = training_step(twin)
+    assert step(batch) > [step(batch) for _ in range(10)][-1]

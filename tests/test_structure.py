@@ -14,7 +14,7 @@ from tests.support import ROOT
 LEVELS = [
     ["__main__"],
     ["cli"],
-    ["tuning", "fleet", "_scanning", "_scoreboard"],
+    ["tuning", "wrappers", "fleet", "_scanning", "_scoreboard"],
     ["_pool", "_workers"],
     ["models"],
     ["_auto", "streaming"],

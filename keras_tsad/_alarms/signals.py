@@ -106,7 +106,9 @@ class Signals:
 
     @property
     def normal(self) -> np.ndarray | None:
-        """The expected values that a fault is measured from."""
+        """The expected values that a fault is measured from. A network's own will not do."""
+        if self.nominal is None:
+            return None
         return self.expected if self.reference is None else self.reference
 
     @property

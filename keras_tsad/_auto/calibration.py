@@ -291,7 +291,9 @@ class CrossValidation(Validation):
         )
         places = np.arange(len(table))
         return Cutter(
-            dataclasses.replace(self._rows, values=table, age=places, held_out=places >= len(rows)),
+            dataclasses.replace(
+                self._rows, values=table, age=places, held_out=places >= len(rows), archive=None
+            ),
             table,
             window=_ROWS_PER_SAMPLE,
             length=1,

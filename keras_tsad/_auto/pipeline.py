@@ -148,7 +148,7 @@ class DistributionPipeline(Pipeline):
         return changed
 
     def _outputs(
-        self, given: GraphInputs, frames: list[Frame], inverses: list[Inverse | None], mode: Mode
+        self, given: GraphInputs, frames: list[Frame], inverses: list[Inverse], mode: Mode
     ) -> Outputs:
         outputs = self._of_views(frames[-1], mode)
         seen, chart = frames[_SEEN_AFTER], self.chart

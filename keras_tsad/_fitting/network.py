@@ -44,6 +44,12 @@ _BREADTH = 0.7
 _BRIEF_SHARE = 1 / 6
 
 
+def by_sensor(errors: Tensor, sensors: int) -> Tensor:
+    """As `(batch, time, k, sensors)`."""
+    groups = math.prod(errors.shape[2:]) // sensors
+    return ops.reshape(errors, (ops.shape(errors)[0], -1, groups, sensors))
+
+
 class ErrorModel(HoldsWeights, ABC):
     """Judges the outputs of a network against those that normal rows gave.
 
@@ -111,10 +117,8 @@ class GaussianErrors(ErrorModel):
         adapt_together([self], sampler)
 
     def __call__(self, outputs: Outputs) -> Tensor:
-        shares = self.scorer(outputs[self.output])
-        groups = math.prod(shares.shape[2:]) // self._sensors
-        by_group = ops.reshape(shares, (ops.shape(shares)[0], -1, groups, self._sensors))
-        return self._adjust(ops.sum(by_group, axis=2), outputs)
+        shares = by_sensor(self.scorer(outputs[self.output]), self._sensors)
+        return self._adjust(ops.sum(shares, axis=2), outputs)
 
     def present(self, outputs: Outputs, shares: Tensor) -> Tensor:
         errors = outputs[self.output]
@@ -143,7 +147,7 @@ class NetworkScorer(Scorer):
     """The outputs of a network, judged by its `ErrorModel`. The detector holds their layers.
 
     Args:
-        outputs: The detector's `_network_outputs`.
+        outputs: Those of the detector's network.
         spacing: The rows from each point of its window to the next.
         pool: The rows that are averaged into each point.
         separate: Give the error model's sources apart, for a scale of their own each.

@@ -5,32 +5,41 @@ from __future__ import annotations
 import copy
 import math
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import InitVar, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
+from itertools import repeat
+from statistics import fmean
+from typing import Any, TypeAlias
 
 import keras
 import numpy as np
 
 from keras_tsad import _arguments, _upstream
-from keras_tsad._fitting.crops import Cutter
+from keras_tsad._fitting.crops import Crops, Cutter, DeviceRows
 from keras_tsad._fitting.hold_out import diverged
 from keras_tsad._fitting.settings import Settings
-from keras_tsad._messages import keras_verbosity
+from keras_tsad._messages import keras_verbosity, silenced
+from keras_tsad._scoring import inference
+from keras_tsad._scoring.backends import STEPS_PER_EXECUTION, backend
+from keras_tsad._scoring.engine import GPU_FACTOR
+from keras_tsad._series.runs import as_runs, is_list_of_runs
 from keras_tsad.layers._common import to_numpy
+from keras_tsad.metrics import vus_pr
 
 Optimizer: TypeAlias = keras.optimizers.Optimizer
 
 Logs = dict[str, float]
 Hooks: TypeAlias = keras.callbacks.CallbackList
-# Scaled rows are of order 1, so no healthy loss comes near this.
-_DIVERGED_LOSS = 1e8
+# Scaled rows are of order 1, and a loss of 1e8 can still come back down.
+_DIVERGED_LOSS = 1e12
 
 # These two bound the time of an "auto" epoch, however long the series.
 _MOST_STEPS = 200
 _MOST_VALIDATION_STEPS = 8
+# Fewer rows cannot fill a GPU. They stay on the host, so a fleet's models share a compiled step.
+_FEWEST_DEVICE_ROWS = 8192
 
 
 def cloned(optimizer: Optimizer) -> Optimizer:
@@ -59,9 +68,16 @@ def average_held_back(optimizer: Optimizer) -> Iterator[None]:
         del optimizer.finalize_variable_values
 
 
+class Trackers:
+    """The means of the named losses. Held in here, they are no part of a saved file."""
+
+    def __init__(self, names: Iterable[str] = ()) -> None:
+        self.means = [keras.metrics.Mean(name) for name in names if name != "loss"]
+
+
 @dataclass(frozen=True)
 class FitOptions:
-    """The arguments of `fit` that shape an epoch."""
+    """The arguments of `fit` that shape the scale and an epoch."""
 
     batch_size: int | None = None
     steps_per_epoch: int | None = None
@@ -69,8 +85,10 @@ class FitOptions:
     validation_batch_size: int | None = None
     validation_freq: int = 1
     shuffle: bool = True
+    adapt: bool | str = True
 
     def __post_init__(self) -> None:
+        _arguments.choice("adapt", self.adapt, [True, False, "each"])
         for name in ("batch_size", "steps_per_epoch", "validation_steps", "validation_batch_size"):
             object.__setattr__(self, name, _arguments.integer_or(name, getattr(self, name), None))
 
@@ -158,6 +176,7 @@ def run_epochs(
 ) -> keras.callbacks.History:
     """Call the callbacks as Keras's `fit` does."""
     model, bound = training.model, training.for_members(callbacks)
+    epochs = min(epochs, keras.config.max_epochs() or epochs)
     hooks = keras.callbacks.CallbackList(
         [*(callback for own in bound.values() for callback in own), *callbacks],
         add_history=True,
@@ -183,6 +202,29 @@ def run_epochs(
     hooks.on_train_end(logs)
     training.finish()
     return model.history
+
+
+class LabelledValidation(keras.callbacks.Callback):
+    """Adds `val_vus_pr` to the logs of each epoch that has a `val_loss`."""
+
+    def __init__(self, x: Any, labels: Any) -> None:
+        super().__init__()
+        self._x, self._labels = x, inference.labels_by_run(as_runs(x, "validation_data"), labels)
+
+    def of_normal_rows(self, weights: Any) -> Any:
+        """The weights that were given, if any, with 0 on the faults."""
+        given = weights if is_list_of_runs(self._x) and weights is not None else repeat(weights)
+        found = [
+            np.where(faults, 0, 1 if own is None else own)
+            for faults, own in zip(self._labels, given, strict=False)
+        ]
+        return found if is_list_of_runs(self._x) else found[0]
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        if "val_loss" in logs and (labels := np.concatenate(self._labels)).any():
+            with silenced():  # The fit has said what is odd in these rows.
+                scores = keras.tree.flatten(self.model.predict(self._x, verbose=0))
+            logs["val_vus_pr"] = vus_pr(labels, np.concatenate(scores))
 
 
 class _Relay(keras.callbacks.CallbackList):
@@ -219,23 +261,21 @@ class GradientTraining(Training):
         optimizers: Its own, first the one that callbacks see.
     """
 
-    cutter: InitVar[Cutter]
+    cutter: Cutter
     settings: Settings
     options: FitOptions
     fewest_steps: int
     optimizers: list[Optimizer]
 
-    def __post_init__(self, cutter: Cutter) -> None:
-        settings, options = self.settings, self.options
+    def __post_init__(self) -> None:
+        cutter, settings, options = self.cutter, self.settings, self.options
         self._seed = random.getrandbits(32) if settings.seed is None else settings.seed
-
-        def steps_for(one_pass: int) -> int:
-            asked = options.steps_per_epoch or settings.steps_per_epoch
-            if asked == "auto":
-                return int(np.clip(one_pass // cutter.window, self.fewest_steps, _MOST_STEPS))
-            return asked if isinstance(asked, int) else one_pass
-
-        self.crops = cutter.for_training(options.batch_size, steps_for)
+        self._on_gpu = len(cutter.scaled) >= _FEWEST_DEVICE_ROWS and backend().count_gpus() > 0
+        self._device_rows: DeviceRows | None = None
+        grows = self._on_gpu and not options.batch_size and settings.batch_size == "auto"
+        self._growth = GPU_FACTOR if grows else 1
+        self._batch_size = options.batch_size or self._growth * cutter.batch_size
+        self.crops = cutter.for_training(self._batch_size, self._steps_for)
         self.validation = None
         if cutter.rows.held_out.any():
             size = options.validation_batch_size or options.batch_size
@@ -245,6 +285,52 @@ class GradientTraining(Training):
             )
         self._held_out = None if self.validation is None else self.validation.for_keras(self.model)
         self.steps, self.budget = len(self.crops), settings.max_epochs
+
+    def _steps_for(self, of_rows: int) -> int:
+        """From those of one pass over the rows in memory. This also counts an epoch's samples."""
+        archive = self.cutter.rows.archive
+        samples = 1 if archive is None else archive.learned / archive.in_a_sample
+        steps = self.options.steps_per_epoch or self.settings.steps_per_epoch
+        if steps == "all":
+            steps = math.ceil(of_rows * samples)
+        elif steps == "auto":
+            # Larger batches leave their number as it is, so a GPU trains no less than a CPU.
+            of_rows *= self._growth
+            steps = np.clip(of_rows * samples // self.cutter.window, self.fewest_steps, _MOST_STEPS)
+            steps += -steps % STEPS_PER_EXECUTION if self._on_gpu else 0
+        self._samples = math.ceil(min(int(steps) / of_rows, samples))
+        return int(steps)
+
+    def _parts(self, epoch: int) -> Iterator[Crops]:
+        """The batches of an epoch: all at once, or those of each sample from an archive."""
+        rows, cut = self.cutter.rows, self.cutter.of_others
+        if rows.archive is None or cut is None:
+            yield self.crops
+            return
+        parts = np.array_split(np.arange(self.steps), self._samples)
+        for sample, steps in zip(rows.samples(epoch, self._samples), parts, strict=True):
+            yield cut(sample).for_training(self._batch_size, lambda _: len(steps))  # noqa: B023
+
+    @contextmanager
+    def _feeding(self, crops: Crops) -> Iterator[dict[str, Any]]:
+        """The arguments that give Keras's `fit` these batches."""
+        # On a CPU too, an archive's samples share a table: TensorFlow would keep a copy of each.
+        if not self._on_gpu and self.cutter.rows.archive is None:
+            yield {"x": crops.for_keras(self.model)}
+            return
+        if self._device_rows is None or not self._device_rows.takes(crops):
+            self._use(DeviceRows(self.model, crops))
+        self.model.device_rows = self._device_rows
+        try:
+            ends = crops.order.ravel().astype(np.int32)
+            yield {"x": {"ends": ends}, "batch_size": self._batch_size}
+        finally:
+            self.model.device_rows = None
+
+    def _use(self, rows: DeviceRows | None) -> None:
+        """The compiled steps have the earlier ones built in."""
+        self._device_rows = rows
+        self.model.train_function = self.model.test_function = None
 
     def early_stopping(self) -> list[keras.callbacks.Callback]:
         if self.settings.patience is None:
@@ -260,23 +346,29 @@ class GradientTraining(Training):
         model, (first, *others) = self.model, self.optimizers
         for optimizer in others:
             set_rate(optimizer, fixed_rate(first))
-        if self.options.shuffle:
-            self.crops.shuffle(self._seed, int(to_numpy(self.epochs_done)))
-        relay = _Relay(self, hooks, first_step)
         model.history = getattr(model, "history", None)  # Keras's `fit` returns it.
-        with average_held_back(first):
-            keras.Model.fit(
-                model,
-                self.crops.for_keras(model),
-                epochs=epoch + 1,
-                initial_epoch=epoch,
-                callbacks=relay,
-                verbose=0,
-                validation_data=self._held_out,
-                validation_freq=self.options.validation_freq,
-                shuffle=False,
-            )
-        return relay.logs
+        number, found, done = int(to_numpy(self.epochs_done)), [], 0
+        for crops in self._parts(number):
+            if self.options.shuffle:
+                crops.shuffle(self._seed, number)
+            relay = _Relay(self, hooks, first_step + done)
+            done += len(crops)
+            with average_held_back(first), self._feeding(crops) as batches:
+                keras.Model.fit(
+                    model,
+                    **batches,
+                    epochs=epoch + 1,
+                    initial_epoch=epoch,
+                    callbacks=relay,
+                    verbose=0,
+                    validation_data=self._held_out if done == self.steps else None,
+                    validation_freq=self.options.validation_freq,
+                    shuffle=False,
+                )
+            found.append(relay.logs)
+            if model.stop_training:
+                break
+        return {name: fmean(own[name] for own in found if name in own) for name in found[-1]}
 
     def last_epoch_ended(self) -> None:
         if self.epochs_run:
@@ -285,6 +377,8 @@ class GradientTraining(Training):
             self.weights_changed()
 
     def finish(self) -> None:
+        if self._device_rows is not None:
+            self._use(None)
         # EarlyStopping may have put back older weights.
         self.weights_changed()
         self.calibrate()

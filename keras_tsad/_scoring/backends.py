@@ -20,8 +20,8 @@ Graph: TypeAlias = Callable[..., Outputs]
 Batch: TypeAlias = Sequence[Outputs]
 # From the `(steps, batch)` last rows of crops, to what Keras's `fit` takes.
 Feed: TypeAlias = Callable[[np.ndarray], Any]
-# USAD's steps are so short that returning to Python would take a third of each.
-_TWO_PLAYER_STEPS_PER_EXECUTION = 25
+# Returning to Python would take a third of each of USAD's steps, and most of any step on a GPU.
+STEPS_PER_EXECUTION = 25
 
 
 class Player(NamedTuple):
@@ -30,6 +30,10 @@ class Player(NamedTuple):
     loss: str
     weights: list[keras.Variable]
     optimizer: keras.optimizers.Optimizer
+
+
+def _terms(model: keras.Model, data: Batch) -> Outputs:
+    return model(keras.utils.unpack_x_y_sample_weight(data)[0], training=True)
 
 
 def _losses(players: list[Player], terms: Outputs) -> list[Tensor]:
@@ -59,9 +63,9 @@ class Backend:
         """A quicker way to read crops than a `PyDataset`, if it has one."""
         return None
 
-    def two_player_options(self, model: keras.Model, given: dict[str, Any]) -> dict[str, Any]:
-        """Those that `compile` was `given`, as a step of two players needs them."""
-        return given
+    def compile_options(self, model: keras.Model, *, two_players: bool) -> dict[str, Any]:
+        """Its defaults for `compile`."""
+        return {}
 
     def forget_compiled(self) -> None:
         """Free what it keeps for models that are long gone."""
@@ -111,21 +115,20 @@ class _TensorFlow(Backend):
 
         return len(tf.config.list_physical_devices("GPU"))
 
-    def two_player_options(self, model: keras.Model, given: dict[str, Any]) -> dict[str, Any]:
+    def compile_options(self, model: keras.Model, *, two_players: bool) -> dict[str, Any]:
         import tensorflow as tf
 
         with self.scope(model):
-            # Under a strategy, Keras's loop of several steps fails on this one.
-            if tf.distribute.has_strategy():
-                return given
-        return {"steps_per_execution": _TWO_PLAYER_STEPS_PER_EXECUTION, **given}
+            # Under a strategy, Keras's loop of several steps fails.
+            pays = not tf.distribute.has_strategy() and (two_players or self.count_gpus())
+        return {"steps_per_execution": STEPS_PER_EXECUTION} if pays else {}
 
     def two_player_step(self, model: keras.Model, players: list[Player], data: Batch) -> Outputs:
         import tensorflow as tf
 
         replicas = tf.distribute.get_strategy().num_replicas_in_sync
         with tf.GradientTape(persistent=True) as tape:
-            terms = model(data[0], training=True)
+            terms = _terms(model, data)
             losses = [loss / replicas for loss in _losses(players, terms)]
         gradients = [
             tape.gradient(loss, player.weights, unconnected_gradients="zero")
@@ -155,9 +158,10 @@ class _JAX(Backend):
 
         return sum(device.platform == "gpu" for device in jax.devices())
 
-    def two_player_options(self, model: keras.Model, given: dict[str, Any]) -> dict[str, Any]:
+    def compile_options(self, model: keras.Model, *, two_players: bool) -> dict[str, Any]:
         """Keras's dynamic loss scaling cannot run twice inside one step."""
-        return {**given, "auto_scale_loss": False}
+        steps = STEPS_PER_EXECUTION if self.count_gpus() else 1
+        return {"steps_per_execution": steps, "auto_scale_loss": not two_players}
 
     def two_player_step(
         self, model: keras.Model, players: list[Player], state: Any, data: Batch
@@ -176,17 +180,22 @@ class _JAX(Backend):
         ]
         frozen = mapping[len(state[0]) :]
 
-        def losses(trainable: list[Tensor]) -> tuple[list[Tensor], Outputs]:
-            with keras.StatelessScope([*zip(groups[0], trainable, strict=True), *frozen]):
-                terms = model(data[0], training=True)
-                return _losses(players, terms), terms
+        def losses(trainable: list[Tensor]) -> tuple[list[Tensor], tuple[Outputs, list[Tensor]]]:
+            values = [*zip(groups[0], trainable, strict=True), *frozen]
+            with keras.StatelessScope(values, collect_losses=True) as scope:
+                terms = _terms(model, data)
+                return _losses(players, terms), (
+                    terms,
+                    list(map(scope.get_current_value, groups[1])),
+                )
 
-        _, pull_back, terms = jax.vjp(losses, list(state[0]), has_aux=True)
+        # The forward pass moves batch statistics and the seeds of dropout.
+        _, pull_back, (terms, moved) = jax.vjp(losses, list(state[0]), has_aux=True)
         gradients = []
         for seed, player in zip(([1.0, 0.0], [0.0, 1.0]), players, strict=True):
             by_weight = dict(zip(map(id, groups[0]), pull_back(seed)[0], strict=True))
             gradients.append([by_weight[id(weight)] for weight in player.weights])
-        with keras.StatelessScope(mapping) as updated:
+        with keras.StatelessScope([*mapping, *zip(groups[1], moved, strict=True)]) as updated:
             logs = _applied(model, players, gradients, terms)
         return logs, tuple([updated.get_current_value(v) for v in group] for group in groups)
 
@@ -214,7 +223,7 @@ class _Torch(Backend):
     def two_player_step(self, model: keras.Model, players: list[Player], data: Batch) -> Outputs:
         import torch
 
-        terms, gradients = model(data[0], training=True), []
+        terms, gradients = _terms(model, data), []
         for loss, player in zip(_losses(players, terms), players, strict=True):
             values = [weight.value for weight in player.weights]
             gradients.append(

@@ -102,7 +102,7 @@ def first_past(model: Fitted, times: Times | None) -> Past:
     return Past.empty(model.sensors)
 
 
-def _after(past: Past, times: Times, step: float) -> np.ndarray:
+def seconds_after(past: Past, times: Times, step: float) -> np.ndarray:
     """The seconds of the past's rows and then of these, on one steady clock."""
     if past.times is None or (interval := elapsed(past.times, times, step)) < 0:
         earlier = times.seconds[0] + step * np.arange(-len(past.values), 0)[:, None]
@@ -178,6 +178,7 @@ def _measure(
     for name in forecasts:
         result = results[name] * model.gains
         origins, meters = model.mean + rest[new - age[0]], list(model.meters)
+        meters = meters if model.expects else []
         origins[:, meters] = piece.values[np.maximum(new - 1, 0)][:, meters]
         if model.bounds:
             result[:, meters] = np.maximum(result[:, meters], 0)
@@ -231,7 +232,7 @@ def _score_block(
     signals = Signals.blank(rows, sensors if by_sensor else 0, forecasts)
     timing, seconds, steps = model.timing, None, np.ones(rows)
     if timing is not None and block.times is not None:
-        seconds = _after(past, block.times, timing.step)
+        seconds = seconds_after(past, block.times, timing.step)
         intervals = np.diff(seconds[:, 0], prepend=seconds[0, 0])[known:]
         tracker, signals.step_ratios[:] = past.step.follow(timing, intervals)
         past, steps = replace(past, step=tracker), timing.steps_in(intervals, signals.step_ratios)
@@ -272,7 +273,7 @@ def _score_block(
     return past, signals if explain else signals.without_sensors()
 
 
-def score_run(
+def scored_blocks(
     model: Fitted,
     run: Run,
     past: Past,
@@ -282,13 +283,13 @@ def score_run(
     hindsight: bool = False,
     measure: bool = True,
     **options: Any,
-) -> Scored:
-    """Score the rows that follow `past`, at these `times`.
+) -> Iterator[Scored]:
+    """Score the rows that follow `past`, at these `times`. `filled` counts all so far.
 
     Values for each sensor are kept only to `explain`. Without `measure`, the rows are only
     remembered, as history. `options` are those of `Engine.run`.
     """
-    parts, stop, filled = [], 0, 0
+    stop = filled = 0
     if measure and model.needs_time and times is None:
         model.on_missing_time()
     for values in [run.rows()] if hindsight else run.blocks():
@@ -300,6 +301,11 @@ def score_run(
         past, signals = _score_block(
             model, past, block, explain, measure, hindsight=hindsight, **options
         )
-        parts.append(signals)
+        yield Scored(signals, past, filled)
         stop += len(values)
-    return Scored(Signals.joined(parts), past, filled)
+
+
+def score_run(model: Fitted, run: Run, past: Past, times: Times | None, **how: Any) -> Scored:
+    """The whole of `scored_blocks`."""
+    parts = list(scored_blocks(model, run, past, times, **how))
+    return replace(parts[-1], signals=Signals.joined([part.signals for part in parts]))

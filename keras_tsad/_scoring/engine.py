@@ -26,8 +26,9 @@ from keras_tsad.layers._mode import (
     graph_inputs,
 )
 
-# About the memory that one chunk may take.
-_CHUNK_FLOATS = 1 << 22
+# About the memory that one chunk may take, and its most rows. A GPU needs more to keep it busy.
+_CHUNK_FLOATS, _CHUNK_ROWS = 1 << 22, 4096
+GPU_FACTOR = 16
 # JAX compiles for each size, so a stream's updates are padded to one of these, or a whole chunk.
 _PADDED_SIZES = (1, 32)
 # Enough to keep the threads busy, and few enough for progress to show.
@@ -155,9 +156,10 @@ class Engine:
         )
         ahead = mode.ahead(self.lookahead)
         context, reach = self.context + ahead, self.reach(outputs[0]) + ahead
-        usual = int(np.clip(_CHUNK_FLOATS // self.floats_per_row, 32, 4096))
+        usual = int(np.clip(_CHUNK_FLOATS // self.floats_per_row, 32, _CHUNK_ROWS))
         # Every chunk computes the rows of its context anew.
-        size = batch_size or max(usual, 2 * ahead)
+        small = max(usual, 2 * ahead)
+        size = batch_size or (small if self._on_cpu or measure else GPU_FACTOR * small)
         if measure is not None and not batch_size:
             size = max(size, min(2 * context, _MOST_GROWTH * usual))
         fixed_shapes = measure is None and backend().fixed_shapes
@@ -168,7 +170,9 @@ class Engine:
             time = clock_of(np.arange(len(chunk)), None, None) if clock is None else clock[rows]
             count = padded = len(chunk) - reach + 1
             if fixed_shapes:
-                padded = min(option for option in (*_PADDED_SIZES, size) if option >= count)
+                padded = min(
+                    own for own in (*_PADDED_SIZES, min(small, size), size) if own >= count
+                )
             # Padding goes at the end, where no earlier row can see it.
             if missing := padded + context - 1 - len(chunk):
                 chunk, time = (np.pad(part, [(0, missing), (0, 0)]) for part in (chunk, time))

@@ -105,6 +105,7 @@ class Fitted:
         needs_time: Whether stamps change the scores.
         starts_at_once: Whether it scores a run's first rows with what they allow.
         expects: Whether the graph has the outputs "expected" and "nominal".
+        predicts: Whether it has only "expected": a network's own, which may follow a fault.
         has_distribution: Whether it has all of `FORECASTS`, "beyond_limits" and "residuals".
         view_weights: If hindsight weights the views anew: those for rows with stamps first, and
             those for rows without last. The graph then has "evidence" and "least_gain".
@@ -141,6 +142,7 @@ class Fitted:
     needs_time: bool = False
     starts_at_once: bool = False
     expects: bool = False
+    predicts: bool = False
     has_distribution: bool = False
     view_weights: tuple[np.ndarray, ...] = ()
     inputs: tuple[int, ...] = ()
@@ -170,7 +172,9 @@ class Fitted:
         """Those of `FORECASTS` that its graph has."""
         if self.has_distribution:
             return FORECASTS
-        return ("expected", "nominal") if self.expects else ()
+        if self.expects:
+            return "expected", "nominal"
+        return ("expected",) if self.predicts else ()
 
     @property
     def names(self) -> Names:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,19 @@ from keras_tsad._alarms.rules import AlarmState, raise_alarms
 from keras_tsad._alarms.signals import Signals
 from keras_tsad._messages import progress_bar, warn
 from keras_tsad._report.findings import Findings
-from keras_tsad._scoring.blocks import first_past, score_run, times_for
+from keras_tsad._scoring.blocks import (
+    first_past,
+    score_run,
+    scored_blocks,
+    seconds_after,
+    times_for,
+)
 from keras_tsad._scoring.fitted import Fitted, Past
+from keras_tsad._scoring.pieces import Piece, cut_into_pieces
 from keras_tsad._series.missing import all_missing_error, fill_forward, warn_of_filling
 from keras_tsad._series.runs import Run, as_array, as_run, as_runs, is_list_of_runs, listed
 from keras_tsad._series.stamps import Times, duration_text, elapsed
-from keras_tsad.layers._mode import PLAIN, Mode, Outputs, graph_inputs
+from keras_tsad.layers._mode import INSPECTING, Outputs, graph_inputs
 from keras_tsad.metrics._pointwise import labels_for
 from keras_tsad.thresholds import f_beta_threshold
 
@@ -163,7 +170,7 @@ def _progress(rows: int, verbose: int | str) -> tqdm[Any]:
     )
 
 
-def _score_runs(
+def _score_blocks(
     model: Fitted,
     runs: list[Run],
     history: Any = None,
@@ -172,43 +179,56 @@ def _score_runs(
     quiet: bool = False,
     verbose: int | str = 0,
     **how: Any,
-) -> list[Signals]:
+) -> Iterator[tuple[int, Signals]]:
+    """Those of each block, after the number of its run."""
     _arguments.integer_or("batch_size", how.get("batch_size"), None)
     histories = history if is_list_of_runs(history) else [history]
     if history is None:
         histories = [None] * len(runs)
     elif len(histories) != len(runs):
         raise ValueError(f"`history` must be a list with one entry for each of {len(runs)} run(s).")
-    results, filled = [], 0
+    filled, how = 0, {**how, "explain": explain}
     to_tell: dict[Hashable, str] = {}
     with _progress(sum(map(len, runs)), verbose) as bar:
-        for run, earlier in zip(runs, histories, strict=True):
+        for number, (run, earlier) in enumerate(zip(runs, histories, strict=True)):
             times = times_for(model, run)
             past, filled_earlier = _past(model, run, times, earlier)
             check_length(model, len(past.values) + len(run), run.argument)
-            scored = score_run(model, run, past, times, explain=explain, on_rows=bar.update, **how)
+            unscored = 0
+            for scored in scored_blocks(model, run, past, times, on_rows=bar.update, **how):
+                to_tell.update(notices(model, run, times, scored.signals))
+                unscored += scored.signals.unscored.sum()
+                yield number, scored.signals
+            # Beyond the warm-up that any run may begin with.
+            warm_up = min(max(model.context - len(past.values), 1), len(run)) - 1
+            if unscored - warm_up > (len(run) - warm_up) / 2:
+                to_tell["unscored"] = unscored_notice(model)
             cells = len(run) * (run.sensors - len(model.muted))
             if not len(past.values) and scored.filled == cells:
                 raise all_missing_error(run.argument)
             filled += filled_earlier + scored.filled
-            results.append(scored.signals)
-            to_tell.update(notices(model, run, times, scored.signals))
-            # Beyond the warm-up that any run may begin with.
-            later = scored.signals.unscored[min(model.context, len(run)) - 1 :]
-            if later.mean() > 0.5:
-                to_tell["unscored"] = unscored_notice(model)
     if not quiet:
         warn_of_filling(filled)
         for message in to_tell.values():
             warn(message)
-    return results
+
+
+def _score_runs(model: Fitted, runs: list[Run], history: Any = None, **how: Any) -> list[Signals]:
+    parts: list[list[Signals]] = [[] for _ in runs]
+    for number, signals in _score_blocks(model, runs, history, **how):
+        parts[number].append(signals)
+    return list(map(Signals.joined, parts))
 
 
 def score(model: Fitted, x: Any, history: Any, **how: Any) -> Any:
+    """It keeps nothing but the scores, so a series may be larger than memory."""
     runs = checked_runs(model, x)
-    scored = _score_runs(model, runs, history, **how)
-    scores = [run.mirrored(one.scores, "score") for run, one in zip(runs, scored, strict=True)]
-    return scores if is_list_of_runs(x) else scores[0]
+    scores, done = [np.empty(len(run), np.float32) for run in runs], [0] * len(runs)
+    for number, signals in _score_blocks(model, runs, history, **how):
+        scores[number][done[number] :][: len(signals.scores)] = signals.scores
+        done[number] += len(signals.scores)
+    mirrored = [run.mirrored(own, "score") for run, own in zip(runs, scores, strict=True)]
+    return mirrored if is_list_of_runs(x) else mirrored[0]
 
 
 def detect(
@@ -224,16 +244,29 @@ def detect(
 
 
 def inner_output(
-    model: Fitted, x: Any, output: str, mode: Mode = PLAIN
+    model: Fitted, x: Any, output: str, history: Any = None
 ) -> tuple[Run, np.ndarray, np.ndarray]:
-    """One series, its filled rows, and an output of the network, NaN during warm-up."""
+    """One series, its filled rows, and an output of the network, NaN where it lacks rows."""
     run = model.matched(as_run(x, "x"))
-    check_length(model, len(run), "x")
-    values = run.rows()
-    warn_of_filling(fill_forward(values, model.mean))
-    (measured,) = model.engine.run(model.centered(values), [output], mode=mode)
-    warm_up = np.full((len(run) - len(measured), *measured.shape[1:]), np.nan)
-    return run, values, np.concatenate([warm_up, measured])
+    times, reach = times_for(model, run), model.engine.reach(output)
+    past, filled = _past(model, run, times, history)
+    values = np.concatenate([past.values, run.rows()])
+    warn_of_filling(filled + fill_forward(values, model.mean))
+    pieces: Iterable[Piece] = [Piece(values, None, np.arange(len(past.values), len(values)))]
+    if model.timing is not None and times is not None:
+        seconds, ratios = seconds_after(past, times, model.timing.step), np.ones(len(run))
+        pieces = cut_into_pieces(model.timing, values, seconds, ratios, model.context)
+    found, first = None, 0
+    for piece in pieces:
+        if len(known := np.flatnonzero(piece.new >= reach - 1)):
+            (measured,) = model.engine.run(model.centered(piece.values), [output], mode=INSPECTING)
+            if found is None:
+                found = np.full((len(run), *measured.shape[1:]), np.nan)
+            found[first + known] = measured[piece.new[known] - reach + 1]
+        first += len(piece.new)
+    if found is None:
+        raise ValueError(f"Too few rows: this needs at least {reach} rows without a long gap.")
+    return run, values[len(past.values) :], found
 
 
 def labels_by_run(runs: list[Run], labels: Any) -> list[np.ndarray]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from keras_tsad import _arguments
 from keras_tsad._messages import warn
 from keras_tsad._series import traits
 from keras_tsad._series.incidents import without_gross_incidents
@@ -27,18 +28,15 @@ from keras_tsad._series.runs import (
     Categories,
     Names,
     Run,
-    as_array,
-    as_runs,
     is_categorical,
-    is_windows,
     numbered,
 )
 from keras_tsad._series.sampling import Timing, bridged
 from keras_tsad._series.stamps import as_index, stamps_of, times_of
+from keras_tsad._series.stretches import Archive, Stretch, stretches_of
 from keras_tsad._series.zones import zone_of
 
 _LARGEST_VALUE = 1e30
-_MOST_DATASET_CELLS = 1 << 28
 
 
 @dataclass(frozen=True)
@@ -49,6 +47,10 @@ class Rows:
         values: (rows, sensors) in float64, without NaN.
         age: How many rows of its own run come before each row.
         held_out: Rows kept for validation and calibration.
+        sources: For each row, the number of the run of `x` that it came from. `validation_data`
+            belongs to the last.
+        weights: Those of the rows, all above 0; None if they are equal.
+        archive: If these rows are a sample, where the others are.
         given: How many rows came from `x`; the rest came from `validation_data`.
         columns: The sensors' names, if they have any.
         windows: Whether the runs are ready-made windows, not series.
@@ -65,6 +67,8 @@ class Rows:
     values: np.ndarray
     age: np.ndarray
     held_out: np.ndarray
+    sources: np.ndarray
+    weights: np.ndarray | None
     given: int
     columns: Names | None
     windows: bool
@@ -75,6 +79,7 @@ class Rows:
     gridded: bool = False
     validation_split: float = 0.0
     part_of: Rows | None = None
+    archive: Archive | None = None
     categories: Categories = field(default_factory=dict)
 
     @cached_property
@@ -88,10 +93,34 @@ class Rows:
         position = np.arange(len(values))
         numbers, starts = np.searchsorted(places, position), places[np.append(True, advances == 0)]
         age = position - starts[np.searchsorted(starts, position, "right") - 1]
-        given, held_out = int(places[self.given - 1]) + 1, self.held_out[numbers]
-        return replace(
-            self, values=values, age=age, held_out=held_out, given=given, times=times, gridded=True
-        )
+        given, rows = int(places[self.given - 1]) + 1, self._taken(numbers)
+        return replace(rows, values=values, age=age, given=given, times=times, gridded=True)
+
+    def _taken(self, chosen: np.ndarray) -> Rows:
+        names = "values", "age", "held_out", "sources", "weights", "times"
+        own = {name: x[chosen] for name in names if (x := getattr(self, name)) is not None}
+        return replace(self, **own, given=int(np.sum(chosen < self.given)), archive=None)
+
+    @cached_property
+    def by_source(self) -> list[Rows]:
+        return [self._taken(np.flatnonzero(self.sources == n)) for n in np.unique(self.sources)]
+
+    def with_lead_in(self, rows: int) -> Rows:
+        """One short run, after that many rows of the mirror image of what is learned of it."""
+        learned = np.flatnonzero(~self.held_out)
+        numbers = np.append(np.pad(learned, (rows, 0), "reflect"), np.flatnonzero(self.held_out))
+        return replace(self._taken(numbers), age=np.arange(len(numbers)), times=None)
+
+    def samples(self, epoch: int, count: int) -> Iterator[Rows]:
+        """Others from its archive, to train on."""
+        assert self.archive is not None
+        known, mean = (self.columns, self.sensors, self.categories), self.values.mean(axis=0)
+        for stretches in self.archive.samples(epoch, count):
+            own = _end_to_end(stretches, [stretch.run.matched(*known) for stretch in stretches])
+            if np.isnan(own["values"]).any():
+                for run in np.split(own["values"], np.flatnonzero(own["age"] == 0)[1:]):
+                    fill_forward(run, mean)
+            yield replace(self, **own, given=len(own["age"]), archive=None)
 
     @cached_property
     def without_time(self) -> Rows:
@@ -100,16 +129,15 @@ class Rows:
     @cached_property
     def learned_part(self) -> Rows:
         """Without the held-out rows. The same share of the rest is held out instead."""
-        kept = ~self.held_out
-        count, times = int(kept.sum()), None if self.times is None else self.times[kept]
-        held_out = np.arange(count) >= count * kept.mean()
-        part = replace(self, values=self.values[kept], age=self.age[kept], times=times)
+        part = self._taken(np.flatnonzero(~self.held_out))
+        count = len(part.age)
+        held_out = np.arange(count) >= count * np.mean(~self.held_out)
         return replace(part, held_out=held_out, given=count, part_of=self)
 
     def with_values(self, values: np.ndarray) -> Rows:
         """Other series of the same runs, without names, stamps or missing readings."""
         none = np.zeros(values.shape[1])
-        bare = replace(self.without_time, columns=None, categories={})
+        bare = replace(self.without_time, columns=None, categories={}, archive=None)
         return replace(
             bare, values=values.astype(np.float64, copy=False), cadence=none, absences=none
         )
@@ -174,42 +202,6 @@ class Rows:
         return np.flatnonzero((self.age >= length - 1) & (self.held_out == held_out))
 
 
-def _is_dataset(x: Any) -> bool:
-    return hasattr(x, "as_numpy_iterator") or hasattr(x, "on_epoch_end")
-
-
-def _read_dataset(dataset: Any, argument: str, most_batches: int | None) -> list[np.ndarray]:
-    if hasattr(dataset, "as_numpy_iterator"):
-        endless, batches = int(dataset.cardinality()) == -1, dataset.as_numpy_iterator()
-    else:
-        endless = dataset.num_batches is None
-        numbers = itertools.count() if endless else range(dataset.num_batches)
-        batches = map(dataset.__getitem__, numbers)
-    if endless and most_batches is None:
-        raise ValueError(f"`{argument}` is an endless dataset. Pass `steps_per_epoch`.")
-    arrays, cells = [], 0
-    for batch in itertools.islice(batches, most_batches if endless else None):
-        arrays.append(as_array(batch[0] if isinstance(batch, tuple | list) else batch))
-        if arrays[-1].ndim != 3:
-            raise ValueError(
-                f"`{argument}` must yield (batch, time, sensors) arrays. "
-                f"Received shape {arrays[-1].shape}."
-            )
-        if (cells := cells + arrays[-1].size) > _MOST_DATASET_CELLS:
-            raise ValueError(
-                f"`{argument}` yields more than {_MOST_DATASET_CELLS} values. Pass the series "
-                "itself, whose windows are cut lazily, or a sample of the batches."
-            )
-    return arrays
-
-
-def _runs_of(x: Any, argument: str, most_batches: int | None) -> tuple[list[Run], bool]:
-    if not (_is_dataset(x) or is_windows(x)):
-        return as_runs(x, argument), False
-    batches = [as_array(x)] if is_windows(x) else _read_dataset(x, argument, most_batches)
-    return as_runs([window for batch in batches for window in batch], argument), True
-
-
 def _check_values(values: np.ndarray, run: Run) -> None:
     known = ~np.isnan(values)
     if not known.any():
@@ -258,11 +250,43 @@ def categories_in(runs: list[Run], inputs: Names, known: Categories) -> Categori
     return {at: own for at, own in found.items() if own}
 
 
+def _end_to_end(stretches: list[Stretch], runs: list[Run]) -> dict[str, Any]:
+    """The fields of `Rows` that have an entry for each row. `runs` are theirs, as numbers."""
+    places = [(own, np.arange(len(own.run))) for own in stretches]
+    weights = np.concatenate(
+        [np.ones(len(at)) if own.weights is None else own.weights for own, at in places]
+    ).astype(float)
+    return {
+        "values": np.concatenate([run.rows() for run in runs]),
+        "age": np.concatenate([at % (own.window or len(at)) for own, at in places]),
+        "held_out": np.concatenate([at >= len(at) - own.held_out for own, at in places]),
+        "sources": np.concatenate([np.full_like(at, own.source) for own, at in places]),
+        "weights": weights if np.ptp(weights) else None,
+    }
+
+
+def _fill(rows: Rows) -> None:
+    """In place. Before its first reading, a sensor has its mean in that run of `x`."""
+    values, missing, given = rows.values, np.isnan(rows.values), slice(rows.given)
+    # Measured from one of its values, a constant sensor's mean is exactly that constant.
+    first = values[np.argmax(~missing, axis=0), np.arange(rows.sensors)]
+    table = pd.DataFrame(values[given] - first)
+    means = table.groupby(rows.sources[given]).mean().fillna(table.mean()) + first
+    starts = np.flatnonzero(rows.age == 0)
+    runs, gappy = np.split(values, starts[1:]), missing.any(axis=0) & (rows.cadence == 0)
+    # Held at its last reading, a meter would seem to stop and then to leap.
+    meters = [at for at in np.flatnonzero(gappy) if only_rises(values[:, at])]
+    filled = sum(fill_along_readings(run[:, at]) for run in runs for at in meters)
+    warn_of_filling(filled + sum(map(fill_forward, runs, means.loc[rows.sources[starts]].values)))
+
+
 def gather_rows(
     x: Any,
     validation_data: Any = None,
     validation_split: float = 0.0,
     *,
+    weights: Any = None,
+    validation_weights: Any = None,
     known: tuple[Names | None, int, Categories] | None = None,
     inputs: Names = (),
     most_batches: int | None = None,
@@ -273,54 +297,41 @@ def gather_rows(
     built. The columns named in `inputs` may hold text.
     """
     if isinstance(x, Rows):
+        _arguments.unused("fit", sample_weight=weights)
         return x
-    runs, windows = _runs_of(x, "x", most_batches)
-    columns, sensors, categories = known or (None, runs[0].sensors, {})
-    columns = columns or runs[0].columns
-    extra: list[Run] = []
+    share = validation_split if validation_data is None else 0.0
+    stretches, archive = stretches_of(x, "x", weights, share, most_batches)
+    if not (given := sum(len(own.run) for own in stretches)):
+        raise ValueError("`x` has no rows with a weight above 0.")
+    first, last = stretches[0], stretches[-1]
     if validation_data is not None:
-        extra, _ = _runs_of(validation_data, "validation_data", most_batches)
-    ordered = [run.ordered(columns, sensors) for run in runs + extra]
+        extra, _ = stretches_of(
+            validation_data, "validation_data", validation_weights, 0.0, most_batches
+        )
+        if not extra:
+            raise ValueError("`validation_data` has no normal rows with a weight above 0.")
+        stretches += [replace(own, source=last.source, held_out=len(own.run)) for own in extra]
+    columns, sensors, categories = known or (None, first.run.sensors, {})
+    columns = first.run.ordered(None, sensors).columns if columns is None else columns
+    ordered = [own.run.ordered(columns, sensors) for own in stretches]
     categories = categories_in(ordered, inputs, categories)
     matched = [run.numeric(categories) for run in ordered]
-    lengths = np.array([len(run) for run in matched])
-    stops = np.cumsum(lengths)
-    values = np.concatenate([run.rows() for run in matched])
-    given = int(stops[len(runs) - 1])
-    _check_values(values[:given], matched[0])
-    if extra and np.isnan(values[given:]).all():
+    fields = _end_to_end(stretches, matched)
+    _check_values(fields["values"][:given], matched[0])
+    missing = np.isnan(fields["values"])
+    if validation_data is not None and missing[given:].all():
         raise all_missing_error("validation_data")
-    missing = np.isnan(values)
-    cadence, absences = cadence_of(missing), usual_absences(missing)
-    if missing.any():
-        first = values[np.argmax(~missing, axis=0), np.arange(sensors)]
-        # Measured from one of its values, a constant sensor's mean is exactly that constant.
-        mean = first + np.nanmean(values[:given] - first, axis=0)
-        parts, gappy = np.split(values, stops[:-1]), missing.any(axis=0) & (cadence == 0)
-        # Held at its last reading, a meter would seem to stop and then to leap.
-        meters = [at for at in np.flatnonzero(gappy) if only_rises(values[:, at])]
-        filled = sum(fill_along_readings(part[:, at]) for part in parts for at in meters)
-        warn_of_filling(filled + sum(fill_forward(part, mean) for part in parts))
-
-    position = np.arange(len(values))
-    age = position - np.repeat(stops - lengths, lengths)
-    if extra or not validation_split:
-        held_out = position >= given
-    elif windows and len(runs) > 1:
-        held_out = position >= stops[max(int(len(runs) * (1 - validation_split)), 1) - 1]
-    else:
-        kept = np.maximum(lengths - np.ceil(lengths * validation_split - 1e-9), 1)
-        held_out = age >= np.repeat(kept, lengths)
     rows = Rows(
-        values=values,
-        age=age,
-        held_out=held_out,
+        **fields,
         given=given,
         columns=columns,
-        windows=windows and len(runs) > 1,
-        cadence=cadence,
-        absences=absences,
+        windows=bool(first.window),
+        cadence=cadence_of(missing),
+        absences=usual_absences(missing),
         validation_split=validation_split,
         categories=categories,
+        archive=archive,
     )
+    if missing.any():
+        _fill(rows)
     return _with_times(rows, matched)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import mmap
 import numbers
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
@@ -114,6 +115,21 @@ def as_pandas(x: Any, argument: str) -> Any:
     return table.set_index(timed[0]) if timed else table
 
 
+def mapped_file(array: Any) -> mmap.mmap | None:
+    """The file that holds its values. One that was opened to copy on writing may not."""
+    while array is not None and not isinstance(array, mmap.mmap):
+        if isinstance(array, np.memmap) and array.mode == "c":
+            return None
+        array = None if isinstance(array, pd.DataFrame) else getattr(array, "base", None)
+    return array
+
+
+def release(array: Any) -> None:
+    """The pages that were read of a mapped file count as the process's memory until this."""
+    if (file := mapped_file(array)) and hasattr(mmap, "MADV_DONTNEED"):
+        file.madvise(mmap.MADV_DONTNEED)
+
+
 @dataclass(frozen=True)
 class Run:
     """One unbroken series. Rows are converted on demand, so a huge one is never copied.
@@ -155,6 +171,7 @@ class Run:
         else:
             part = self.table[start:stop]
         values = np.array(part, np.float64, order="C")
+        release(self.table)
         if (infinite := np.isinf(values)).any():
             row, sensor = np.argwhere(infinite)[0]
             raise ValueError(
@@ -372,7 +389,17 @@ def is_windows(x: Any) -> bool:
     return len(getattr(x, "shape", ())) == 3
 
 
+def is_dataset(x: Any) -> bool:
+    """Of `tf.data`, of Keras or of torch."""
+    return any(hasattr(x, name) for name in ("as_numpy_iterator", "on_epoch_end", "collate_fn"))
+
+
 def as_runs(x: Any, argument: str) -> list[Run]:
+    if is_dataset(x):
+        raise ValueError(
+            f"`{argument}` must be a series here, not a dataset. `predict` scores a dataset of "
+            "windows, and `stream().update` takes a long series piece by piece."
+        )
     if is_list_of_runs(x):
         return [as_run(item, f"{argument}[{number}]") for number, item in enumerate(x)]
     return [as_run(x, argument)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar
@@ -145,7 +146,9 @@ class RandomNormal(keras.initializers.RandomNormal):
         return _cut(super().__call__(_LONG_DRAW, dtype), shape)
 
 
-def classes_in(model: keras.Model) -> dict[str, type]:
+def classes_in(model: keras.Model) -> dict[str, Any]:
     """What `custom_object_scope` needs to make it anew, though users' classes are unregistered."""
-    kinds = [type(layer) for layer in _upstream.nested_layers(model)]
+    layers = _upstream.nested_layers(model)
+    used = [*layers, *filter(None, (getattr(layer, "loss", None) for layer in layers))]
+    kinds = [own if inspect.isfunction(own) else type(own) for own in used]
     return {keras.saving.get_registered_name(kind): kind for kind in kinds}

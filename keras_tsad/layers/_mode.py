@@ -103,7 +103,7 @@ FORECASTS = ("expected", "nominal", "lower", "upper", "reference")
 # Those that do not come straight from a network.
 OF_THE_COMBINER = ("contributions", "present", "energies", "newest", "sensor_scores")
 PLAIN = Mode()
-INSPECTING = Mode(inspecting=True)
+INSPECTING = Mode(inspecting=True, network_only=True)
 
 
 class GraphInputs(NamedTuple):

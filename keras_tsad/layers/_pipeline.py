@@ -88,7 +88,7 @@ class Pipeline(Part):
         self.context = sum(transform.lead for transform in transforms) + combiner.context
         self._warm_up = sum(transform.warm_up for transform in transforms)
 
-    def transformed(self, given: GraphInputs) -> tuple[list[Frame], list[Inverse | None]]:
+    def transformed(self, given: GraphInputs) -> tuple[list[Frame], list[Inverse]]:
         """The rows before and after each transform, and the way back from each."""
         frame = Frame(given.centered, given.clock, given.differences)
         if frame.clock is None and self.starts_at_once:
@@ -141,7 +141,7 @@ class Pipeline(Part):
         return outputs
 
     def _outputs(
-        self, given: GraphInputs, frames: list[Frame], inverses: list[Inverse | None], mode: Mode
+        self, given: GraphInputs, frames: list[Frame], inverses: list[Inverse], mode: Mode
     ) -> Outputs:
         """For the scored sensors only, but with forecasts restored."""
         outputs = self._of_views(frames[-1], mode)
@@ -170,17 +170,21 @@ class Pipeline(Part):
         of_scorers = {k: x for own in errors for k, x in own.outputs.items() if not mode.hindsight}
         if mode.network_only:
             return of_scorers
+        for scorer, rows, own in zip(self.scorers, combiner.rows_needed, errors, strict=True):
+            if "predicted" in own.outputs:
+                of_scorers["expected"] = trimmed(
+                    own.outputs["predicted"], int(rows) - scorer.context
+                )
         return {**of_scorers, **combiner.call(errors, frame.values, age, mode)}
 
     def _lead_of(self, transforms: slice) -> int:
         return sum(transform.lead for transform in self.transforms[transforms])
 
-    def _restored(self, values: Tensor, inverses: list[Inverse | None], undone: slice) -> Tensor:
+    def _restored(self, values: Tensor, inverses: list[Inverse], undone: slice) -> Tensor:
         """Take values at the rows that get a score back through some of the transforms."""
         for number in reversed(range(len(inverses))[undone]):
-            inverse = inverses[number]
-            assert inverse is not None
-            values = inverse(values, self.context - 1 - self._lead_of(slice(number + 1)))
+            lost = self.context - 1 - self._lead_of(slice(number + 1))
+            values = inverses[number](values, lost)
         return values
 
     def sizes(self, sensors: int, timing: Timing | None) -> SensorSizes:

@@ -155,8 +155,8 @@ class Transform(Part):
         """Set the weights, and replace the series' values by their outputs, out of sample."""
         raise NotImplementedError
 
-    def call(self, frame: Frame) -> tuple[Frame, Inverse | None]:
-        """The outputs, and the way back from them if there is one."""
+    def call(self, frame: Frame) -> tuple[Frame, Inverse]:
+        """The outputs, and the way back from them."""
         raise NotImplementedError
 
     def sizes(self, of_outputs: SensorSizes, timing: Timing | None) -> SensorSizes:
@@ -207,11 +207,16 @@ class Scaling(Transform):
         with in_numpy():
             series.values = twin_of(self.scaler).rescale(in_float32(series.values))
 
-    def call(self, frame: Frame) -> tuple[Frame, None]:
+    def call(self, frame: Frame) -> tuple[Frame, Inverse]:
         values = frame.values
         if self.detrender is not None:
             values = self.detrender(values, frame.differences)
-        return frame.with_values(self.scaler.rescale(values), self.lead), None
+
+        def inverse(scaled: Tensor, lost: int) -> Tensor:
+            recent_mean = trimmed(trimmed(frame.values, self.lead) - values, lost)
+            return (scaled - self.scaler.shift) * self.scaler.scale + recent_mean
+
+        return frame.with_values(self.scaler.rescale(values), self.lead), inverse
 
     def sizes(self, of_outputs: SensorSizes, timing: Timing | None) -> SensorSizes:
         spread, rise = np.multiply(of_outputs, to_numpy(self.scaler.scale))

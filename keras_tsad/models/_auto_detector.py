@@ -384,23 +384,22 @@ class AutoDetector(Detector):
         found = {name: x for name, x in super()._shared_arguments().items() if name not in left_out}
         return found if self._choices.has_rate else {**found, "false_alarm_rate": "auto"}
 
-    def _own_arguments(self) -> dict[str, Any]:
+    def _own_arguments(self, **found: Any) -> dict[str, Any]:
         choices = self._choices
         direction: Any = choices.roles.direction
         if not isinstance(direction, str):
             direction = {str(name): word for name, word in direction}
         holidays = choices.holidays
-        return {
-            "inputs": list(choices.roles.inputs),
-            "direction": direction,
-            "holidays": holidays if isinstance(holidays, str) else list(holidays),
-            "kinds": {str(name): kind for name, kind in choices.roles.kinds},
-            "min_change": self.min_change,
-            "network": list(map(keras.saving.serialize_keras_object, self.networks))
-            or choices.learns,
-            "emphasis": dict(choices.emphasis),
-            "stretch": choices.stretch,
-        }
+        return super()._own_arguments(
+            inputs=list(choices.roles.inputs),
+            direction=direction,
+            holidays=holidays if isinstance(holidays, str) else list(holidays),
+            kinds={str(name): kind for name, kind in choices.roles.kinds},
+            min_change=self.min_change,
+            network=list(map(keras.saving.serialize_keras_object, self.networks)) or choices.learns,
+            emphasis=dict(choices.emphasis),
+            stretch=choices.stretch,
+        )
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:

@@ -2,38 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import lru_cache, partial
-from typing import Any, NoReturn, TypedDict, Unpack, overload
+from functools import partial
+from typing import Any, NoReturn
 
 import keras
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
-from keras_tsad import _arguments, _upstream
+from keras_tsad import _arguments
 from keras_tsad._fitting import settings
 from keras_tsad._fitting.crops import Cutter
 from keras_tsad._fitting.hold_out import HoldOut
-from keras_tsad._fitting.layout import Layout, plan
+from keras_tsad._fitting.layout import FEWEST_TRAINING_ROWS, Layout, plan
 from keras_tsad._fitting.network import (
     ErrorModel,
     GaussianErrors,
     NetworkScorer,
     adapt_linear_scorers,
+    by_sensor,
     combiner_for,
 )
-from keras_tsad._fitting.settings import CENTERING, VIEWS
-from keras_tsad._fitting.training import FitOptions
-from keras_tsad._messages import keras_verbosity
+from keras_tsad._fitting.settings import CENTERING, VIEWS, Defaults
+from keras_tsad._fitting.training import FitOptions, LabelledValidation
 from keras_tsad._scoring import inference
-from keras_tsad._scoring.adjustments import adjusted
 from keras_tsad._scoring.fitted import Fitted
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.running import running_mean
-from keras_tsad._series.runs import Series, is_list_of_runs, is_windows
 from keras_tsad.errors import _UnsupportedError
-from keras_tsad.layers._common import Tensor, differences_of, median_of, shortened
+from keras_tsad.layers._common import Tensor, differences_of, median_of, shortened, trimmed
 from keras_tsad.layers._host import in_numpy, ops, twin_of
 from keras_tsad.layers._mode import PLAIN, GraphInputs, Mode, Outputs, graph_inputs
 from keras_tsad.layers._pipeline import Pipeline, adapt_transforms
@@ -41,21 +38,13 @@ from keras_tsad.layers._scaler import Scaler
 from keras_tsad.layers._trailing_means import Detrend
 from keras_tsad.layers._transform import FitSeries, Scaling
 from keras_tsad.models._fittable import Adapted
-from keras_tsad.models._saveable import Saveable
-from keras_tsad.report import Report
-from keras_tsad.streaming import Stream
+from keras_tsad.models._scorable import Scorable
 from keras_tsad.thresholds import AlarmRules
 
 _CROP_ROWS_PER_BATCH = 4096
 
 
-class _Options(TypedDict, total=False):
-    batch_size: int | None
-    hindsight: bool
-    verbose: int | str
-
-
-class Detector(Saveable):
+class Detector(Scorable):
     """What all detectors share: `fit` on normal rows, then `detect` on later ones.
 
     As a Keras model it maps raw rows to scores, `(batch, time, sensors)` to
@@ -67,7 +56,13 @@ class Detector(Saveable):
 
     Args:
         **kwargs: The shared arguments.
+
+    Attributes:
+        newest_error: Where `errors` gives each sensor several, the number of the one that is the
+            newest row's own. `Report.expected` follows from it.
     """
+
+    newest_error: int | None = None
 
     def __init__(self, *, alarm_rules: AlarmRules | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -85,10 +80,10 @@ class Detector(Saveable):
         raise NotImplementedError(f"{type(self).__name__} must define `build_network`.")
 
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
-        """Signed errors: `(batch, time, sensors) -> (batch, time - rows + 1, k * sensors)`.
+        """Readings less predictions: `(batch, time, sensors) -> (batch, later, k * sensors)`.
 
-        `rows` is `rows_per_error(window)`. A Gaussian is fitted to the last axis, which holds `k`
-        errors for each sensor, the sensor varying fastest.
+        `later` is `time - rows_per_error(window) + 1`. A Gaussian is fitted to the last axis, which
+        holds `k` errors for each sensor, the sensor varying fastest.
         """
         raise NotImplementedError(f"{type(self).__name__} must define `errors`.")
 
@@ -97,8 +92,24 @@ class Detector(Saveable):
         return window
 
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
-        """A batch's scalar losses by name; "loss" is minimised. By default, the squared errors."""
-        return {"loss": ops.mean(ops.square(ops.cast(self.errors(scaled, training), "float32")))}
+        """A batch's scalar losses, logged by their names; "loss" is minimised."""
+        errors = by_sensor(ops.cast(self.errors(scaled, training), "float32"), scaled.shape[-1])
+        newest = ops.expand_dims(self._newest_points(scaled), 2)
+        return {"loss": self.error_loss(ops.broadcast_to(newest, ops.shape(errors)), errors)}
+
+    def error_loss(self, readings: Tensor, errors: Tensor) -> Tensor:
+        """For `training_losses`: the loss that `compile` was given, or the mean squared error."""
+        self._has_error_loss = True
+        if self.loss is None:
+            return ops.mean(ops.square(errors))
+        return ops.mean(self.loss(readings, readings - errors))
+
+    def codes(self, scaled: Tensor) -> Tensor:
+        """For `encode`: `(batch, time, sensors) -> (batch, later, units)`, as for `errors`."""
+        raise _UnsupportedError(
+            f"To encode rows, {type(self).__name__} must define `codes(self, scaled)`. It returns "
+            "a hidden layer's outputs, for the same rows as `errors`."
+        )
 
     # What built-in detectors also decide.
 
@@ -122,6 +133,31 @@ class Detector(Saveable):
         """What scoring needs of the network; when inspecting, all that users may ask for."""
         return {"errors": ops.cast(self.errors(scaled), "float32")}
 
+    def _newest_points(self, scaled: Tensor) -> Tensor:
+        """Those that `newest_error` is about."""
+        return trimmed(scaled, self.rows_per_error(self.window) - 1)
+
+    def _with_predictions(self, scaled: Tensor, mode: Mode) -> Outputs:
+        outputs = self._network_outputs(scaled, mode)
+        if mode.inspecting:
+            outputs["codes"] = ops.cast(self.codes(scaled), "float32")
+        if self.newest_error is not None and not mode.network_only:
+            errors = by_sensor(outputs["errors"], scaled.shape[-1])
+            newest = ops.take(errors, self.newest_error % errors.shape[2], axis=2)
+            outputs["predicted"] = self._newest_points(scaled) - newest
+        return outputs
+
+    def _as_trained(self) -> Fitted:
+        return replace(super()._as_trained(), predicts=self.newest_error is not None)
+
+    def _loss_names(self) -> Iterable[str]:
+        """A user's own losses show in a trial, which also builds the layers that only they use."""
+        if self.training_losses.__module__.startswith("keras_tsad."):
+            return self.DEFAULTS.logged
+        self._has_error_loss = False
+        rows = self.rows_per_error(self.window)
+        return self.training_losses(ops.zeros((2, rows, self.layout.sensors)))
+
     def _make_error_model(self, sensors: int) -> ErrorModel:
         """How those outputs are judged. This also builds the layers that were left unbuilt."""
         trial = ops.zeros((1, self.rows_per_error(self.window) + 1, sensors))
@@ -131,6 +167,8 @@ class Detector(Saveable):
                 f"`errors` must map {tuple(trial.shape)} to (1, 2, k * {sensors}), but gave "
                 f"{shape}. Check it against `rows_per_error`."
             )
+        if shape[2:] == (sensors,):
+            self.newest_error = 0
         return GaussianErrors(sensors, int(shape[-1]), self._settings)
 
     def _floats_per_row(self, sensors: int) -> int:
@@ -173,7 +211,7 @@ class Detector(Saveable):
         for name, layer in error_model.layers.items():
             setattr(self, name, layer)
         network = NetworkScorer(
-            self._network_outputs,
+            self._with_predictions,
             error_model,
             context=self._reach(layout),
             spacing=layout.spacing,
@@ -185,22 +223,38 @@ class Detector(Saveable):
             Pipeline([Scaling(self.scaler, self.detrender)], combiner.formula.scorers, combiner)
         ]
 
+    def _scaled(self, rows: Rows, values: np.ndarray, *, anew: bool = False) -> FitSeries:
+        """The `values` of these rows as the network sees them, after scaling `anew` if asked."""
+        transforms, lead = self.pipelines[0].transforms, self.layout.baseline - 1
+        if anew:
+            self.scaler.adapt_origin(values[: rows.given])
+            mean = self.scaler.mean()
+            return adapt_transforms(transforms, FitSeries(rows, values - mean, mean))
+        mean = self.scaler.mean()
+        given = graph_inputs(np.pad(values - mean, [(lead, 0), (0, 0)], "edge")[None])
+        with in_numpy():
+            scaled = twin_of(self.pipelines[0]).transformed(given)[0][-1].values[0]
+        return FitSeries(rows, scaled, mean, warm_up=lead)
+
     def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
-        values, (pipeline,) = self._settings.cleaned(rows), self.pipelines
-        self.scaler.adapt_origin(values[: rows.given])
-        mean, learned = self.scaler.mean(), self.sampler_of(rows, cleaned=True)
-        series = adapt_transforms(pipeline.transforms, FitSeries(rows, values - mean, mean))
-        self._adapt_network(series.values, rows)
-        adapt_linear_scorers(pipeline, series)
-        self.alarm_norms.learn_from_raw_rows(rows, mean, self.layout.detrends)
+        """With `adapt="each"`, all but the network is that of the last run."""
+        (pipeline,), cleaned = self.pipelines, self._settings.cleaned
+        parts = []
+        for last in rows.by_source if options.adapt == "each" else [rows]:
+            parts.append(self._scaled(last, cleaned(last), anew=bool(options.adapt)))
+        scaled = np.concatenate([part.values for part in parts])
+        self._adapt_network(scaled, rows)
+        adapt_linear_scorers(pipeline, parts[-1])
+        self.alarm_norms.learn_from_raw_rows(last, self.scaler.mean(), self.layout.detrends)
+        learned = self.sampler_of(last, cleaned=True)
         validation = HoldOut(
-            sampler=self.sampler_of(rows),
+            sampler=self.sampler_of(last),
             learned=learned,
             adapt_errors=partial(pipeline.scorers[-1].error_model.adapt, learned),
             safeguards=self._settings.safeguards,
             scaled=pipeline.combiner if pipeline.combiner.scales else None,
         )
-        return Adapted([validation], cutter=partial(self._cutter, rows, series.values))
+        return Adapted([validation], cutter=partial(self._cutter, rows, scaled))
 
     def _cutter(self, rows: Rows, scaled: np.ndarray) -> Cutter:
         layout, batch_size = self.layout, self._settings.batch_size
@@ -208,6 +262,10 @@ class Detector(Saveable):
             # Shrinks as windows grow, so that memory does not; eights split across devices.
             fitting = _CROP_ROWS_PER_BATCH // layout.window // 8 * 8
             batch_size = int(np.clip(fitting, 8, self.DEFAULTS.largest_batch))
+        targets = self.DEFAULTS.targets_per_crop
+        if rows.weights is not None and targets > 1:
+            # A crop is drawn by its weight, so it must stand for one row.
+            targets, batch_size = 1, max(batch_size, Defaults.largest_batch)
         if layout.thinning > 1:
             padded = np.pad(scaled, [(layout.thinning - 1, 0), (0, 0)], "edge")
             with in_numpy():
@@ -220,10 +278,14 @@ class Detector(Saveable):
             window=layout.window,
             length=self.rows_per_error(layout.window),
             reach=self._training_reach(layout),
-            targets=self.DEFAULTS.targets_per_crop,
+            targets=targets,
             batch_size=batch_size,
             stride=self._settings.stride,
             spacing=layout.spacing * layout.thinning,
+            span=self.pipelines[0].scorers[-1].span,
+            of_others=lambda others: self._cutter(
+                others, self._scaled(others, self._settings.cleaned(others)).values
+            ),
         )
 
     def _mean_losses(self, rows: Rows, batch_size: int | None, **options: Any) -> Any:
@@ -233,13 +295,10 @@ class Detector(Saveable):
             return {"loss": loss} if options.get("return_dict") else loss
         if not self.compiled:
             self.compile()
-        lead = [(self.layout.baseline - 1, 0), (0, 0)]
-        given = graph_inputs(np.pad(rows.values - self.scaler.mean(), lead, "edge")[None])
-        with in_numpy():
-            scaled = twin_of(self.pipelines[0]).transformed(given)[0][-1].values[0]
+        scaled = self._scaled(rows, rows.values).values
         cutter = self._cutter(replace(rows, held_out=np.ones_like(rows.held_out)), scaled)
         crops = cutter.for_validation(batch_size, None)
-        return super().evaluate(crops.for_keras(self), **options)
+        return keras.Model.evaluate(self, crops.for_keras(self), **options)
 
     # Fitting.
 
@@ -255,12 +314,14 @@ class Detector(Saveable):
         validation_data: Any = None,
         shuffle: bool = True,
         class_weight: None = None,
-        sample_weight: None = None,
+        sample_weight: Any = None,
         initial_epoch: int = 0,
         steps_per_epoch: int | None = None,
         validation_steps: int | None = None,
         validation_batch_size: int | None = None,
         validation_freq: int = 1,
+        *,
+        adapt: bool | str = True,
     ) -> keras.callbacks.History:
         """Learn what normal rows look like, then set the threshold on held-out ones.
 
@@ -269,18 +330,22 @@ class Detector(Saveable):
 
         Args:
             x: Normal rows: a DataFrame, a Series, a `(time,)` or `(time, sensors)` array, a list
-                of these for separate runs, or `(batch, time, sensors)` windows as an array, a
-                `PyDataset` or a `tf.data.Dataset`.
+                of these for separate runs, or `(batch, time, sensors)` windows. A memory-mapped
+                array, a `PyDataset`, a `tf.data.Dataset` or a `DataLoader` may be of any size.
             epochs: If left out, at most `max_epochs`, with early stopping.
             validation_split: The share held out at the end of each run.
-            validation_data: Normal rows to hold out instead, in any form that `x` takes.
+            validation_data: Normal rows to hold out instead, in any form that `x` takes. As
+                `(rows, labels)`, the labelled faults are left out, and `val_vus_pr` is logged.
+            sample_weight: One for each row, or a list of those for runs. Rows of weight 0 are
+                left out altogether. The network sees the others in proportion to their weights.
+            adapt: False keeps the scale of a fitted detector. "each" scales each run by its own
+                rows, and leaves the detector adapted to the last.
         """
-        if y is not None:
+        if y is not None or class_weight is not None:
             raise ValueError(
-                "`fit` takes normal rows only, and no `y`. To choose the threshold with labels, "
-                "call `calibrate(x, labels=y)` afterwards."
+                "`fit` takes normal rows only, and no `y` or `class_weight`. To choose the "
+                "threshold with labels, call `calibrate(x, labels=y)` afterwards."
             )
-        _arguments.unused("fit", class_weight=class_weight, sample_weight=sample_weight)
         _arguments.number("validation_split", validation_split, 0, 1)
         _arguments.integer("initial_epoch", initial_epoch, 0)
         _arguments.integer_or("epochs", epochs, None)
@@ -291,153 +356,52 @@ class Detector(Saveable):
             validation_batch_size=validation_batch_size,
             validation_freq=validation_freq,
             shuffle=shuffle,
+            adapt=adapt,
         )
-        if isinstance(validation_data, tuple):
-            validation_data = validation_data[0]
-        batches = steps_per_epoch and steps_per_epoch * (epochs or 1)
-        rows = self.gather_rows(x, validation_data, validation_split, most_batches=batches)
         callbacks = list(keras.tree.flatten(callbacks)) if callbacks else []
+        validation_weights = None
+        if isinstance(validation_data, tuple):
+            validation_data, labels, validation_weights = keras.utils.unpack_x_y_sample_weight(
+                validation_data
+            )
+            if labels is not None:
+                validation = LabelledValidation(validation_data, labels)
+                validation_weights = validation.of_normal_rows(validation_weights)
+                callbacks.insert(0, validation)
+        rows = self.gather_rows(
+            x,
+            validation_data,
+            validation_split,
+            weights=sample_weight,
+            validation_weights=validation_weights,
+            most_batches=steps_per_epoch and steps_per_epoch * (epochs or 1),
+        )
         return self._fit(rows, options, initial_epoch, epochs, callbacks, verbose)
 
-    # Using.
+    def adapt(self, x: Any, *, validation_split: float = 0.2, sample_weight: Any = None) -> None:
+        """Take the scale, the error model, the limits and the threshold from other normal rows.
 
-    @overload
-    def score(
-        self, x: np.ndarray, history: Any = None, **options: Unpack[_Options]
-    ) -> np.ndarray: ...
-    @overload
-    def score(
-        self, x: list[Series], history: Any = None, **options: Unpack[_Options]
-    ) -> list[pd.Series | np.ndarray]: ...
-    @overload
-    def score(
-        self, x: pd.DataFrame | pd.Series, history: Any = None, **options: Unpack[_Options]
-    ) -> pd.Series: ...
-    def score(
-        self,
-        x: Any,
-        history: Any = None,
-        *,
-        batch_size: int | None = None,
-        hindsight: bool = False,
-        verbose: int | str = "auto",
-    ) -> Any:
-        """One score a row; higher is more anomalous. Output mirrors input.
-
-        Args:
-            x: A DataFrame, a Series, an array, or a list of these for separate runs.
-            history: The rows before `x`. Without them, the first `context - 1` rows are a warm-up.
-                `AutoDetector` scores those with its shorter views; the others give them 0.
-            batch_size: The rows scored at once. It changes speed and memory, not scores.
-            hindsight: For a finished series: also use later rows. Scores then rise and fall
-                together with a fault, and there is no warm-up.
-            verbose: 1 shows progress and 0 does not; "auto" shows it on long input. The bar
-                appears in a terminal or a notebook, never in a log.
+        The network stays as it is. The arguments are those of `fit`.
         """
-        return inference.score(
-            self.fitted(),
-            x,
-            history,
-            batch_size=batch_size,
-            hindsight=hindsight,
-            verbose=verbose,
-        )
-
-    @overload
-    def detect(
-        self, x: list[Series], history: Any = None, **options: Unpack[_Options]
-    ) -> list[Report]: ...
-    @overload
-    def detect(self, x: Series, history: Any = None, **options: Unpack[_Options]) -> Report: ...
-    def detect(
-        self,
-        x: Any,
-        history: Any = None,
-        *,
-        batch_size: int | None = None,
-        hindsight: bool = False,
-        verbose: int | str = "auto",
-    ) -> Any:
-        """A `Report` of scores, alarms and the sensors to blame; a list of them for a list.
-
-        The arguments are those of `score`.
-        """
-        found = inference.detect(
-            self.fitted(),
-            x,
-            history,
-            batch_size=batch_size,
-            hindsight=hindsight,
-            verbose=verbose,
-        )
-        return list(map(Report, found)) if is_list_of_runs(x) else Report(found[0])
-
-    def stream(self) -> Stream:
-        """A new `Stream`, which scores rows as they arrive."""
-
-        @lru_cache(maxsize=1)
-        def at(revision: object) -> Fitted:
-            """Reading all the weights takes longer than scoring a row."""
-            trained = replace(self._as_trained(), engine=self.engine.for_a_stream())
-            return adjusted(trained, self.adjustments)
-
-        return Stream(lambda: self.fitted() if self._training else at(self._revision))
-
-    def predict(
-        self,
-        x: Any,
-        batch_size: int | None = None,
-        verbose: int | str = "auto",
-        steps: int | None = None,
-        callbacks: Any = None,
-    ) -> np.ndarray | list[np.ndarray]:
-        """The values of `score`; for `(batch, time, sensors)` windows, the model's output."""
-        if is_windows(x):
-            inputs = inference.window_inputs(self.fitted(), x)
-            return super().predict(inputs, batch_size, keras_verbosity(verbose), steps, callbacks)
-        _arguments.unused("predict", steps=steps, callbacks=callbacks or None)
-        scores = self.score(x, batch_size=batch_size, verbose=verbose)
-        return [np.asarray(run) for run in scores] if is_list_of_runs(x) else np.asarray(scores)
-
-    def evaluate(
-        self,
-        x: Any = None,
-        y: ArrayLike | None = None,
-        batch_size: int | None = None,
-        verbose: int | str = "auto",
-        sample_weight: None = None,
-        steps: int | None = None,
-        callbacks: Any = None,
-        return_dict: bool = False,
-        *,
-        window: int = 100,
-        **kwargs: Any,
-    ) -> float | list[float] | dict[str, float]:
-        """With labels `y`, the dict of `metrics.evaluate`; without, the losses, as in Keras."""
-        options = {
-            "verbose": keras_verbosity(verbose),
-            "steps": steps,
-            "callbacks": callbacks,
-            "return_dict": return_dict,
-        }
-        if _upstream.comes_from_fit(kwargs):
-            return super().evaluate(x, **options, **kwargs)
-        if kwargs:
-            raise TypeError(f"`evaluate` got the unexpected argument(s) {sorted(kwargs)}.")
-        _arguments.unused("evaluate", sample_weight=sample_weight)
-        fitted = self.fitted()
-        if y is not None:
-            return inference.grade(fitted, x, y, window, batch_size)
-        rows = self.gather_rows(x)
-        inference.check_length(fitted, rows.room, "x")
-        return self._mean_losses(rows, batch_size, **options)
+        self.fitted()
+        if self._chooses():
+            raise ValueError("An AutoDetector chooses all its parts from the rows, so call `fit`.")
+        _arguments.number("validation_split", validation_split, 0, 1)
+        rows = self.gather_rows(x, None, validation_split, weights=sample_weight)
+        needed, is_one_run = self.rows_needed(self.layout), rows.age[-1] == len(rows.age) - 1
+        if is_one_run and FEWEST_TRAINING_ROWS <= rows.room < 2 * needed:
+            # Else most of so few rows would serve only as the context of the others.
+            rows = rows.with_lead_in(needed)
+        self._fit(rows, FitOptions(), 0, 0, [], 0)
 
     # What Keras calls.
 
     def call(self, inputs: Any, training: bool = False) -> Tensor | Outputs:
         # `fit` and `predict` send dicts, of rows that they have scaled or centred already.
-        if isinstance(inputs, dict) and "crops" in inputs:
-            losses = self.training_losses(inputs["crops"], training)
+        if isinstance(inputs, dict) and "centered" not in inputs:
+            on_device = self.device_rows if "ends" in inputs else None
+            crops = inputs["crops"] if on_device is None else on_device.crops(inputs["ends"])
+            losses = self.training_losses(crops, training)
             self.add_loss(losses["loss"])
             return losses
         if isinstance(inputs, dict):
@@ -461,7 +425,7 @@ class Detector(Saveable):
         )
 
     def compute_metrics(self, x: Any, y: Any, y_pred: Any, sample_weight: Any = None) -> Any:
-        for tracker in self._trackers:
+        for tracker in self._trackers.means:
             tracker.update_state(y_pred[tracker.name])
         return self.get_metrics_result()
 

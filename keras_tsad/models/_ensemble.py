@@ -181,6 +181,8 @@ class Ensemble(Detector):
             )
         self.members: list[Any] = list(members)
         self._take_members(members)
+        named = (name for member in members for name in member.explaining_columns)
+        self.explaining_columns = tuple(dict.fromkeys(named))
 
     @property
     def scaler(self) -> Scaler:  # type: ignore[override]
@@ -239,6 +241,9 @@ class Ensemble(Detector):
 
     def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
         members = [own.start_training(own.rows_as_member(rows), options) for own in self.members]
+        rows = rows.by_source[-1] if options.adapt == "each" else rows
+        codes = tuple((at, tuple(known.items())) for at, known in rows.categories.items())
+        self._layout = replace(self.layout, codes=codes)
         self.alarm_norms.learn_from_raw_rows(rows, self.scaler.mean(), self.layout.detrends)
         sampler, partial_view = self.sampler_of(rows), len(self._votes.present) < len(members)
         validation = HoldOut(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -13,7 +13,7 @@ import numpy as np
 from keras_tsad import _upstream
 from keras_tsad._alarms.policy import levels_of
 from keras_tsad._fitting.calibration import Incidents, ThresholdRule, Validation
-from keras_tsad._fitting.crops import Cutter
+from keras_tsad._fitting.crops import Cutter, DeviceRows
 from keras_tsad._fitting.hold_out import Sampler, diverged
 from keras_tsad._fitting.layout import Layout, check_room
 from keras_tsad._fitting.norms import NormWeights
@@ -24,6 +24,7 @@ from keras_tsad._fitting.training import (
     GradientTraining,
     JointTraining,
     Optimizer,
+    Trackers,
     Training,
     cloned,
     fixed_rate,
@@ -69,6 +70,7 @@ class Fittable(keras.Model):
     Attributes:
         explaining_columns: The names of those that may hold text.
         engine, alarm_norms: Once it is built, what runs it, and what the alarm rules have learned.
+        device_rows: Those that it is training on, while they are on the device.
     """
 
     DEFAULTS: ClassVar[Defaults] = Defaults()
@@ -76,7 +78,12 @@ class Fittable(keras.Model):
     _SHARED: ClassVar[Sequence[str]] = NAMES
     # Whether it chooses its layers from the rows, anew in each fit, and expects their values.
     _AUTOMATIC: ClassVar[bool] = False
+    # Whether its `train_step` is the back end's for two optimizers.
+    _TWO_PLAYERS: ClassVar[bool] = False
     explaining_columns: Names = ()
+    device_rows: DeviceRows | None = None
+    # Whether its losses include the one that `compile` may be given.
+    _has_error_loss = True
 
     def __init__(self, **kwargs: Any) -> None:
         backend()
@@ -90,17 +97,19 @@ class Fittable(keras.Model):
         self._unbuilt: Snapshot | None = None
         # The fit in progress, or one that was interrupted.
         self._training: Training | None = None
-        self._told_of_missing_time = False
+        self._told_of_missing_time, self._trackers = False, Trackers()
         self._changed()
 
     def _take_members(self, members: Sequence[Fittable]) -> None:
-        self._members, seed = tuple(members), self._settings.seed
-        for number, member in enumerate(members):
-            Fittable._seed_if_unset(member, None if seed is None else seed + number)
+        self._members = tuple(members)
+        self.seed_if_unset(self._settings.seed)
 
-    def _seed_if_unset(self, seed: int | None) -> None:
+    def seed_if_unset(self, seed: int | None) -> None:
         if self._settings.seed is None:
             self._settings = replace(self._settings, seed=seed)
+        if (seed := self._settings.seed) is not None:
+            for number, member in enumerate(self._members):
+                member.seed_if_unset(seed + number)
 
     def _changed(self) -> None:
         """Tells its streams to read it anew."""
@@ -132,6 +141,9 @@ class Fittable(keras.Model):
 
     def _adapt(self, rows: Rows, options: FitOptions) -> Adapted:
         """Set all that needs no training."""
+        raise NotImplementedError
+
+    def _loss_names(self) -> Iterable[str]:
         raise NotImplementedError
 
     def _for_members(self, rows: Rows) -> Rows:
@@ -170,16 +182,15 @@ class Fittable(keras.Model):
         if self.built:
             return
         self._layout = layout = self._layout or self.plan_layout(input_shape[-1], None)
-        with backend().scope(self):
-            with building(self._settings.seed, self.dtype_policy):
-                self._threshold = add_state(self, "threshold", (), _UNFITTED)
-                self._epochs_done = add_state(self, "epochs_done", ())
-                self.alarm_norms = NormWeights(self, layout.sensors)
-                for member, own in zip(self._members, layout.members, strict=True):
-                    member.build_as(own)
-                # The names and the order of the attributes are the paths in a saved file.
-                self.pipelines = self._build_pipelines(layout)
-            self._trackers = [keras.metrics.Mean(name) for name in self.DEFAULTS.logged]
+        with backend().scope(self), building(self._settings.seed, self.dtype_policy):
+            self._threshold = add_state(self, "threshold", (), _UNFITTED)
+            self._epochs_done = add_state(self, "epochs_done", ())
+            self.alarm_norms = NormWeights(self, layout.sensors)
+            for member, own in zip(self._members, layout.members, strict=True):
+                member.build_as(own)
+            # The names and the order of the attributes are the paths in a saved file.
+            self.pipelines = self._build_pipelines(layout)
+            self._trackers = Trackers(self._loss_names())
         adapted_by(self)
         # A subclass may take `ops` from Keras, so it does not inherit this.
         in_numpy = self._AUTOMATIC or vars(type(self)).get("_RUNS_IN_NUMPY", False)
@@ -188,6 +199,9 @@ class Fittable(keras.Model):
         # Keras chose `jit_compile` before these layers existed, and XLA cannot run cuDNN's.
         if self.compiled and not all(x.supports_jit for x in _upstream.nested_layers(self)):
             self.jit_compile = False
+
+    def _chooses(self) -> bool:
+        return self._AUTOMATIC or any(map(Fittable._chooses, self._members))
 
     def _has_chosen(self) -> bool:
         """Whether it, or a member, has layers that were chosen for earlier rows."""
@@ -229,22 +243,53 @@ class Fittable(keras.Model):
         """Each member has its own optimizer. Callbacks see that of the first one that trains."""
         return next((member for member in self._members if member.learns), self._members[0])
 
+    @property
+    def metrics(self) -> list[keras.Metric]:
+        return [*super().metrics, *self._trackers.means]
+
+    @property
+    def non_trainable_variables(self) -> list[keras.Variable]:
+        # JAX's steps see only these.
+        rows = [] if self.device_rows is None else [self.device_rows.table]
+        return [*super().non_trainable_variables, *rows]
+
+    def _takes_loss(self) -> bool:
+        if self._members:
+            return any(map(Fittable._takes_loss, self._members))
+        return self.DEFAULTS.learns and self._has_error_loss and not self._AUTOMATIC
+
+    def _check_loss(self, loss: Any) -> None:
+        if loss is not None and not self._takes_loss():
+            raise ValueError(
+                f"This {type(self).__name__} minimises no squared error that `loss` could replace. "
+                "Leave it out, or have your `training_losses` call `self.error_loss`."
+            )
+
     def compile(self, optimizer: Any = None, loss: Any = None, **kwargs: Any) -> None:
-        """Optional: set your own optimizer, `jit_compile` or `steps_per_execution`."""
-        unused = [kwargs.pop(name, None) for name in ("metrics", "weighted_metrics")]
-        if loss is not None or any(unused):
-            warn("A detector has its own losses, so `loss` and `metrics` are ignored.")
+        """Optional, and as in Keras. `loss` takes the place of the squared or absolute error."""
+        for name in ("metrics", "weighted_metrics", "loss_weights"):
+            if kwargs.pop(name, None):
+                raise ValueError(
+                    f"A detector has no targets for `{name}`. Give `fit` labelled "
+                    "`validation_data`, or name and weight your own terms in `training_losses`."
+                )
+        self._check_loss(loss)
         with backend().scope(self):
             if not self._members:
                 optimizer = optimizer or keras.optimizers.Adam(self._settings.learning_rate)
-                super().compile(optimizer, **kwargs)
+                loss = None if loss is None else keras.losses.get(loss)
+                options = backend().compile_options(self, two_players=self._TWO_PLAYERS)
+                super().compile(optimizer, **{**options, **kwargs})
+                self.loss = loss
                 return
             given, shown = optimizer and keras.optimizers.get(optimizer), self._shown_member()
             for member in self._members:
+                own = loss if Fittable._takes_loss(member) else None
                 if given is not None:
-                    member.compile(given if member is shown else cloned(given), **kwargs)
-                elif kwargs or not member.compiled:
-                    member.compile(**kwargs)
+                    first = given if member is shown else cloned(given)
+                    member.compile(first, own or member.loss, **kwargs)
+                elif own or kwargs or not member.compiled:
+                    member.compile(None, own or member.loss, **kwargs)
             # Without loss scaling: the member has wrapped its optimizer if it needs that.
             super().compile(shown.optimizer, **{**kwargs, "auto_scale_loss": False})
             self._compiled_rate = fixed_rate(self.optimizer)
@@ -267,10 +312,10 @@ class Fittable(keras.Model):
 
     # Fitting.
 
-    def gather_rows(self, x: Any, *held_out: Any, most_batches: int | None = None) -> Rows:
-        """What `fit` was given, checked and arranged. `held_out` is as for the function."""
+    def gather_rows(self, x: Any, *held_out: Any, **options: Any) -> Rows:
+        """What `fit` was given, checked and arranged. The arguments are the function's."""
         known, inputs = self.layout.known if self.built else None, self.explaining_columns
-        rows = gather_rows(x, *held_out, known=known, inputs=inputs, most_batches=most_batches)
+        rows = gather_rows(x, *held_out, known=known, inputs=inputs, **options)
         return rows.on_grid if self._settings.safeguards else rows.without_time
 
     def rows_as_member(self, rows: Rows) -> Rows:
@@ -292,6 +337,7 @@ class Fittable(keras.Model):
         layout = self.layout_for(rows)
         self._check_room(layout, rows)
         self.build_as(layout)
+        self._check_loss(self.loss)
         for member in self._members:
             member.prepare_for(member.rows_as_member(self._for_members(rows)))
         members = tuple(member.layout for member in self._members)
@@ -326,6 +372,25 @@ class Fittable(keras.Model):
             *state, adapted.cutter(), self._settings, options, steps, optimizers
         )
 
+    def _check_options(self, rows: Rows, options: FitOptions, epochs: int | None) -> None:
+        name = type(self).__name__
+        trains_network = self.learns and (self._members or not self._AUTOMATIC) and epochs != 0
+        if rows.weights is not None and not trains_network:
+            raise ValueError(
+                f"This {name} trains no network on the rows here, so it can only leave some out. "
+                "Give `sample_weight` the values 0 and 1."
+            )
+        if options.adapt is not True and self._chooses():
+            raise ValueError(
+                "An AutoDetector takes all its parts from the rows: leave `adapt` out."
+            )
+        if not options.adapt and self._current_threshold() is None:
+            raise ValueError(f"This {name} has no scale to keep. Fit it with `adapt=True` first.")
+        if options.adapt == "each" and (rows.archive or rows.windows):
+            raise ValueError(
+                '`adapt="each"` takes a list of series in memory. Pass a part of each.'
+            )
+
     def _fit(
         self,
         rows: Rows,
@@ -336,12 +401,15 @@ class Fittable(keras.Model):
         verbose: int | str,
     ) -> keras.callbacks.History:
         """A fit that fails is undone. Only a first fit that is interrupted keeps its epochs."""
+        self._check_options(rows, options, epochs)
         was_fitted, self._training = self._current_threshold() is not None, None
         before = Snapshot(self)
         try:
             if self._has_chosen():
                 self._plan_anew(rows)
             self.prepare_for(rows)
+            for run in rows.by_source if options.adapt == "each" else ():
+                self._check_room(self.layout, run)
             # The rows show the normal levels anew.
             self._adjust(replace(self.adjustments, accepted=()))
             if not rows.held_out.any():
@@ -354,7 +422,8 @@ class Fittable(keras.Model):
                 self._epochs_done.assign(initial_epoch)
             if epochs is None:
                 epochs = initial_epoch + training.budget
-                callbacks = [*callbacks, *training.early_stopping()]
+                if not any(isinstance(own, keras.callbacks.EarlyStopping) for own in callbacks):
+                    callbacks = [*callbacks, *training.early_stopping()]
             history = run_epochs(training, initial_epoch, epochs, callbacks, verbose)
         except BaseException as error:
             begun = self._training is not None and self._training.epochs_run > 0
@@ -366,7 +435,7 @@ class Fittable(keras.Model):
         finally:
             self._changed()
         self._training = None
-        self._incidents.warn(rows)
+        self._incidents.warn(rows.by_source[-1] if options.adapt == "each" else rows)
         return history
 
     def _calibrate(self, adapted: Adapted, alarms: bool) -> None:

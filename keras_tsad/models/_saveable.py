@@ -25,6 +25,11 @@ from keras_tsad.thresholds import AlarmRules
 class Saveable(Steerable):
     """The methods that write and read files, and those that Keras calls for that."""
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        model = super().__new__(cls, *args, **kwargs)
+        vars(model)["_keywords"] = tuple(kwargs)
+        return model
+
     def save(self, filepath: PathLike, overwrite: bool = True, **kwargs: Any) -> None:
         """Write a `.keras` file. If that fails, an older file of the name stays whole."""
         write = partial(super().save, overwrite=overwrite, **kwargs)
@@ -74,12 +79,17 @@ class Saveable(Steerable):
         _arguments.unused("export", input_signature=input_signature)
         export.export(self, self.fitted(), filepath, format, dtype)
 
-    def _own_arguments(self) -> dict[str, Any]:
-        """For the config: by default, the attributes named like the arguments of `__init__`."""
-        found = {}
-        for name, parameter in inspect.signature(type(self).__init__).parameters.items():
-            shared = name in (*NAMES, "self", "alarm_rules", "name", "trainable", "dtype")
-            if not shared and parameter.kind is not parameter.VAR_KEYWORD:
+    def _own_arguments(self, **found: Any) -> dict[str, Any]:
+        """For the config: by default, the attributes named like the arguments of `__init__`.
+
+        A subclass may have passed more of them on to its parent, as `**kwargs`.
+        """
+        parameters = inspect.signature(type(self).__init__).parameters.values()
+        names = [
+            own.name for own in parameters if own.kind not in (own.VAR_KEYWORD, own.VAR_POSITIONAL)
+        ]
+        for name in [*names, *(own for own in self._keywords if hasattr(self, own))]:
+            if name not in (*found, *NAMES, "self", "alarm_rules", "name", "trainable", "dtype"):
                 value = getattr(self, name)
                 found[name] = list(value) if isinstance(value, list | tuple) else value
         return found
@@ -145,12 +155,16 @@ class Saveable(Steerable):
         if config:
             self.build_as(migrated_layout(config))
 
+    def get_compile_config(self) -> dict[str, Any]:
+        config = super().get_compile_config()
+        return config and {**config, "loss": keras.saving.serialize_keras_object(self.loss)}
+
     def compile_from_config(self, config: dict[str, Any]) -> None:
         config = _upstream.with_public_optimizers(config)
         # Members have brought their own optimizers.
         config = {} if self._members else keras.saving.deserialize_keras_object(config)
         # What pays depends on the back end and the device, not on the file.
-        for option in ("jit_compile", "steps_per_execution"):
+        for option in ("jit_compile", "steps_per_execution", "auto_scale_loss"):
             config.pop(option, None)
         self.compile(**config)
         self.build_optimizers()

@@ -35,6 +35,7 @@ class _EncoderDecoder(Detector):
 
     DEFAULTS = Defaults({"learning_rate": 1e-2, "views": True}, windows=(24, 48), pools_rows=True)
     _PAPER: ClassVar[dict[str, Any]] = {}
+    newest_error = 0
 
     def __init__(self, units: int, depth: int, dropout: float, scoring: str, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -90,33 +91,42 @@ class _EncoderDecoder(Detector):
     def _floats_per_row(self, sensors: int) -> int:
         return self.window * (3 * sensors + 2 * self.units * self.depth)
 
-    def _reversed_errors(self, scaled: Tensor, steps: int, training: bool) -> Tensor:
-        """`(batch, windows, steps, sensors)`: the errors of each window's rows, newest first."""
-        sensors, target = scaled.shape[-1], unfold(trimmed(scaled, self.window - steps), steps)
+    def _encoded(self, scaled: Tensor, training: bool) -> tuple[list[Any], Tensor | float]:
+        """Each layer's last states for every window, and the level that was taken out of those."""
         if self._centers:
             level = ops.expand_dims(trailing_mean(scaled, self.window), 2)
-            x, target = self._front(unfold(scaled, self.window) - level), target - level
+            x = self._front(unfold(scaled, self.window) - level)
         else:
-            x = unfold(self._front(scaled), self.window)
+            level, x = 0.0, unfold(self._front(scaled), self.window)
         x = ops.reshape(x, (-1, self.window, x.shape[-1]))
         states = []
         for lstm in self.encoder:
             x, *state = lstm(self.drop(x, training=training), training=training)
             states.append(state)
+        return states, level
+
+    def _rebuilt(self, scaled: Tensor, steps: int, training: bool) -> tuple[Tensor, Tensor]:
+        """`(batch, windows, steps, sensors)`: each window's rows, newest first, and errors."""
+        states, level = self._encoded(scaled, training)
+        target = ops.flip(unfold(trimmed(scaled, self.window - steps), steps) - level, axis=2)
         # The decoder has only the encoder's state to go on.
-        x = ops.zeros((ops.shape(x)[0], steps, 1), self.compute_dtype)
+        x = ops.zeros((ops.shape(states[0][0])[0], steps, 1), self.compute_dtype)
         for lstm, state in zip(self.decoder, states, strict=True):
             x = self.drop(lstm(x, initial_state=state, training=training), training=training)
-        rebuilt = ops.reshape(self.readout(x), (ops.shape(scaled)[0], -1, steps, sensors))
-        return self._projected(ops.flip(target, axis=2) - ops.cast(rebuilt, "float32"))
+        rebuilt = ops.reshape(self.readout(x), (ops.shape(scaled)[0], -1, steps, scaled.shape[-1]))
+        return target, self._projected(target - ops.cast(rebuilt, "float32"))
+
+    def codes(self, scaled: Tensor) -> Tensor:
+        hidden, _ = self._encoded(scaled, training=False)[0][-1]
+        return ops.reshape(hidden, (ops.shape(scaled)[0], -1, self.units))
 
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
-        steps = self.window if self.scoring == "window" else 1
-        return self._reversed_errors(scaled, steps, training)
+        return self._rebuilt(scaled, self.window if self.scoring == "window" else 1, training)[1]
 
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
-        errors = self._reversed_errors(scaled, self.window, training)
-        return {"loss": ops.mean(ops.sum(ops.square(errors), axis=-1))}
+        # The squared norm of a row's errors is their mean square times the sensors.
+        mean = self.error_loss(*self._rebuilt(scaled, self.window, training))
+        return {"loss": scaled.shape[-1] * mean}
 
 
 @register
@@ -168,7 +178,7 @@ class EncDecAD(_EncoderDecoder):
         return sensors
 
     def _adapt_network(self, scaled: np.ndarray, rows: Rows) -> None:
-        if self.pca_variance:
+        if self.pca_variance and not self.epochs_trained:
             normal = scaled[~rows.held_out]
             variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(normal, rowvar=False)))
             variances, axes = variances[::-1], axes[:, ::-1]

@@ -60,6 +60,7 @@ class TCN(Detector):
 
     DEFAULTS = Defaults({"views": True}, windows=(28, 64), largest_batch=8, targets_per_crop=64)
     _RUNS_IN_NUMPY = True
+    newest_error = 0
 
     def __init__(
         self,
@@ -139,8 +140,9 @@ class TCN(Detector):
     def _floats_per_row(self, sensors: int) -> int:
         return 4 * (self.horizon * sensors + self.filters)
 
-    def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
-        horizon, level_rows = self.horizon, self._level_rows(self.window)
+    def _features(self, scaled: Tensor, training: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """What the head sees; the rows; and those without their level, as the stem sees them."""
+        level_rows = self._level_rows(self.window)
         rows = inputs = trimmed(scaled, level_rows - 1)
         if level_rows > 1:
             inputs = rows - trailing_mean(scaled, level_rows)
@@ -150,7 +152,15 @@ class TCN(Detector):
             x = block(x, training=training)
             scales = [*(trimmed(scale, block.receptive_field - 1) for scale in scales), x]
             scales = scales[-self._scales :]
-        forecasts = ops.cast(self.head(ops.concatenate(scales, axis=-1)), "float32")
+        return ops.concatenate(scales, axis=-1), rows, inputs
+
+    def codes(self, scaled: Tensor) -> Tensor:
+        return self._features(trimmed(scaled, self.horizon))[0]
+
+    def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
+        horizon, level_rows = self.horizon, self._level_rows(self.window)
+        features, rows, inputs = self._features(scaled, training)
+        forecasts = ops.cast(self.head(features), "float32")
         rows, inputs = (trimmed(x, self._seen_rows(self.window) - 1) for x in (rows, inputs))
         if level_rows > 1:
             forecasts = forecasts + ops.concatenate([rows - inputs] * horizon, axis=-1)

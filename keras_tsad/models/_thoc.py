@@ -22,7 +22,7 @@ from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering
 from keras_tsad.layers._clustering import Spheres
 from keras_tsad.layers._common import Tensor, register, rescaled, trailing_mean, trimmed, unfold
 from keras_tsad.layers._dilated_rnn import can_slide, sliding_last_two
-from keras_tsad.layers._mode import INSPECTING, PLAIN, Mode, Outputs
+from keras_tsad.layers._mode import PLAIN, Mode, Outputs
 from keras_tsad.models._detector import Detector
 
 # Window and stride, from the paper's section 4.1.
@@ -116,6 +116,7 @@ class THOC(Detector):
         largest_batch=32,
         logged=("thoc_loss", "orthogonality_loss", "tss_loss"),
     )
+    newest_error = 0
 
     def __init__(
         self,
@@ -222,12 +223,11 @@ class THOC(Detector):
         if self.l2:
             squares = [ops.sum(ops.square(ops.cast(w, "float32"))) for w in self.trainable_weights]
             thoc = thoc + self.l2 * sum(squares)
-        # Equation 12.
-        misses = [
-            ops.cast(predictor(trimmed(scale, 0, skip)), "float32") - trimmed(scaled, skip)
-            for predictor, scale, skip in zip(self.predictors, scales, self.dilations, strict=True)
-        ]
-        tss = sum(ops.mean(ops.sum(ops.square(miss), axis=-1)) for miss in misses) / len(misses)
+        misses = []  # Equation 12.
+        for predictor, scale, skip in zip(self.predictors, scales, self.dilations, strict=True):
+            later, forecast = trimmed(scaled, skip), predictor(trimmed(scale, 0, skip))
+            misses.append(self.error_loss(later, later - ops.cast(forecast, "float32")))
+        tss = scaled.shape[-1] * sum(misses) / len(misses)
         orthogonality = self.clustering.orthogonality_loss()  # Equation 11.
         total = self.thoc_weight * thoc + self.orthogonality_weight * orthogonality
         return {
@@ -263,10 +263,15 @@ class THOC(Detector):
         batch = ops.shape(scaled)[0]
         return {name: ops.reshape(x, (batch, -1, *x.shape[1:])) for name, x in outputs.items()}
 
+    def codes(self, scaled: Tensor) -> Tensor:
+        pairs = self._last_two(scaled, self._levels(scaled) if self._centers else None, False)
+        scales = ops.concatenate([pair[1] for pair in pairs], axis=-1)
+        return ops.reshape(scales, (ops.shape(scaled)[0], -1, scales.shape[-1]))
+
     def errors(self, scaled: Tensor, training: bool = False) -> Tensor:
         return self._network_outputs(scaled)["errors"]
 
     def cluster_relevance(self, x: Series) -> pd.DataFrame | np.ndarray:
         """`(time, clusters)`: how much each row of a series belongs to each top-level centre."""
-        run, _, relevance = inference.inner_output(self.fitted(), x, "relevance", INSPECTING)
+        run, _, relevance = inference.inner_output(self.fitted(), x, "relevance")
         return run.mirrored(relevance)

@@ -28,6 +28,7 @@ from keras_tsad.layers._common import (
     register,
     square_rooted,
     to_numpy,
+    trimmed,
     unfold,
 )
 from keras_tsad.layers._host import ops
@@ -69,12 +70,6 @@ class DenseStack(keras.layers.Layer):
 
     def call(self, inputs: Tensor) -> Tensor:
         return ops.cast(self.dense_2(self.dense_1(self.dense(inputs))), "float32")
-
-
-def _norm(errors: Tensor) -> Tensor:
-    """The paper's ||.||, averaged over the batch."""
-    # The epsilon keeps the gradient finite at a perfect reconstruction.
-    return ops.mean(ops.sqrt(ops.sum(ops.square(errors), axis=-1) + 1e-12))
 
 
 @dataclass(frozen=True)
@@ -156,7 +151,8 @@ class USAD(Detector):
         fewest_steps=150,
         logged=("ae1_loss", "ae2_loss"),
     )
-    _RUNS_IN_NUMPY = True
+    _RUNS_IN_NUMPY = _TWO_PLAYERS = True
+    newest_error = -1
 
     def __init__(
         self,
@@ -280,6 +276,22 @@ class USAD(Detector):
             windows = windows - ops.mean(windows, axis=2, keepdims=True) + _MIDDLE
         return ops.reshape(windows, (-1, self.window * scaled.shape[-1]))
 
+    def _newest_points(self, scaled: Tensor) -> Tensor:
+        count = self._rows_per_point
+        return median_of(lagged(trimmed(scaled, (self.window - 1) * count), count))
+
+    def _distance(self, windows: Tensor, rebuilt: Tensor) -> Tensor:
+        """The paper's ||.||, averaged over the batch, unless `compile` was given a loss."""
+        self._has_error_loss, errors = True, windows - ops.cast(rebuilt, "float32")
+        if self.loss is not None:
+            return self.error_loss(windows, errors)
+        # The epsilon keeps the gradient finite at a perfect reconstruction.
+        return ops.mean(ops.sqrt(ops.sum(ops.square(errors), axis=-1) + 1e-12))
+
+    def codes(self, scaled: Tensor) -> Tensor:
+        Z = self.encoder(self._flat_windows(scaled))
+        return ops.reshape(Z, (ops.shape(scaled)[0], -1, Z.shape[-1]))
+
     def training_losses(self, scaled: Tensor, training: bool = False) -> dict[str, Tensor]:
         """The body of Algorithm 1's loop, short of the update. W1, W2 and W22 are its primed Ws."""
         E, D1, D2 = self.encoder, self.decoder_1, self.decoder_2
@@ -290,14 +302,15 @@ class USAD(Detector):
         # n is the epoch. At 1 only the autoencoders' terms count, and at infinity only the game's.
         epoch = self._epochs_done + 1
         n = {"both": epoch, "autoencoder": 1, "adversarial": math.inf}[self.phases]
-        error_1, error_2 = _norm(W - W1), _norm(W - W2)  # Equation 4.
-        adversarial = rewarded = _norm(W - W22)  # Equation 6.
+        error_1, error_2 = self._distance(W, W1), self._distance(W, W2)  # Equation 4.
+        adversarial = rewarded = self._distance(W, W22)  # Equation 6.
         if self.margin is not None:
             rewarded = ops.minimum(adversarial, self.margin * ops.stop_gradient(error_1))
+        penalty = sum(loss for layer in self.layers for loss in layer.losses)  # Of regularisers.
         return {
             "loss": error_1,
-            "ae1_loss": 1 / n * error_1 + (1 - 1 / n) * adversarial,  # Equation 7.
-            "ae2_loss": 1 / n * error_2 - (1 - 1 / n) * rewarded,  # Equation 8.
+            "ae1_loss": 1 / n * error_1 + (1 - 1 / n) * adversarial + penalty,  # Equation 7.
+            "ae2_loss": 1 / n * error_2 - (1 - 1 / n) * rewarded + penalty,  # Equation 8.
         }
 
     def _network_outputs(self, scaled: Tensor, mode: Mode = PLAIN) -> Outputs:
@@ -318,7 +331,7 @@ class USAD(Detector):
 
     def compile(self, optimizer: Any = None, loss: Any = None, **kwargs: Any) -> None:
         """`optimizer` trains the first autoencoder, and a copy of it the second."""
-        super().compile(optimizer, loss, **backend().two_player_options(self, kwargs))
+        super().compile(optimizer, loss, **kwargs)
         with backend().scope(self):
             self.adversary_optimizer = cloned(self.optimizer)
 

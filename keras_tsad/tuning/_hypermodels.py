@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -14,12 +15,12 @@ import keras_tuner
 from keras_tuner.errors import FailedTrialError, FatalValueError
 
 from keras_tsad import _arguments, _upstream
-from keras_tsad._auto.roles import Roles
-from keras_tsad._pool import new_like
+from keras_tsad._fitting.settings import NAMES
+from keras_tsad._pool import new_like, without
 from keras_tsad._scoring.backends import backend
 from keras_tsad._series.rows import Rows, gather_rows
 from keras_tsad.models import SPREAD, TCN, THOC, USAD, AutoDetector, Detector, NearestWindow
-from keras_tsad.tuning._objective import METRICS, Exam, LogGrade, metrics_of
+from keras_tsad.tuning._objective import METRICS, Exam, log_of, metrics_of
 
 # A hyperparameter's values must be of one type, so 0 stands for "auto".
 AUTO = 0
@@ -115,14 +116,6 @@ def _fresh(value: Any) -> Any:
     return new_like(value) if isinstance(value, Detector) else value
 
 
-def _unseeded(config: Any) -> Any:
-    """Without the names, seeds and optimizers, also of the detectors inside it."""
-    if isinstance(config, dict):
-        ignored = ("name", "seed", "compile_config", "build_config")
-        return {key: _unseeded(value) for key, value in config.items() if key not in ignored}
-    return list(map(_unseeded, config)) if isinstance(config, list) else config
-
-
 def _check_size(tuner: Any, model: Detector, rows: Rows) -> None:
     """The tuner's own check came too early: a detector has no weights until it sees the rows."""
     if tuner.max_model_size:
@@ -146,53 +139,60 @@ class _HyperFamily(keras_tuner.HyperModel):
         self._seed, self._fixed = seed, fixed
         self._executions, self._seed_offset = Counter[str](), 0
 
-    def _choose(self, hp: Any, space: dict[str, list[Any]], prefix: str = "") -> dict[str, Any]:
-        chosen = {}
+    def _choose(self, hp: Any, space: _Space, kind: type, prefix: str = "") -> dict[str, Any]:
+        """Also any other argument of that `kind` of detector that the user's own space has."""
+        taken = {*inspect.signature(kind).parameters, *NAMES} - {"seed", *space, *self._fixed}
+        chosen = {name: hp.values[prefix + name] for name in taken if prefix + name in hp.values}
         for name, (default, *others) in space.items():
             if name in self._fixed:
                 continue
             if isinstance(default, bool):
-                value = bool(hp.Boolean(prefix + name, default=default))
+                chosen[name] = bool(hp.Boolean(prefix + name, default=default))
             else:
-                value = hp.Choice(prefix + name, sorted([default, *others]), default=default)
-            chosen[name] = as_argument(name, value)
-        return chosen
+                chosen[name] = hp.Choice(prefix + name, sorted([default, *others]), default=default)
+        return {name: as_argument(name, value) for name, value in chosen.items()}
 
-    def _detector(self, kind: type[Detector], arguments: dict[str, Any]) -> Detector:
-        seed = None if self._seed is None else self._seed + self._seed_offset
-        # A network among the fixed arguments is a pattern: each trial must train its own.
-        fixed = {name: _fresh(value) for name, value in self._fixed.items()}
-        model = kind(seed=seed, **{**arguments, **fixed})
+    def _ready(self, model: Detector) -> Detector:
+        model.seed_if_unset(None if self._seed is None else self._seed + self._seed_offset)
         # Compiled here, so that Hyperband's rounds also continue from their optimizer's state.
-        model.compile()
+        if not model.compiled:
+            model.compile()
         return model
 
+    def _detector(self, kind: type[Detector], arguments: dict[str, Any]) -> Detector:
+        # A network among the fixed arguments is a pattern: each trial must train its own.
+        fixed = {name: _fresh(value) for name, value in self._fixed.items()}
+        return self._ready(kind(**{**arguments, **fixed}))
+
     def build(self, hp: keras_tuner.HyperParameters) -> Detector:
-        space = {**FAMILIES[self._FAMILY][1], "smoothing": SMOOTHINGS}
-        return self._detector(FAMILIES[self._FAMILY][0], self._choose(hp, space))
+        kind, space = FAMILIES[self._FAMILY]
+        return self._detector(kind, self._choose(hp, {**space, "smoothing": SMOOTHINGS}, kind))
 
     def _is_default(self, model: Detector) -> bool:
         default = self.build(keras_tuner.HyperParameters())
-        ours, theirs = (_unseeded(m.get_config()) for m in (model, default))
+        ignored = "name", "seed", "compile_config", "build_config"
+        ours, theirs = (without(own.get_config(), *ignored) for own in (model, default))
         return type(model) is type(default) and ours == theirs
 
-    def _rows_to_fit(self, rows: Rows) -> Rows:
-        """In a search without labels, which grades on the held-out rows."""
-        return rows
-
     def _prepare(
-        self, x: Any, validation_data: Any, validation_labels: Any, validation_split: float
+        self,
+        model: Detector,
+        x: Any,
+        validation_data: Any,
+        validation_labels: Any,
+        validation_split: float,
+        weights: Any = None,
     ) -> tuple[Rows, Exam]:
         if isinstance(validation_data, tuple) and validation_labels is None:
             validation_data, validation_labels = (*validation_data, None)[:2]
-        inputs = Roles.checked(self._fixed.get("inputs"), None).inputs
+        inputs = model.explaining_columns
         if validation_labels is None:
-            rows = gather_rows(x, validation_data, validation_split, inputs=inputs)
-            return self._rows_to_fit(rows), Exam.synthetic(rows, self._seed or 0, inputs)
+            rows = gather_rows(x, validation_data, validation_split, weights=weights, inputs=inputs)
+            return model.rows_as_member(rows), Exam.synthetic(rows, self._seed or 0, inputs)
         if validation_data is None:
             raise ValueError("`validation_labels` needs the `validation_data` that they belong to.")
         # Labelled rows hold anomalies, so they grade the trial and take no part in its fit.
-        rows = gather_rows(x, None, validation_split, inputs=inputs)
+        rows = gather_rows(x, None, validation_split, weights=weights, inputs=inputs)
         return rows, Exam.labelled(validation_data, validation_labels)
 
     def _for_this_execution(self, tuner: Any, trial: str, hp: Any, model: Detector) -> Detector:
@@ -220,7 +220,7 @@ class _HyperFamily(keras_tuner.HyperModel):
         metric: str = "vus_pr",
     ) -> float:
         """A fitted model's objective, given what `tuner.search` was given."""
-        _, exam = self._prepare(x, validation_data, validation_labels, validation_split)
+        _, exam = self._prepare(model, x, validation_data, validation_labels, validation_split)
         metrics = [_arguments.choice("metric", metric, METRICS)]
         return exam.grade(model, metrics, self._is_default(model))[metric]
 
@@ -233,12 +233,15 @@ class _HyperFamily(keras_tuner.HyperModel):
         validation_data: Any = None,
         validation_labels: Any = None,
         validation_split: float = 0.2,
+        sample_weight: Any = None,
         callbacks: Sequence[Any] | None = None,
         **fit_options: Any,
     ) -> keras.callbacks.History:
         """Run one trial. These are the arguments of `tuner.search`; the rest go to `fit`."""
         try:
-            rows, exam = self._prepare(x, validation_data, validation_labels, validation_split)
+            rows, exam = self._prepare(
+                model, x, validation_data, validation_labels, validation_split, sample_weight
+            )
         except ValueError as error:
             raise FatalValueError(str(error)) from error
         callbacks, metrics = list(callbacks or []), ["vus_pr"]
@@ -249,11 +252,11 @@ class _HyperFamily(keras_tuner.HyperModel):
                 metrics = metrics_of(link.tuner.oracle.objective)
                 model = self._for_this_execution(link.tuner, link.trial.trial_id, hp, model)
                 _check_size(link.tuner, model, rows)
-            grade = partial(exam.grade, metrics=metrics, is_default=self._is_default(model))
+            grade = partial(exam.grade, model, metrics, self._is_default(model))
             return model.fit(
                 rows,
                 validation_split=validation_split,
-                callbacks=[LogGrade(grade), *callbacks],
+                callbacks=[log_of(grade), *callbacks],
                 **fit_options,
             )
         except ValueError as error:
@@ -278,13 +281,11 @@ class HyperAutoDetector(_HyperFamily):
         space = dict(AUTO_SPACE)
         if isinstance(network := self._fixed.get("network"), Detector | list | tuple) and network:
             space["network_emphasis"] = EMPHASES
-        chosen = self._choose(hp, {n: v for n, v in space.items() if searched or "_" not in n})
-        factors = {n.removesuffix("_emphasis"): chosen.pop(n) for n in list(chosen) if "_" in n}
+        space = {name: x for name, x in space.items() if searched or "_emphasis" not in name}
+        chosen = self._choose(hp, space, AutoDetector)
+        factors = {n.removesuffix("_emphasis"): chosen.pop(n) for n in space if "_emphasis" in n}
         emphasis = {kind: factor for kind, factor in factors.items() if factor != 1}
         return self._detector(AutoDetector, {**chosen, "emphasis": emphasis})
-
-    def _rows_to_fit(self, rows: Rows) -> Rows:
-        return rows.learned_part
 
 
 class HyperTCN(_HyperFamily):
@@ -312,25 +313,42 @@ class HyperSPREAD(_HyperFamily):
 
 
 class HyperDetector(_HyperFamily):
-    """Searches across the families: `model` picks one, and `<family>_<name>` its settings.
+    """Searches any detector that you `build`, or else across the papers' families.
+
+    Across those, `model` picks one, and `<family>_<name>` its settings.
 
     Args:
         families: Those to try, the default first.
-        **fixed: Arguments of `Detector` to pass to every trial, and so leave the search.
+        build: From `keras_tuner.HyperParameters` to a new detector, which it may compile.
+        **fixed: Arguments of `Detector` to pass to every family, and so leave the search.
     """
 
-    def __init__(self, families: Sequence[str] = tuple(FAMILIES), **fixed: Any) -> None:
+    def __init__(
+        self,
+        families: Sequence[str] = tuple(FAMILIES),
+        *,
+        build: Callable[[keras_tuner.HyperParameters], Detector] | None = None,
+        **fixed: Any,
+    ) -> None:
         super().__init__(**fixed)
-        names = _arguments.as_list(families) or [""]
+        if build is not None and (self._fixed or families != tuple(FAMILIES)):
+            raise ValueError(
+                "With `build`, choose the detector and its arguments in that function."
+            )
+        names, self._make = _arguments.as_list(families) or [""], build
         self._families = [_arguments.choice("families", name.lower(), FAMILIES) for name in names]
 
     def build(self, hp: keras_tuner.HyperParameters) -> Detector:
+        if self._make is not None:
+            if not isinstance(model := self._make(hp), Detector) or model.epochs_trained:
+                raise FatalValueError(f"`build` must return a new detector. It returned {model}.")
+            return self._ready(model)
         chosen = hp.Choice("model", self._families)
-        arguments = self._choose(hp, {"smoothing": SMOOTHINGS})
+        arguments = self._choose(hp, {"smoothing": SMOOTHINGS}, FAMILIES[chosen][0])
         for family in self._families:
             # Inside the scope of another family, declaring is all that happens.
             with hp.conditional_scope("model", [family]):
-                own = self._choose(hp, FAMILIES[family][1], f"{family}_")
+                own = self._choose(hp, FAMILIES[family][1], FAMILIES[family][0], f"{family}_")
             if family == chosen:
                 arguments |= own
         return self._detector(FAMILIES[chosen][0], arguments)

@@ -131,13 +131,10 @@ class Exam:
         }
 
 
-class LogGrade(keras.callbacks.Callback):
+def log_of(grade: Callable[[], dict[str, float]]) -> keras.callbacks.Callback:
     """Adds the objective to each epoch's logs, before the tuner's checkpoint reads them."""
 
-    def __init__(self, grade: Callable[[Detector], dict[str, float]]) -> None:
-        super().__init__()
-        self._grade = grade
+    def log(epoch: int, logs: dict[str, float]) -> None:
+        logs.update({_PREFIX + name: value for name, value in grade().items()})
 
-    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        grades = self._grade(self.model)
-        logs.update({_PREFIX + name: grade for name, grade in grades.items()})
+    return keras.callbacks.LambdaCallback(on_epoch_end=log)
