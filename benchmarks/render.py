@@ -15,6 +15,7 @@ from benchmarks import _runner
 from benchmarks import _scoreboard_tables as boards
 from benchmarks import _speed_tables as speed
 from benchmarks._markdown import table
+from benchmarks.gpu import gpu
 from benchmarks.networks import GROUPS, NETWORKS, SUM_ALONE
 from benchmarks.tsb_ad import PUBLISHED
 
@@ -233,11 +234,38 @@ def year() -> str:
     return table(["stamps", *(run["stamps"] for run in runs)], rows.values())
 
 
+def transfer() -> str:
+    found, rows = _runner.load("transfer"), []
+    for (name, count), own in found.groupby(["network", "rows"], sort=False):
+        cells = []
+        for way in ("adapted", "alone"):
+            mean = pd.DataFrame(list(own[way])).mean()
+            cells += [mean["vus_pr"], f"{mean['events_caught']:.0%}", f"{mean['normal_rows']:.1%}"]
+        rows.append([f"`{name}()`", f"{count:,}" if count else "all", *cells])
+    measures = ["VUS-PR", "events caught", "normal rows flagged"]
+    header = [f"{way}: {name}" for way in ("adapted", "alone") for name in measures]
+    chance = f"Random scores have a VUS-PR of {found['random'].mean():.3f}."
+    return f"{table(['network', 'rows of the sixth', *header], rows)}\n\n{chance}"
+
+
+def large_file() -> str:
+    rows = [
+        [
+            f"{own['megabytes']:,} MB",
+            f"{own['rows']:,}",
+            *(f"{own[step]:.0f} s" for step in ("fit", "score")),
+            f"{own['peak_mib']:,.0f} MiB",
+        ]
+        for own in _runner.records("large_file")
+    ]
+    return table(["file", "rows", "`fit`", "`score`", "peak memory"], rows)
+
+
 TABLES = [
     *(boards.headline, boards.development, boards.flags, boards.views, boards.seeds),
     *(boards.others, boards.other_alarms, boards.training, boards.scanning, boards.situations),
     *(tsb_ad, alarms, causes, dismissing, severity, stationary, networks, band, year, gross_faults),
-    *(tuning, tuning_with_labels),
+    *(tuning, tuning_with_labels, transfer, large_file, gpu),
     *(papers.thoc, papers.usad, papers.phases, papers.alpha, papers.tcn, papers.spread),
     *(speed.whole_jobs, speed.ratios, speed.matrix_profile, speed.scan_time, speed.streams),
     *(speed.scaling, speed.fleet, speed.reading),
