@@ -35,7 +35,7 @@ plugins:
               - "!^_"
               - "!^(build|call|compute_output_s.*|get_config|from_config)$"
               # What the package itself uses of a detector.
-              - "!^(DEFAULTS|build_as|learns|plan_layout|prepare_for|rows_needed|scaler|stand_in_for|trains_on_faults)$"
+              - "!^(DEFAULTS|build_as|learns|newest_error|plan_layout|prepare_for|rows_needed|scaler|stand_in_for|trains_on_faults)$"
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -59,8 +59,10 @@ nav:
       - notebooks/4_thoc.ipynb
       - notebooks/5_spread.ipynb
       - notebooks/6_your_own_model.ipynb
+      - notebooks/7_from_fit_to_production.ipynb
   - Guides:
       - docs/fitting.md
+      - docs/training.md
       - docs/alarms.md
       - docs/steering.md
       - docs/streaming.md
