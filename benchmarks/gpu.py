@@ -56,6 +56,7 @@ def best_seconds(epoch: Callable[[], Any]) -> float:
 def ours(name: str, device: str) -> dict[str, Any]:
     model, training = prepared(name, device)
     hooks = keras.callbacks.CallbackList(model=model)
+    hooks.on_train_begin()
     seconds = best_seconds(lambda: training.epoch(model.epochs_trained, hooks))
     return {"step_ms": 1e3 * seconds / training.steps, "batch": training.crops.order.shape[1]}
 
