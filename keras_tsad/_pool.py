@@ -17,22 +17,14 @@ from keras_tsad.models import Detector
 _MOST_MODELS = 8
 
 
-def _unnamed(recipe: Any) -> Any:
-    """Without the names of its models, which Keras numbers by itself."""
+def without(recipe: Any, *keys: str) -> Any:
+    """Without these entries of each model in it. A user's own dicts stay whole."""
     if isinstance(recipe, list):
-        return list(map(_unnamed, recipe))
+        return [without(item, *keys) for item in recipe]
     if not isinstance(recipe, dict):
         return recipe
-    if "class_name" in recipe and isinstance(recipe.get("config"), dict):
-        recipe = {**recipe, "config": {**recipe["config"], "name": None}}
-    return {key: _unnamed(value) for key, value in recipe.items()}
-
-
-def without(config: Any, *keys: str) -> Any:
-    """Also in the configs inside it."""
-    if isinstance(config, dict):
-        return {key: without(value, *keys) for key, value in config.items() if key not in keys}
-    return [without(item, *keys) for item in config] if isinstance(config, list) else config
+    dropped = keys if "class_name" in recipe or "trainable" in recipe else ()
+    return {key: without(value, *keys) for key, value in recipe.items() if key not in dropped}
 
 
 def new_like(model: Detector) -> Detector:
@@ -69,7 +61,8 @@ class Pool:
         rows = model.gather_rows(x, options.pop("validation_data", None), validation_split)
         rows = dataclasses.replace(rows, categories=categories) if categories else rows
         shapes = model.layout_for(rows).shapes()
-        key = type(model), json.dumps([_unnamed(recipe), shapes], sort_keys=True)
+        # Keras numbers the names by itself.
+        key = type(model), json.dumps([without(recipe, "name"), shapes], sort_keys=True)
         if key in self._kept:
             planner, (model, initial) = model, self._kept.pop(key)
             model.stand_in_for(planner)

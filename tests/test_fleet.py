@@ -93,6 +93,13 @@ def test_a_reused_model_keeps_no_rules_of_an_earlier_fit():
     assert pool.fit(recipe, waves(), verbose=0) is first and first.alarm_rules.follow
 
 
+def test_no_model_is_reused_for_other_arguments_of_a_sensor_called_name():
+    pool, rows = Pool(), waves().rename(columns={"a": "name"})
+    patterns = [models.AutoDetector(network=False, direction={"name": x}) for x in ("up", "down")]
+    up, down = (pool.fit(keras.saving.serialize_keras_object(x), rows, verbose=0) for x in patterns)
+    assert up is not down and down.get_config()["direction"] == {"name": "down"}
+
+
 EDITED = """
 from keras_tsad.models import Detector
 

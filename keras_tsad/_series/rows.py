@@ -296,6 +296,7 @@ def gather_rows(
     `known` is the columns, the number of sensors and the categories of a model that is already
     built. The columns named in `inputs` may hold text.
     """
+    _arguments.number("validation_split", validation_split, 0, 1)
     if isinstance(x, Rows):
         _arguments.unused("fit", sample_weight=weights)
         return x

@@ -172,7 +172,6 @@ class Detector(Scorable):
         return GaussianErrors(sensors, int(shape[-1]), self._settings)
 
     def _floats_per_row(self, sensors: int) -> int:
-        """About the memory that scoring one row takes."""
         return self.window * (sensors + 128)
 
     # The pipeline around the network.
@@ -346,7 +345,6 @@ class Detector(Scorable):
                 "`fit` takes normal rows only, and no `y` or `class_weight`. To choose the "
                 "threshold with labels, call `calibrate(x, labels=y)` afterwards."
             )
-        _arguments.number("validation_split", validation_split, 0, 1)
         _arguments.integer("initial_epoch", initial_epoch, 0)
         _arguments.integer_or("epochs", epochs, None)
         options = FitOptions(
@@ -386,7 +384,6 @@ class Detector(Scorable):
         self.fitted()
         if self._chooses():
             raise ValueError("An AutoDetector chooses all its parts from the rows, so call `fit`.")
-        _arguments.number("validation_split", validation_split, 0, 1)
         rows = self.gather_rows(x, None, validation_split, weights=sample_weight)
         needed, is_one_run = self.rows_needed(self.layout), rows.age[-1] == len(rows.age) - 1
         if is_one_run and FEWEST_TRAINING_ROWS <= rows.room < 2 * needed:
