@@ -13,6 +13,7 @@ import pandas as pd
 
 import keras_tsad as tsad
 from benchmarks import _runner, gross_faults
+from benchmarks._markdown import table
 from benchmarks._parts import PARTS, Switches
 from benchmarks._shared import fit
 from benchmarks._shortcuts import Reuse, acting, switched
@@ -114,6 +115,25 @@ def work(group: str, series: str) -> dict[str, Any]:
     return {"without": ablated(job, PARTS)}
 
 
+def summary() -> str:
+    """For each part, the mean changes without it, and the further trials that fail."""
+    found = [record["without"] for record in _runner.records("parts")]
+    series = [own for own in found if "failed_situations" not in own[WHOLE]]
+    cases = [own for own in found if "failed_situations" in own[WHOLE]]
+    whole, rows = pd.DataFrame([own[WHOLE] for own in series]), []
+    for part in PARTS:
+        change = pd.DataFrame([own.get(part, own[WHOLE]) for own in series]) - whole
+        means = change[["vus_pr", "event_f1", "false_alarms", "log_band_loss"]].mean()
+        broken = sum(
+            len({*own[part]["failed_situations"]} - {*own[WHOLE]["failed_situations"]})
+            for own in cases
+            if part in own
+        )
+        rows.append([part, *means, int(change["failed_faults"].sum()), broken])
+    header = ["VUS-PR", "event F1", "false alarms", "log band loss", "gross faults", "situations"]
+    return table(["without", *header], sorted(rows, key=lambda row: row[1]))
+
+
 if __name__ == "__main__":
     arguments = _runner.development_parser(__doc__).parse_args()
     windows = _scoreboard.read_windows(arguments.windows)
@@ -123,3 +143,4 @@ if __name__ == "__main__":
     jobs = [{"group": path.parent.name, "series": path.name} for path in files]
     jobs += [{"group": "situations", "series": x} for x in situations]
     _runner.run("parts", jobs, work, arguments)
+    print(summary())
