@@ -105,7 +105,7 @@ def test_keras_arguments_are_taken_at_their_defaults_and_typos_are_not(baseline,
     with pytest.raises(TypeError, match="windw"):
         baseline.evaluate(series, labels, windw=8)
     with pytest.raises(ValueError, match="sample_weight"):
-        baseline.fit(waves(), sample_weight=np.ones(600))
+        baseline.fit(waves(), sample_weight=np.linspace(1, 2, 600))
 
 
 def test_what_cannot_work_is_refused_and_changes_nothing(fitted):
