@@ -11,7 +11,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, cached_property
 from types import FrameType, FunctionType
 from typing import Any
 from unittest.mock import patch
@@ -24,6 +24,7 @@ from keras_tsad.layers import _nearest_normal, _neighbours
 
 # It also writes to its argument, so its result does not show all that it does.
 _IMPURE = {"_allowed_shifts"}
+_WRAPPERS = property, cached_property, classmethod, staticmethod
 
 
 @contextmanager
@@ -43,6 +44,9 @@ def _sources() -> dict[FunctionType, str]:
     modules = [x for name, x in sys.modules.items() if name.startswith("keras_tsad.")]
     found = [x for module in modules for x in vars(module).values()]
     found += [x for kind in found if inspect.isclass(kind) for x in vars(kind).values()]
+    # Those inside properties, cached properties, and class and static methods.
+    wrappers = [x for x in found if isinstance(x, _WRAPPERS)]
+    found += [getattr(x, name, None) for x in wrappers for name in ("fget", "func", "__func__")]
     functions = {x for x in found if inspect.isfunction(x)}
     return {x: inspect.getsource(x) for x in functions if "keras_tsad/" in x.__code__.co_filename}
 

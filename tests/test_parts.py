@@ -217,6 +217,11 @@ def test_a_part_can_be_switched_off_and_the_shortcuts_see_only_those_that_act():
         assert not np.allclose(fit_plain("AutoDetector", rows).score(rows), whole)
 
 
+def test_the_shortcuts_know_where_each_part_acts():
+    names = [name for switches in _parts.PARTS.values() for name in switches]
+    assert [name for name in names if not _shortcuts._users(name)] == []
+
+
 def test_the_ablation_changes_a_constant_for_one_trial(tmp_path):
     change, path = "_fitting.calibration._NOISE_CEILING=70", tmp_path / "a_tr_1000.csv"
     assert change.partition("=")[0] in ablation.constants()
