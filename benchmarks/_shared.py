@@ -12,6 +12,8 @@ from keras_tsad import datasets, models
 from keras_tsad._pool import Pool
 
 SMD = [f"smd:machine-{number}" for number in ("1-7", "2-1", "2-2", "2-7", "2-8", "3-4")]
+# Those of a generated series: as many as a machine of SMD has.
+SENSORS = 38
 _POOL = Pool()
 
 
@@ -32,3 +34,9 @@ def fit(template: models.Detector, rows: Any, **options: Any) -> models.Detector
 
 def random_scores(rows: int, seed: int = 0) -> np.ndarray:
     return np.random.default_rng(seed).random(rows)
+
+
+def generated(rows: int) -> np.ndarray:
+    rng, steps = np.random.default_rng(0), np.arange(rows)[:, None]
+    drives = np.sin(steps / rng.uniform(10, 60, 6))
+    return drives @ rng.normal(size=(6, SENSORS)) + rng.normal(0, 0.1, (rows, SENSORS))

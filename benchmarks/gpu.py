@@ -21,20 +21,15 @@ import numpy as np
 
 from benchmarks import _runner
 from benchmarks._markdown import table
+from benchmarks._shared import SENSORS, generated
 from keras_tsad import models
 from keras_tsad._fitting.training import FitOptions
 from keras_tsad._scoring.backends import backend
 
 NETWORKS = ["TCN", "THOC", "USAD", "SPREAD", "EncDecAD"]
-SENSORS, ROWS, LARGE_ROWS = 38, 20_000, 100_000
+ROWS, LARGE_ROWS = 20_000, 100_000
 # In each timed epoch.
 STEPS = {"GPU": 200, "CPU": 25}
-
-
-def generated(rows: int) -> np.ndarray:
-    rng, steps = np.random.default_rng(0), np.arange(rows)[:, None]
-    drives = np.sin(steps / rng.uniform(10, 60, 6))
-    return drives @ rng.normal(size=(6, SENSORS)) + rng.normal(0, 0.1, (rows, SENSORS))
 
 
 def prepared(name: str, device: str) -> tuple[models.Detector, Any]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import _runner
-from benchmarks.gpu import SENSORS, generated
+from benchmarks._shared import SENSORS, generated
 from keras_tsad import models
 
 ROWS_AT_ONCE = 100_000
