@@ -10,7 +10,7 @@ from keras_tsad import models
 from keras_tsad._fitting.crops import Cutter
 from keras_tsad._series import runs, stretches
 from keras_tsad._series.rows import gather_rows
-from tests.support import assert_same, faulty, small, waves
+from tests.support import assert_same, faulty, fit_plain, shifted, small, waves
 
 ROWS, STRETCH = 120_000, 600
 
@@ -160,3 +160,31 @@ def test_a_generator_without_end_is_read_for_as_many_steps_as_are_asked():
     dataset = tf.data.Dataset.from_generator(endless, output_signature=tf.TensorSpec((600, 3)))
     (model := models.Mahalanobis()).fit(dataset, steps_per_epoch=3, verbose=0)
     assert model.detect(faulty()[0].to_numpy()).flags[150:160].all()
+
+
+def with_rare_level(offset, stretches_of_it, folder):
+    """It lies only in blocks that the even sample leaves out."""
+    values = waves(ROWS).to_numpy(copy=True)
+    numbers = mapped(np.tile(np.arange(ROWS)[:, None], 3), folder)
+    sample = gather_rows(numbers, None, 0.2).values[:, 0]
+    starts = [n for n in range(3000, ROWS, 6000) if not np.isin([n, n + STRETCH], sample).any()]
+    for start in starts[:stretches_of_it]:
+        values[start : start + STRETCH, 0] += offset
+    (folder := folder / "rare").mkdir()
+    return values, mapped(values, folder)
+
+
+@pytest.mark.filterwarnings("ignore:The training rows seem")
+@pytest.mark.parametrize("name", ["Mahalanobis", "AutoDetector"])
+def test_a_state_outside_the_even_sample_is_learned(name, tmp_path):
+    values, rows = with_rare_level(1.2, 2, tmp_path)
+    fitted = fit_plain(name, rows).fitted()
+    assert fitted.norms.limits.high[0, 0] == pytest.approx(values[:, 0].max(), abs=0.1)
+
+
+def test_gross_faults_in_a_large_file_hide_no_later_one(tmp_path):
+    # The numbers of the sample's rows would mislead.
+    with pytest.warns(UserWarning, match=r"incident\(s\)\. They"):
+        model = fit_plain("Mahalanobis", with_rare_level(30, 8, tmp_path)[1])
+    assert model.detect(faulty()[0].to_numpy()).flags[150:160].all()
+    assert model.detect(shifted(waves(), "a", 150, 200, 30).to_numpy()).flags[150:200].all()

@@ -68,10 +68,12 @@ class Incidents:
             high = own[self.scores[own] >= self.scores[own].max() / 2]
             first, last = of.labels(self.rows[high[[0, -1]]])
             places.append(f"{first}" if first == last else f"{first} to {last}")
+        # A sample's rows have other numbers than they had in `x`.
+        where = "" if of.archive else f", the highest at {'; '.join(places)}"
         warn(
-            f"The training rows seem to hold {len(each)} incident(s), the highest at "
-            f"{'; '.join(places)}. They were left out of the threshold, so their like will raise "
-            "an alarm. If they are harmless, `model.dismiss(x, start, end)` silences their like."
+            f"The training rows seem to hold {len(each)} incident(s){where}. They were left out of "
+            "the threshold, so their like will raise an alarm. If they are harmless, "
+            "`model.dismiss(x, start, end)` silences their like."
         )
 
 

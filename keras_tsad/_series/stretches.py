@@ -5,12 +5,14 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from keras_tsad._series.runs import (
     Run,
@@ -30,6 +32,12 @@ _SAMPLE_CELLS = 1 << 21
 _BLOCKS, _FEWEST_BLOCKS = 64, 16
 # which are long enough to show a cycle and to hold many windows.
 _BLOCK_ROWS = 1024, 4096
+# A level on less than this share of the rows is taken for a fault, not for a state.
+_FAULT_SHARE = 0.001
+# The sample lacks one that is this many of its ranges from its middle. Noise stays within that.
+_NEW_LEVEL = 0.75
+# It gains at most one block of such a level for this many, or long faults would pass for a habit.
+_BLOCKS_PER_RARE_ONE = 4
 # A shorter batch of rows is more likely a loader's shuffled one than a stretch of a series.
 _FEWEST_BATCH_ROWS = 256
 # The fractions of its multiples are spread evenly, and fall in step with no cycle.
@@ -174,10 +182,28 @@ class Archive:
             yield sample
 
 
+def _rare_states(
+    sample: list[Stretch], blocks: Iterable[Stretch], least: float
+) -> Iterator[Stretch]:
+    """A block of each level that the sample lacks, and that a sensor has on `least` rows."""
+    table = pd.DataFrame(np.vstack([own.run.rows() for own in sample]))
+    low, high = table.quantile([_FAULT_SHARE, 1 - _FAULT_SHARE]).values
+    seen: Counter[Any] = Counter()
+    for block in blocks:
+        offsets = (block.run.rows() - (low + high) / 2) / (high - low + 1e-12)
+        beyond = np.abs(offsets) > _NEW_LEVEL
+        sensor = beyond.sum(axis=0).argmax()
+        if len(own := offsets[beyond[:, sensor], sensor]):
+            level = sensor, round(np.arcsinh(np.median(own)))
+            if seen[level] < least <= seen[level] + len(own):
+                yield block
+            seen[level] += len(own)
+
+
 def _sampled(
     blocks: Callable[[], Iterable[Stretch]], share: float
 ) -> tuple[list[Stretch], Archive | None]:
-    """In one pass: all the blocks if memory allows, or else some from all over."""
+    """All the blocks if memory allows, or else some from all over, and those of rare states."""
     heap: list[tuple[float, int, Stretch]] = []
     cells, starts = 0, [0]
     for number, block in enumerate(blocks()):
@@ -193,6 +219,10 @@ def _sampled(
     sample = [
         own if n < learned else replace(own, held_out=len(own.run)) for n, own in kept.items()
     ]
+    rare = _rare_states(sample, blocks(), _FAULT_SHARE * starts[-1])
+    for block in itertools.islice(rare, len(sample) // _BLOCKS_PER_RARE_ONE):
+        # Half is held out, so that the network and the threshold both know the state.
+        sample += _held_out([block], 0.5 if share else 0)
     return sample, Archive(blocks, learned, sum(number < learned for number in kept))
 
 
