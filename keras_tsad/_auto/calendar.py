@@ -19,10 +19,8 @@ from keras_tsad.layers._transform import FitSeries
 
 _WEEKDAYS = 5
 
-# A profile must lower the error of left-out repeats by this share,
+# A profile must lower the error of left-out repeats by this share, or it may be chance.
 _NEEDED_GAIN = 0.02
-# and in more than this share of the folds, or it may be chance.
-_NEEDED_FOLDS = 0.6
 # A slot this many deviations off its neighbours, in most repeats, is a job and is not smoothed:
 # smeared, it would raise an alarm every night.
 _SHARP_DEVIATIONS = 4
@@ -161,17 +159,13 @@ def best_profile(
     """Each sensor's profile, if one helps on left-out repeats; then those without each fold."""
     folds, levelled = np.arange(len(grid)) % FOLDS, _levelled(grid)
     without = np.array([estimate(levelled[folds != fold]) for fold in range(folds.max() + 1)])
-    plain = np.array([_losses(grid[folds == fold]) for fold in range(len(without))])
     losses = np.array(
         [[_losses(grid[folds == fold] - p) for p in own] for fold, own in enumerate(without)]
-    )
-    best, sensors = losses.sum(axis=0).argmin(axis=0), np.arange(grid.shape[2])
-    losses = losses[:, best, sensors]
-    steady = np.mean(losses <= plain, axis=0) > _NEEDED_FOLDS
-    helps = steady & (losses.sum(axis=0) < (1 - _NEEDED_GAIN) * plain.sum(axis=0))
+    ).sum(axis=0)
+    helps = losses.min(axis=0) < (1 - _NEEDED_GAIN) * _losses(grid)
     if not helps.any():
         return np.zeros(grid.shape[1:]), np.zeros((len(without), *grid.shape[1:]))
-    chosen = best[None, None]
+    chosen = losses.argmin(axis=0)[None, None]
     profile = np.take_along_axis(np.array(estimate(levelled)), chosen, 0)[0]
     return profile * helps, np.take_along_axis(without, chosen[None], 1)[:, 0] * helps
 

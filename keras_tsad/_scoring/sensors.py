@@ -26,8 +26,6 @@ _CALM_RESIDUAL = 0.35
 # Without stamps, rows may come this many steps after training: a trend may have gone anywhere.
 _UNKNOWN_STEPS = 1e15
 
-# A trend may steepen by this factor.
-_TREND_ALLOWANCE = 2
 # A coarser rounding may move a reading by this share of its size. More is a fault.
 _MOST_ROUNDING = 0.25
 # A season moves a sensor by up to this many margins in one span of the training rows,
@@ -164,7 +162,7 @@ def _ranges(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`(rows, 2, sensors)`: those of training, widened to where each sensor is meant to be."""
     limits, steps = model.norms.limits, np.nan_to_num(elapsed, nan=_UNKNOWN_STEPS)
-    rise = _TREND_ALLOWANCE * steps[:, None, None] * limits.slope
+    rise = steps[:, None, None] * limits.slope
     low = np.minimum(limits.low + np.minimum(rise, 0), nominal[:, None])
     high = np.maximum(limits.high + np.maximum(rise, 0), nominal[:, None])
     if block.times is not None:
