@@ -174,3 +174,8 @@ def test_an_export_gets_a_meters_intervals_right_across_a_clock_change(tmp_path,
     inputs = {"rows": rows.to_numpy()[None], "time": times_of(rows.index).wall[None]}
     (served,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(["scores"], inputs)
     np.testing.assert_allclose(served[0], model.score(rows)[model.context - 1 :], atol=0.02)
+
+
+def test_a_smooth_rise_is_no_meter():
+    warming = 20 + 60 * (1 - np.exp(-np.arange(4000) / 3000))
+    assert not fit_plain("AutoDetector", warming).fitted().meters

@@ -16,6 +16,7 @@ from benchmarks import _parts, _shortcuts, ablation, gpu
 from keras_tsad import layers
 from keras_tsad._auto import choosing
 from keras_tsad._auto.choosing import SCORERS
+from keras_tsad._auto.inputs import robust_fit
 from keras_tsad._auto.pipeline import Transforms
 from keras_tsad._auto.relation import RelationScorer
 from keras_tsad._auto.spectrum import SpectrumScorer, tonal_share
@@ -249,3 +250,10 @@ def test_a_twin_in_plain_torch_has_our_weights_and_learns(name, monkeypatch):
     assert theirs == pytest.approx(ours, rel=0.03)  # An LSTM of torch has two biases.
     step = training_step(twin)
     assert step(batch) > [step(batch) for _ in range(10)][-1]
+
+
+def test_incidents_hardly_pull_the_regression_on_an_input():
+    rng = np.random.default_rng(0)
+    load = rng.uniform(0, 1, 2000)
+    heat = np.where(np.arange(2000) % 500 < 40, 0, 10 * load + rng.normal(0, 0.1, 2000))
+    assert robust_fit(load[:, None], heat)[0] == pytest.approx([0, 10], abs=0.1)

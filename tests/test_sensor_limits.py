@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keras_tsad as tsad
-from keras_tsad._alarms import sensor_limits
+from keras_tsad._alarms import holding, sensor_limits
 from keras_tsad._messages import silenced
 from keras_tsad._scoring import inference
 from keras_tsad.report import Report
@@ -56,7 +56,7 @@ def with_fault(sensor, change, start=START, stop=STOP, rows=None):
 def deaf(model):
     """A copy whose scores never raise an alarm."""
     fitted = dataclasses.replace(model.fitted(), threshold=1e30)
-    return lambda rows: Report(inference.detect(fitted, rows, None)[0])
+    return lambda rows, history=None: Report(inference.detect(fitted, rows, history)[0])
 
 
 GROSS = {
@@ -342,3 +342,42 @@ def test_an_ensemble_keeps_to_the_direction_and_the_inputs_of_its_members(depth)
     detect = detector(direction="down")
     assert not detect(x[2000:]).flags.any()
     assert detect(shifted(x[2000:], "fan", 700, 800, -50)).flags[705:800].all()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_standby_pump_that_ran_once_may_rest(name):
+    rows = waves(5000).assign(standby=0.0)
+    rows.iloc[2000:2300, 3] = np.random.default_rng(0).normal(5, 0.1, 300)
+    assert not fit_plain(name, rows[:4000]).detect(rows[4000:]).flags.any()
+
+
+@pytest.mark.parametrize(("earlier_rest", "flicker"), [(0, 1e-3), (300, 0)])
+def test_neither_flicker_nor_a_freeze_in_training_hides_a_freeze(earlier_rest, flicker):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=5000)
+    values[1000 : 1000 + earlier_rest] = 0.1
+    values[4300:4500] = rng.normal(0.1, flicker, 200)
+    report = deaf(fit_plain("Mahalanobis", values[:4000]))(values[4000:])
+    assert report.flags[355:500].all() and not report.flags[:300].any()
+
+
+def test_among_many_sensors_a_command_may_pause():
+    values = np.random.default_rng(0).normal(size=(6000, 12))
+    values[:, 0] = np.minimum(np.arange(6000), 4000) // 200 % 2
+    assert not deaf(fit_plain("Mahalanobis", values[:4000]))(values[4000:]).flags.any()
+
+
+def test_a_sensor_that_is_dead_throughout_its_history_has_not_drifted():
+    rng = np.random.default_rng(0)
+    rows = minutes(6000, flow=100 + 70 * np.sin(np.arange(6000) / 10) + rng.normal(size=6000))
+    rows[4000:] = rng.uniform(1.5, 2, (2000, 1))
+    report = deaf(fit_plain("Mahalanobis", rows[:2000]))(rows[5500:], rows[4500:5500])
+    assert report.explain()["kind"].tolist() == ["low"] and report.flags.all()
+
+
+def test_a_step_back_to_about_nominal_is_not_held():
+    earlier = np.full(holding.EARLIER_ROWS, 0.9)
+    for level, held in (-0.3, False), (2.1, True):
+        levels = np.full(20, level)
+        (hold := holding.Hold(0)).latch(earlier, levels, levels, stationary=False)
+        assert bool(hold.rows) == held

@@ -66,7 +66,10 @@ def _limit(moves: np.ndarray, exact: np.ndarray, among_many: bool) -> float:
     rests = np.sort(np.diff(np.flatnonzero(moves), prepend=-1, append=len(moves)) - 1)
     if len(rests) <= _FEWEST_RESTS:
         return NEVER
-    longest = rests[-1] if rests[-1] <= _INCIDENT_RATIO * max(rests[-3], 1) else rests[-3]
+    longest = rests[-1]
+    # Where they fill most rows, as a standby pump's do, the longest rests are its way.
+    if longest > _INCIDENT_RATIO * max(rests[-3], 1) and rests[-2:].sum() < len(moves) / 2:
+        longest = rests[-3]
     long_ones = np.sum(rests > longest * _LONG_SHARE)
     if among_many and moves.mean() < LIVELY_SHARE and long_ones < _MANY_RESTS:
         return NEVER
