@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import welch
 
-from benchmarks import _parts, _shortcuts, ablation, gpu
+from benchmarks import _parts, _shared, _shortcuts, ablation, gpu
 from keras_tsad import layers
 from keras_tsad._auto import choosing
 from keras_tsad._auto.choosing import SCORERS
@@ -242,7 +242,7 @@ def test_a_twin_in_plain_torch_has_our_weights_and_learns(name, monkeypatch):
 
     monkeypatch.setattr(gpu, "ROWS", 1000)
     model, training = gpu.prepared(name, "CPU")
-    twin, batch = TWINS[name](model, gpu.SENSORS), torch.tensor(training.crops[0][0]["crops"])
+    twin, batch = TWINS[name](model, _shared.SENSORS), torch.tensor(training.crops[0][0]["crops"])
     ours, theirs = (
         sum(math.prod(weight.shape) for weight in weights)
         for weights in (model.trainable_weights, twin.parameters())
