@@ -85,7 +85,9 @@ def follow(
         return np.clip(margin * np.sort(recent, axis=0)[rank], threshold, highest)
 
     limits, blocks = [limit()], scores.reshape(-1, BLOCK, columns)
-    for peak, level in zip(blocks.max(axis=1), block_levels(blocks), strict=True):
+    # Most of a stream's rows complete no block, and a quantile of nothing still takes long.
+    levels_of_blocks = block_levels(blocks) if len(blocks) else ()
+    for peak, level in zip(blocks.max(axis=1), levels_of_blocks, strict=True):
         np.copyto(recent, np.concatenate([recent[1:], level[None]]), where=peak <= limits[-1])
         limits.append(limit())
     return recent, np.repeat(limits, BLOCK, axis=0)

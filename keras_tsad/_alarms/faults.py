@@ -232,7 +232,8 @@ class FaultTracker:
             parts, drifts: `(rows, sensors)`: each sensor's `Part`, and whether it has drifted.
             forced: Where a sensor has a fault whatever its score.
         """
-        self._assign(np.hstack([parts, np.where(drifts, Part.NEW, 0).astype(np.int8)]))
+        if parts.any() or drifts.any():
+            self._assign(np.hstack([parts, np.where(drifts, Part.NEW, 0).astype(np.int8)]))
         faults, cells = self._faults, {which: self._cells(which) for which in self._spans}
         claims = np.zeros((len(parts), 1), int)
         for rows, _ in cells.values():

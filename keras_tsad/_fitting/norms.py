@@ -20,6 +20,7 @@ from keras_tsad._series.running import trailing_median
 from keras_tsad._series.sampling import SHORTEST_INTERVAL
 from keras_tsad._series.traits import slope_of
 from keras_tsad.layers._common import Tensor, add_state, to_numpy
+from keras_tsad.layers._host import in_threads
 from keras_tsad.layers._scaler import move_tolerance
 
 # A sensor that wanders has not shown all its levels, and may leave its range by this share.
@@ -78,8 +79,12 @@ def _highest(levels: np.ndarray) -> np.ndarray:
     return np.array([touched, sustained + _BURST_ALLOWANCE * (touched - sustained)])
 
 
-def _in_stretches(values: np.ndarray, rows: int, measure: Callable[..., float]) -> np.ndarray:
-    return np.array(list(map(measure, np.array_split(values, max(len(values) // rows, 1)))))
+def _in_stretches(values: np.ndarray, rows: int, measure: Callable[..., np.ndarray]) -> np.ndarray:
+    """Cut as by `np.array_split`, but measured in two calls: those of each length at once."""
+    length, longer = divmod(len(values), count := max(len(values) // rows, 1))
+    first, rest = np.split(values, [longer * (length + 1)])
+    tables = first.reshape(longer, length + 1), rest.reshape(count - longer, length)
+    return np.concatenate([measure(table, axis=1) for table in tables])
 
 
 def _is_stationary(offsets: np.ndarray) -> bool:
@@ -97,14 +102,16 @@ def learn_limits(
     nominal_of: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> SensorLimits:
     """`nominal_of` gives what the detector explains of the levels. Else it is their median."""
-    levels, table = _levels(rows, meters), []
+    levels, period = _levels(rows, meters), rows.period
     nominals = (
         nominal_of(levels) if nominal_of else np.tile(np.median(levels, axis=0), (len(levels), 1))
     )
-    for sensor, (own, nominal) in enumerate(zip(levels.T, nominals.T, strict=True)):
+
+    def limits_of(sensor: int) -> list[float]:
+        own, nominal = levels[:, sensor], nominals[:, sensor]
         usual, longest = _usual_rows(own), own[rows.longest]
         low, high = -_highest(-own[usual]), _highest(own[usual])
-        slope = slope_of(longest, np.arange(len(longest)), rows.period)
+        slope = slope_of(longest, np.arange(len(longest)), period)
         absence = max(_ABSENCE_MARGIN * (rows.absences[sensor] + 1), _SHORTEST_ABSENCE)
         offsets = holding.offsets_of(own, nominal, low[0], high[0] + move_tolerance(high[0]))[usual]
         recent = trailing_median(offsets, holding.LEVEL_ROWS)
@@ -113,10 +120,9 @@ def learn_limits(
         margin = _WANDERING_MARGIN if wanders[sensor] else sensor_limits.MARGIN
         # A trend is never known well enough for a slight offset from it to be news.
         stationary = not slope and _is_stationary(offsets)
-        table.append(
-            [*low, *high, np.median(own), margin, slope, absence, large_step, stationary, smooth]
-        )
-    return SensorLimits.from_table(np.transpose(table))
+        return [*low, *high, np.median(own), margin, slope, absence, large_step, stationary, smooth]
+
+    return SensorLimits.from_table(np.transpose(in_threads(limits_of, range(rows.sensors))))
 
 
 def _ranges(values: np.ndarray) -> np.ndarray:
