@@ -1,5 +1,6 @@
 """Mapped files and datasets, of which only a sample is in memory at a time."""
 
+import re
 import tracemalloc
 
 import keras
@@ -183,8 +184,23 @@ def test_a_state_outside_the_even_sample_is_learned(name, tmp_path):
 
 
 def test_gross_faults_in_a_large_file_hide_no_later_one(tmp_path):
-    # The numbers of the sample's rows would mislead.
-    with pytest.warns(UserWarning, match=r"incident\(s\)\. They"):
-        model = fit_plain("Mahalanobis", with_rare_level(30, 8, tmp_path)[1])
+    values, rows = with_rare_level(30, 8, tmp_path)
+    with pytest.warns(UserWarning, match="incident") as said:
+        model = fit_plain("Mahalanobis", rows)
+    named = re.findall(r"row (\d+) to", str(said[0].message))
+    assert named and (values[list(map(int, named)), 0] > 20).all()
     assert model.detect(faulty()[0].to_numpy()).flags[150:160].all()
     assert model.detect(shifted(waves(), "a", 150, 200, 30).to_numpy()).flags[150:200].all()
+
+
+@pytest.mark.parametrize("form", FORMS[:4])
+def test_a_sample_knows_the_numbers_of_its_rows(form, tmp_path):
+    rows = gather_rows(given_as(form, np.tile(np.arange(ROWS)[:, None], 3), tmp_path))
+    assert rows.archive and (rows.numbers == rows.values[:, 0]).all()
+
+
+def test_a_large_dataset_whose_columns_change_is_refused():
+    dataset = Stretches(waves(ROWS).to_numpy())
+    dataset.parts = [*dataset.parts[:-1], dataset.parts[-1][:, :2]]
+    with pytest.raises(ValueError, match="`x` has 2 columns"):
+        models.Mahalanobis().fit(dataset)

@@ -319,3 +319,18 @@ def test_every_oracle_tunes_a_detector_of_ones_own(kind, tmp_path):
     assert best.units == tuner.get_best_hyperparameters()[0]["units"]
     assert best.loss is keras.losses.get("huber")
     assert best.detect(faulty()[0]).flags[150:160].all()
+
+
+@pytest.mark.parametrize(
+    ("given", "place"),
+    [
+        (lambda x: {"x": x, "sample_weight": np.arange(len(x)) >= 500}, "row 2000 to"),
+        (lambda x: {"x": [waves(900).to_numpy(), x]}, r"row 2000 of `x\[1\]`"),
+        (lambda x: {"x": waves(900).to_numpy(), "validation_data": x}, "row 2000 of `validation"),
+    ],
+)
+def test_an_incident_is_named_by_its_row_as_it_was_given(given, place):
+    rows = waves(3000).to_numpy(copy=True)
+    rows[2000:2020, 0] += 30
+    with pytest.warns(UserWarning, match=f"the highest at {place}"):
+        models.Mahalanobis(smoothing=1).fit(**given(rows), verbose=0)

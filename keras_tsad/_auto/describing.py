@@ -51,7 +51,7 @@ def changes(series: FitSeries) -> list[str]:
     """The lasting changes that have become the new normal."""
     rows, firsts = series.rows, series.traits.shift_row
     return [
-        f"{rows.columns[at] if rows.columns else int(at)!r} at {rows.labels(firsts[[at]])[0]}"
+        f"{rows.columns[at] if rows.columns else int(at)!r} at {rows.label(firsts[at])}"
         for at in np.flatnonzero(firsts)
     ]
 

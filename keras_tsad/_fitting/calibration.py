@@ -59,21 +59,20 @@ class Incidents:
         """Say where the highest are."""
         if not len(self.rows):
             return
-        each = np.split(np.arange(len(self.rows)), np.flatnonzero(np.diff(self.rows) > 1) + 1)
+        apart = np.abs(np.diff(of.numbers[self.rows])) > 1
+        each = np.split(np.arange(len(self.rows)), np.flatnonzero(apart) + 1)
         if not (each := [own for own in each if self.scores[own].max() > _NAMED_HEIGHT]):
             return
         places = []
         for own in sorted(each, key=lambda own: -self.scores[own].max())[:_NAMED_INCIDENTS]:
             # From where it becomes clear: an incident's edges are ordinary scores.
             high = own[self.scores[own] >= self.scores[own].max() / 2]
-            first, last = of.labels(self.rows[high[[0, -1]]])
-            places.append(f"{first}" if first == last else f"{first} to {last}")
-        # A sample's rows have other numbers than they had in `x`.
-        where = "" if of.archive else f", the highest at {'; '.join(places)}"
+            first, last = map(of.label, self.rows[high[[0, -1]]])
+            places.append(first if first == last else f"{first} to {last}")
         warn(
-            f"The training rows seem to hold {len(each)} incident(s){where}. They were left out of "
-            "the threshold, so their like will raise an alarm. If they are harmless, "
-            "`model.dismiss(x, start, end)` silences their like."
+            f"The training rows seem to hold {len(each)} incident(s), the highest at "
+            f"{'; '.join(places)}. They were left out of the threshold, so their like will raise "
+            "an alarm. If they are harmless, `model.dismiss(x, start, end)` silences their like."
         )
 
 

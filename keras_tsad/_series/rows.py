@@ -49,6 +49,7 @@ class Rows:
         held_out: Rows kept for validation and calibration.
         sources: For each row, the number of the run of `x` that it came from. `validation_data`
             belongs to the last.
+        numbers: Each row's own in that run, counting those that were left out.
         weights: Those of the rows, all above 0; None if they are equal.
         archive: If these rows are a sample, where the others are.
         given: How many rows came from `x`; the rest came from `validation_data`.
@@ -68,6 +69,7 @@ class Rows:
     age: np.ndarray
     held_out: np.ndarray
     sources: np.ndarray
+    numbers: np.ndarray
     weights: np.ndarray | None
     given: int
     columns: Names | None
@@ -97,7 +99,7 @@ class Rows:
         return replace(rows, values=values, age=age, given=given, times=times, gridded=True)
 
     def _taken(self, chosen: np.ndarray) -> Rows:
-        names = "values", "age", "held_out", "sources", "weights", "times"
+        names = "values", "age", "held_out", "sources", "numbers", "weights", "times"
         own = {name: x[chosen] for name in names if (x := getattr(self, name)) is not None}
         return replace(self, **own, given=int(np.sum(chosen < self.given)), archive=None)
 
@@ -149,11 +151,14 @@ class Rows:
         index = as_index(self.times[start:stop], self.timing.zone, self.timing.dated)
         return pd.DataFrame(self.values[start:stop], index, self.columns)
 
-    def labels(self, rows: np.ndarray) -> Any:
-        """What a user calls these rows: their stamps, or else their numbers."""
-        if self.times is None or self.timing is None:
-            return np.char.add("row ", rows.astype(str))
-        return as_index(self.times[rows], self.timing.zone, self.timing.dated)
+    def label(self, row: int) -> str:
+        """What a user calls it: its stamp, or else its number."""
+        if self.times is not None and self.timing is not None:
+            return str(as_index(self.times[[row]], self.timing.zone, self.timing.dated)[0])
+        label = f"row {self.numbers[row]}"
+        if row >= self.given:
+            return f"{label} of `validation_data`"
+        return f"{label} of `x[{self.sources[row]}]`" if self.sources.any() else label
 
     @property
     def sensors(self) -> int:
@@ -261,6 +266,7 @@ def _end_to_end(stretches: list[Stretch], runs: list[Run]) -> dict[str, Any]:
         "age": np.concatenate([at % (own.window or len(at)) for own, at in places]),
         "held_out": np.concatenate([at >= len(at) - own.held_out for own, at in places]),
         "sources": np.concatenate([np.full_like(at, own.source) for own, at in places]),
+        "numbers": np.concatenate([own.start + at for own, at in places]),
         "weights": weights if np.ptp(weights) else None,
     }
 

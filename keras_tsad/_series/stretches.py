@@ -50,7 +50,7 @@ class Stretch:
 
     Attributes:
         window: The rows of each such window; 0 for a series.
-        source: The number of the run of `x` that it was cut from.
+        source, start: The number of the run of `x` that it is cut from, and of its first row in it.
         held_out: How many of its last rows are.
     """
 
@@ -58,6 +58,7 @@ class Stretch:
     window: int = 0
     weights: np.ndarray | None = None
     source: int = 0
+    start: int = 0
     held_out: int = 0
 
     @property
@@ -66,7 +67,9 @@ class Stretch:
 
     def part(self, start: int, stop: int) -> Stretch:
         weights = None if self.weights is None else self.weights[start:stop]
-        return replace(self, run=self.run.part(start, stop), weights=weights)
+        return replace(
+            self, run=self.run.part(start, stop), weights=weights, start=self.start + start
+        )
 
     def weighted(self, given: Any) -> list[Stretch]:
         """Its parts between the rows of weight 0. Windows have one weight each."""
@@ -125,14 +128,16 @@ def batches_of(dataset: Any, argument: str, steps: int | None) -> Iterator[np.nd
 
 
 def _of_batches(batches: Callable[[], Iterable[np.ndarray]], argument: str) -> Iterator[Stretch]:
-    for number, batch in enumerate(batches()):
-        if not number and batch.ndim != 3 and (batch.ndim != 2 or len(batch) < _FEWEST_BATCH_ROWS):
+    start = 0
+    for batch in batches():
+        if not start and batch.ndim != 3 and (batch.ndim != 2 or len(batch) < _FEWEST_BATCH_ROWS):
             raise ValueError(
                 f"`{argument}` must yield (batch, time, sensors) windows, or (time, sensors) "
                 f"stretches of at least {_FEWEST_BATCH_ROWS} rows in their order. "
                 f"Received shape {batch.shape}."
             )
-        own = _of_batch(batch, argument)
+        own = replace(_of_batch(batch, argument), start=start)
+        start += len(own.run)
         for block in own.blocks() if own.cells > _SAMPLE_CELLS // _FEWEST_BLOCKS else [own]:
             # As a view, it would keep its whole batch in memory.
             yield replace(block, run=replace(block.run, table=block.run.table.copy()))
@@ -207,6 +212,8 @@ def _sampled(
     heap: list[tuple[float, int, Stretch]] = []
     cells, starts = 0, [0]
     for number, block in enumerate(blocks()):
+        if heap:
+            block.run.ordered(None, heap[0][2].run.sensors)  # Refuses another number of columns.
         heapq.heappush(heap, (-(number * _GOLDEN_RATIO % 1), number, block))
         starts.append(starts[-1] + len(block.run))
         cells += block.cells
