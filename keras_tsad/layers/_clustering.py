@@ -158,17 +158,16 @@ class Spheres(Part):
         self.centers = add_state(self, "centers", (count, units))
 
     def adapt(self, vectors: np.ndarray) -> None:
-        """Lloyd's rounds on standardised `(rows, units)` vectors, from a sample of them."""
-        scaled = (vectors - vectors.mean(axis=0)) / (vectors.std(axis=0) + _FLOOR)
-        picks = np.random.default_rng(0).choice(len(vectors), self.centers.shape[0])
-        centers, means = scaled[picks], vectors[picks]
-        for _ in range(_ROUNDS):
-            nearest = np.argmax(scaled @ centers.T - np.square(centers).sum(axis=1) / 2, axis=1)
-            for number in np.unique(nearest):
-                own = nearest == number
-                centers[number], means[number] = scaled[own].mean(axis=0), vectors[own].mean(axis=0)
-        self.spread.adapt(vectors - means[nearest])
-        self.centers.assign(means)
+        """By k-means on the standardised `(rows, units)` vectors."""
+        from scipy.cluster.vq import kmeans2
+
+        units = vectors.std(axis=0) + _FLOOR
+        scaled = (vectors - (mean := vectors.mean(axis=0))) / units
+        picks = np.random.default_rng(0).choice(scaled, self.centers.shape[0])
+        centers, nearest = kmeans2(scaled, np.unique(picks, axis=0), _ROUNDS, minit="matrix")
+        centers = centers * units + mean
+        self.spread.adapt(vectors - centers[nearest])
+        self.centers.assign(np.resize(centers, self.centers.shape))
 
     def call(self, inputs: Tensor) -> Tensor:
         # Measured from one centre, so that rounding is relative to the spread.
