@@ -20,8 +20,10 @@ _TAINTED_ROWS = 4
 _FROZEN_SHARE = 0.02
 # With no more rests than this, a sensor's longest one says too little.
 _FEWEST_RESTS = 6
-# The longest rest was an incident if it is this many times the third longest.
+# The longest rest was an incident if it is this many times the third longest,
 _INCIDENT_RATIO = 10
+# unless the two longest fill this share of the rows. Then resting is its way, as a standby pump's.
+_HABITUAL_SHARE = 0.5
 # A sensor may rest this many times its longest rest,
 MARGIN = 3
 # or this many if that is well known: if it had `_MANY_RESTS` of `_LONG_SHARE` of that length.
@@ -66,9 +68,8 @@ def _limit(moves: np.ndarray, exact: np.ndarray, among_many: bool) -> float:
     rests = np.sort(np.diff(np.flatnonzero(moves), prepend=-1, append=len(moves)) - 1)
     if len(rests) <= _FEWEST_RESTS:
         return NEVER
-    longest = rests[-1]
-    # Where they fill most rows, as a standby pump's do, the longest rests are its way.
-    if longest > _INCIDENT_RATIO * max(rests[-3], 1) and rests[-2:].sum() < len(moves) / 2:
+    longest, is_habit = rests[-1], rests[-2:].sum() >= _HABITUAL_SHARE * len(moves)
+    if longest > _INCIDENT_RATIO * max(rests[-3], 1) and not is_habit:
         longest = rests[-3]
     long_ones = np.sum(rests > longest * _LONG_SHARE)
     if among_many and moves.mean() < LIVELY_SHARE and long_ones < _MANY_RESTS:
