@@ -43,17 +43,14 @@ def _kinds(series: FitSeries, codes: np.ndarray) -> dict[Hashable, str]:
         elif at in codes:
             kind = "state"
         if kind := series.hints.kinds.get(at, kind):
-            found[rows.columns[at] if rows.columns else at] = kind
+            found[rows.names[at]] = kind
     return found
 
 
 def changes(series: FitSeries) -> list[str]:
     """The lasting changes that have become the new normal."""
     rows, firsts = series.rows, series.traits.shift_row
-    return [
-        f"{rows.columns[at] if rows.columns else int(at)!r} at {rows.label(firsts[at])}"
-        for at in np.flatnonzero(firsts)
-    ]
+    return [f"{rows.names[at]!r} at {rows.label(firsts[at])}" for at in np.flatnonzero(firsts)]
 
 
 def warn_of_changes(series: FitSeries) -> None:
@@ -81,18 +78,17 @@ def notes(
     assert series.decomposed is not None
     if left := period_of(series.decomposed.values[rows.longest]):
         periods.append(f"{left} rows")
-    names = rows.columns or tuple(range(rows.sensors))
     lines = [f"Step: {step}", f"Periods: {', '.join(periods) or 'none'}"]
     optional = {
         "Special days": ", ".join(series.special_days),
         "Holidays are known until": holidays_until,
         "The level after a lasting change is the normal one": "; ".join(changes(series)),
-        "Phases are timed in": listed([names[at] for at in pipeline.phased()]),
+        "Phases are timed in": listed([rows.names[at] for at in pipeline.phased()]),
     }
     lines += [*(f"{name}: {text}" for name, text in optional.items() if text), "Sensor kinds:"]
     for kind, mask in _traits(series).items():
         if mask.any():
-            lines.append(f"  {kind}: {listed([names[n] for n in np.flatnonzero(mask)])}")
+            lines.append(f"  {kind}: {listed([rows.names[n] for n in np.flatnonzero(mask)])}")
     lines.append(
         f"Taken as kinds={_kinds(series, decomposition.codes)!r}, and any other column as a "
         '"level". To overrule one, pass "level", "meter", "count" or "state" for it.'

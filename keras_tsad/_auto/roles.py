@@ -11,7 +11,14 @@ import numpy as np
 from keras_tsad import _arguments
 from keras_tsad._fitting.layout import Codes
 from keras_tsad._series.rows import Rows
-from keras_tsad._series.runs import MOST_CATEGORIES, Names, label_of, plain_names, positions_of
+from keras_tsad._series.runs import (
+    MOST_CATEGORIES,
+    Names,
+    label_of,
+    plain_names,
+    positions_of,
+    positions_of_all,
+)
 
 _SIGNS = {"up": 1, "down": -1, "both": 0}
 KINDS = ("level", "meter", "count", "state")
@@ -56,12 +63,10 @@ class Roles:
         return self.direction not in ("both", ())
 
     def input_columns(self, columns: Names | None, sensors: int) -> tuple[int, ...]:
-        found = {
-            at for name in self.inputs for at in positions_of("inputs", name, columns, sensors)
-        }
+        found = positions_of_all("inputs", self.inputs, columns, sensors)
         if len(found) == sensors:
             raise ValueError("Every column of `x` is among `inputs`. Leave at least one to score.")
-        return tuple(sorted(found))
+        return found
 
     def kinds_by_column(self, columns: Names | None, sensors: int) -> dict[int, str]:
         return {
@@ -123,7 +128,7 @@ def codes_of(rows: Rows, columns: list[int]) -> Codes:
         }
         if len(known) > MOST_CATEGORIES:
             raise ValueError(
-                f'`kinds` calls the input {rows.columns[at] if rows.columns else at!r} a "state", '
+                f'`kinds` calls the input {rows.names[at]!r} a "state", '
                 f'but it has {len(known)} values. If it is a quantity, call it a "level".'
             )
         found.append((at, tuple(known.items())))

@@ -67,10 +67,9 @@ class MeterRate(Transform):
             known, kind = steps[begun], series.hints.kinds.get(column)
             if is_meter(known) if kind is None else kind == "meter":
                 if not len(rises := known[known > 0]):
-                    name = rows.columns[column] if rows.columns else column
                     raise ValueError(
-                        f'`kinds` calls {name!r} a "meter", but it never rises in `x`. Fit on rows '
-                        'in which it does, or call it a "level".'
+                        f'`kinds` calls {rows.names[column]!r} a "meter", but it never rises in '
+                        '`x`. Fit on rows in which it does, or call it a "level".'
                     )
                 rates = steps / np.maximum(series.clock[:, INTERVAL], SHORTEST_INTERVAL)
                 usual[column] = np.median(rates[begun])

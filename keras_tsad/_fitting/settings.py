@@ -182,7 +182,6 @@ class Defaults:
     """
 
     settings: Mapping[str, Any] = field(default_factory=dict)
-    alarm_rules: AlarmRules = DEFAULT_RULES
     windows: tuple[int, int] = (16, 32)
     fewest_steps: int = 25
     largest_batch: int = 64

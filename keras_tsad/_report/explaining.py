@@ -138,10 +138,10 @@ def sentence(sensor: object, kind: str, observed: float, expected: float, beyond
     return f"{sensor} {kind}" + (f": {', '.join(texts)}" if texts else "")
 
 
-def sentences(lines: pd.DataFrame, longest_name: int | None = None) -> list[str]:
+def sentences(lines: pd.DataFrame) -> list[str]:
     """For some lines of `explain`, all of one event."""
     return [
-        sentence(str(x.sensor)[:longest_name], x.kind, x.observed, x.expected, x.beyond_band)
+        sentence(x.sensor, x.kind, x.observed, x.expected, x.beyond_band)
         + (f" ({x.share:.0%})" if len(lines) > 1 else "")
         for x in lines.itertuples()
     ]

@@ -104,9 +104,8 @@ def scan(
         mark_outages(run, signals, typical.threshold, typical.unwatched)
     # Few windows hold the first rows, so a reading must bear out their noisy scores.
     signals.negligible[:_EDGE_ROWS] |= signals.sharpness[:_EDGE_ROWS] < 1
-    labels: Any = range(len(run)) if run.index is None else run.index
     policy = dataclasses.replace(typical.policy, whole_events=True)
-    _, alarms = raise_alarms(AlarmState(), signals, labels, policy, hindsight=True)
+    _, alarms = raise_alarms(AlarmState(), signals, run.labels, policy, hindsight=True)
     times = times_of(run.index)
     timing = None if times is None else Timing.of([times.seconds], run.index)
     found = typical.findings(run, signals, alarms, hindsight=True)

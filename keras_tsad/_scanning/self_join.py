@@ -25,7 +25,7 @@ from keras_tsad._scanning.precautions import (
 )
 from keras_tsad._scoring.blocks import score_run, times_for
 from keras_tsad._scoring.fitted import Fitted, Past
-from keras_tsad._series.runs import Categories, Run
+from keras_tsad._series.runs import Categories, Run, positions_of_all
 from keras_tsad.models import AutoDetector, Detector
 
 # A sensor is quiet if it has one value on this share of the rows. A lamp's light has less.
@@ -148,8 +148,7 @@ def _fit_and_score(
 def score(
     run: Run, pattern: Detector, categories: Categories, verbose: bool
 ) -> tuple[Fitted, Signals]:
-    names = set(map(str, pattern.explaining_columns))
-    inputs = [at for at in range(run.sensors) if str(run.name_of(at)) in names]
+    inputs = list(positions_of_all("inputs", pattern.explaining_columns, run.columns, run.sensors))
     groups = groups_of(run, inputs)
     found, *others = (
         _fit_and_score(with_only(run, own + inputs), inputs, pattern, categories)

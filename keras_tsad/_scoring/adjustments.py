@@ -167,7 +167,7 @@ def at_levels(trained: Fitted, offsets: np.ndarray, gains: np.ndarray) -> Fitted
     low, high = offsets + gains * np.array([resolution.low, resolution.high])
     resolution = replace(resolution, low=low, high=high)
     # The level of a meter is its rise, which no offset changes.
-    shifts = np.where(np.isin(range(trained.sensors), list(trained.meters)), 0, offsets)
+    shifts = np.where(trained.is_meter, 0, offsets)
     limits = norms.limits.moved(shifts, gains)
     return replace(
         trained,

@@ -259,8 +259,8 @@ def _score_block(
         levels, nominal = sensor_levels(model, past, block.values + offsets, steps, signals)
         past = check_levels(model, past, block, signals, levels, nominal, units, not measure)
     for name in forecasts:
-        previous, own = np.vstack([block.previous, block.values[:-1]]), getattr(signals, name)
-        own[:] = within(own - offsets, model.bounds, previous)
+        own = getattr(signals, name)
+        own[:] = within(own - offsets, model.bounds, block.preceding)
     if explain:
         measure_deviations(model, block, signals)
     if reweighting is not None:

@@ -42,7 +42,7 @@ def _warn_if_float32_is_too_coarse(fitted: Fitted) -> None:
     rows = _SERVICE_LIFE / fitted.timing.step if fitted.timing else _SERVICE_ROWS
     largest = np.abs(fitted.mean) + np.abs(sizes.rise) * rows
     if at_risk := np.flatnonzero(largest > sizes.precise_within).tolist():
-        names = [fitted.columns[at] for at in at_risk] if fitted.columns else at_risk
+        names = [fitted.names[at] for at in at_risk]
         warn(
             f"float32 is too coarse for the changes of {listed(names)}, now or once they have "
             'risen further, which raises false alarms. Export with `dtype="float64"`.'
@@ -59,10 +59,7 @@ def _metadata(fitted: Fitted) -> dict[str, Any]:
         "needs_time": fitted.needs_time,
         "step_seconds": fitted.timing and fitted.timing.step,
         "time_zone": fitted.timing and fitted.timing.zone,
-        "categories": {
-            fitted.columns[at] if fitted.columns else at: known
-            for at, known in fitted.categories.items()
-        },
+        "categories": {fitted.names[at]: known for at, known in fitted.categories.items()},
         "muted": [fitted.names[at] for at in fitted.muted],
         "holidays_until": fitted.holidays_until,
     }

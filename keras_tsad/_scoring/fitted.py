@@ -181,6 +181,10 @@ class Fitted:
         return self.columns or tuple(range(self.sensors))
 
     @property
+    def is_meter(self) -> np.ndarray:
+        return np.isin(range(self.sensors), list(self.meters))
+
+    @property
     def unwatched(self) -> tuple[int, ...]:
         return *self.inputs, *self.muted
 

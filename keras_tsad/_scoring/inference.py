@@ -237,8 +237,7 @@ def detect(
     runs, found = checked_runs(model, x), []
     scored = _score_runs(model, runs, history, explain=True, hindsight=hindsight, **how)
     for run, signals in zip(runs, scored, strict=True):
-        labels: Any = range(len(run)) if run.index is None else run.index
-        _, alarms = raise_alarms(AlarmState(), signals, labels, model.policy, hindsight)
+        _, alarms = raise_alarms(AlarmState(), signals, run.labels, model.policy, hindsight)
         found.append(model.findings(run, signals, alarms, hindsight=hindsight))
     return found
 

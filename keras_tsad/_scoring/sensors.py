@@ -45,6 +45,11 @@ class Block:
     previous: np.ndarray
     times: Times | None
 
+    @property
+    def preceding(self) -> np.ndarray:
+        """The row before each."""
+        return np.vstack([self.previous, self.values[:-1]])
+
 
 def carry_meters(
     model: Fitted, past: Past, block: Block, steps: np.ndarray
@@ -63,7 +68,7 @@ def carry_meters(
                 steps,
             )
             if sensor in model.sawteeth:
-                fell = np.diff(block.values[:, sensor], prepend=block.previous[sensor]) < 0
+                fell = block.values[:, sensor] < block.preceding[:, sensor]
                 last = latest(fell, -1)
                 # Its level counts, so what was added must not outlast a reset.
                 offsets[:, sensor] -= np.where(last < 0, 0, offsets[last, sensor])
@@ -115,14 +120,12 @@ def _measure_departures(model: Fitted, block: Block, signals: Signals) -> None:
 def measure_deviations(model: Fitted, block: Block, signals: Signals) -> None:
     """How far each reading is from normal, in its own units."""
     # A meter is judged by its rise.
-    origins, meters = np.zeros_like(block.values), list(model.meters)
-    origins[:, meters] = np.vstack([block.previous, block.values[:-1]])[:, meters]
-    is_meter = np.isin(range(model.sensors), meters)
+    origins = np.where(is_meter := model.is_meter, block.preceding, 0)
     if (normal := signals.normal) is None:
         normal = np.where(is_meter, origins, model.mean)
     signals.deviations[:] = np.nan_to_num(block.values - normal)
     _measure_departures(model, block, signals)
-    if meters:
+    if model.meters:
         # A reset is far from the expected reading, but no fault unless the scorers see one.
         reset = is_meter & (block.values < origins) & (signals.sharpness < 1)
         signals.deviations[reset] = signals.departures[reset] = 0
@@ -147,7 +150,7 @@ def discount_rounding(
         explained = resolution.explains(values, signals.normal, units)
     else:
         # With nothing to expect but the last reading, a leap counts for as long as scores see it.
-        leaps = ~resolution.explains(values, np.vstack([block.previous, values[:-1]]), units)
+        leaps = ~resolution.explains(values, block.preceding, units)
         since = rows_since(leaps & signals.rounded, model.context - past.leaps)
         explained = since >= model.context
         past = replace(past, leaps=np.maximum(model.context - since[-1], 0))

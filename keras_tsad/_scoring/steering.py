@@ -84,7 +84,7 @@ def _side(index: pd.Index, argument: str, label: Any, last: bool) -> np.ndarray:
 
 def rows_between(run: Run, start: Any, end: Any) -> tuple[int, int]:
     """The half-open range of the rows from `start` to `end`. An array's labels are its numbers."""
-    index = pd.RangeIndex(len(run)) if run.index is None else run.index
+    index = run.labels
     sides = _side(index, "start", start, last=False), _side(index, "end", end, last=True)
     if not len(rows := np.flatnonzero(sides[0] & sides[1])):
         raise ValueError(
@@ -131,10 +131,9 @@ def dismissal(model: Fitted, run: Run, start: Any, end: Any) -> Dismissal:
         (found,) = inference.detect(replace(model, dismissed=()), rows, None)
     events = _events_from(found, first - earliest)
     sensors = dict.fromkeys(at for event in events for at in event.causes)
-    labels = pd.RangeIndex(len(run)) if run.index is None else run.index
     return Dismissal(
-        str(labels[first]),
-        str(labels[stop - 1]),
+        str(run.labels[first]),
+        str(run.labels[stop - 1]),
         sensors=tuple(model.names[at] for at in sensors),
         columns=model.names,
         profiles=tuple(_profile(found, event) for event in events),

@@ -164,6 +164,10 @@ class Rows:
     def sensors(self) -> int:
         return self.values.shape[1]
 
+    @property
+    def names(self) -> Names:
+        return self.columns or tuple(range(self.sensors))
+
     @cached_property
     def in_order(self) -> bool:
         """Whether the runs are parts of one series, oldest first."""

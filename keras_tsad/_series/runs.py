@@ -156,6 +156,11 @@ class Run:
     def index(self) -> pd.Index | None:
         return self.table.index if isinstance(self.table, pd.DataFrame) else None
 
+    @property
+    def labels(self) -> pd.Index:
+        """Its index, or the numbers of its rows."""
+        return pd.RangeIndex(len(self)) if self.index is None else self.index
+
     def name_of(self, sensor: int) -> Hashable:
         return sensor if self.columns is None else self.columns[sensor]
 

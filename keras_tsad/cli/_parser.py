@@ -157,15 +157,18 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str, *parents: _Parser) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, parents=parents)
 
-    training = _Parser(add_help=False)
+    fitting = _Parser(add_help=False, parents=[_roles(), _reading()])
+    fitting.add_argument(
+        "--false-alarm-rate", type=float, metavar="SHARE", help="default: the model's own"
+    )
+    fitting.add_argument("--seed", type=int, default=0)
+    fitting.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+    training = _Parser(add_help=False, parents=[fitting])
     training.add_argument("file", metavar="FILE", nargs="+", help="normal rows; each file is a run")
     training.add_argument("-o", "--output", required=True, metavar="MODEL.keras")
     training.add_argument("--epochs", type=int, help="default: the model's own budget")
-    training.add_argument(
-        "--false-alarm-rate", type=float, metavar="SHARE", help="default: the model's own"
-    )
-    training.add_argument("--seed", type=int, default=0)
-    training.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
     saved = _Parser(add_help=False)
     saved.add_argument("saved", metavar="MODEL.keras")
     using = _Parser(add_help=False, parents=[saved, _reading()])
@@ -175,7 +178,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo = command("demo", "fit and detect on a built-in synthetic plant")
     demo.add_argument("-o", "--output", default="demo", metavar="FOLDER", help="default: demo")
 
-    fit = command("fit", "fit a detector to normal rows", training, _roles(), _reading())
+    fit = command("fit", "fit a detector to normal rows", training)
     fit.add_argument("--model", type=_model_name, choices=MODELS, default="auto")
     fit.add_argument("--window", type=int, metavar="ROWS", help="for any --model but auto")
 
@@ -186,14 +189,9 @@ def build_parser() -> argparse.ArgumentParser:
     results.add_argument("--plot", metavar="PNG")
     results.add_argument("--html", metavar="PAGE.html", help="an interactive report")
 
-    scan = command(
-        "scan", "rank a file's events, with no model or clean rows", results, _roles(), _reading()
-    )
+    scan = command("scan", "rank a file's events, with no model or clean rows", results, fitting)
     scan.add_argument("file", metavar="FILE")
     scan.add_argument("--json", action="store_true", help="print JSON, not a table")
-    scan.add_argument("--false-alarm-rate", type=float, metavar="SHARE")
-    scan.add_argument("--seed", type=int, default=0)
-    scan.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 
     detect = command("detect", "print a file's events, or write its scores", using, results)
     detect.add_argument("--hindsight", action="store_true", help="for a finished series")
@@ -202,9 +200,7 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--labels", metavar="COLUMN|FILE", help="default: FILE's label column")
     evaluate.add_argument("--window", type=int, default=100, metavar="ROWS", help="VUS's buffer")
 
-    tune = command(
-        "tune", "search for the best settings, without labels", training, _roles(), _reading()
-    )
+    tune = command("tune", "search for the best settings, without labels", training)
     families = ["all", "auto", "tcn", "thoc", "usad", "spread"]
     tune.add_argument("--model", type=_model_name, choices=families, default="all")
     tune.add_argument("--trials", type=int, default=10, help="default: 10")

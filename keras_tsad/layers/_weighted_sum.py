@@ -42,11 +42,6 @@ def _like(valid: Tensor, values: Tensor) -> Tensor:
     return valid
 
 
-def where_valid(values: Tensor, valid: Tensor) -> Tensor:
-    """`(batch, time, ...)` values, and 0 where the `(batch, time)` mask is."""
-    return values * _like(valid, values)
-
-
 def covering_mean(values: Tensor, valid: Tensor, span: int) -> Tensor:
     """For each row, the mean over those windows of `span` rows that hold it and are `valid`.
 
@@ -244,7 +239,7 @@ class WeightedSum(Combiner):
         if valid is None:
             return x
         if not mode.hindsight:
-            return where_valid(x, valid)
+            return x * _like(valid, x)
         return trimmed(covering(x, valid, term.span), 0, self.lookahead - term.span + 1)
 
     def _sum(self, parts: list[Tensor], errors: dict[Scorer, Errors]) -> Tensor:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from numpy.typing import ArrayLike
 
 from keras_tsad.metrics import _events, _pointwise
-from keras_tsad.metrics._events import affiliation_f1
 from keras_tsad.metrics._vus import volumes
 
 _OF_SCORES: dict[str, Callable[[ArrayLike, ArrayLike], float]] = {
@@ -21,7 +20,7 @@ _OF_FLAGS: dict[str, Callable[[ArrayLike, ArrayLike], float]] = {
     "f1": _pointwise.f_beta,
     "range_f1": _events.range_f1,
     "event_f1": _events.event_f1,
-    "affiliation_f1": affiliation_f1,
+    "affiliation_f1": _events.affiliation_f1,
     "point_adjusted_f1": _events.point_adjusted_f1,
     "event_recall": _events.event_recall,
     "detection_delay": _events.detection_delay,
@@ -45,14 +44,3 @@ def evaluate(
 
 
 NAMES = ["vus_pr", "vus_roc", *_OF_SCORES, *_OF_FLAGS]
-
-
-def named_metric(
-    name: str, labels: ArrayLike, scores: ArrayLike, flags: ArrayLike, window: int
-) -> float:
-    """One entry of `evaluate`, without the cost of the others."""
-    if name in _OF_FLAGS:
-        return _OF_FLAGS[name](labels, flags)
-    if name in _OF_SCORES:
-        return _OF_SCORES[name](labels, scores)
-    return volumes(labels, scores, window)[NAMES.index(name)]

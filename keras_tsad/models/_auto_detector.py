@@ -252,9 +252,8 @@ class AutoDetector(Detector):
     def _as_trained(self) -> Fitted:
         fitted = super()._as_trained()
         sizes = SensorSizes(fitted.spreads, fitted.rises)
-        is_meter = np.isin(range(fitted.sensors), list(fitted.meters))
         # On a logarithmic scale, and in a meter's rate, a trend stays small.
-        linear = np.isfinite(sizes.spread) & ~is_meter
+        linear = np.isfinite(sizes.spread) & ~fitted.is_meter
         steps = fitted.timing.span / fitted.timing.step if fitted.timing else 0
         trends = np.where(linear, sizes.rise * steps, 0)
         has_distribution = isinstance(pipeline := self.pipelines[0], DistributionPipeline)
@@ -282,8 +281,7 @@ class AutoDetector(Detector):
         lead = [(self.context - 1, 0), (0, 0)]
         values, clock = (np.pad(x, lead, "edge") for x in (rows.values - self.scaler.mean(), clock))
         (parts,) = self.engine.run(values, ["contributions"], clock, Mode(timed), batch_size)
-        loss = float(parts.sum(axis=1).mean())
-        return {"loss": loss} if options.get("return_dict") else loss
+        return float(parts.sum(axis=1).mean())
 
     def _training_end(self) -> Past | None:
         table, timing = to_numpy(self._end).sum(axis=0, dtype=np.float64), self.layout.timing

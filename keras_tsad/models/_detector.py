@@ -290,8 +290,7 @@ class Detector(Scorable):
     def _mean_losses(self, rows: Rows, batch_size: int | None, **options: Any) -> Any:
         if not self.trainable_weights:
             sampler = self.sampler_of(rows)
-            loss = float(sampler.signals(held_out=False, most=len(rows.values))[1].mean())
-            return {"loss": loss} if options.get("return_dict") else loss
+            return float(sampler.signals(held_out=False, most=len(rows.values))[1].mean())
         if not self.compiled:
             self.compile()
         scaled = self._scaled(rows, rows.values).values

@@ -273,10 +273,9 @@ class Ensemble(Detector):
 
     def _mean_losses(self, rows: Rows, batch_size: int | None, **options: Any) -> Any:
         named, counted = {**options, "return_dict": True}, [m for m in self.members if m.learns]
-        loss = sum(
+        return sum(
             own.evaluate(rows, None, batch_size, **named)["loss"] for own in counted or self.members
         )
-        return {"loss": loss} if options.get("return_dict") else loss
 
     def get_config(self) -> dict[str, Any]:
         members = list(map(keras.saving.serialize_keras_object, self.members))

@@ -17,7 +17,7 @@ from keras_tsad._fitting.crops import Cutter, DeviceRows
 from keras_tsad._fitting.hold_out import Sampler, diverged
 from keras_tsad._fitting.layout import Layout, check_room
 from keras_tsad._fitting.norms import NormWeights
-from keras_tsad._fitting.settings import NAMES, Defaults, Settings
+from keras_tsad._fitting.settings import DEFAULT_RULES, NAMES, Defaults, Settings
 from keras_tsad._fitting.snapshot import Snapshot, building
 from keras_tsad._fitting.training import (
     FitOptions,
@@ -90,7 +90,7 @@ class Fittable(keras.Model):
         given = {name: kwargs.pop(name) for name in self._SHARED if name in kwargs}
         super().__init__(autocast=False, **kwargs)
         self._settings = Settings(**{**self.DEFAULTS.settings, **given})
-        self._rules, self.adjustments = self.DEFAULTS.alarm_rules, Adjustments()
+        self._rules, self.adjustments = DEFAULT_RULES, Adjustments()
         self._members: Sequence[Any] = ()
         self._layout: Layout | None = None
         # The model as it was before it was built.

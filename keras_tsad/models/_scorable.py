@@ -35,7 +35,7 @@ class Scorable(Saveable):
     """The methods that take later rows."""
 
     def _mean_losses(self, rows: Rows, batch_size: int | None, **options: Any) -> Any:
-        """What `evaluate` gives without labels."""
+        """For `evaluate` without labels: one number, or what Keras's own gives."""
         raise NotImplementedError
 
     @overload
@@ -184,4 +184,5 @@ class Scorable(Saveable):
             return inference.grade(fitted, x, y, window, batch_size)
         rows = self.gather_rows(x)
         inference.check_length(fitted, rows.room, "x")
-        return self._mean_losses(rows, batch_size, **options)
+        losses = self._mean_losses(rows, batch_size, **options)
+        return {"loss": losses} if return_dict and not isinstance(losses, dict) else losses

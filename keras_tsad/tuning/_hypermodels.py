@@ -6,7 +6,6 @@ import inspect
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -119,8 +118,7 @@ def _fresh(value: Any) -> Any:
 def _check_size(tuner: Any, model: Detector, rows: Rows) -> None:
     """The tuner's own check came too early: a detector has no weights until it sees the rows."""
     if tuner.max_model_size:
-        with tuner.distribution_strategy.scope() if tuner.distribution_strategy else nullcontext():
-            model.prepare_for(model.gather_rows(rows))
+        model.prepare_for(model.gather_rows(rows))
         size = sum(math.prod(weight.shape) for weight in model.trainable_weights)
         if size > tuner.max_model_size:
             raise ValueError(

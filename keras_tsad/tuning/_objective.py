@@ -17,7 +17,7 @@ from keras_tsad._scoring.inference import labels_by_run
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.runs import Names, as_runs, is_list_of_runs
 from keras_tsad.metrics._pointwise import labels_and_scores, stretches
-from keras_tsad.metrics._summary import NAMES, named_metric
+from keras_tsad.metrics._summary import NAMES, evaluate
 from keras_tsad.models import Detector
 from keras_tsad.tuning._injection import ANOMALY_KINDS, inject_anomalies
 
@@ -125,10 +125,8 @@ class Exam:
         scores = np.concatenate([report.scores for report in reports])
         flags = np.concatenate([report.flags for report in reports])
         handicap = 0.0 if is_default else self.noise
-        return {
-            name: named_metric(name, self._labels, scores, flags, _BUFFER_ROWS) - handicap
-            for name in metrics
-        }
+        found = evaluate(self._labels, scores, flags, _BUFFER_ROWS)
+        return {name: found[name] - handicap for name in metrics}
 
 
 def log_of(grade: Callable[[], dict[str, float]]) -> keras.callbacks.Callback:
