@@ -81,7 +81,8 @@ def _highest(levels: np.ndarray) -> np.ndarray:
 
 def _in_stretches(values: np.ndarray, rows: int, measure: Callable[..., np.ndarray]) -> np.ndarray:
     """Cut as by `np.array_split`, but measured in two calls: those of each length at once."""
-    length, longer = divmod(len(values), count := max(len(values) // rows, 1))
+    count = max(len(values) // rows, 1)
+    length, longer = divmod(len(values), count)
     first, rest = np.split(values, [longer * (length + 1)])
     tables = first.reshape(longer, length + 1), rest.reshape(count - longer, length)
     return np.concatenate([measure(table, axis=1) for table in tables])

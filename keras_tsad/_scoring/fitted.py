@@ -180,7 +180,7 @@ class Fitted:
     def names(self) -> Names:
         return self.columns or tuple(range(self.sensors))
 
-    @property
+    @cached_property
     def is_meter(self) -> np.ndarray:
         return np.isin(range(self.sensors), list(self.meters))
 

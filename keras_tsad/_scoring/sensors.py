@@ -68,7 +68,7 @@ def carry_meters(
                 steps,
             )
             if sensor in model.sawteeth:
-                fell = block.values[:, sensor] < block.preceding[:, sensor]
+                fell = np.diff(block.values[:, sensor], prepend=block.previous[sensor]) < 0
                 last = latest(fell, -1)
                 # Its level counts, so what was added must not outlast a reset.
                 offsets[:, sensor] -= np.where(last < 0, 0, offsets[last, sensor])
@@ -120,14 +120,14 @@ def _measure_departures(model: Fitted, block: Block, signals: Signals) -> None:
 def measure_deviations(model: Fitted, block: Block, signals: Signals) -> None:
     """How far each reading is from normal, in its own units."""
     # A meter is judged by its rise.
-    origins = np.where(is_meter := model.is_meter, block.preceding, 0)
+    origins = np.where(model.is_meter, block.preceding, 0)
     if (normal := signals.normal) is None:
-        normal = np.where(is_meter, origins, model.mean)
+        normal = np.where(model.is_meter, origins, model.mean)
     signals.deviations[:] = np.nan_to_num(block.values - normal)
     _measure_departures(model, block, signals)
     if model.meters:
         # A reset is far from the expected reading, but no fault unless the scorers see one.
-        reset = is_meter & (block.values < origins) & (signals.sharpness < 1)
+        reset = model.is_meter & (block.values < origins) & (signals.sharpness < 1)
         signals.deviations[reset] = signals.departures[reset] = 0
     signals.negligible[:] = model.is_negligible(signals.deviations, normal - origins)
     # A leak or an overlong phase shows in no one reading.

@@ -161,8 +161,8 @@ class Spheres(Part):
         """By k-means on the standardised `(rows, units)` vectors."""
         from scipy.cluster.vq import kmeans2
 
-        units = vectors.std(axis=0) + _FLOOR
-        scaled = (vectors - (mean := vectors.mean(axis=0))) / units
+        mean, units = vectors.mean(axis=0), vectors.std(axis=0) + _FLOOR
+        scaled = (vectors - mean) / units
         picks = np.random.default_rng(0).choice(scaled, self.centers.shape[0])
         centers, nearest = kmeans2(scaled, np.unique(picks, axis=0), _ROUNDS, minit="matrix")
         centers = centers * units + mean
