@@ -180,7 +180,7 @@ def with_rare_level(offset, stretches_of_it, folder):
 def test_a_state_outside_the_even_sample_is_learned(name, tmp_path):
     values, rows = with_rare_level(1.2, 2, tmp_path)
     fitted = fit_plain(name, rows).fitted()
-    assert fitted.norms.limits.high[0, 0] == pytest.approx(values[:, 0].max(), abs=0.1)
+    assert fitted.limits.high[0, 0] == pytest.approx(values[:, 0].max(), abs=0.1)
 
 
 def test_gross_faults_in_a_large_file_hide_no_later_one(tmp_path):

@@ -8,10 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_tsad._alarms.courses import Profile
-from keras_tsad._alarms.resting import RestLimits
 from keras_tsad._alarms.sensor_limits import SensorLimits
 from keras_tsad._series.incidents import habitual_peak
-from keras_tsad._series.rounding import Resolution
 from keras_tsad.thresholds import AlarmRules, false_alarm_threshold
 
 # The rows that `follow` judges at once. Saved streams depend on it.
@@ -48,33 +46,6 @@ class Levels(NamedTuple):
     calm: float
     sharp: float
     power: float
-
-
-@dataclass(frozen=True)
-class Norms:
-    """Of the scores, and of each sensor.
-
-    Attributes:
-        ranges: `(2, sensors)`: each sensor's lowest and highest normal value; equal if it has none.
-        rests: How long each sensor may rest.
-        resolution: How finely each was read.
-    """
-
-    levels: Levels
-    ranges: np.ndarray
-    rests: RestLimits
-    resolution: Resolution
-    limits: SensorLimits
-
-    @property
-    def lively(self) -> np.ndarray:
-        """The sensors that moved on most training rows, so that a repeated reading is odd."""
-        return self.rests.steps[0] > 0
-
-    def outside(self, values: np.ndarray) -> np.ndarray:
-        """Which of these `(rows, sensors)` are beyond their normal range by half that range."""
-        low, high = self.ranges
-        return (np.abs(values - (low + high) / 2) > high - low) & (high > low)
 
 
 def block_levels(blocks: np.ndarray) -> np.ndarray:

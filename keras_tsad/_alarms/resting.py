@@ -120,6 +120,11 @@ class RestLimits:
                 ]
         return cls(steps, limits, cadence)
 
+    @property
+    def lively(self) -> np.ndarray:
+        """The sensors that moved on most training rows, so that a repeated reading is odd."""
+        return self.steps[0] > 0
+
     def under_rounding(self, units: np.ndarray, changes: np.ndarray) -> list[np.ndarray]:
         """The two `limits` for readings rounded to these units, which are 0 where as in training.
 

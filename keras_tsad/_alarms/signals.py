@@ -21,7 +21,7 @@ class Signals:
 
     Attributes:
         contributions: Each sensor's part of the score.
-        present: The evidence of the newest rows alone; see `Norms`.
+        present: The evidence of the newest rows alone; see `Levels`.
         sensor_scores: The score that each sensor would give, if no other were odd.
         sharpness: What each sensor's own reading shows: 0 if it is calm, and from 1 on a fault.
         deviations: Each sensor's reading less its `normal` value, or without one, less its mean.

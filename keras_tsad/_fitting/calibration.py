@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -52,8 +52,8 @@ def above_normal(scores: np.ndarray) -> float:
 class Incidents:
     """The numbers of the rows that were left out, and their scores over the threshold."""
 
-    rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
-    scores: np.ndarray = field(default_factory=lambda: np.empty(0))
+    rows: np.ndarray
+    scores: np.ndarray
 
     def warn(self, of: Rows) -> None:
         """Say where the highest are."""

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
+from typing import Any
 
 import keras
 import numpy as np
 
 from keras_tsad._alarms import holding, sensor_limits
-from keras_tsad._alarms.policy import Levels, Norms
+from keras_tsad._alarms.policy import Levels
 from keras_tsad._alarms.resting import NEVER, RestLimits
 from keras_tsad._alarms.sensor_limits import SensorLimits
 from keras_tsad._series.clock import INTERVAL, clock_of
@@ -138,7 +139,7 @@ def _ranges(values: np.ndarray) -> np.ndarray:
 
 
 class NormWeights:
-    """`Norms`, and the rates of meters, kept as weights of a model."""
+    """The levels of the scores, and each sensor's limits and habits, kept as a model's weights."""
 
     def __init__(self, model: keras.Model, sensors: int) -> None:
         self._levels = add_state(model, "norms", (len(Levels._fields) + 1,))
@@ -190,7 +191,8 @@ class NormWeights:
         """Present evidence as a share of what is sharp."""
         return present / (self._levels[2] + 1e-12)
 
-    def read(self, mean: np.ndarray, meters: Collection[int]) -> Norms:
+    def read(self, mean: np.ndarray, meters: Collection[int]) -> dict[str, Any]:
+        """As the fields of `Fitted`."""
         stored = to_numpy(self._limits).astype(float)
         # Rounded to float32, the end of a range must not cut off the reading that set it.
         stored[:4] += (
@@ -200,10 +202,10 @@ class NormWeights:
         origin = np.where(np.isin(range(len(mean)), list(meters)), 0, mean)
         ranges, steps, rests, (cadence,) = np.split(to_numpy(self._sensors), [2, 4, 6])
         unit, change, low, high, *longest = to_numpy(self._resolution).astype(float)
-        return Norms(
-            Levels(*np.delete(to_numpy(self._levels), _UNUSED_LEVEL).tolist()),
-            ranges + mean,
-            RestLimits(steps, rests, cadence),
-            Resolution(unit, change, low + mean, high + mean, np.array(longest)),
-            limits.moved(origin),
-        )
+        return {
+            "levels": Levels(*np.delete(to_numpy(self._levels), _UNUSED_LEVEL).tolist()),
+            "ranges": ranges + mean,
+            "rests": RestLimits(steps, rests, cadence),
+            "resolution": Resolution(unit, change, low + mean, high + mean, np.array(longest)),
+            "limits": limits.moved(origin),
+        }

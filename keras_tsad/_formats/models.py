@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +11,11 @@ import numpy as np
 
 from keras_tsad import _upstream
 from keras_tsad._alarms import sensor_limits
-from keras_tsad._alarms.policy import Norms
 from keras_tsad._alarms.resting import NEVER
 from keras_tsad._fitting.layout import LayerConfigs, Layout, Reference
 from keras_tsad._fitting.settings import VIEWS
 from keras_tsad._formats.storage import checked_version
+from keras_tsad._scoring.fitted import Fitted
 from keras_tsad._series.rounding import UNKNOWN
 from keras_tsad.layers import TCNBlock, _transform
 from keras_tsad.layers._common import Tensor, add_state, trimmed
@@ -23,7 +23,7 @@ from keras_tsad.layers._host import ops
 from keras_tsad.layers._mode import Mode
 from keras_tsad.layers._pipeline import Pipeline
 from keras_tsad.layers._scorer import AutoregressionScorer, Errors, MahalanobisScorer
-from keras_tsad.layers._transform import Frame, SensorSizes
+from keras_tsad.layers._transform import Frame
 from keras_tsad.layers._weighted_sum import WeightedSum
 from keras_tsad.thresholds import AlarmRules
 
@@ -218,27 +218,29 @@ def migrated_layout(saved: dict[str, Any]) -> Layout:
     return Layout.from_dict(with_layers(saved))
 
 
-def with_limits(
-    norms: Norms, mean: np.ndarray, sizes: SensorSizes, meters: Mapping[int, float], follows: bool
-) -> Norms:
-    """`follows` is whether the detector may have learned that a sensor wanders."""
-    low, high = norms.ranges
-    extremes = np.array([norms.resolution.low, norms.resolution.high])
+def with_limits(model: Fitted, layout: Layout) -> Fitted:
+    """An older file has no limits of its sensors, so they are derived from what it does have."""
+    if model.limits.margin.any():
+        return model
+    # Only an `AutoDetector` may have learned that a sensor wanders.
+    follows = any(own.layers for own in (layout, *layout.members))
+    low, high = model.ranges
+    extremes = np.array([model.resolution.low, model.resolution.high])
     has_extremes = np.abs(extremes).max(axis=0) < UNKNOWN / 2
-    low, high = np.where(has_extremes & (high == low), extremes, norms.ranges)
+    low, high = np.where(has_extremes & (high == low), extremes, model.ranges)
     # A sensor without a stored range gets the size of one from its scale.
-    known, spread = has_extremes | (high > low), np.nan_to_num(sizes.spread, posinf=UNKNOWN)
-    middle = np.array([meters.get(at, own) for at, own in enumerate(mean)])
+    known, spread = has_extremes | (high > low), np.nan_to_num(model.spreads, posinf=UNKNOWN)
+    middle = np.array([model.meters.get(at, own) for at, own in enumerate(model.mean)])
     low, high = np.where(known, [low, high], [middle - spread, middle + spread])
-    bounded = known | ((sizes.rise == 0) & (not follows))
+    bounded = known | ((model.rises == 0) & (not follows))
     margin = np.where(bounded, sensor_limits.MARGIN, np.inf)
-    absence = _ABSENT_ROWS + 2 * np.where(norms.rests.cadence < NEVER / 2, norms.rests.cadence, 0)
+    absence = _ABSENT_ROWS + 2 * np.where(model.rests.cadence < NEVER / 2, model.rests.cadence, 0)
     # Nor is it known whether such a sensor is positive, so that it could collapse.
     low, never = np.where(bounded | (low < 0), low, 0), np.zeros(len(low))
     table = np.vstack(
         [low, low, high, high, middle, margin, never, absence, never + 1, never, never]
     )
-    return replace(norms, limits=sensor_limits.SensorLimits.from_table(table))
+    return replace(model, limits=sensor_limits.SensorLimits.from_table(table))
 
 
 def _give(layer: keras.layers.Layer, values: Sequence[np.ndarray]) -> None:

@@ -76,10 +76,10 @@ def _on_one_scale(models: list[Fitted], parts: list[Signals]) -> tuple[Fitted, S
     """The typical model, and the signals for its threshold."""
     # Faults among its training rows make a model more tolerant.
     typical = sorted(models, key=lambda model: model.threshold)[(len(models) - 1) // 2]
-    if typical.norms.levels.power != 1:
+    if typical.levels.power != 1:
         # Without views, each model's scores have a scale of their own.
         for number, (model, part) in enumerate(zip(models, parts, strict=True)):
-            ours, theirs = typical.norms.levels, model.norms.levels
+            ours, theirs = typical.levels, model.levels
             factor = np.float32(ours.usual / theirs.usual)
             parts[number] = dataclasses.replace(
                 part,
@@ -108,7 +108,7 @@ def score(
         allowed = _away_from(start, stop, len(run))
         if again and not start:
             typical, signals = _on_one_scale(list(models.values()), list(parts.values()))
-            fresh = _new_suspects(signals.scores ** (1 / typical.norms.levels.power), suspects)
+            fresh = _new_suspects(signals.scores ** (1 / typical.levels.power), suspects)
             suspects |= fresh
         if not again or (fresh[allowed].any() and suspects[allowed].mean() < _MOST_LEFT_OUT):
             models[start] = _fit(run, allowed & ~suspects, recipe, pool, categories)

@@ -98,13 +98,12 @@ def merged(
     higher = np.maximum(signals.scores, scores)
     signals.scores[:] = np.where(higher > model.threshold, signals.scores + scores, higher)
     signals.contributions[:] = parts * (signals.scores / (parts.sum(axis=1) + 1e-20))[:, None]
-    present = own.present * (model.norms.levels.sharp / own_model.norms.levels.sharp)
+    present = own.present * (model.levels.sharp / own_model.levels.sharp)
     signals.present[:] = np.maximum(signals.present, np.where(scores > model.threshold, present, 0))
     is_quiet = np.isin(np.arange(model.sensors), quiet)
-    ranges = np.where(is_quiet, own_model.norms.ranges, model.norms.ranges)
+    ranges = np.where(is_quiet, own_model.ranges, model.ranges)
     spreads = np.where(is_quiet, own_model.spreads, model.spreads)
-    norms = dataclasses.replace(model.norms, ranges=ranges)
-    return dataclasses.replace(model, norms=norms, spreads=spreads), signals
+    return dataclasses.replace(model, ranges=ranges, spreads=spreads), signals
 
 
 def expect_as_read(run: Run, signals: Signals, sensors: Collection[int]) -> None:

@@ -163,20 +163,17 @@ def min_change_table(
 
 def at_levels(trained: Fitted, offsets: np.ndarray, gains: np.ndarray) -> Fitted:
     """For sensors that now read `offset + gain * what they would have read`."""
-    norms, resolution = trained.norms, trained.norms.resolution
-    low, high = offsets + gains * np.array([resolution.low, resolution.high])
-    resolution = replace(resolution, low=low, high=high)
+    low, high = offsets + gains * np.array([trained.resolution.low, trained.resolution.high])
     # The level of a meter is its rise, which no offset changes.
     shifts = np.where(trained.is_meter, 0, offsets)
-    limits = norms.limits.moved(shifts, gains)
     return replace(
         trained,
         mean=offsets + gains * trained.mean,
         gains=gains,
         spreads=gains * trained.spreads,
-        norms=replace(
-            norms, ranges=offsets + gains * norms.ranges, resolution=resolution, limits=limits
-        ),
+        ranges=offsets + gains * trained.ranges,
+        resolution=replace(trained.resolution, low=low, high=high),
+        limits=trained.limits.moved(shifts, gains),
         meters={at: rate * gains[at] for at, rate in trained.meters.items()},
     )
 

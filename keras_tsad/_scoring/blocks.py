@@ -196,7 +196,7 @@ def _ways_to_score(model: Fitted, piece: Piece) -> Iterator[tuple[np.ndarray, Pi
         reach = max(model.context, model.lookahead)
         for own, part in resampled(piece, model.timing, reach, list(model.meters)):
             # Finer rows are passed over, but one that is far out of range must count.
-            far = model.norms.outside(piece.values[piece.new[own]]).any(axis=1) & (piece.ratio < 1)
+            far = model.outside(piece.values[piece.new[own]]).any(axis=1) & (piece.ratio < 1)
             if not far.all():
                 yield own[~far], replace(part, new=part.new[~far])
 
@@ -223,7 +223,7 @@ def _score_block(
     model: Fitted, past: Past, block: Block, explain: bool, measure: bool, **options: Any
 ) -> tuple[Past, Signals]:
     rows, sensors = block.values.shape
-    resolution, known = model.norms.resolution, len(past.values)
+    resolution, known = model.resolution, len(past.values)
     stretches, units = resolution.coarser_units(past.stretches, past.readings, block.values)
     units[:, model.muted] = 0
     rounded = bool(np.any(units > resolution.change) or past.leaps.any())

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from keras_tsad._alarms.courses import Profile
-from keras_tsad._alarms.policy import AlarmPolicy, Norms
-from keras_tsad._alarms.resting import COUNTS
+from keras_tsad._alarms.policy import AlarmPolicy, Levels
+from keras_tsad._alarms.resting import COUNTS, RestLimits
 from keras_tsad._alarms.rules import Alarms
-from keras_tsad._alarms.sensor_limits import first_counts
+from keras_tsad._alarms.sensor_limits import SensorLimits, first_counts
 from keras_tsad._alarms.signals import Signals
 from keras_tsad._report.findings import Findings
 from keras_tsad._scoring.engine import Engine
 from keras_tsad._series.missing import MeterState
-from keras_tsad._series.rounding import no_stretches
+from keras_tsad._series.rounding import Resolution, no_stretches
 from keras_tsad._series.runs import Categories, Names, Run, ordered_with_muted, positions_of_all
 from keras_tsad._series.sampling import StepTracker, Timing
 from keras_tsad._series.stamps import Times
@@ -100,6 +100,8 @@ class Fitted:
     Attributes:
         lookahead: The later rows that a score depends on in hindsight.
         mean, gains: The graph takes `(rows - mean) / gains`.
+        ranges: `(2, sensors)`: each sensor's lowest and highest normal value; equal if it has none.
+        rests, resolution: How long each sensor may rest, and how finely it was read.
         spreads, rises: See `SensorSizes`.
         timing: How the training rows were sampled. With None, every row is one step.
         needs_time: Whether stamps change the scores.
@@ -134,7 +136,11 @@ class Fitted:
     mean: np.ndarray
     threshold: float
     rules: AlarmRules
-    norms: Norms
+    levels: Levels
+    ranges: np.ndarray
+    rests: RestLimits
+    resolution: Resolution
+    limits: SensorLimits
     spreads: np.ndarray
     rises: np.ndarray
     gains: np.ndarray
@@ -199,6 +205,11 @@ class Fitted:
     def centered(self, rows: np.ndarray) -> np.ndarray:
         return (rows - self.mean) / self.gains
 
+    def outside(self, values: np.ndarray) -> np.ndarray:
+        """Which of these `(rows, sensors)` are beyond their normal range by half that range."""
+        low, high = self.ranges
+        return (np.abs(values - (low + high) / 2) > high - low) & (high > low)
+
     def is_negligible(self, deviations: np.ndarray, normal: np.ndarray) -> np.ndarray:
         """Whether they are smaller than `min_change`."""
         size, share = (0, 0) if self.min_change is None else self.min_change
@@ -214,9 +225,9 @@ class Fitted:
         return AlarmPolicy(
             self.threshold,
             self.rules,
-            self.norms.levels,
+            self.levels,
             self.context,
-            self.norms.limits,
+            self.limits,
             self.dismissed,
             self.finite_spreads,
             self.expects,
@@ -229,9 +240,9 @@ class Fitted:
             signals,
             *alarms,
             self.policy,
-            self.norms.ranges,
+            self.ranges,
             self.timing,
-            self.norms.lively,
+            self.rests.lively,
             self.unwatched,
             **more,
         )

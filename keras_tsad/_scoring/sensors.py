@@ -58,7 +58,7 @@ def carry_meters(
     offsets, states = np.zeros(block.values.shape), {}
     for sensor, rate in model.meters.items():
         # One that is read less often than the others was learned with its pauses.
-        if not model.norms.rests.cadence[sensor]:
+        if not model.rests.cadence[sensor]:
             state = past.meters.get(sensor, MeterState(rate, past.readings is not None))
             states[sensor], offsets[:, sensor] = carried_on(
                 state,
@@ -80,18 +80,17 @@ def watch_sensors(
     model: Fitted, past: Past, block: Block, signals: Signals, units: np.ndarray
 ) -> Past:
     """The signals that need no graph: which sensors are idle or missing."""
-    norms, values = model.norms, block.values
-    limits = norms.rests.under_rounding(units, norms.resolution.change)
-    rested, overdue = norms.rests.follow(
-        past.rested, block.previous, values, block.missing, limits, signals.step_ratios
+    limits = model.rests.under_rounding(units, model.resolution.change)
+    rested, overdue = model.rests.follow(
+        past.rested, block.previous, block.values, block.missing, limits, signals.step_ratios
     )
-    rested, absent, stale = norms.rests.stale(rested, block.missing)
+    rested, absent, stale = model.rests.stale(rested, block.missing)
     if signals.rested.shape[1]:
-        gone = absent * np.minimum(signals.step_ratios, 1)[:, None] >= norms.limits.absence
+        gone = absent * np.minimum(signals.step_ratios, 1)[:, None] >= model.limits.absence
         signals.rested[:] = np.where(gone, np.maximum(overdue, absent), overdue)
         signals.rested[:, model.inputs] = 0
         # No filling of earlier rows can excuse a reading that is far out of range.
-        signals.missing[:] = stale & (block.missing | ~norms.outside(values))
+        signals.missing[:] = stale & (block.missing | ~model.outside(block.values))
         signals.rested[:, model.muted] = signals.missing[:, model.muted] = 0
     return replace(past, rested=rested)
 
@@ -107,7 +106,7 @@ def _measure_departures(model: Fitted, block: Block, signals: Signals) -> None:
         middles = signals.expected
         widths = signals.upper - signals.lower + _LEAST_WIDTH * model.finite_spreads
     else:
-        low, high = model.norms.ranges
+        low, high = model.ranges
         middles, widths = (low + high) / 2, np.where(high > low, high - low, np.inf)
     with np.errstate(over="ignore"):
         departures = np.nan_to_num(np.abs(block.values - middles) / (widths + 1e-30))
@@ -144,7 +143,7 @@ def discount_rounding(
     model: Fitted, past: Past, block: Block, signals: Signals, units: np.ndarray
 ) -> Past:
     """Take out the evidence of sensors that only their rounding makes odd."""
-    resolution, values = model.norms.resolution, block.values
+    resolution, values = model.resolution, block.values
     signals.rounded[:] = units > resolution.change
     if signals.normal is not None:
         explained = resolution.explains(values, signals.normal, units)
@@ -164,14 +163,14 @@ def _ranges(
     model: Fitted, block: Block, nominal: np.ndarray, elapsed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`(rows, 2, sensors)`: those of training, widened to where each sensor is meant to be."""
-    limits, steps = model.norms.limits, np.nan_to_num(elapsed, nan=_UNKNOWN_STEPS)
+    limits, steps = model.limits, np.nan_to_num(elapsed, nan=_UNKNOWN_STEPS)
     rise = steps[:, None, None] * limits.slope
     low = np.minimum(limits.low + np.minimum(rise, 0), nominal[:, None])
     high = np.maximum(limits.high + np.maximum(rise, 0), nominal[:, None])
     if block.times is not None:
         # Before a new level was accepted, the old one is normal too.
         for until, earlier in model.earlier_levels:
-            before, old = block.times.wall <= until, earlier.norms.limits
+            before, old = block.times.wall <= until, earlier.limits
             low[before] = np.minimum(low[before], old.low)
             high[before] = np.maximum(high[before], old.high)
     return low, high
@@ -181,7 +180,7 @@ def _ignored(
     model: Fitted, levels: np.ndarray, nominal: np.ndarray, slack: np.ndarray
 ) -> np.ndarray:
     """Where a deviation is within rounding, or the operator has said that it does not matter."""
-    deviations, limits = levels - nominal, model.norms.limits
+    deviations, limits = levels - nominal, model.limits
     found = np.abs(deviations) <= slack
     found |= (deviations * model.signs < 0) | model.is_negligible(deviations, nominal)
     found[..., model.unwatched] = True
@@ -216,7 +215,7 @@ def _offsets(
     trend: np.ndarray,
 ) -> np.ndarray:
     """How far the levels are from normal, in large steps."""
-    limits = model.norms.limits
+    limits = model.limits
     # Without a nominal level to compare with, any level that a sensor has kept up is normal.
     normal = np.clip(levels, limits.low[1] + trend, limits.high[1] + trend)
     if model.needs_time and block.times is None:
@@ -253,7 +252,7 @@ def check_levels(
 
     `levels` and `nominal` are those of `sensor_levels`, and `units` those of a coarser rounding.
     """
-    limits, timing, meters = model.norms.limits, model.timing, list(model.meters)
+    limits, timing, meters = model.limits, model.timing, list(model.meters)
     elapsed = np.full(len(nominal), np.nan)
     if timing is not None and block.times is not None:
         elapsed = np.maximum(block.times.wall - timing.start - timing.span, 0) / timing.step

@@ -174,7 +174,7 @@ class _Levels:
 
     def scale_counts(self, counts: list[int]) -> None:
         """More events vary more, and none is still a normal count."""
-        highest = self._trained.norms.limits.high[0, counts]
+        highest = self._trained.limits.high[0, counts]
         self.gains[counts] = np.maximum(np.nanmax(self._values[:, counts], axis=0) / highest, 1)
         self.offsets[counts] = 0
 
@@ -252,7 +252,7 @@ def acceptance(
             f"`x` has no readings of {listed(empty)}, so it shows no level. If such a sensor is "
             "gone, add it to `muted`."
         )
-    low, high = trained.norms.limits.low[0], trained.norms.limits.high[0]
+    low, high = trained.limits.low[0], trained.limits.high[0]
     counts = [at for at in sensors if trained.mean[at] == low[at] == 0 < high[at]]
     others = [at for at in sensors if at not in (*trained.meters, *counts)]
     levels.gains[sensors] = 1

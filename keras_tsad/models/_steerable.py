@@ -78,11 +78,9 @@ class Steerable(Fittable):
             raise self._not_fitted()
         layout, mean, pipeline = self.layout, self.scaler.mean(), self.pipelines[0]
         meters = pipeline.meters() or self.alarm_norms.meters()
-        norms, sizes = self.alarm_norms.read(mean, meters), self._sizes()
-        if not norms.limits.margin.any():  # An older file has none.
-            follows = any(own.layers for own in (layout, *layout.members))
-            norms = with_limits(norms, mean, sizes, meters, follows)
-        return Fitted(
+        sizes = self._sizes()
+        fitted = Fitted(
+            **self.alarm_norms.read(mean, meters),
             engine=self.engine,
             columns=layout.columns,
             context=self.engine.context,
@@ -90,7 +88,6 @@ class Steerable(Fittable):
             mean=mean,
             threshold=threshold,
             rules=self._rules,
-            norms=norms,
             spreads=sizes.spread,
             rises=sizes.rise,
             gains=np.ones(layout.sensors),
@@ -104,6 +101,7 @@ class Steerable(Fittable):
             meters=meters,
             on_missing_time=self._warn_of_missing_time,
         )
+        return with_limits(fitted, layout)
 
     def _warn_of_missing_time(self) -> None:
         if not self._told_of_missing_time:
