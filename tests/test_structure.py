@@ -69,13 +69,14 @@ def test_only_one_module_imports_the_insides_of_keras():
     assert inside == {"keras_tsad._upstream"}
 
 
-def test_a_paper_needs_nothing_of_the_default_detector():
+def test_a_paper_needs_nothing_of_the_default_detector_or_of_other_papers():
     needed, waiting = set(), [tsad.models.TCN.__module__]
     while waiting:
         needed.add(module := waiting.pop())
         waiting += set(imports_of(module)) & MODULES.keys() - needed - {"keras_tsad"}
     assert "keras_tsad.layers._tcn_block" in needed
-    assert not [module for module in needed if "._auto" in module]
+    foreign = "._auto", "._clustering", "._dilated_rnn", "._sparse_dense"
+    assert not [module for module in needed if any(name in module for name in foreign)]
 
 
 def test_no_file_passes_500_lines():

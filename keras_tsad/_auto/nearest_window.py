@@ -10,11 +10,10 @@ import numpy as np
 
 from keras_tsad._series.clock import AGE, TRAINING_ROW
 from keras_tsad._series.traits import has_few
-from keras_tsad.layers import NearestNormal
 from keras_tsad.layers._common import Tensor, add_state, trimmed
 from keras_tsad.layers._host import on_host, ops
 from keras_tsad.layers._mode import Mode
-from keras_tsad.layers._nearest_normal import pooling
+from keras_tsad.layers._nearest_normal import NearestNormal, pooling
 from keras_tsad.layers._neighbours import Exclusion, exclusion_zone, near_in_time
 from keras_tsad.layers._scorer import CalibrationData, Errors, Scorer
 from keras_tsad.layers._transform import Frame

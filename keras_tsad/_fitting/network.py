@@ -15,9 +15,8 @@ from keras_tsad._fitting.hold_out import Sampler
 from keras_tsad._fitting.layout import Layout
 from keras_tsad._fitting.settings import VIEWS, Settings
 from keras_tsad._series.traits import has_few
-from keras_tsad.layers import GaussianScorer
 from keras_tsad.layers._common import Tensor, interleaved, rejoined, trailing_mean
-from keras_tsad.layers._gaussian_scorer import Moments, fit_gaussian
+from keras_tsad.layers._gaussian_scorer import GaussianScorer, Moments, fit_gaussian
 from keras_tsad.layers._host import HoldsWeights, ops
 from keras_tsad.layers._linear_forecast import MOST_ROWS
 from keras_tsad.layers._mode import Mode, Outputs

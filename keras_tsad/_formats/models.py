@@ -17,12 +17,13 @@ from keras_tsad._fitting.settings import VIEWS
 from keras_tsad._formats.storage import checked_version
 from keras_tsad._scoring.fitted import Fitted
 from keras_tsad._series.rounding import UNKNOWN
-from keras_tsad.layers import TCNBlock, _transform
+from keras_tsad.layers import _transform
 from keras_tsad.layers._common import Tensor, add_state, trimmed
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._mode import Mode
 from keras_tsad.layers._pipeline import Pipeline
 from keras_tsad.layers._scorer import AutoregressionScorer, Errors, MahalanobisScorer
+from keras_tsad.layers._tcn_block import TCNBlock
 from keras_tsad.layers._transform import Frame
 from keras_tsad.layers._weighted_sum import WeightedSum
 from keras_tsad.thresholds import AlarmRules

@@ -10,11 +10,12 @@ import numpy as np
 
 from keras_tsad._series.incidents import quantiles
 from keras_tsad._series.running import rows_since
-from keras_tsad.layers import GaussianScorer, LinearForecast, _gaussian_scorer
+from keras_tsad.layers import _gaussian_scorer
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, soft_clip, to_numpy
-from keras_tsad.layers._gaussian_scorer import marginal_errors
+from keras_tsad.layers._gaussian_scorer import GaussianScorer, marginal_errors
 from keras_tsad.layers._host import T, in_numpy, ops
+from keras_tsad.layers._linear_forecast import LinearForecast
 from keras_tsad.layers._mode import Mode
 from keras_tsad.layers._transform import FitSeries, Frame
 

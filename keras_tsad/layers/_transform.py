@@ -12,11 +12,12 @@ import pandas as pd
 from keras_tsad._series.rows import Rows
 from keras_tsad._series.sampling import Timing
 from keras_tsad._series.traits import has_few
-from keras_tsad.layers import Detrend, Scaler
 from keras_tsad.layers._base import Part
 from keras_tsad.layers._common import Tensor, to_numpy, trimmed
 from keras_tsad.layers._host import in_numpy, twin_of
 from keras_tsad.layers._mode import in_float32
+from keras_tsad.layers._scaler import Scaler
+from keras_tsad.layers._trailing_means import Detrend
 
 # From values like a transform's outputs, less that many first rows, to values like its inputs.
 Inverse: TypeAlias = Callable[[Tensor, int], Tensor]

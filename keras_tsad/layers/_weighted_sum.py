@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_tsad.layers import EvidenceScale
 from keras_tsad.layers._common import (
     Tensor,
     add_state,
@@ -21,7 +20,7 @@ from keras_tsad.layers._common import (
     trimmed,
     widened,
 )
-from keras_tsad.layers._evidence_scale import through_scales
+from keras_tsad.layers._evidence_scale import EvidenceScale, through_scales
 from keras_tsad.layers._host import ops
 from keras_tsad.layers._mode import Mode, Outputs
 from keras_tsad.layers._pipeline import Combiner

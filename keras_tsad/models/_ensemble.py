@@ -20,10 +20,10 @@ from keras_tsad._formats.storage import checked_version
 from keras_tsad._scoring.engine import Engine
 from keras_tsad._scoring.fitted import Fitted
 from keras_tsad._series.rows import Rows
-from keras_tsad.layers import Scaler
 from keras_tsad.layers._common import Tensor, add_state, combined, register, rescaled, trimmed
 from keras_tsad.layers._mode import GraphInputs, Mode, Outputs
 from keras_tsad.layers._pipeline import Combiner, Pipeline
+from keras_tsad.layers._scaler import Scaler
 from keras_tsad.layers._scorer import Errors, Scorer
 from keras_tsad.layers._transform import Frame, SensorSizes
 from keras_tsad.models._detector import Detector

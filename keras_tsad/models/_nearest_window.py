@@ -16,7 +16,6 @@ from keras_tsad._fitting.network import ErrorModel
 from keras_tsad._fitting.settings import Defaults, SharedArguments
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.rows import Rows
-from keras_tsad.layers import WindowMemory
 from keras_tsad.layers._common import (
     Tensor,
     add_state,
@@ -28,6 +27,7 @@ from keras_tsad.layers._common import (
 )
 from keras_tsad.layers._host import T, in_numpy
 from keras_tsad.layers._mode import Outputs
+from keras_tsad.layers._nearest_normal import WindowMemory
 from keras_tsad.layers._weighted_sum import covering_mean
 from keras_tsad.models._detector import Detector
 

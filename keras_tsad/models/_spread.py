@@ -13,7 +13,6 @@ from keras_tsad import _arguments
 from keras_tsad._fitting.network import ErrorModel, GaussianErrors
 from keras_tsad._fitting.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._series.rows import Rows
-from keras_tsad.layers import SparseDense
 from keras_tsad.layers._common import (
     Tensor,
     add_state,
@@ -25,6 +24,7 @@ from keras_tsad.layers._common import (
     unfold,
 )
 from keras_tsad.layers._mode import Outputs
+from keras_tsad.layers._sparse_dense import SparseDense
 from keras_tsad.models._detector import Detector
 
 PAPER_WINDOWS = {"ghl": 100, "turbomachinery": 20, "pulverizer": 60}

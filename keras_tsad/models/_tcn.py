@@ -14,10 +14,10 @@ from keras_tsad._fitting.network import ErrorModel, GaussianErrors
 from keras_tsad._fitting.settings import AS_PUBLISHED, Defaults, SharedArguments
 from keras_tsad._scoring import inference
 from keras_tsad._series.runs import Series
-from keras_tsad.layers import TCNBlock
 from keras_tsad.layers._base import GlorotUniform
 from keras_tsad.layers._common import Tensor, register, to_numpy, trailing_mean, trimmed
 from keras_tsad.layers._host import ops
+from keras_tsad.layers._tcn_block import TCNBlock
 from keras_tsad.models._detector import Detector
 
 _PAPER_WINDOWS = {"ecg": 300, "space_shuttle": 500, "gesture": 150}

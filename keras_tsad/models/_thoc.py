@@ -18,10 +18,9 @@ from keras_tsad._fitting.network import ErrorModel, GaussianErrors
 from keras_tsad._fitting.settings import AS_PUBLISHED, SPHERES, Defaults, Settings, SharedArguments
 from keras_tsad._scoring import inference
 from keras_tsad._series.runs import Series
-from keras_tsad.layers import DilatedRNN, HierarchicalSoftClustering
-from keras_tsad.layers._clustering import Spheres
+from keras_tsad.layers._clustering import HierarchicalSoftClustering, Spheres
 from keras_tsad.layers._common import Tensor, register, rescaled, trailing_mean, trimmed, unfold
-from keras_tsad.layers._dilated_rnn import can_slide, sliding_last_two
+from keras_tsad.layers._dilated_rnn import DilatedRNN, can_slide, sliding_last_two
 from keras_tsad.layers._mode import PLAIN, Mode, Outputs
 from keras_tsad.models._detector import Detector
 
