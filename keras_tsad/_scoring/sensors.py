@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Block:
     previous: np.ndarray
     times: Times | None
 
-    @property
+    @cached_property
     def preceding(self) -> np.ndarray:
         """The row before each."""
         return np.vstack([self.previous, self.values[:-1]])
