@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from typing import Any
 
 import keras
 import numpy as np
@@ -191,8 +190,10 @@ class NormWeights:
         """Present evidence as a share of what is sharp."""
         return present / (self._levels[2] + 1e-12)
 
-    def read(self, mean: np.ndarray, meters: Collection[int]) -> dict[str, Any]:
-        """As the fields of `Fitted`."""
+    def read(
+        self, mean: np.ndarray, meters: Collection[int]
+    ) -> tuple[Levels, np.ndarray, RestLimits, Resolution, SensorLimits]:
+        """The array has each sensor's range."""
         stored = to_numpy(self._limits).astype(float)
         # Rounded to float32, the end of a range must not cut off the reading that set it.
         stored[:4] += (
@@ -202,10 +203,10 @@ class NormWeights:
         origin = np.where(np.isin(range(len(mean)), list(meters)), 0, mean)
         ranges, steps, rests, (cadence,) = np.split(to_numpy(self._sensors), [2, 4, 6])
         unit, change, low, high, *longest = to_numpy(self._resolution).astype(float)
-        return {
-            "levels": Levels(*np.delete(to_numpy(self._levels), _UNUSED_LEVEL).tolist()),
-            "ranges": ranges + mean,
-            "rests": RestLimits(steps, rests, cadence),
-            "resolution": Resolution(unit, change, low + mean, high + mean, np.array(longest)),
-            "limits": limits.moved(origin),
-        }
+        return (
+            Levels(*np.delete(to_numpy(self._levels), _UNUSED_LEVEL).tolist()),
+            ranges + mean,
+            RestLimits(steps, rests, cadence),
+            Resolution(unit, change, low + mean, high + mean, np.array(longest)),
+            limits.moved(origin),
+        )

@@ -79,8 +79,13 @@ class Steerable(Fittable):
         layout, mean, pipeline = self.layout, self.scaler.mean(), self.pipelines[0]
         meters = pipeline.meters() or self.alarm_norms.meters()
         sizes = self._sizes()
+        levels, ranges, rests, resolution, limits = self.alarm_norms.read(mean, meters)
         fitted = Fitted(
-            **self.alarm_norms.read(mean, meters),
+            levels=levels,
+            ranges=ranges,
+            rests=rests,
+            resolution=resolution,
+            limits=limits,
             engine=self.engine,
             columns=layout.columns,
             context=self.engine.context,
