@@ -19,7 +19,7 @@ if TYPE_CHECKING:
         tuning,
         wrappers,
     )
-    from keras_tsad._reading.tables import read_series
+    from keras_tsad._reading import read_series
     from keras_tsad._scanning.scan import scan
 
 __all__ = [
@@ -39,7 +39,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "read_series":
-        return import_module("keras_tsad._reading.tables").read_series
+        return import_module("keras_tsad._reading").read_series
     if name == "scan":
         return import_module("keras_tsad._scanning.scan").scan
     if name in __all__:

@@ -24,7 +24,7 @@ from keras_tsad._files import PathLike, atomic_path, local
 from keras_tsad._formats.storage import saved_config
 from keras_tsad._messages import warn
 from keras_tsad._pool import Pool
-from keras_tsad._reading.tables import read_if_path
+from keras_tsad._reading import read_if_path
 from keras_tsad.layers._base import classes_in
 from keras_tsad.models import AutoDetector, Detector
 

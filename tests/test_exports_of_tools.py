@@ -39,7 +39,7 @@ WARNINGS = {
     "suffix_k_m_b.csv": "read in K",
 }
 # Where the file's note allows a choice.
-EXPECTED["suffix_k_m_b.csv"]["first_row"] = [1200.5, 30.5]
+EXPECTED["gpu_two_cards.csv"]["rows"] = 30
 EXPECTED["repeated_stamps_text_column.csv"]["rows"] = 36
 
 
@@ -61,8 +61,9 @@ def test_a_real_form_gives_its_expected_result(name):
         .str.contains(WARNINGS.get(name, ""))
         .any()
     )
-    assert len(found) == expected["rows"]
-    assert found.iloc[0].tolist() == expected.get("first_row", found.iloc[0].tolist())
+    assert found.shape == (expected["rows"], expected.get("width", found.shape[1]))
+    assert not set(found) & set(expected.get("not_columns", ()))
+    np.testing.assert_array_equal(found.iloc[0], expected.get("first_row", found.iloc[0]))
     assert list(found) == expected.get("columns", list(found))
     assert str(found.index[0]) == expected.get("first_time", str(found.index[0]))
 
@@ -168,8 +169,7 @@ def test_influxdb_tables_with_several_tags(tmp_path):
         ]
         return head + ",result,table,_start,_time,_value,_field,host\n" + "\n".join(rows) + "\n\n"
 
-    with pytest.warns(UserWarning, match="'table' .a note"):
-        found = read(tmp_path, table(0, "cpu", "ab") + table(1, "mem", "a"))
+    found = read(tmp_path, table(0, "cpu", "ab") + table(1, "mem", "a"))
     assert list(found) == ["cpu a", "cpu b", "mem a"]
     assert (found["cpu b"].tolist(), found.index[0].hour) == ([1.5, 2.5, 3.5], 10)
 

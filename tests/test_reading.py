@@ -138,7 +138,7 @@ def test_a_single_column(tmp_path, text):
 def test_a_clock_change(tmp_path):
     times = pd.date_range("2025-10-26 01:30", periods=6, freq="30min", tz="Europe/Paris", unit="us")
     local = CLEAN.set_axis(times.rename("time"))
-    assert_clean(read(tmp_path, local.to_csv()), local.tz_convert("UTC"))
+    assert_clean(read(tmp_path, local.to_csv()), local.tz_convert("Europe/Berlin"))
     assert_clean(read(tmp_path, local.tz_localize(None).to_csv(), timezone="Europe/Paris"), local)
 
 
@@ -151,7 +151,7 @@ def test_a_clock_change(tmp_path):
             True,
             lambda f: f.index[1].month == 3,
         ),
-        ('a,b\n"1,234",1.5\n"2,345",2\n', "decimal", ".", lambda f: f["a"][0] == 1234),
+        ('a,b\n"1,234",1\n"2,345",7\n', "decimal", ".", lambda f: f["a"][0] == 1234),
         ("давление\n1.5\n".encode("cp1251"), "encoding", "cp1251", lambda f: "давление" in f),
     ],
 )
@@ -184,7 +184,7 @@ def test_a_broken_file_is_refused_with_the_cause(tmp_path, content, message):
 
 
 def test_the_size_limit_counts_unpacked_bytes(tmp_path, monkeypatch):
-    monkeypatch.setattr("keras_tsad._reading.raw.MOST_BYTES", 10_000)
+    monkeypatch.setattr("keras_tsad._reading.table.MOST_BYTES", 10_000)
     with pytest.raises(ValueError, match="more than"):
         read(tmp_path, gzip.compress(b"1\n" * 10_000))
 

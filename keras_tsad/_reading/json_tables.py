@@ -1,6 +1,4 @@
-"""JSON Lines, JSON that holds a list of records or columns, and Prometheus's answers."""
-
-from __future__ import annotations
+"""JSON Lines, the tables within a JSON document, and the answers of monitoring systems."""
 
 import json
 import re
@@ -8,20 +6,21 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from keras_tsad import _arguments
-from keras_tsad._reading.cells import decimal_mark, written_cells
-from keras_tsad._reading.raw import FormatOptions, RawTable, check_table
-from keras_tsad._reading.refusals import Unsettled
-from keras_tsad._reading.roles import mentions_time, usual_kind
-from keras_tsad._reading.times import EPOCH_RANGE
+from keras_tsad._messages import warn
+from keras_tsad._reading.cells import NUMBERS, kind_of, usual_kind
+from keras_tsad._reading.columns import MENTIONS_TIME, is_named
+from keras_tsad._reading.table import Options, Table, Unsettled, check_density
 from keras_tsad._series.runs import listed
 
 # Lines of comments, and the fence that a paste from a chat or a wiki brings along.
-_NOTE = r"[ \t]*(?://|#|```)[^\n]*"
-_START = re.compile(
-    rb"(?:\s*+%s\n)*+" % _NOTE.encode() + rb'\s*(?:\{\s*["}]|\[\s*(?:[\[{\]"]|[-\d.]+\s*[,\]]))'
+_NOTE = r"[ \t]*(?://|#|```)[^\r\n]*"
+_BETWEEN_DOCUMENTS = re.compile(rf"(?:[\s\x1a\x1e]|{_NOTE})*")
+START = re.compile(
+    rf'(?:\s*+{_NOTE})*+\s*(?:\{{\s*["}}]|\[\s*(?:[\[{{\]"]|[-\d.]+\s*[,\]]))'.encode()
 )
 _OTHER_LAYOUT = (
     "It is JSON, in a layout that is not read. Give JSON Lines, a list of records, an object "
@@ -31,165 +30,176 @@ _OTHER_LAYOUT = (
 _CELLS_PER_READING = 50
 _LONGEST_NAME = 1000
 _LIST = "a list"
-_Cell = str | int | float | None
-# A list that wraps a table holds little else, such as a note on the page.
-_MOST_WRAPPED = 3
+_SERIES = "name of the series"
+_NAME_KEYS = ("expression", "target", "Label", "name", "Id", "id")
+# Where Prometheus, VictoriaMetrics and CloudWatch say that an answer may be incomplete.
+_NOTICE_KEYS = ("warnings", "infos", "isPartial", "Messages", "NextToken")
 
 
-def is_json(data: bytes) -> bool:
-    return bool(_START.match(data))
-
-
-def _documents(text: str) -> list[Any]:
+def _documents(text: str) -> Iterator[Any]:
     """One for a JSON file, and one a line for JSON Lines."""
-    decoder, found, at = json.JSONDecoder(), [], 0
-    space = re.compile(rf"(?:[\s\x1a\x1e]|{_NOTE})*")
-    while (at := space.match(text, at).end()) < len(text):  # type: ignore[union-attr]
-        try:
-            document, at = decoder.raw_decode(text, at)
-        except json.JSONDecodeError as error:
-            raise ValueError(
-                f"It is JSON, but damaged or cut short in line {error.lineno}: {error.msg}."
-            ) from None
-        except RecursionError:
-            raise ValueError(_OTHER_LAYOUT) from None
-        found.append(document)
-    return found
+    decoder, at = json.JSONDecoder(), 0
+    while (at := _BETWEEN_DOCUMENTS.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+        document, at = decoder.raw_decode(text, at)
+        yield document
+
+
+def _check_status(answer: dict[str, Any]) -> None:
+    if answer.get("status") == "error" or {"jsonrpc", "error"} <= answer.keys():
+        raise ValueError(f"It is JSON that reports a failed query: {answer.get('error')}")
+    notices = {key: answer[key] for key in _NOTICE_KEYS if answer.get(key)}
+    for result in answer.get("MetricDataResults", ()):
+        if result.get("StatusCode", "Complete") != "Complete":
+            notices[result["Id"]] = result["StatusCode"]
+    if notices:
+        warn(f"The answer may be incomplete. It says: {str(notices)[:1000]}")
 
 
 def _series_name(labels: dict[str, Any]) -> str:
     """As Prometheus prints it."""
-    pairs = [
-        f"{key}={json.dumps(value, ensure_ascii=False)}"
-        for key, value in sorted(labels.items())
-        if key != "__name__"
-    ]
-    return labels.get("__name__", "") + (f"{{{','.join(pairs)}}}" if pairs else "") or "value"
+    name = labels.pop("__name__", "")
+    pairs = [f"{key}={json.dumps(labels[key], ensure_ascii=False)}" for key in sorted(labels)]
+    return name + (f"{{{','.join(pairs)}}}" if pairs else "") or "value"
 
 
-def _prometheus(answer: dict[str, Any]) -> pd.DataFrame:
-    if answer["status"] != "success":
-        raise ValueError(f"It is JSON that reports a failed query: {answer.get('error')}")
-    if answer["data"]["resultType"] != "matrix":
+def _side_by_side(series: dict[str, dict[Any, Any]]) -> pd.DataFrame:
+    """From each one's values by their time."""
+    stamps = [stamp for own in series.values() for stamp in own]
+    check_density(len(set(stamps)), len(series), len(stamps), _CELLS_PER_READING)
+    return pd.DataFrame(series).sort_index().reset_index(names="time", allow_duplicates=True)
+
+
+def _prometheus(data: dict[str, Any]) -> pd.DataFrame:
+    if data["resultType"] != "matrix":
         raise ValueError("It is JSON from an instant query. Use Prometheus's `query_range`.")
-    if not (results := answer["data"]["result"]):
-        raise ValueError("It is JSON from a query that matched no series.")
-    stamps = {stamp for one in results for stamp, _ in one["values"]}
-    readings = sum(len(one["values"]) for one in results)
-    check_table(len(stamps), len(results), readings, _CELLS_PER_READING)
-    series = {
-        _series_name(one["metric"]): pd.Series(dict(one["values"])).astype(float) for one in results
-    }
-    return pd.DataFrame(series).sort_index().rename_axis("time").reset_index(allow_duplicates=True)
+    if histograms := sum(len(one.get("histograms", ())) for one in data["result"]):
+        warn(f"Left out {histograms} native histogram(s). Query their `histogram_quantile`.")
+    series = {_series_name(x["metric"]): dict(x["values"]) for x in data["result"] if "values" in x}
+    if not series:
+        raise ValueError("It is JSON from a query that matched no series of numbers.")
+    return _side_by_side(series).astype(float)
 
 
 def _names(record: dict[str, Any], prefix: str = "") -> Iterator[str]:
     """Those of its columns, where nested keys are joined by dots."""
     for key, value in record.items():
-        if prefix and len(prefix) + len(key) > _LONGEST_NAME:
+        if prefix and len(prefix + key) > _LONGEST_NAME:
             raise ValueError(
                 f"Its nested keys make a name of over {_LONGEST_NAME:,} characters, which is the "
                 "limit. Give each record one key for each sensor."
             )
-        if isinstance(value, dict):
-            yield from _names(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key
+        yield from _names(value, f"{prefix}{key}.") if isinstance(value, dict) else [prefix + key]
 
 
-def _records(records: list[Any]) -> pd.DataFrame:
-    if not records or not all(isinstance(record, dict) for record in records):
-        raise ValueError(_OTHER_LAYOUT)
-    nested = any(isinstance(value, dict) for record in records for value in record.values())
-    names: Counter[str] = Counter()
-    for record in records:
-        names.update(_names(record) if nested else record.keys())
-    check_table(len(records), len(names), names.total(), _CELLS_PER_READING)
-    frame = pd.json_normalize(records) if nested else pd.DataFrame(records)
-    for name in frame.columns[frame.dtypes == object]:  # noqa: E721
-        if frame[name].map(lambda cell: isinstance(cell, list)).any():
-            if len(frame) < 2:
-                raise ValueError(_OTHER_LAYOUT)
-            frame[name] = _LIST
+def without_lists(frame: pd.DataFrame) -> pd.DataFrame:
+    """A column of them becomes text, and is later named as left out."""
+    for at, (_, column) in enumerate(frame.items()):
+        if column.dtype == object and {list, dict, np.ndarray} & set(map(type, column)):
+            frame.isetitem(at, _LIST)
     return frame
 
 
-def _is_table(rows: Any, kind: Any) -> bool:
-    return isinstance(rows, list) and len(rows) > 1 and all(isinstance(x, kind) for x in rows)
+def _records(records: list[dict[str, Any]]) -> pd.DataFrame:
+    names = Counter(name for record in records for name in _names(record))
+    check_density(len(records), len(names), names.total(), _CELLS_PER_READING)
+    return without_lists(pd.json_normalize(records))
 
 
-def _is_epoch_pair(row: list[Any]) -> bool:
-    return len(row) == 2 and isinstance(row[0], int | float) and row[0] > EPOCH_RANGE[0]
+def _is_list_of(node: Any, kind: Any) -> bool:
+    return isinstance(node, list) and bool(node) and all(isinstance(item, kind) for item in node)
 
 
-def _tables_in(document: Any, path: str = "") -> Iterator[tuple[str, Any]]:
-    """Its tables as lists of records, each after the keys that lead to it."""
-    if _is_table(document, dict):
-        yield path, document
-    elif _is_table(document, list) and all(map(_is_epoch_pair, document)):
-        yield path, [{"time": time, path.rpartition(".")[2] or "value": x} for time, x in document]
-    elif isinstance(document, list):
-        for at, own in enumerate(document[:_MOST_WRAPPED]):
-            yield from _tables_in(own, f"{path}.{at}".lstrip(".") if len(document) > 1 else path)
-    elif isinstance(document, dict):
-        columns = {k: own for k, own in document.items() if _is_table(own, _Cell)}
-        if len(columns) > 1 and len(set(map(len, columns.values()))) == 1:
-            rows = zip(*columns.values(), strict=True)
-            yield path, [dict(zip(columns, row, strict=True)) for row in rows]
-        for key, own in document.items():
-            if "columns" in columns and _is_table(own, list):
-                own = [dict(zip(map(str, columns["columns"]), row, strict=False)) for row in own]
-            yield from _tables_in(own, f"{path}.{key}".lstrip("."))
+def _are_times(cells: Any) -> bool:
+    return all(re.fullmatch(r"\d{9,}\.?\d*", str(x)) or kind_of(x) == "time" for x in cells)
 
 
 def _is_dated(frame: pd.DataFrame) -> bool:
     return any(
-        usual_kind(column) == "time" or (mentions_time(name) and usual_kind(column) == "number")
+        usual_kind(column) == "time"
+        or (is_named(name, MENTIONS_TIME) and usual_kind(column) == "number")
         for name, column in frame.items()
     )
 
 
-def _inner_table(document: Any, chosen: str | int | None) -> pd.DataFrame:
+def _as_table(node: Any, name: str) -> pd.DataFrame | None:
+    """Records, pairs of a time and a value, rows under `columns`, or one list for each column."""
+    if _is_list_of(node, dict):
+        return _records(node)
+    if _is_list_of(node, list) and all(len(row) == 2 and _are_times(row[:1]) for row in node):
+        return pd.DataFrame(node, columns=["time", str(name)])
+    if not isinstance(node, dict):
+        return None
+    inner = list(node.values())
+    if _is_list_of(inner, dict) and any(inner) and all(map(_are_times, inner)):
+        return _side_by_side(node)
+    columns = {key: own for key, own in node.items() if _is_list_of(own, str | int | float | None)}
+    for rows in inner:
+        if "columns" in columns and _is_list_of(rows, list):
+            frame = _records([dict(zip(map(str, node["columns"]), x, strict=False)) for x in rows])
+            # The row labels of pandas' `orient="split"`.
+            return frame.assign(**{"": columns.get("index")})
+    if len(columns) > 1 and len(set(map(len, columns.values()))) == 1:
+        return pd.DataFrame(columns)
+    return None
+
+
+def _tables_in(node: Any, *keys: Any) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each after the `keys` that lead to it. The series in a list make one long table."""
+    frame, path = _as_table(node, keys[-1] if keys else "value"), ".".join(map(str, keys))
+    if frame is not None and (_is_dated(frame) or _LIST not in frame.iloc[0].tolist()):
+        yield path, frame
+    elif isinstance(node, list) and len(node) == 1:
+        yield from _tables_in(node[0], *keys)
+    elif frame is None and isinstance(node, list | dict):
+        for key, own in node.items() if isinstance(node, dict) else enumerate(node):
+            yield from _tables_in(own, *keys, key)
+    elif frame is not None:
+        names = (frame[key] for key in (*_NAME_KEYS, *frame) if key in frame)
+        unique = next((own for own in names if own.is_unique), frame.index)
+        parts = [
+            part.assign(**{_SERIES: name})
+            for name, item in zip(unique, node, strict=True)
+            for _, part in _tables_in(item)
+            if _is_dated(part)
+        ]
+        if parts or not path:
+            yield path, pd.concat(parts or [frame], ignore_index=True)
+
+
+def _table(document: Any, chosen: str | int | None) -> pd.DataFrame:
     """The one that holds readings. Others may describe the stations, the units or the query."""
-    tables = {path: _records(records) for path, records in _tables_in(document)}
+    if isinstance(document, dict):
+        _check_status(document)
+        if isinstance(data := document.get("data"), dict) and "resultType" in data:
+            return _prometheus(data)
+    tables = dict(_tables_in(document))
     if chosen is not None and tables:
         return tables[_arguments.choice("sheet", str(chosen), tables)]
-    found = {
-        path: own
-        for path, own in tables.items()
-        if any(usual_kind(column) == "number" for _, column in own.items())
+    ranks = {
+        path: (_is_dated(frame), len(frame) > 1)
+        for path, frame in tables.items()
+        if any(usual_kind(column) in NUMBERS for _, column in frame.items())
     }
-    flat = {path: own for path, own in found.items() if not own.isin([_LIST]).any(axis=None)}
-    found = {path: own for path, own in found.items() if _is_dated(own)} or flat
-    if len(found) > 1:
-        raise Unsettled(
-            f"It is JSON with several tables: {listed(list(found))}. "
-            "Name one in the option `sheet`.",
-            sheet=next(iter(found)),
-        )
-    if not found:
+    if not ranks:
         raise ValueError(_OTHER_LAYOUT)
-    return next(iter(found.values()))
+    first, *others = [path for path in ranks if ranks[path] == max(ranks.values())]
+    if others:
+        raise Unsettled(
+            f"It is JSON with several tables: {listed([first, *others])}. "
+            "Name one in the option `sheet`.",
+            sheet=first,
+        )
+    return tables[first]
 
 
-def _table(documents: list[Any], chosen: str | int | None) -> pd.DataFrame:
-    document = documents if len(documents) > 1 else documents[0]
-    if isinstance(document, list):
-        wraps = len(document) == 1 and any(_tables_in(document))
-        if not wraps and all(isinstance(one, dict) for one in document):
-            return _records(document)
-    elif document.get("status") == "error" or (
-        isinstance(answer := document.get("data"), dict) and "resultType" in answer
-    ):
-        return _prometheus(document)
-    return _inner_table(document, chosen)
-
-
-def read(data: bytes, options: FormatOptions) -> RawTable:
-    documents = _documents(data.decode())
+def read(data: bytes, options: Options) -> Table:
     try:
-        frame = _table(documents, options.sheet)
+        documents = list(_documents(data.decode()))
+        frame = _table(documents if len(documents) > 1 else documents[0], options.sheet)
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"It is JSON, but damaged or cut short in line {error.lineno}: {error.msg}."
+        ) from None
     except (KeyError, TypeError, AttributeError, RecursionError):
         raise ValueError(_OTHER_LAYOUT) from None
-    decimal = options.decimal or decimal_mark(written_cells(frame), False)
-    return RawTable.of(frame, [str(name).strip() for name in frame.columns], decimal)
+    return Table(frame, tags=[_SERIES])

@@ -11,7 +11,7 @@ import numpy as np
 
 from keras_tsad._alarms.rules import AlarmState, raise_alarms
 from keras_tsad._messages import warn
-from keras_tsad._reading.tables import read_if_path
+from keras_tsad._reading import read_if_path
 from keras_tsad._scanning import folds, self_join
 from keras_tsad._scanning.precautions import mark_outages
 from keras_tsad._series.missing import all_missing_error, warn_of_filling

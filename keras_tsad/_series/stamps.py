@@ -86,8 +86,21 @@ class Times:
         return saved and cls(np.array(saved["seconds"], float).reshape(-1, 2), saved["zoned"])  # type: ignore[return-value]
 
 
-def _seconds(stamps: pd.Index) -> np.ndarray:
-    return np.asarray(stamps.asi8 / _PER_SECOND[stamps.unit])
+def in_seconds(index: pd.Index) -> np.ndarray:
+    """Since 1970, if it has dates. Numbers are taken to be seconds."""
+    if index.dtype.kind not in "mM":
+        return index.to_numpy(float)
+    return np.asarray(index.asi8 / _PER_SECOND[index.unit])
+
+
+def durations(seconds: Any) -> pd.TimedeltaIndex:
+    """To the microsecond. NaN becomes NaT."""
+    return pd.TimedeltaIndex(np.round(np.asarray(seconds) * 1e6).astype("timedelta64[us]"))
+
+
+def instants(seconds: Any) -> pd.DatetimeIndex:
+    """So long after 1970 began, without a zone."""
+    return durations(seconds) + np.datetime64(0, "us")
 
 
 def _intervals_on_the_wall(wall: np.ndarray, step: float | None) -> np.ndarray:
@@ -125,10 +138,14 @@ def times_of(
     """
     if (stamps := stamps_of(index)) is None:
         return None
-    steady = wall = _seconds(stamps)
+    steady = wall = in_seconds(stamps)
     if zoned := getattr(stamps, "tz", None) is not None:
         local = stamps if zone is None else stamps.tz_convert(as_tzinfo(zone))
-        wall = _seconds(local.tz_localize(None))
+        wall = in_seconds(local.tz_localize(None))
+        if zone and not isinstance(zone, str):
+            # Rows of one season show only an offset. An hour from it is the other season's.
+            own = in_seconds(stamps.tz_localize(None))
+            wall = np.where((np.round(np.abs(own - wall)) == HOUR) & (own != steady), own, wall)
     elif isinstance(stamps, pd.DatetimeIndex) and len(stamps) > 1:
         changes = np.round(_intervals_on_the_wall(wall, step) - np.diff(wall))
         steady = wall + np.append(0, np.cumsum(changes))
@@ -149,11 +166,9 @@ def elapsed(earlier: Times, later: Times, step: float | None = None) -> float:
 
 def as_index(seconds: np.ndarray, zone: Zone | None, dated: bool = True) -> pd.Index:
     """The inverse of `times_of`, to the microsecond."""
-    micros = np.round(seconds[:, 1 if zone is None else 0] * 1e6).astype(np.int64)
-    if not dated:
-        return pd.to_timedelta(micros, unit="us")
-    index = pd.to_datetime(micros, unit="us", utc=zone is not None)
-    return index if zone is None else index.tz_convert(as_tzinfo(zone))
+    if zone is None:
+        return instants(seconds[:, 1]) if dated else durations(seconds[:, 1])
+    return instants(seconds[:, 0]).tz_localize("UTC").tz_convert(as_tzinfo(zone))
 
 
 def duration_text(seconds: float) -> str:

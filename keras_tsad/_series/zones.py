@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cache, lru_cache
 from typing import TypeAlias
@@ -24,6 +25,12 @@ _NIGHT_ENDS = 4
 # The years that a table of a zone's changes covers, and in which any zone's are looked for.
 _FIRST_YEAR = 1970
 _LAST_YEAR = 2100
+# Many zones keep the same time, or share an abbreviation. These are taken first.
+_WELL_KNOWN = (
+    *("Europe/London", "Europe/Berlin", "Europe/Helsinki", "Europe/Lisbon"),
+    *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles"),
+    *("Australia/Sydney", "Asia/Tokyo"),
+)
 
 
 @cache
@@ -32,15 +39,50 @@ def _known_zones() -> dict[str, ZoneInfo]:
     return {name: ZoneInfo(name) for name in sorted(available_timezones()) if name[0].isupper()}
 
 
+def _zone_showing(instants: Sequence[datetime], offsets: Sequence[timedelta]) -> str | None:
+    """The name of one whose clocks have these offsets at these instants."""
+    for name in (*_WELL_KNOWN, *_known_zones()):
+        pairs = zip(instants, offsets, strict=True)
+        if all(at.astimezone(_known_zones()[name]).utcoffset() == own for at, own in pairs):
+            return name
+    return None
+
+
+def with_offsets(instants: pd.DatetimeIndex, offsets: np.ndarray) -> pd.DatetimeIndex:
+    """In a zone that shows each instant at its offset, in seconds, so that local time is kept."""
+    known = pd.Series(offsets, instants)[instants.notna()].dropna().sort_index()
+    if known.nunique() <= 1:
+        return instants.tz_convert(as_tzinfo(known.iloc[0] if len(known) else 0))
+    # The rows on both sides of each change, and some from all over.
+    telling = known.diff().ne(0) | known.diff(-1).ne(0)
+    telling.iloc[:: len(known) // 100 + 1] = True
+    shown = known[telling]
+    if name := _zone_showing(shown.index, [timedelta(seconds=offset) for offset in shown]):
+        return instants.tz_convert(name)
+    warn(
+        "The offsets of the time stamps change as no time zone's do, so they are given in UTC. "
+        "To have local time, set the option `timezone`."
+    )
+    return instants
+
+
+@cache
+def abbreviations(zone: Zone | None) -> dict[str, float]:
+    """The offsets of well-known ones, and of the zone's own: CST is Chicago's, or Shanghai's."""
+    seasons = pd.to_datetime(["2026-01-15", "2026-07-15"], utc=True)
+    names = [*_WELL_KNOWN, zone] if isinstance(zone, str) else _WELL_KNOWN
+    stamps = [stamp for name in names for stamp in in_zone(seasons, name)]
+    found = {stamp.tzname().upper(): stamp.utcoffset().total_seconds() for stamp in stamps}
+    return {"Z": 0, "UTC": 0, "MEZ": HOUR, "MESZ": 2 * HOUR} | found
+
+
 def _name_by_rules(zone: tzinfo, year: int) -> Zone:
     """For a zone without a name, such as dateutil's `tzlocal`: one that keeps the same time."""
     noons = [datetime(year - 1, 1, 1, 12, tzinfo=UTC) + timedelta(days=n) for n in range(3 * 365)]
     offsets = [noon.astimezone(zone).utcoffset() or timedelta(0) for noon in noons]
     if len(set(offsets)) > 1:
-        for name, known in _known_zones().items():
-            pairs = zip(noons, offsets, strict=True)
-            if all(noon.astimezone(known).utcoffset() == offset for noon, offset in pairs):
-                return name
+        if name := _zone_showing(noons, offsets):
+            return name
         warn(
             f"The time zone {zone!r} is like none in the tz database, so its clock changes are "
             "ignored. Convert the rows to a named zone with `tz_convert`."
@@ -136,14 +178,14 @@ def _localized(index: pd.DatetimeIndex, zone: str, series: np.ndarray) -> pd.Dat
     return earlier.where(second == (earlier > later), later)
 
 
-def in_zone(
-    index: pd.DatetimeIndex, zone: str, series: np.ndarray | None = None
-) -> pd.DatetimeIndex:
+def in_zone(index: pd.Index, zone: str | None, series: np.ndarray | None = None) -> pd.Index:
     """Instants as that zone's clocks show them, or wall times as that zone's.
 
     The order of the rows settles the hour that a clock change repeats. In a long table, `series`
     numbers the sensor of each row.
     """
+    if not zone or not isinstance(index, pd.DatetimeIndex):
+        return index
     try:
         if index.tz is not None:
             return index.tz_convert(zone)
@@ -153,4 +195,7 @@ def in_zone(
         if not isinstance(error, KeyError | ValueError) and "pytz" not in type(error).__module__:
             raise
         cause = f"{type(error).__name__}: {error}"
-        raise ValueError(f"Its times do not fit `timezone` {zone!r}: {cause}") from None
+        raise ValueError(
+            f"Its times do not fit `timezone` {zone!r}: {cause.rstrip('.')}. "
+            "Name the zone that the times were written in, or leave the option out."
+        ) from None

@@ -19,7 +19,7 @@ from keras_tsad import _arguments, _scoreboard, datasets, metrics, models
 from keras_tsad._arguments import require
 from keras_tsad._files import cache_folder, check_writable
 from keras_tsad._messages import printable, silenced
-from keras_tsad._reading.tables import read_table
+from keras_tsad._reading import read_table
 from keras_tsad._scanning import scan as _scanning
 from keras_tsad._scoreboard import Trial, maker_of
 from keras_tsad._scoring.steering import rows_between

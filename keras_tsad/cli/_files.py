@@ -5,10 +5,12 @@ from __future__ import annotations
 import json
 import math
 import os
+import re
 import shlex
 import sys
 import zipfile
 from argparse import Namespace
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +19,17 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad import models
-from keras_tsad._files import atomic_path, check_writable
+from keras_tsad._files import PathLike, atomic_path, check_writable
 from keras_tsad._formats.storage import saved_config
 from keras_tsad._messages import printable
-from keras_tsad._reading.tables import read_table
+from keras_tsad._reading import read_table
 from keras_tsad._series.overview import overview
 from keras_tsad._series.runs import with_text
 from keras_tsad.cli._parser import READ_OPTIONS
 from keras_tsad.report import Report
+
+# Where a cell may begin: a spreadsheet may split a line at semicolons or tabs, whatever its quotes.
+_FORMULA_START = re.compile(r'(?:^|(?<=[,;\t\r\n]))(?=[\s"]*[=+@-])')
 
 
 def load(path: str, *, whole: bool = False) -> models.Detector:
@@ -49,12 +54,22 @@ def check_model_name(output: str | None) -> None:
         raise ValueError(f"The model's name must end in .keras. Received: -o {output}")
 
 
+def _same_file(first: PathLike, second: PathLike) -> bool:
+    """Also through a link, or in other capitals on a disk that ignores them."""
+    paths = [Path(name).expanduser().resolve() for name in (first, second)]
+    return os.path.samefile(*paths) if all(map(os.path.exists, paths)) else paths[0] == paths[1]
+
+
 def check_outputs(inputs: list[Any], *outputs: str | None) -> None:
     """Refuse before the work is done, not after."""
     for output in filter(None, outputs):
         check_writable(output)
-        if Path(output).resolve() in [Path(name).resolve() for name in inputs]:
+        if any(_same_file(output, name) for name in inputs):
             raise ValueError(f"{output} is also an input, and would be lost. Give another name.")
+    for first, second in combinations(filter(None, outputs), 2):
+        # A pipe or a device is written to, so nothing replaces what it got.
+        if _same_file(first, second) and (os.path.isfile(first) or not os.path.exists(first)):
+            raise ValueError(f"{second} is given for two results. Give each a name of its own.")
 
 
 def sensors_for(model: models.Detector, arguments: Namespace, **more: Any) -> Any:
@@ -84,13 +99,11 @@ def print_json(value: Any) -> None:
 
 def _as_text(cell: Any) -> Any:
     """A leading quote keeps a spreadsheet from running the cell as a formula."""
-    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if risky else cell
+    return _FORMULA_START.sub("'", cell) if isinstance(cell, str) else cell
 
 
 def write_scores(report: Report, path: str) -> None:
-    """The sensors' columns all start with `contribution_`, so only the index's name needs care."""
-    frame = report.to_frame(contributions=True).astype({"flag": int})
+    frame = report.to_frame(contributions=True).astype({"flag": int}).rename(columns=_as_text)
     default = "row" if isinstance(frame.index, pd.RangeIndex) else "time"
     with atomic_path(path) as scratch:
         frame.to_csv(scratch, index_label=_as_text(frame.index.name or default))
@@ -137,8 +150,9 @@ def deliver(report: Report, rows: pd.DataFrame, arguments: Namespace) -> None:
 
 
 def write_table(table: pd.DataFrame, path: str) -> None:
+    texts = table.map(_as_text).rename(columns=_as_text)
     with atomic_path(path) as scratch:
-        table.map(_as_text).to_csv(scratch, index=False, float_format="%.5g")
+        texts.to_csv(scratch, index=False, float_format="%.5g")
 
 
 def print_scoreboard(table: pd.DataFrame) -> None:

@@ -14,8 +14,7 @@ from typing import Any
 import pandas as pd
 
 from keras_tsad._formats import streams
-from keras_tsad._reading.line_stamps import StampReader
-from keras_tsad._reading.lines import LineReader, Row
+from keras_tsad._reading.lines import LineReader, Row, StampReader
 from keras_tsad._series.runs import Categories
 from keras_tsad._series.stamps import label_from_json, label_to_json, times_of
 from keras_tsad.cli._files import load, print_json
@@ -68,8 +67,7 @@ class _Printer:
 
     def __init__(self, model: Detector, dayfirst: bool | None, escalations: bool) -> None:
         self.stream, self._model, self._escalations = model.stream(), model, escalations
-        timing = model.layout.timing
-        self._stamps, self._timed = StampReader(timing, dayfirst), bool(timing and timing.dated)
+        self._stamps = StampReader(model.layout.timing, dayfirst)
         self._has_stamps = False
         self._written: dict[Hashable, str] = {}
 
@@ -106,7 +104,7 @@ class _Printer:
     def take(self, row: Row, written: str | pd.Timestamp | None) -> None:
         was_open = {event["id"]: event for event in self.stream.open_events}
         stamp, order = (None, None) if written is None else self._stamps.read(written)
-        if stamp is None and self._has_stamps and self._timed:
+        if stamp is None and self._has_stamps and self._stamps.dated:
             what = "no time stamp" if written is None else f"{written!r} for a time stamp"
             raise ValueError(f"It has {what}, unlike the lines before it.")
         label = written if stamp is None else stamp
@@ -148,7 +146,7 @@ def watch(arguments: Namespace, source: Any) -> int:
     saved, state, skipped = _ModelFile(arguments.saved), arguments.state, 0
     printer = _Printer(saved.model, arguments.dayfirst, arguments.escalations)
     reader = LineReader(*saved.model.layout.known, arguments.decimal)
-    reader.expect(*saved.columns())
+    reader.categories, reader.muted = saved.columns()
     # Held back until a good line has shown that the input is the right one.
     unreported: list[str] = []
     if state and Path(state).exists():
@@ -158,7 +156,7 @@ def watch(arguments: Namespace, source: Any) -> int:
             for number, line in enumerate(reader.lines(source), start=1):
                 if saved.reloaded():
                     printer.continue_with(saved.model)
-                    reader.expect(*saved.columns())
+                    reader.categories, reader.muted = saved.columns()
                 try:
                     if (parsed := reader.parse(line)) is not None:
                         printer.take(*parsed)

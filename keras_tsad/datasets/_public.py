@@ -16,7 +16,8 @@ import pandas as pd
 from keras_tsad import _arguments
 from keras_tsad._files import PathLike, cache_folder
 from keras_tsad._messages import is_interactive, warn
-from keras_tsad._reading.times import TimeOptions, from_numbers, from_text
+from keras_tsad._reading.stamps import from_numbers, from_text
+from keras_tsad._reading.table import Options
 from keras_tsad.datasets._dataset import Dataset, labels_from_ranges
 
 _HOST = "https://raw.githubusercontent.com"
@@ -224,12 +225,15 @@ def load_space_shuttle(name: str = "tek16") -> Dataset:
 def _on_time_index(table: pd.DataFrame, path: Path) -> pd.DataFrame:
     column = table.pop("time")
     try:
-        index = (from_numbers if column.dtype.kind in "iuf" else from_text)(column, TimeOptions())
+        index = (from_numbers if column.dtype.kind in "iuf" else from_text)(column, Options())
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from None
+    if index.hasnans:
+        row = int(np.argmax(index.isna())) + 1
+        raise ValueError(f"Cannot read {path}: its time in data row {row} is no time stamp.")
     if not index.is_monotonic_increasing:
         warn(f"Sorted the rows of {path} by time.")
-    return table.set_axis(index).sort_index(kind="stable")
+    return table.set_axis(index.rename(column.name)).sort_index(kind="stable")
 
 
 def read_tsb_ad(path: PathLike, train_rows: int | None = None) -> Dataset:
