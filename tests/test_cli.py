@@ -1,5 +1,8 @@
+import errno
 import io
 import json
+import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -175,6 +178,45 @@ def test_names_like_formulas_stay_text(run):
     ]
 
 
+@pytest.mark.parametrize("name", ["a;=1+1", "a\t@SUM(A1)", 'a,"+1', "a\r\n-1"])
+def test_no_formula_shows_however_a_spreadsheet_splits_the_header(run, name):
+    waves().rename(columns={"a": name}).to_parquet("odd.parquet")
+    assert run("scan odd.parquet -o scores.csv -q").status == 0
+    header = Path("scores.csv").read_text().partition("contribution_b")[0]
+    cells = [cell.strip(' "') for cell in re.split(r"[,;\t\r\n]", header)]
+    assert "contribution_a" in cells
+    assert not [cell for cell in cells if cell.startswith(("=", "+", "-", "@"))]
+
+
+@pytest.mark.parametrize("link", [os.link, os.symlink])
+def test_an_output_that_is_the_input_under_another_name_is_refused(run, link):
+    before = Path("test.csv").read_bytes()
+    link("test.csv", "other.csv")
+    assert "also an input" in run("detect model.keras test.csv -o other.csv").err
+    assert Path("test.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("option", "writer"),
+    [
+        ("-o old.csv", "pandas.DataFrame.to_csv"),
+        ("--plot old.png", "matplotlib.figure.Figure.savefig"),
+        ("--html old.html", "pathlib.Path.write_text"),
+    ],
+)
+def test_a_failed_write_keeps_the_older_file_and_leaves_no_other(run, monkeypatch, option, writer):
+    def fill_the_disk(*arguments, **options):
+        next(x for x in arguments if isinstance(x, Path)).write_bytes(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    (older := Path(option.split()[1])).write_bytes(b"older")
+    files = set(Path().iterdir())
+    monkeypatch.setattr(writer, fill_the_disk)
+    result = run(f"detect model.keras test.csv {option}")
+    assert (result.status, "No space left" in result.err) == (1, True)
+    assert (older.read_bytes(), set(Path().iterdir())) == (b"older", files)
+
+
 @pytest.mark.parametrize(
     "write",
     [
@@ -210,6 +252,7 @@ def test_watch_skips_a_bad_line_and_resumes_from_its_state(run):
         ("detect newer.keras test.csv", "newer format"),
         ("detect model.keras train.csv --drop b", "lacks the column(s) 'b'"),
         ("detect model.keras train.csv -o train.csv", "also an input"),
+        ("detect model.keras test.csv -o a.html --html ./a.html", "for two results"),
         ("fit train.csv -o model.h5", "must end in .keras"),
         ("fit train.csv -o absent/model.keras", "does not exist"),
         ("fit train.csv -o model.keras --model ensemble --window 5000", "Too few rows"),

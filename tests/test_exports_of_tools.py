@@ -151,6 +151,12 @@ def test_a_date_spread_over_columns(tmp_path):
     assert_clean(read(tmp_path, by_day))
 
 
+def test_a_minute_is_not_taken_for_the_month(tmp_path):
+    rows = [f"2024 03 14 {hour} 10 {hour}.5\n" for hour in range(10, 16)]
+    found = read(tmp_path, "#YY MM DD hh mm WSPD\n#yr mo dy hr mn m/s\n" + "".join(rows))
+    assert (list(found), str(found.index[0])) == (["WSPD"], "2024-03-14 10:10:00")
+
+
 def test_tags_that_report_at_their_own_times_are_aligned_causally(tmp_path):
     lines = ["10:00:00,a,1", "10:00:20,b,10", "10:01:00,a,2", "10:01:25,b,20", "10:02:00,a,3"]
     found = read(

@@ -254,6 +254,13 @@ def test_an_unset_clock_and_an_infinite_cell(tmp_path):
     assert "data row 10" in said and "infinite" in said
 
 
+def test_a_column_that_is_only_named_like_a_clock(tmp_path):
+    found, said = read(tmp_path, TABLE.assign(Timestamp=np.nan).to_csv(index=False))
+    assert (list(found), "'Timestamp' (empty)" in said) == (["a", "b"], True)
+    table = TABLE.assign(elapsed=[np.inf, *TABLE["a"][1:].round()])
+    assert list(read(tmp_path, table.to_csv(index=False))[0]) == ["a", "b", "elapsed"]
+
+
 def test_text_with_few_values_is_offered_as_an_input(tmp_path):
     text = TABLE.assign(mode=["run", "idle"] * 24, remark=[f"n{n}" for n in range(ROWS)]).to_csv()
     assert re.search(r"sensor\. 'mode' may explain.*`inputs`", read(tmp_path, text)[1])

@@ -85,11 +85,18 @@ def test_the_same_table_however_it_was_saved(tmp_path, content):
         (CLEAN.assign(line=range(7, 13)).to_csv(), "'line' .a row counter"),
         (CLEAN.assign(anomaly=[0, 0, 1, 1, 0, 0]).to_csv(), "'anomaly' .labels"),
         (CLEAN.assign(site="north").to_csv(), "'site' .text"),
+        (CLEAN.assign(path="cpu1;host=a|b").to_csv(), "'path' .text"),
     ],
 )
 def test_what_is_changed_or_left_out_is_said(tmp_path, content, warning):
     with pytest.warns(UserWarning, match=warning):
         assert_clean(read(tmp_path, content))
+
+
+def test_the_table_can_be_changed(tmp_path):
+    found = read(tmp_path, TEXT)
+    found.iloc[0] = 9.0
+    assert found.iloc[0].tolist() == [9, 9]
 
 
 def test_labels_can_be_returned_or_kept(tmp_path):

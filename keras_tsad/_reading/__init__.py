@@ -100,7 +100,7 @@ def _without_bookkeeping(frame: pd.DataFrame) -> pd.DataFrame:
     """Less what two systems add to their readings, whichever format they are saved in."""
     if "itemid" in frame:  # Zabbix, whose `ns` is the fraction of the second.
         return frame.drop(columns="ns", errors="ignore")
-    if (first := frame.iloc[:, 0]).dtype.kind == "O" and (marks := first.isin(_WINCC_MARKS)).any():
+    if "VarName" in frame and (marks := frame["VarName"].isin(_WINCC_MARKS)).any():
         warn(f"Left out {marks.sum()} row(s) in which WinCC marks a stop or an error.")
         return frame[~marks].reset_index(drop=True)
     return frame
@@ -117,7 +117,7 @@ def _by_time(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
         cell = odd.iloc[0].get(index.name)
         found = "no time stamp" if pd.isna(cell) else repr(cell)
         cause = f"The time column {index.name!r} has {found} in data row {odd.index[0] + 1}."
-        if not are_few(len(odd), len(odd) + index.notna().sum()):
+        if not are_few(len(odd), len(frame)):
             raise Unsettled(
                 f"{cause} In all, {len(odd)} row(s) have no time that can be read. Correct those "
                 "rows, or set the option `time_column`, the option `time_format` or, for a zone's "
@@ -127,7 +127,7 @@ def _by_time(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
         warn(f"Left out {len(odd)} row(s) without a time that can be read. {cause}")
     frame = frame.drop(columns=set(frame) - {*others, *spared})
     frame.index = index.rename(index.name or None)
-    return frame[index.notna()] if index.hasnans else frame
+    return frame[index.notna()]
 
 
 def _tags(frame: pd.DataFrame, described: Any, options: Options) -> Names:
@@ -192,7 +192,7 @@ def _read(path: PathLike, options: Options) -> tuple[pd.DataFrame, pd.DataFrame]
             left_out[name] = reason
     if options.need_sensors:
         _announce(left_out, frame)
-    frame = _in_time_order(pd.DataFrame(values, frame.index, copy=False), options.timezone)
+    frame = _in_time_order(pd.DataFrame(values, frame.index), options.timezone)
     sensors, labels = (
         frame[[name for name in frame if left_out.get(name) == why]].rename(columns=_stripped)
         for why in (None, "labels")

@@ -150,7 +150,7 @@ def _holds_dates(values: pd.Series, epochs: bool) -> bool:
 def _other_clocks(frame: pd.DataFrame, decimal: str) -> tuple[Names, Names]:
     """Among columns that do not look like stamps: those of dates, and of the time elapsed."""
     dated, elapsed = [], []
-    for name, column in frame.head(_SAMPLE_ROWS).items():
+    for name, column in frame.head(_SAMPLE_ROWS).dropna(how="all", axis=1).items():
         named = is_named(name, TIME_NAME)
         hinted = named or is_named(name, MENTIONS_TIME) or name in ("", 0)
         if not (hinted or _LIKE_A_DATE.fullmatch(str(column.iloc[-1]))):
@@ -196,7 +196,8 @@ def take_index(frame: pd.DataFrame, chosen: Names, options: Options) -> pd.Index
         and "year" in (parts := _find_parts(frame))
         and {"month", "day_of_year"} & {*parts}
     ):
-        return _take_date(frame, parts) + durations(_take_time_of_day(frame, clocks))
+        # The time goes first: without the month beside it, the minute "mm" would pass for one.
+        return durations(_take_time_of_day(frame, clocks)) + _take_date(frame, parts)
     if not chosen and all(frame[name].hasnans for name in dates):
         with silenced():
             dated, elapsed = _other_clocks(frame.drop(columns=timed), options.decimal)

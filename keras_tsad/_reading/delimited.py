@@ -36,6 +36,8 @@ _CHUNK_BYTES = 8 << 20
 # A comma may be a decimal mark and a space part of a date, so they come late. The last is for
 # lines of one cell.
 _SEPARATORS = "\t;|, \x1f"
+# One in quotes or, between commas, one such as "cpu;host=a". The marks in it separate nothing.
+_TEXT_CELL = re.compile(r'".*?"|(?<![^,])[^\W\d][^,;|\t]*(?:[;|] ?[^\W\d][^,;|\t]*)+(?![^,])')
 _DECIMAL_COMMAS = re.compile(r"(?:[+-]?\d+(?:,\d+)?(?: +|$))+")
 _BLANK = b' \t\r\n,;|"'
 _CELL_OF_SEVERAL_LINES = re.compile(
@@ -48,7 +50,7 @@ _UNIT = re.compile(
     r"[\[(].*[\])]|.{0,5}[°%/²³].{0,5}|-|units?|[kmµM]?(?:V|A|W|Wh|Pa|bar|Hz|g|m|s|l|L|N|Nm|B)"
     r"|C|F|K|[dD]eg ?[CF]?|psi|rpm|RPM|ppm|min|h|sec|count|bool|[dD]egrees?|Volts?|meters|unitless"
     r"|TS|RN|Avg|Tot|Smp|Min|Max|Std|WVc|\d+[sdn]|hPa|kVA|kvar|cm|lux|dBm?|pH|NTU|nmi|ft|[$€£¥]"
-    r"|[yY]{4}-[mM]{2}.*|[dD]{2}[./][mM]{2}.*|hh:mm.*"
+    r"|[yY]{4}-[mM]{2}.*|[dD]{2}[./][mM]{2}.*|hh:mm.*|yr|mo|dy|hr|mn|degT"
 )
 _SEVERAL_TABLES = (
     "It holds several tables: a second header is in line {}. Save each table as a file of its own."
@@ -65,7 +67,8 @@ _FLUX_TABLE = re.compile(
 
 
 def split_cells(line: str, separator: str) -> list[str]:
-    line = " ".join(line.split()) if separator == " " else line.rstrip("\r\n")
+    if separator == " ":
+        line = " ".join(line.split())
     cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return [" ".join(cell.split()) for cell in cells]
 
@@ -88,7 +91,7 @@ def _typical_rows(lines: list[bytes]) -> list[int]:
 def _separator(row: str, first_line: bytes) -> str:
     if hint := re.match(rb'"?sep=(.)', first_line):  # For Excel.
         return hint[1].decode()
-    row = re.sub('".*?"', "text", row.strip())
+    row = _TEXT_CELL.sub("text", row.strip())
     if _DECIMAL_COMMAS.fullmatch(row) and (row.count(",") > 1 or b"," not in first_line):
         row = row.replace(",", ".")
     sniffer = csv.Sniffer()
@@ -237,7 +240,8 @@ def _only_rows(data: bytes, opening: list[bytes], shape: _Shape) -> bytes:
         if line in repeats and line.strip(_BLANK):
             continue
         if not number_cell.search(line) and shape.is_note(line):
-            names, cells = set(shape.names(line)) - {""}, list(filter(None, shape.cells(following)))
+            names = set(shape.names(line.lower())) - MISSING
+            cells = list(filter(None, shape.cells(following)))
             if len(names) > 1 >= abs(len(names) - len(cells)) and "time" in map(kind_of, cells):
                 raise ValueError(_SEVERAL_TABLES.format(len(opening) + number))
         if line.startswith(b"#") and shape.is_note(line):

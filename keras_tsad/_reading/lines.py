@@ -3,10 +3,10 @@
 import csv
 import io
 import json
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import count
+from math import nan
 from typing import Any
 
 import pandas as pd
@@ -101,7 +101,7 @@ class LineReader:
     def _cell(self, sensor: int, cell: Any) -> float | str:
         """As a file's cell is read. A column is in the first unit that it showed."""
         if sensor in self.categories and not isinstance(cell, list | dict):
-            return math.nan if kind_of(cell) == "missing" else str(cell)
+            return nan if kind_of(cell) == "missing" else str(cell)
         # In doubt, as with "1,204", the comma marks thousands until another cell settles it.
         if self._decimal is None and isinstance(cell, str):
             with suppress(ValueError):
@@ -112,7 +112,7 @@ class LineReader:
             if (converted := in_unit(number, unit, wanted)) is not None:
                 return converted
         if sensor in self.muted:
-            return math.nan
+            return nan
         raise ValueError(
             f"Column {self._columns[sensor]!r} holds {cell!r}, unlike its other cells."
         )
@@ -133,7 +133,7 @@ class LineReader:
 
     def _row(self, names: list[str], cells: list[Any]) -> tuple[Row, Any]:
         places, self.started = self._positions(names, cells), True
-        row: Row = [math.nan] * len(self._columns)
+        row: Row = [nan] * len(self._columns)
         for sensor, at in places.items():
             row[sensor] = self._cell(sensor, cells[at])
         for at in sorted(set(range(len(cells))) - set(places.values())):

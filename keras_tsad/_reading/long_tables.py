@@ -177,7 +177,7 @@ def series_of(frame: pd.DataFrame, tags: Names) -> tuple[np.ndarray, pd.Index]:
 def _why_no_readings(column: pd.Series, codes: np.ndarray) -> str:
     if column.dtype.kind in "iuf" and (reason := why_no_sensor(column)):
         return reason
-    if is_named(column.name, _NOTE_NAME) and not is_named(column.name, _VALUE_NAME):
+    if is_named(column.name, _NOTE_NAME):
         return "a note on each reading"
     return "constant in each series" if column.groupby(codes).nunique().max() <= 1 else ""
 

@@ -253,7 +253,7 @@ def from_numbers(column: pd.Series, options: Options, *, epochs: bool = True) ->
     Epoch times are instants, in UTC. They say so only if there is a `timezone` to go to.
     """
     known, usual = column.dropna(), column.median()
-    whole = (known == known.round()).all()
+    whole = (known % 1 == 0).all()
     if whole and usual > 1e4 and (stamps := _from_digits(column, options)) is not None:
         return stamps
     for per_second in EPOCH_UNITS_PER_SECOND:
