@@ -38,7 +38,7 @@ test-quick:
 	KERAS_BACKEND=torch $(PYTEST) $(QUICK:%=tests/test_%.py) tests/test_contract.py -k "not seeds_callbacks"
 
 # The lowest releases that pyproject.toml allows.
-FLOORS := keras==3.13.* keras-tuner==1.4.8 loky==3.4.* matplotlib==3.8.* numpy==1.26.* \
+FLOORS := charset-normalizer==3.4.0 keras==3.13.* keras-tuner==1.4.8 loky==3.4.* matplotlib==3.8.* numpy==1.26.* \
 	pandas==2.2.* scipy==1.11.* tensorflow==2.20.*
 FLOORS_VENV ?= .venv-floors
 

@@ -29,11 +29,19 @@ def test_offsets_are_kept(tmp_path, zone):
     assert not said
 
 
-@pytest.mark.parametrize("in_one_file", [True, False], ids=["one file", "a file a season"])
-def test_a_clock_change_gives_no_event_and_hides_none(tmp_path, in_one_file):
-    rows = office("Europe/Berlin")
+@pytest.mark.parametrize(
+    ("zone", "in_one_file", "options"),
+    [
+        ("Europe/Berlin", True, {}),
+        ("Europe/Berlin", False, {}),
+        ("Europe/London", True, {}),
+        ("Europe/London", False, {"timezone": "Europe/London"}),
+    ],
+)
+def test_a_clock_change_gives_no_event_and_hides_none(tmp_path, zone, in_one_file, options):
+    rows = office(zone)
     parts = rows[:"2025-03-26"], rows["2025-03-31":]
-    train, test = (read(tmp_path, part.to_csv())[0] for part in parts)
+    train, test = (read(tmp_path, part.to_csv(), **options)[0] for part in parts)
     if in_one_file:
         whole = read(tmp_path, rows.to_csv())[0]
         train, test = whole[:"2025-03-26"], whole["2025-03-27":]

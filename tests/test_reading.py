@@ -62,6 +62,7 @@ SAME = {
     "epoch milliseconds": CLEAN.set_axis(CLEAN.index.astype(int) // 10**3).to_csv(),
     "time last": CLEAN.reset_index()[["flow", "temp °C", "time"]].to_csv(index=False),
     "date and time apart": "time,hour,flow,temp °C\n" + BODY.replace(" ", ","),
+    "printed": 'time flow "temp °C"\n' + CLEAN.to_string(header=False, index_names=False),
     "spaces": CLEAN.to_csv(sep=" ", na_rep="NaN", date_format="%Y-%m-%dT%H:%M"),
     **{
         f"missing as {word}": CLEAN.to_csv(na_rep=word)
@@ -86,6 +87,9 @@ def test_the_same_table_however_it_was_saved(tmp_path, content):
         (CLEAN.assign(anomaly=[0, 0, 1, 1, 0, 0]).to_csv(), "'anomaly' .labels"),
         (CLEAN.assign(site="north").to_csv(), "'site' .text"),
         (CLEAN.assign(path="cpu1;host=a|b").to_csv(), "'path' .text"),
+        (CLEAN.assign(link="http://x/?a=1;b=2|3").to_csv(), "'link' .text"),
+        (CLEAN.assign(note="it is 'fine' now").to_csv(sep=";"), "'note' .text"),
+        (CLEAN.reset_index().to_csv(index_label=False), "row counter"),
     ],
 )
 def test_what_is_changed_or_left_out_is_said(tmp_path, content, warning):

@@ -49,7 +49,7 @@ def _with_unique_names(frame: pd.DataFrame) -> pd.DataFrame:
     names = pd.Series(map(_stripped, frame), dtype=object)
     repeats = names.groupby(names, sort=False).cumcount()
     unique = [f"{name}{' ' * n}" if n else name for name, n in zip(names, repeats, strict=True)]
-    return frame.set_axis(unique, axis=1)
+    return frame.set_axis(pd.Index(unique, object), axis=1)
 
 
 def _named_in(option: str, options: Options, known: Any) -> Names:

@@ -36,8 +36,13 @@ _CHUNK_BYTES = 8 << 20
 # A comma may be a decimal mark and a space part of a date, so they come late. The last is for
 # lines of one cell.
 _SEPARATORS = "\t;|, \x1f"
-# One in quotes or, between commas, one such as "cpu;host=a". The marks in it separate nothing.
-_TEXT_CELL = re.compile(r'".*?"|(?<![^,])[^\W\d][^,;|\t]*(?:[;|] ?[^\W\d][^,;|\t]*)+(?![^,])')
+# The marks within text separate nothing.
+_TEXT_CELL = re.compile(
+    r"""(?x) ".*?" | '
+    | (?<=\d,)[^\W\d].*                                              # after a number and a comma
+    | (?<![^,])[^\W\d][^,;|\t]*(?:[;|]\ ?[^\W\d][^,;|\t]*)+(?![^,])  # such as cpu;host=a
+    """
+)
 _DECIMAL_COMMAS = re.compile(r"(?:[+-]?\d+(?:,\d+)?(?: +|$))+")
 _BLANK = b' \t\r\n,;|"'
 _CELL_OF_SEVERAL_LINES = re.compile(
@@ -150,8 +155,9 @@ class _Shape:
 
     def may_be_header(self, line: bytes) -> bool:
         names = dict(enumerate(self.names(line)))
-        # Row labels have no name.
-        needed = [names.get(at) for at in [at for at in self.numbers if at] or self.kinds]
+        # Row labels have no name, so the others may all stand one place early.
+        places = [at for at in self.numbers if at] or self.kinds
+        needed = [names.get(at, names.get(max(at - 1, 1))) for at in places]
         kinds = Counter(map(kind_of, needed))
         if self.is_stamped(line):  # As `sar`'s header is.
             return kinds["text"] == len(set(needed)) == len(needed) > 1

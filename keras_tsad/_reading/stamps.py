@@ -18,7 +18,7 @@ from keras_tsad._series.zones import DAY, abbreviations, as_tzinfo, with_offsets
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?(Z|[+-]\d\d:?\d\d|)")
 # Each form has a group for the date and one for the time of day, and one form a year after that.
 _STAMP = re.compile(
-    r"""
+    r"""(?xs)
       (\d++[-/.]\d++[-/.]\d++)[ T](\d++:.*)
     | ((?:19|20)\d\d(?:0[1-9]|1[0-2])\d\d)(\d\d(?::?\d\d)?)           # digits run together
     | (\d{8})(\d{6}) | (\d{6})(\d{4}|\d{6})
@@ -27,7 +27,6 @@ _STAMP = re.compile(
       [ _T-]+(\d\d?(?:[-.h_ ]?\d\d){0,2}(?:[.,]\d+)?(?:\ ?[A-Za-z+].*)?)
     | (.*)
     """,
-    re.VERBOSE | re.DOTALL,
 )
 _TIME_OF_DAY = re.compile(
     r"(?i)(?:(\d+) days?,? )?(\d{1,2}|\d{3}(?=:))"
