@@ -143,13 +143,14 @@ def test_rows_that_repeat_a_time_and_a_tag_are_counted(tmp_path):
     assert "3 row(s) repeat the time and the series" in said
 
 
-def test_a_row_of_a_file_that_is_parsed_in_chunks_is_not_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr("keras_tsad._reading.delimited._CHUNK_BYTES", 100)
-    assert_table(read(tmp_path, TABLE.to_csv())[0])
-    assert_table(read(tmp_path, TABLE.assign(note="two\nlines").to_csv())[0])
-    found, said = read(tmp_path, TABLE.to_csv().replace(f"{HIGH[30]}\n", f"{HIGH[30]},1,2\n"))
-    assert_table(found, TABLE.drop(TIMES[30]))
-    assert "data row 31" in said
+@pytest.mark.parametrize(
+    ("end", "lost"), [("", 0), (", ", 0), (",7,8", 1)], ids=["none", "padding", "too many cells"]
+)
+def test_an_odd_row_beyond_the_sampled_lines(tmp_path, monkeypatch, end, lost):
+    monkeypatch.setattr("keras_tsad._reading.delimited._SAMPLE_BYTES", 500)
+    found, said = read(tmp_path, TABLE.to_csv().replace(f"{HIGH[30]}\n", f"{HIGH[30]}{end}\n"))
+    assert_table(found, TABLE.drop(TIMES[30 : 30 + lost]))
+    assert ("data row 31" in said) == bool(lost)
 
 
 @pytest.mark.parametrize(

@@ -186,13 +186,14 @@ def _read(path: PathLike, options: Options) -> tuple[pd.DataFrame, pd.DataFrame]
     inputs, texts = _named(frame, options.inputs), _named(frame, options.text_inputs)
     kept, values = _named(frame, options.keep, options.known_sensors), {}
     for name, column in frame.items():
-        read, reason = read_column(column, decimal, name in kept, name in inputs, name in texts)
-        values[name] = read.to_numpy()
+        values[name], reason = read_column(
+            column, decimal, name in kept, name in inputs, name in texts
+        )
         if reason:
             left_out[name] = reason
     if options.need_sensors:
         _announce(left_out, frame)
-    frame = _in_time_order(pd.DataFrame(values, frame.index), options.timezone)
+    frame = _in_time_order(pd.DataFrame(values, frame.index, copy=False), options.timezone)
     sensors, labels = (
         frame[[name for name in frame if left_out.get(name) == why]].rename(columns=_stripped)
         for why in (None, "labels")

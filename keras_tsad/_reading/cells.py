@@ -252,7 +252,10 @@ def as_numbers(column: pd.Series, decimal: str, *, strict: bool = False) -> pd.S
     """
     if column.dtype.kind in "biuf":
         return column.astype(float)
-    if usual_kind(column) == "time":
+    if (usual := usual_kind(column)) == "time":
+        return None
+    # A quick look all over it spares most columns of text the count below.
+    if {usual, *map(kind_of, column.iloc[:: len(column) // _CELLS_FOR_KIND + 1])} == {"text"}:
         return None
     # Numbers that the parser read need no more work, and each other spelling is read once.
     cells = column.tolist()

@@ -288,7 +288,7 @@ def read_column(
         values = as_numbers(column, decimal, strict=strict)
     if values is None:
         if kept and column.dtype.kind not in "mM":
-            return as_text(column).astype(object).where(pd.notna, np.nan), ""
+            return as_text(column).astype(object).where(pd.notna, np.nan).infer_objects(), ""
         return column, "a second clock" if usual_kind(column) == "time" else "text"
     if not kept:
         if worded is not None or _is_label(values):

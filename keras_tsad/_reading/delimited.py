@@ -3,12 +3,11 @@
 import csv
 import re
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from io import BytesIO, StringIO
 from itertools import chain, pairwise, takewhile, zip_longest
-from os import cpu_count
 from statistics import median_low
 from typing import Any
+from warnings import filterwarnings
 
 import numpy as np
 import pandas as pd
@@ -32,7 +31,6 @@ _MOST_OPENING_LINES = 20_000
 _MOST_CLOSING_LINES = 100
 _TYPICAL_ROWS = 20
 _SURE_ROWS = 3
-_CHUNK_BYTES = 8 << 20
 # A comma may be a decimal mark and a space part of a date, so they come late. The last is for
 # lines of one cell.
 _SEPARATORS = "\t;|, \x1f"
@@ -69,6 +67,9 @@ _FLUX_TABLE = re.compile(
     r'(?<![^\r\n])((?:"?#[^\r\n]*+\s++){0,3})'
     r'(?:"")?([,;\t])(?= ?"?(?:result\W+table|error\W+reference)\b)'
 )
+
+# A column of mixed cells is no fault here: it is read later, one cell at a time.
+filterwarnings("ignore", category=pd.errors.DtypeWarning, module=__name__)
 
 
 def split_cells(line: str, separator: str) -> list[str]:
@@ -269,29 +270,25 @@ def _only_rows(data: bytes, opening: list[bytes], shape: _Shape) -> bytes:
     return b"".join(rows)
 
 
-def _parse(data: bytes, start: int, shape: _Shape, decimal: str) -> pd.DataFrame:
-    """In chunks, side by side. Raises `ParserError` for a long row or an open quote."""
-
-    def parse_chunk(first: int, stop: int | None) -> pd.DataFrame:
-        chunk = pd.read_csv(
-            BytesIO(data[first:stop]),
-            sep=r"\s+" if shape.separator == " " else shape.separator,
-            names=range(shape.width + 1),
-            decimal="." if shape.separator == "," else decimal,
-            na_values=_SPELLINGS,
-            skipinitialspace=True,
-            low_memory=False,
-            **_EXACT,
-        )
-        # The spare column catches rows that are one cell too long, and forgives a final separator.
-        if chunk.pop(shape.width).count() or not isinstance(chunk.index, pd.RangeIndex):
-            raise pd.errors.ParserError(f"A row has more than {shape.width} cells.")
-        return chunk
-
-    ends = {data.find(b"\n", at, -1) + 1 for at in range(start, len(data), _CHUNK_BYTES)[1:]}
-    cuts = sorted(ends - {0})
-    with ThreadPoolExecutor(cpu_count()) as pool:
-        return pd.concat(pool.map(parse_chunk, [start, *cuts], [*cuts, None]), ignore_index=True)
+def _parse(
+    data: bytes, start: int, shape: _Shape, decimal: str, padded: bool = True
+) -> pd.DataFrame:
+    """Raises `ParserError` for a long row or an open quote."""
+    source = BytesIO(data)
+    source.seek(start)
+    frame = pd.read_csv(
+        source,
+        sep=r"\s+" if shape.separator == " " else shape.separator,
+        names=range(shape.width + 1),
+        decimal="." if shape.separator == "," else decimal,
+        na_values=_SPELLINGS,
+        skipinitialspace=padded,
+        **_EXACT,
+    )
+    # The spare column catches rows that are one cell too long, and forgives a final separator.
+    if frame.pop(shape.width).count() or not isinstance(frame.index, pd.RangeIndex):
+        raise pd.errors.ParserError(f"A row has more than {shape.width} cells.")
+    return frame
 
 
 def _read_rows(data: bytes, opening: list[bytes], shape: _Shape, decimal: str | None) -> Table:
@@ -299,8 +296,10 @@ def _read_rows(data: bytes, opening: list[bytes], shape: _Shape, decimal: str | 
     start, cells = sum(map(len, opening)), list(chain(*shape.rows))
     data = data[: _end_of_rows(data, start, shape)]
     guess = decimal or ("," if any(map(_SURE_COMMA.fullmatch, cells)) else ".")
+    # Skipping spaces after a separator takes the parser a quarter longer.
+    padded = f"{shape.separator} ".encode() in data[start:_SAMPLE_BYTES]
     try:
-        frame = _parse(data, start, shape, guess)
+        frame = _parse(data, start, shape, guess, padded)
         odd = any(frame[at].dtype.kind == "O" for at in shape.numbers)
         # One byte is found far more quickly than two are, or than lines are counted.
         odd |= b"#" in data and data.find(b"\n#", start) > 0

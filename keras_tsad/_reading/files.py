@@ -4,6 +4,7 @@ import gzip
 import re
 import zipfile
 import zlib
+from codecs import BOM_UTF8
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,8 @@ _NO_TABLE = re.compile(
 )
 # The likeliest first. Given more to choose from, the library garbles short Western files.
 _ENCODINGS = ["utf_32", "utf_16", "utf_8", "cp1252", "utf_16_le", "utf_16_be"]
+# Of a file without a byte above 127, this many tell as much as all.
+_ASCII_SAMPLE = 1 << 16
 # A sheet with fewer holds notes.
 _FEWEST_ROWS = 4
 
@@ -52,26 +55,29 @@ def _unpacked(data: bytes) -> bytes:
     return data
 
 
-def _as_utf8(data: bytes, encoding: str | None) -> bytes:
-    if encoding:
-        try:
-            return data.decode(encoding).lstrip("\ufeff").encode()
-        except (UnicodeError, LookupError) as error:
-            raise ValueError(
-                f"It cannot be read as {encoding} ({error}). Name another in the option `encoding`."
-            ) from None
+def _encoding_of(data: bytes) -> str:
+    telling = data[:_ASCII_SAMPLE] if data.isascii() else data
     # The library judges by prose: it takes units such as µg/m³ for a mess, and ranks them badly.
-    fitting = charset_normalizer.from_bytes(data, threshold=1, cp_isolation=_ENCODINGS)
-    text = min(fitting, key=lambda own: _ENCODINGS.index(own.encoding), default=None)
-    if text is None:
+    fitting = charset_normalizer.from_bytes(telling, threshold=1, cp_isolation=_ENCODINGS)
+    if not fitting:
         raise Unsettled(
             "It is not text in Unicode or Windows-1252, nor gzip, zip, Parquet, Excel or .npy. If "
             "it is text, name its code page with the option `encoding`, such as 'cp1251'.",
             encoding="latin-1",
         )
-    if text.encoding == "cp1252":
+    if (encoding := min((own.encoding for own in fitting), key=_ENCODINGS.index)) == "cp1252":
         warn("Not UTF-8, so read as Windows-1252. If names look wrong, set the option `encoding`.")
-    return data if text.encoding == "utf_8" and not text.bom else str(text).encode()
+    return encoding
+
+
+def _as_utf8(data: bytes, encoding: str) -> bytes:
+    try:
+        data = data if encoding == "utf_8" else data.decode(encoding).encode()
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(
+            f"It cannot be read as {encoding} ({error}). Name another in the option `encoding`."
+        ) from None
+    return data.removeprefix(BOM_UTF8)
 
 
 def _read_parquet(data: bytes) -> Table:
@@ -140,5 +146,5 @@ def read_file(path: Path, options: Options) -> Table:
         return _read_parquet(data)
     if data.startswith((_ZIP, b"\xd0\xcf\x11\xe0")):
         return _read_workbook(data, options)
-    data = _as_utf8(data, options.encoding)
+    data = _as_utf8(data, options.encoding or _encoding_of(data))
     return (json_tables if json_tables.START.match(data) else delimited).read(data, options)

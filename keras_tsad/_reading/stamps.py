@@ -84,8 +84,10 @@ _STAND_IN_YEAR = 2000
 
 def _split(text: str) -> tuple[str, str]:
     """A stamp's date, and its time of day with any zone."""
-    groups = _STAMP.fullmatch(text).groups()  # type: ignore[union-attr]
-    date, clock, year, *_ = *filter(None, groups), "", "", ""
+    found: Any = _STAMP.fullmatch(text)
+    if found[1]:  # The usual form, which may come a million times.
+        return found.group(1, 2)
+    date, clock, year, *_ = *filter(None, found.groups()), "", "", ""
     return date + year, clock
 
 
@@ -130,7 +132,7 @@ def _unevenness(seconds: pd.Series) -> float:
     return jumps + 2 * min((steps < 0).sum(), (steps > 0).sum())
 
 
-def _days(dates: tuple[str, ...], seconds: np.ndarray, dayfirst: bool | None) -> pd.Series:
+def _days(dates: np.ndarray, seconds: np.ndarray, dayfirst: bool | None) -> pd.Series:
     """In the order that reads the most dates and, of several, makes time run the most evenly."""
     sample, usual = dates[:: len(dates) // 10 + 1], dates[len(dates) // 2]
     ruled_out = {"yMD", "MDY" if dayfirst else "DMY"}
@@ -210,7 +212,7 @@ def from_text(column: pd.Series, options: Options) -> pd.Index:
             elapsed = pd.Series(seconds_of_day(column))
             return durations(elapsed + DAY * (elapsed.ffill().diff() < -DAY / 2).cumsum())
     texts = as_text(column).fillna("")
-    dates, clocks = zip(*map(_split, texts.tolist()), strict=True)
+    dates, clocks = np.fromiter(map(_split, texts.tolist()), (object, 2)).T
     seconds, offsets = _each(_time_of_day, clocks, options.timezone).T
     # Most rows decide whether stamps have offsets.
     zoned = np.isnan(offsets).mean() <= 0.5
