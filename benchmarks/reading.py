@@ -50,7 +50,8 @@ def work(series: str, rows: int, round: int) -> dict[str, Any]:
                 file.write(
                     f"{stamp},{','.join('?' * 38) if unknown else cells[row % len(cells)]}\n"
                 )
-        for side in ("ours", "pandas"):
+        # The first run is not kept. It pays for memory that a virtual machine had handed back.
+        for side in ("ours", "pandas", "ours"):
             command = [sys.executable, "-c", MEASURE, side, str(path), STAMPS[series]]
             found[f"{side}_seconds"], found[f"{side}_mb"] = json.loads(
                 subprocess.check_output(command)

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.test_described_formats import HIGH, LOW, TABLE, TIMES, assert_table
+from tests.test_described_formats import LOW, TABLE, TIMES, assert_table
 from tests.test_odd_files import read
 
 NAMES = ["flow", "Temp °C", "#2 boiler", "débit, m³/h", 'pipe 3"', "a;b", "µg/m³", "CPU 0 %"]
@@ -143,14 +143,23 @@ def test_rows_that_repeat_a_time_and_a_tag_are_counted(tmp_path):
     assert "3 row(s) repeat the time and the series" in said
 
 
+@pytest.fixture(scope="module")
+def large_file():
+    """Large enough for pandas to parse it in parts."""
+    index = pd.date_range("2025-01-01", periods=40_000, freq="min", name="time", unit="us")
+    table = pd.DataFrame(np.random.default_rng(0).random((len(index), 8)), index, list("abcdefgh"))
+    return table, table.to_csv().splitlines()
+
+
 @pytest.mark.parametrize(
-    ("end", "lost"), [("", 0), (", ", 0), (",7,8", 1)], ids=["none", "padding", "too many cells"]
+    ("end", "lost"), [("", 0), (", ", 0), (",7", 1), (",7,8", 1), (',"7', 1)], ids=repr
 )
-def test_an_odd_row_beyond_the_sampled_lines(tmp_path, monkeypatch, end, lost):
-    monkeypatch.setattr("keras_tsad._reading.delimited._SAMPLE_BYTES", 500)
-    found, said = read(tmp_path, TABLE.to_csv().replace(f"{HIGH[30]}\n", f"{HIGH[30]}{end}\n"))
-    assert_table(found, TABLE.drop(TIMES[30 : 30 + lost]))
-    assert ("data row 31" in said) == bool(lost)
+def test_an_odd_row_deep_in_a_large_file(tmp_path, large_file, end, lost):
+    table, lines = large_file
+    odd = 30_000
+    found, said = read(tmp_path, "\n".join([*lines[:odd], lines[odd] + end, *lines[odd + 1 :]]))
+    assert_table(found, table.drop(table.index[odd - 1 : odd - 1 + lost]))
+    assert (f"data row {odd}" in said) == bool(lost)
 
 
 @pytest.mark.parametrize(

@@ -158,11 +158,11 @@ def _announce(left_out: dict[Hashable, str], frame: pd.DataFrame) -> None:
         warn(message)
 
 
-def _read(path: PathLike, options: Options) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _read(options: Options) -> tuple[pd.DataFrame, pd.DataFrame]:
     _arguments.choice("decimal", options.decimal, [None, ".", ","])
     if len(options.separator or "") > 1:
         raise ValueError(f"`separator` must be one character. Received: {options.separator!r}")
-    if (table := read_file(Path(path).expanduser(), options)).frame.empty:
+    if (table := read_file(options)).frame.empty:
         raise ValueError("It is empty.")
     check_size(0, table.frame.shape[1])
     frame = _without_bookkeeping(_with_unique_names(table.frame))
@@ -202,24 +202,24 @@ def _read(path: PathLike, options: Options) -> tuple[pd.DataFrame, pd.DataFrame]
     return sensors, labels
 
 
-def _causes(error: Exception, path: PathLike, options: Options) -> list[str]:
+def _causes(error: Exception, options: Options) -> list[str]:
     """This one, and those that show once it is settled by a guess."""
     if isinstance(error, Unsettled) and (guessed := options._replace(**error.options)) != options:
         try:
             with silenced():
-                _read(path, guessed)
+                _read(guessed)
         except _REFUSALS as further:
-            return [str(error), *_causes(further, path, guessed)]
+            return [str(error), *_causes(further, guessed)]
     return [_NO_MEMORY if isinstance(error, MemoryError) else str(error)]
 
 
 def read_table(path: PathLike, **given: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A file's sensors and labels, for the `given` fields of `Options`."""
-    options = Options(**given)
+    options = Options(Path(path).expanduser(), **given)
     try:
-        return _read(path, options)
+        return _read(options)
     except _REFUSALS as error:
-        causes = _causes(error, path, options)
+        causes = _causes(error, options)
     count = f"There are {len(causes)} causes. " if len(causes) > 1 else ""
     raise ValueError(printable(f"Cannot read {path}: {count}{' '.join(causes)}"))
 
@@ -269,7 +269,7 @@ def read_series(
         inputs: Columns to keep for `AutoDetector`'s `inputs`, as text where they hold any.
     """
     options = {name: value for name, value in locals().items() if name in Options._fields}
-    sensors, labels = read_table(path, known_sensors=inputs, **options)
+    sensors, labels = read_table(known_sensors=inputs, **options)
     return (sensors, labels) if return_labels else sensors
 
 

@@ -85,13 +85,13 @@ def _lines(data: bytes) -> list[bytes]:
     return joined.splitlines(keepends=True)
 
 
-def _typical_rows(lines: list[bytes]) -> list[int]:
+def _typical_rows(lines: list[bytes]) -> np.ndarray:
     """The numbers of some lines within the table, where digits are both many and dense."""
     digits = np.array([len(line) - len(line.translate(None, b"0123456789")) for line in lines])
     weights = digits**2 / list(map(len, lines)) * [line[:2] != b"# " for line in lines]
     # In a table of switches, all lines count alike.
     totals = np.cumsum(weights + 1e-9)
-    return np.searchsorted(totals, np.linspace(0.9, 0.4, _TYPICAL_ROWS) * totals[-1]).tolist()
+    return totals.searchsorted(np.linspace(0.9, 0.4, _TYPICAL_ROWS) * totals[-1])
 
 
 def _separator(row: str, first_line: bytes) -> str:
@@ -270,19 +270,22 @@ def _only_rows(data: bytes, opening: list[bytes], shape: _Shape) -> bytes:
     return b"".join(rows)
 
 
-def _parse(
-    data: bytes, start: int, shape: _Shape, decimal: str, padded: bool = True
-) -> pd.DataFrame:
-    """Raises `ParserError` for a long row or an open quote."""
+def _parse(data: bytes, start: int, shape: _Shape, decimal: str, path: Any = None) -> pd.DataFrame:
+    """Raises `ParserError` for a long row or an open quote.
+
+    Given the `path` of a file that is just one line and these rows, pandas uses several cores.
+    """
     source = BytesIO(data)
     source.seek(start)
     frame = pd.read_csv(
-        source,
+        path or source,
+        skiprows=1 if path else 0,
+        compression=None,
         sep=r"\s+" if shape.separator == " " else shape.separator,
         names=range(shape.width + 1),
         decimal="." if shape.separator == "," else decimal,
         na_values=_SPELLINGS,
-        skipinitialspace=padded,
+        skipinitialspace=True,
         **_EXACT,
     )
     # The spare column catches rows that are one cell too long, and forgives a final separator.
@@ -291,15 +294,14 @@ def _parse(
     return frame
 
 
-def _read_rows(data: bytes, opening: list[bytes], shape: _Shape, decimal: str | None) -> Table:
+def _read_rows(data: bytes, opening: list[bytes], shape: _Shape, options: Options) -> Table:
     """Only text that does not parse as numbers, line for row, is gone through in Python."""
     start, cells = sum(map(len, opening)), list(chain(*shape.rows))
     data = data[: _end_of_rows(data, start, shape)]
-    guess = decimal or ("," if any(map(_SURE_COMMA.fullmatch, cells)) else ".")
-    # Skipping spaces after a separator takes the parser a quarter longer.
-    padded = f"{shape.separator} ".encode() in data[start:_SAMPLE_BYTES]
+    guess = options.decimal or ("," if any(map(_SURE_COMMA.fullmatch, cells)) else ".")
+    as_on_disk = len(opening) == 1 and options.path.stat().st_size == len(data) > _SAMPLE_BYTES
     try:
-        frame = _parse(data, start, shape, guess, padded)
+        frame = _parse(data, start, shape, guess, options.path if as_on_disk else None)
         odd = any(frame[at].dtype.kind == "O" for at in shape.numbers)
         # One byte is found far more quickly than two are, or than lines are counted.
         odd |= b"#" in data and data.find(b"\n#", start) > 0
@@ -311,7 +313,9 @@ def _read_rows(data: bytes, opening: list[bytes], shape: _Shape, decimal: str | 
     if odd:
         data, start = _only_rows(data[start:], opening, shape), 0
         frame = _parse(data, start, shape, guess)
-    decimal = decimal or decimal_mark([*cells, *written_cells(frame)], shape.separator == ";")
+    decimal = options.decimal or decimal_mark(
+        [*cells, *written_cells(frame)], shape.separator == ";"
+    )
     if not decimal and shape.separator == ";" and any(map(_GROUPED.fullmatch, cells)):
         warn("Took the points in its numbers for decimal marks. If not, set the option `decimal`.")
     if (decimal := decimal or guess) != guess:
@@ -370,6 +374,6 @@ def read(data: bytes, options: Options) -> Table:
         names = _names(lines, header, shape)
     _announce(passed, "line(s) with numbers above the table")
     shape.width = len(names)
-    table = _read_rows(data, lines[:start], shape, options.decimal)
+    table = _read_rows(data, lines[:start], shape, options)
     table.frame.columns = names
     return table

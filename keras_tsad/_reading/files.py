@@ -6,8 +6,6 @@ import zipfile
 import zlib
 from codecs import BOM_UTF8
 from io import BytesIO
-from pathlib import Path
-from typing import Any
 
 import charset_normalizer
 import numpy as np
@@ -117,8 +115,7 @@ def _read_workbook(data: bytes, options: Options) -> Table:
     except calamine.CalamineError as error:
         raise ValueError(f"It is not a whole Excel workbook ({error}).") from None
     sheets = {name: own.dropna(how="all").dropna(how="all", axis=1) for name, own in book.items()}
-    name: Any = options.sheet
-    if name is None:
+    if (name := options.sheet) is None:
         name, *others = [name for name in sheets if _holds_data(sheets[name])] or [0]
         if others:
             warn(
@@ -129,13 +126,13 @@ def _read_workbook(data: bytes, options: Options) -> Table:
     mark = options.decimal or decimal_mark(written_cells(sheet)) or "."
     sheet = sheet.map(lambda x: str(x).replace(".", mark) if isinstance(x, float) else x, "ignore")
     text = sheet.to_csv(sep=";", header=False, index=False)
-    return delimited.read(text.encode(), Options(separator=";", decimal=mark))
+    return delimited.read(text.encode(), options._replace(separator=";", decimal=mark))
 
 
-def read_file(path: Path, options: Options) -> Table:
-    check_size(path.stat().st_size)
+def read_file(options: Options) -> Table:
+    check_size(options.path.stat().st_size)
     try:
-        data = _unpacked(path.read_bytes())
+        data = _unpacked(options.path.read_bytes())
     except (EOFError, RuntimeError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(
             f"It is a gzip, zip or Excel file that is truncated, damaged or locked ({error})."

@@ -120,7 +120,7 @@ def _day_number(date: str, order: str) -> float:
 
 def _each(read: Callable, texts: Any, setting: Any) -> np.ndarray:
     """Dates and times of day repeat, so each distinct one is read once."""
-    codes, distinct = pd.factorize(np.array(texts, object))
+    codes, distinct = pd.factorize(texts)
     return np.array([read(text, setting) for text in distinct])[codes]
 
 
@@ -264,7 +264,7 @@ def from_numbers(column: pd.Series, options: Options, *, epochs: bool = True) ->
             if seconds.count() == len(known) or are_few((known < usual / 2).sum(), len(known)):
                 return instants(seconds).tz_localize("UTC" if options.timezone else None)
     if known.between(*_DAY_NUMBERS).all() and _are_day_numbers(known):
-        return pd.Index(pd.to_datetime(column, unit="D", origin="1899-12-30").dt.round("10ms"))
+        return pd.to_datetime(pd.Index(column), unit="D", origin="1899-12-30").round("10ms")
     return pd.Index(column.astype(np.int64) if whole and not column.hasnans else column)
 
 

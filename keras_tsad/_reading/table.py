@@ -28,6 +28,7 @@ class Options(NamedTuple):
         need_sensors: False for a file of labels.
     """
 
+    path: Any = None
     time_column: Any = None
     dayfirst: bool | None = None
     time_format: str | None = None
@@ -38,7 +39,7 @@ class Options(NamedTuple):
     separator: str | None = None
     decimal: Any = None
     encoding: str | None = None
-    sheet: str | int | None = None
+    sheet: Any = None
     tags: Any = None
     inputs: Any = None
     known_sensors: Any = None
