@@ -32,7 +32,9 @@ def tables(draw):
     values[1:][rng.random(values[1:].shape) < draw(st.sampled_from([0, 0.1]))] = np.nan
     start = TIMES[0] + pd.Timedelta(hours=draw(st.integers(0, 9000)))
     step = draw(st.sampled_from(["min", "15min", "h", "D"]))
-    return pd.DataFrame(values, pd.date_range(start, periods=rows, freq=step, name="time"), names)
+    return pd.DataFrame(
+        values, pd.date_range(start, periods=rows, freq=step, name="time", unit="us"), names
+    )
 
 
 def as_delimited(draw, table):

@@ -44,7 +44,7 @@ def test_a_clock_change_gives_no_event_and_hides_none(tmp_path, zone, in_one_fil
     train, test = (read(tmp_path, part.to_csv(), **options)[0] for part in parts)
     if in_one_file:
         whole = read(tmp_path, rows.to_csv())[0]
-        train, test = whole[:"2025-03-26"], whole["2025-03-27":]
+        train, test = whole[:"2025-03-26"], whole["2025-03-27":].copy()
     model = AutoDetector(network=False, seed=0)
     model.fit(train, verbose=0)
     assert model.detect(test).events.empty
