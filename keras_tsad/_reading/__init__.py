@@ -100,7 +100,7 @@ def _without_bookkeeping(frame: pd.DataFrame) -> pd.DataFrame:
     """Less what two systems add to their readings, whichever format they are saved in."""
     if "itemid" in frame:  # Zabbix, whose `ns` is the fraction of the second.
         return frame.drop(columns="ns", errors="ignore")
-    if (marks := frame.select_dtypes(exclude="number").isin(_WINCC_MARKS).any(axis=1)).any():
+    if (marks := frame.select_dtypes(["object", "string"]).isin(_WINCC_MARKS).any(axis=1)).any():
         warn(f"Left out {marks.sum()} row(s) in which WinCC marks a stop or an error.")
         return frame[~marks].reset_index(drop=True)
     return frame

@@ -234,11 +234,11 @@ def why_no_sensor(values: pd.Series) -> str:
     sample = values[:: len(values) // 200 + 1].dropna()
     if isinstance(values.index, pd.RangeIndex) or len(sample) < _FEWEST_ROWS - 1:
         return ""
-    numbers, seconds = sample.to_numpy(float), in_seconds(sample.index)
+    seconds = in_seconds(sample.index)
     if values.index.dtype.kind == "M":
         if _is_part_of_the_time(values):
             return "a part of the time"
-        if any(abs(numbers / n - seconds).max() < DAY for n in EPOCH_UNITS_PER_SECOND):
+        if any(abs(sample / n - seconds).max() < DAY for n in EPOCH_UNITS_PER_SECOND):
             return "a second clock"
     if not is_named(values.name, MENTIONS_TIME):
         return ""

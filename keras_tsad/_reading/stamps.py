@@ -214,8 +214,8 @@ def from_text(column: pd.Series, options: Options) -> pd.Index:
     texts = as_text(column).fillna("")
     dates, clocks = np.fromiter(map(_split, texts.tolist()), (object, 2)).T
     seconds, offsets = _each(_time_of_day, clocks, options.timezone).T
-    # Most rows decide whether stamps have offsets.
-    zoned = np.isnan(offsets).mean() <= 0.5
+    # Most rows decide whether stamps have offsets, and in a tie the first.
+    zoned = np.isnan(np.append(offsets, offsets[0])).mean() < 0.5
     if options.time_format:
         stamps = _by_format(texts, options.time_format)
     else:
