@@ -38,6 +38,16 @@ def test_a_long_drift_of_a_steady_sensor_is_not_learned(length):
     assert set(report.explain()["sensor"]) == {"b"}
 
 
+@pytest.mark.parametrize("ranges", [1.25, 1.5, 2])
+def test_a_drift_beyond_the_daily_range_is_not_learned(ranges):
+    at, length = np.arange(28 * 144), 630
+    values = 2 * np.sin(2 * np.pi * at / 144) + np.random.default_rng(0).normal(0, 0.2, len(at))
+    values[-length:] += np.linspace(0, 4 * ranges, length)
+    rows = pd.Series(values, pd.date_range("2025-01-06", periods=len(at), freq="10min"))
+    flags = tsad.scan(rows, verbose=0).flags.to_numpy()
+    assert flags[-length:].mean() > 0.8 and not flags[:-length].any()
+
+
 def test_a_recurring_shape_is_found_every_time():
     rows, starts = waves(), [300, 1000, 1700, 2600]
     for start in starts:

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from keras_tsad._alarms import resting
-from keras_tsad._alarms.sensor_limits import MARGIN
 from keras_tsad._alarms.signals import Signals
 from keras_tsad._series.incidents import incident_rows
 from keras_tsad._series.missing import fill_forward
@@ -165,12 +164,12 @@ def _shifts(level: np.ndarray, size: int) -> np.ndarray:
 
 
 def _drifts(values: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """Where the level of a steady sensor goes past its limits, however slowly."""
+    """Where the level of a steady sensor moves by its whole usual range, however slowly."""
     found, early = np.zeros(len(values), bool), slice(len(values) // 2)
     usual, sway = (np.ptp(np.quantile(x[early], [_TAIL, 1 - _TAIL])) for x in (values, level))
     distances = np.abs(level - np.median(level[early]))
     for start, stop in zip(*stretches(distances > sway), strict=True):
-        found[start:stop] = distances[start:stop].max() > (1 + MARGIN) * usual
+        found[start:stop] = distances[start:stop].max() > usual
     found[early] = False
     return found & (sway < _STEADY_SHARE * usual)
 
